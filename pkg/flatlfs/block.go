@@ -1,0 +1,80 @@
+package flatlfs
+
+import "github.com/flatdfs/flatdfs/internal/checksum"
+
+// A block of one unit is stored as it is, and its CRC32C is the sum in its
+// entry. A longer block carries a sum after each unit, so that any range and
+// its sums are contiguous:
+//
+//	| unit 0 | sum 0 ^ mask 0 | unit 1 | sum 1 ^ mask 1 | ... | zeros to the end of the page |
+//
+// The sum in its entry is then the CRC32C of the units' sums. The masks tie
+// each unit to that entry and to its place in the block, so the intact units
+// of a block that lay there before cannot pass for this one.
+const (
+	sumSize    = 4
+	unitStride = UnitSize + sumSize
+)
+
+func storedSize(length int) int {
+	if length <= UnitSize {
+		return length
+	}
+	return length + checksum.UnitCount(length)*sumSize
+}
+
+// storedPages gives an empty block a page too, so pages always run out before entries.
+func storedPages(length int) int { return max(pagesFor(storedSize(length)), 1) }
+
+func blockSum(unitSums []uint32) uint32 {
+	if len(unitSums) == 1 {
+		return unitSums[0]
+	}
+	b := make([]byte, 0, MaxBlockSize/UnitSize*sumSize)
+	for _, sum := range unitSums {
+		b = le.AppendUint32(b, sum)
+	}
+	return checksum.Of(b)
+}
+
+func (e entry) mask(unit int) uint32 {
+	return uint32((uint64(e.id())*16+uint64(unit)+1)*goldenRatio>>32) ^ e.sum
+}
+
+// encodeBlock fills the pages in dst with the stored form of data.
+func encodeBlock(dst []byte, e entry, data []byte, sums []uint32) {
+	n := 0
+	for i, sum := range sums {
+		n += copy(dst[n:], checksum.Unit(data, i))
+		if len(sums) > 1 {
+			le.PutUint32(dst[n:], sum^e.mask(i))
+			n += sumSize
+		}
+	}
+	clear(dst[n:])
+}
+
+// storedRange returns where units first to end-1 lie in the stored form.
+func (e entry) storedRange(first, end int) (from, to int) {
+	return first * unitStride, min(end*unitStride, storedSize(e.length()))
+}
+
+// decodeUnits checks stored, the storedRange that begins with unit first, and
+// closes its gaps in place.
+func decodeUnits(stored []byte, e entry, first int) (data []byte, sums []uint32, ok bool) {
+	if e.length() <= UnitSize {
+		sums = checksum.Units(stored)
+		return stored, sums, blockSum(sums) == e.sum
+	}
+	data = stored[:0]
+	for i := first; len(stored) > 0; i++ {
+		n := min(UnitSize, len(stored)-sumSize)
+		sum := le.Uint32(stored[n:]) ^ e.mask(i)
+		if checksum.Of(stored[:n]) != sum {
+			return nil, nil, false
+		}
+		data, sums = append(data, stored[:n]...), append(sums, sum)
+		stored = stored[n+sumSize:]
+	}
+	return data, sums, true
+}

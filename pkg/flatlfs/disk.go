@@ -1,0 +1,203 @@
+package flatlfs
+
+import (
+	"errors"
+	"fmt"
+	"iter"
+	"sync"
+)
+
+// Disk is FlatLFS on one device. It is safe for concurrent use.
+type Disk struct {
+	dev      *medium
+	id       DiskID
+	geometry geometry
+	recovery Recovery
+
+	mu       sync.RWMutex // guards the fields below; never held across I/O
+	table    table
+	index    index
+	space    *space
+	cluster  ClusterID
+	logStart lsn // the log from here on is needed
+	logEnd   lsn // the table reflects the log up to here
+	closed   bool
+
+	committer    committer
+	checkpointer checkpointer
+	compactor    compactor
+	reads        chan struct{} // bounds the asynchronous reads
+
+	calls      sync.WaitGroup // of users, under way
+	stop       chan struct{}
+	background sync.WaitGroup
+}
+
+// Stats describes a disk at one moment.
+type Stats struct {
+	Blocks        int64
+	CapacityBytes int64 // what blocks can occupy
+	UsedBytes     int64 // in whole pages, checksums included
+}
+
+// Open loads the FlatLFS on dev and recovers it after a crash. It formats a
+// device that is blank, and refuses one that holds anything else. The Disk owns
+// dev from then on; if Open fails, dev is closed.
+func Open(dev Device) (*Disk, error) {
+	d, err := load(&medium{Device: dev})
+	if err != nil {
+		_ = dev.Close()
+		return nil, err
+	}
+	go d.commitLoop()
+	d.background.Go(d.checkpointLoop)
+	d.background.Go(d.compactLoop)
+	return d, nil
+}
+
+// OpenPath is OpenDevice followed by Open, with the path in its errors.
+func OpenPath(path string, createSize int64) (*Disk, error) {
+	dev, err := OpenDevice(path, createSize)
+	if err != nil {
+		return nil, err
+	}
+	d, err := Open(dev)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return d, nil
+}
+
+func newDisk(dev *medium, sb superblock) *Disk {
+	d := &Disk{
+		dev:      dev,
+		id:       sb.disk,
+		geometry: sb.geometry,
+		cluster:  sb.cluster,
+		table:    table{maxPages: int(sb.tablePages), dirty: map[int]struct{}{}},
+		space:    newSpace(sb.geometry),
+		reads:    make(chan struct{}, maxAsyncReads),
+		stop:     make(chan struct{}),
+	}
+	d.index.table = &d.table
+	d.committer.init()
+	d.checkpointer.last = sb
+	d.checkpointer.wake = make(chan struct{}, 1)
+	return d
+}
+
+// ID returns the identity that the device got when it was formatted.
+func (d *Disk) ID() DiskID { return d.id }
+
+// Recovery tells what Open had to mend, and what it could not.
+func (d *Disk) Recovery() Recovery { return d.recovery }
+
+// Err returns nil until a write or flush has failed, and then that failure.
+func (d *Disk) Err() error { return d.dev.err() }
+
+// Cluster returns the owner that Join recorded.
+func (d *Disk) Cluster() ClusterID {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	return d.cluster
+}
+
+// Join durably makes cluster the owner of the disk, unless it has another.
+func (d *Disk) Join(cluster ClusterID) error {
+	if err := d.enter(); err != nil {
+		return err
+	}
+	defer d.calls.Done()
+	d.mu.Lock()
+	if d.cluster == 0 {
+		d.cluster = cluster
+	}
+	owner := d.cluster
+	d.mu.Unlock()
+	if owner != cluster {
+		return fmt.Errorf("disk %v belongs to cluster %v, not to %v, and was %w", d.id, owner, cluster, ErrForeign)
+	}
+	return d.checkpoint()
+}
+
+// Stats returns the disk's present figures.
+func (d *Disk) Stats() Stats {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	return Stats{
+		Blocks:        d.index.count,
+		CapacityBytes: int64(len(d.space.live)-reserveSlots) * slotPages * pageSize,
+		UsedBytes:     d.space.pagesUsed * pageSize,
+	}
+}
+
+// Size returns the length of a block in bytes, without any I/O.
+func (d *Disk) Size(id BlockID) (length int, ok bool) {
+	e := d.lookup(id)
+	return e.length(), e.used()
+}
+
+// Blocks yields every block that exists throughout the iteration, in no
+// particular order. The caller may use the disk meanwhile.
+func (d *Disk) Blocks() iter.Seq[BlockID] {
+	return func(yield func(BlockID) bool) {
+		for e := range d.entries() {
+			if !yield(e.id()) {
+				return
+			}
+		}
+	}
+}
+
+func (d *Disk) entries() iter.Seq[entry] {
+	return func(yield func(entry) bool) {
+		for n := 0; ; n++ {
+			d.mu.RLock()
+			if n == len(d.table.pages) {
+				d.mu.RUnlock()
+				return
+			}
+			page := *d.table.pages[n]
+			d.mu.RUnlock()
+			for _, e := range page {
+				if e.used() && !yield(e) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (d *Disk) lookup(id BlockID) entry {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	_, e := d.index.find(id)
+	return e
+}
+
+// enter registers a call that Close must wait for. End it with d.calls.Done.
+func (d *Disk) enter() error {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	if d.closed {
+		return ErrClosed
+	}
+	d.calls.Add(1)
+	return nil
+}
+
+// Close finishes the calls under way, writes the table out and closes the device.
+func (d *Disk) Close() error {
+	d.mu.Lock()
+	closed := d.closed
+	d.closed = true
+	d.mu.Unlock()
+	if closed {
+		return ErrClosed
+	}
+	d.calls.Wait()
+	close(d.stop)
+	d.background.Wait()
+	d.committer.close()
+	return errors.Join(d.checkpoint(), d.dev.Close())
+}

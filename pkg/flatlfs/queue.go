@@ -1,0 +1,94 @@
+package flatlfs
+
+import (
+	"context"
+	"sync"
+
+	"golang.org/x/sync/semaphore"
+)
+
+// maxQueuedPages bounds the writes and deletes that are under way: 64 MiB.
+const maxQueuedPages = 16384
+
+type opKind int
+
+const (
+	opPut opKind = iota
+	opMove
+	opDelete
+)
+
+// op is one change on its way through a batch.
+type op struct {
+	kind    opKind
+	id      BlockID
+	entry   entry // the new place, whose pages the op owns until it is applied
+	from    entry // for a move, the place that was copied
+	data    []byte
+	sums    []uint32
+	written bool
+	applied bool
+	weight  int64
+	err     error
+	done    func(error)
+}
+
+// committer is the queue in front of commitLoop, and that loop's own state.
+type committer struct {
+	room    *semaphore.Weighted
+	queue   chan *op
+	stopped chan struct{}
+
+	generation uint64
+	echo       []change // the last record's own changes
+}
+
+func (c *committer) init() {
+	c.room = semaphore.NewWeighted(maxQueuedPages)
+	c.queue = make(chan *op, maxQueuedPages)
+	c.stopped = make(chan struct{})
+}
+
+func (c *committer) admit(o *op, pages int) {
+	o.weight = int64(pages)
+	_ = c.room.Acquire(context.Background(), o.weight) // fails only when the context ends
+}
+
+func (c *committer) enqueue(o *op) { c.queue <- o }
+
+func (c *committer) close() {
+	close(c.queue)
+	<-c.stopped
+}
+
+// finish reports an op's result. Moves are not admitted like users' calls:
+// writers that wait for compaction may hold all the room.
+func (d *Disk) finish(o *op, err error) {
+	o.done(err)
+	if o.kind != opMove {
+		d.committer.room.Release(o.weight)
+		d.calls.Done()
+	}
+}
+
+// opGroup waits for several ops and keeps the first error.
+type opGroup struct {
+	pending sync.WaitGroup
+	once    sync.Once
+	err     error
+}
+
+func (g *opGroup) add() (done func(error)) {
+	g.pending.Add(1)
+	return func(err error) {
+		if err != nil {
+			g.once.Do(func() { g.err = err })
+		}
+		g.pending.Done()
+	}
+}
+
+func (g *opGroup) wait() error {
+	g.pending.Wait()
+	return g.err
+}

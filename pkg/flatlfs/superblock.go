@@ -1,0 +1,132 @@
+package flatlfs
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/flatdfs/flatdfs/internal/checksum"
+)
+
+var le = binary.LittleEndian
+
+// Every metadata page starts with a magic number and a CRC32C of all that
+// follows the CRC. Integers are little-endian.
+//
+// The superblock is the first page of the device and the last. Its first 16
+// bytes keep their meaning in every version of the format.
+//
+//	 0  "FLFS"                 56  format time, Unix ns    112  slots
+//	 4  CRC32C                 64  last change, Unix ns    120  table pages in use
+//	 8  format version, u64    72  generation of the log   128  blocks
+//	16  disk ID                80  first LSN to replay     136  data pages in use
+//	24  cluster ID             88  device pages
+//	32  sequence number        96  table pages, each copy
+//	40  page, largest block,  104  log pages
+//	    unit and CRC size: u32 each
+//
+// The rest is zero, so the first superblock ever written changes one sector.
+type superblock struct {
+	disk       DiskID
+	cluster    ClusterID
+	sequence   uint64
+	formatted  int64
+	changed    int64
+	generation uint64
+	logStart   lsn
+	geometry
+	tablePagesUsed int64 // later pages may never have been written
+	blocks         int64
+	pagesUsed      int64
+}
+
+const superblockMagic = "FLFS"
+
+var (
+	errNoSuperblock = errors.New("no valid superblock")
+	fixedSizes      = [...]uint32{pageSize, MaxBlockSize, UnitSize, sumSize}
+)
+
+func sealPage(page []byte, magic string) {
+	copy(page, magic)
+	le.PutUint32(page[4:], checksum.Of(page[8:pageSize]))
+}
+
+func pageIntact(page []byte, magic string) bool {
+	return string(page[:4]) == magic && le.Uint32(page[4:]) == checksum.Of(page[8:pageSize])
+}
+
+// counts lists the fields that lie from byte 88 on.
+func (s *superblock) counts() []*int64 {
+	return []*int64{&s.devicePages, &s.tablePages, &s.logPages, &s.slots, &s.tablePagesUsed, &s.blocks, &s.pagesUsed}
+}
+
+func (s superblock) encode(page []byte) {
+	clear(page)
+	le.PutUint64(page[8:], FormatVersion)
+	le.PutUint64(page[16:], uint64(s.disk))
+	le.PutUint64(page[24:], uint64(s.cluster))
+	le.PutUint64(page[32:], s.sequence)
+	for i, size := range fixedSizes {
+		le.PutUint32(page[40+4*i:], size)
+	}
+	le.PutUint64(page[56:], uint64(s.formatted))
+	le.PutUint64(page[64:], uint64(s.changed))
+	le.PutUint64(page[72:], s.generation)
+	le.PutUint64(page[80:], uint64(s.logStart))
+	for i, count := range s.counts() {
+		le.PutUint64(page[88+8*i:], uint64(*count))
+	}
+	sealPage(page, superblockMagic)
+}
+
+func decodeSuperblock(page []byte) (superblock, error) {
+	if !pageIntact(page, superblockMagic) {
+		return superblock{}, errNoSuperblock
+	}
+	version := le.Uint64(page[8:])
+	if version > FormatVersion {
+		return superblock{}, fmt.Errorf("%w (version %d, not %d); it was left untouched: use a later release",
+			ErrNewerFormat, version, FormatVersion)
+	}
+	s := superblock{
+		disk:       DiskID(le.Uint64(page[16:])),
+		cluster:    ClusterID(le.Uint64(page[24:])),
+		sequence:   le.Uint64(page[32:]),
+		formatted:  int64(le.Uint64(page[56:])),
+		changed:    int64(le.Uint64(page[64:])),
+		generation: le.Uint64(page[72:]),
+		logStart:   lsn(le.Uint64(page[80:])),
+	}
+	for i, count := range s.counts() {
+		*count = int64(le.Uint64(page[88+8*i:]))
+	}
+	ok := version == FormatVersion && s.valid() && s.tablePagesUsed >= 0 && s.tablePagesUsed <= s.tablePages
+	for i, size := range fixedSizes {
+		ok = ok && le.Uint32(page[40+4*i:]) == size
+	}
+	if !ok {
+		return superblock{}, errNoSuperblock
+	}
+	return s, nil
+}
+
+// chooseSuperblock picks the newer of the two copies, and refuses when in doubt.
+func chooseSuperblock(headPage, tailPage []byte) (superblock, error) {
+	a, errA := decodeSuperblock(headPage)
+	b, errB := decodeSuperblock(tailPage)
+	switch {
+	case errors.Is(errA, ErrNewerFormat):
+		return superblock{}, errA
+	case errors.Is(errB, ErrNewerFormat), errA != nil:
+		return b, errB
+	case errB != nil:
+		return a, nil
+	case a.disk != b.disk:
+		return superblock{}, fmt.Errorf("starts as disk %v but ends as disk %v, and was %w", a.disk, b.disk, ErrForeign)
+	case b.sequence > a.sequence:
+		return b, nil
+	default:
+		return a, nil
+	}
+}

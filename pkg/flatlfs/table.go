@@ -1,0 +1,76 @@
+package flatlfs
+
+// table is the entry table in memory. It holds only what the log has made
+// durable, so any of its pages may be written out at any time.
+type table struct {
+	pages    []*tablePage
+	maxPages int
+	dirty    map[int]struct{}
+
+	// New entries fill one page after another, so that few pages get dirty.
+	roomy   []int  // pages that may have unused entries
+	isRoomy []bool // by page
+	next    entryNo
+	left    int // entries from next to the end of its page
+}
+
+func (t *table) get(no entryNo) entry { return t.pages[no/entriesPerPage][no%entriesPerPage] }
+
+func (t *table) set(no entryNo, e entry) {
+	page := int(no / entriesPerPage)
+	for page >= len(t.pages) {
+		t.grow()
+	}
+	t.pages[page][no%entriesPerPage] = e
+	t.dirty[page] = struct{}{}
+	if !e.used() {
+		t.markRoomy(page)
+	}
+}
+
+// add appends a page that is already on the device.
+func (t *table) add(p *tablePage) {
+	t.pages, t.isRoomy = append(t.pages, p), append(t.isRoomy, false)
+	t.markRoomy(len(t.pages) - 1)
+}
+
+func (t *table) grow() {
+	t.add(new(tablePage))
+	t.dirty[len(t.pages)-1] = struct{}{}
+}
+
+func (t *table) markRoomy(page int) {
+	if !t.isRoomy[page] {
+		t.isRoomy[page], t.roomy = true, append(t.roomy, page)
+	}
+}
+
+// rewind starts a batch. Within one, claim visits each page at most once, so
+// it cannot hand out an entry twice although claimed entries still look unused.
+func (t *table) rewind() {
+	if t.left > 0 && t.isRoomy[t.next/entriesPerPage] {
+		t.left = 0
+	}
+}
+
+// claim returns an unused entry.
+func (t *table) claim() (entryNo, bool) {
+	for {
+		for t.left > 0 {
+			no := t.next
+			t.next, t.left = no+1, t.left-1
+			if !t.get(no).used() {
+				return no, true
+			}
+		}
+		if len(t.roomy) == 0 {
+			if len(t.pages) == t.maxPages {
+				return 0, false
+			}
+			t.grow()
+		}
+		page := t.roomy[len(t.roomy)-1]
+		t.roomy, t.isRoomy[page] = t.roomy[:len(t.roomy)-1], false
+		t.next, t.left = entryNo(page)*entriesPerPage, entriesPerPage
+	}
+}
