@@ -1,0 +1,6 @@
+version: v2
+modules:
+  - path: .
+    includes: [pkg/wire]
+breaking:
+  use: [FILE]

@@ -1,0 +1,195 @@
+package batch
+
+import (
+	"context"
+	"errors"
+	"io"
+	"runtime"
+	"sync"
+
+	"golang.org/x/sync/semaphore"
+)
+
+// ServerStream is the server's end of a stream.
+type ServerStream[Req, Rep Message] struct {
+	Recv func() ([]Req, error)
+	Send func([]Tag, []Rep) error
+}
+
+// Budget bounds the memory of the calls that a service has taken and not yet
+// answered. When it is spent the service stops reading, which slows the callers.
+type Budget struct {
+	total     *semaphore.Weighted
+	perStream int64
+}
+
+// NewBudget returns a budget of that many bytes. One stream gets at most a
+// quarter, so that a caller who never reads its replies cannot stop the others.
+func NewBudget(bytes int64) *Budget {
+	return &Budget{total: semaphore.NewWeighted(bytes), perStream: bytes / 4}
+}
+
+// Call is a request that awaits its reply.
+type Call[Req, Rep Message] struct {
+	Request Req
+	tag     Tag
+	cost    int64
+	out     *outbox[Rep]
+}
+
+// Reply answers the call. It never blocks. Call exactly one of Reply, ReplyThen and Drop.
+func (c Call[Req, Rep]) Reply(reply Rep) { c.ReplyThen(reply, nil) }
+
+// ReplyThen is Reply, and calls release once the reply's memory is no longer read.
+func (c Call[Req, Rep]) ReplyThen(reply Rep, release func()) {
+	c.out.put(outgoing[Rep]{c.tag, reply, c.cost, release})
+}
+
+// Drop leaves the call unanswered, for a handler that is ending the stream.
+func (c Call[Req, Rep]) Drop() { c.out.retire([]outgoing[Rep]{{cost: c.cost}}) }
+
+// Handler is a service on one stream.
+type Handler[Req, Rep Message] struct {
+	Budget *Budget
+	// Cost estimates the bytes that a request and its reply occupy.
+	Cost func(Req) int
+	// Handle starts the calls that arrived together. It must not keep the slice.
+	Handle func([]Call[Req, Rep])
+}
+
+// Serve runs a stream until it breaks or ctx ends. The stream must be torn down
+// when it returns, as gRPC does.
+func (h Handler[Req, Rep]) Serve(ctx context.Context, s ServerStream[Req, Rep]) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	out := &outbox[Rep]{budget: h.Budget, share: semaphore.NewWeighted(h.Budget.perStream), wake: make(chan struct{}, 1)}
+	defer out.close()
+	go func() {
+		err := h.receive(ctx, s, out)
+		if errors.Is(err, io.EOF) { // the caller has no more to ask; answer what it asked
+			_ = out.share.Acquire(ctx, h.Budget.perStream)
+		}
+		cancel(err)
+	}()
+	for {
+		select {
+		case <-ctx.Done():
+			if err := context.Cause(ctx); !errors.Is(err, io.EOF) {
+				return err
+			}
+			return nil
+		case <-out.wake:
+		}
+		runtime.Gosched() // replies that are nearly ready join this batch
+		if err := out.flush(s.Send); err != nil {
+			return err
+		}
+	}
+}
+
+func (h Handler[Req, Rep]) receive(ctx context.Context, s ServerStream[Req, Rep], out *outbox[Rep]) error {
+	var calls []Call[Req, Rep]
+	for next := Tag(0); ; {
+		requests, err := s.Recv()
+		if err != nil {
+			return err
+		}
+		for len(requests) > 0 {
+			var total int64
+			for len(requests) > 0 && total < h.Budget.perStream/4 {
+				cost := min(int64(h.Cost(requests[0])), h.Budget.perStream/2)
+				calls = append(calls, Call[Req, Rep]{requests[0], next, cost, out})
+				requests, next, total = requests[1:], next+1, total+cost
+			}
+			if err := out.share.Acquire(ctx, total); err != nil {
+				return err
+			}
+			if err := h.Budget.total.Acquire(ctx, total); err != nil {
+				return err
+			}
+			h.Handle(calls)
+			clear(calls)
+			calls = calls[:0]
+		}
+	}
+}
+
+type outgoing[Rep Message] struct {
+	tag     Tag
+	reply   Rep
+	cost    int64
+	release func()
+}
+
+type outbox[Rep Message] struct {
+	budget *Budget
+	share  *semaphore.Weighted
+	wake   chan struct{}
+
+	mu     sync.Mutex
+	queue  []outgoing[Rep]
+	closed bool
+
+	// Reused by flush.
+	spare   []outgoing[Rep]
+	tags    []Tag
+	replies []Rep
+}
+
+func (o *outbox[Rep]) put(item outgoing[Rep]) {
+	o.mu.Lock()
+	if o.closed {
+		o.mu.Unlock()
+		o.retire([]outgoing[Rep]{item})
+		return
+	}
+	o.queue = append(o.queue, item)
+	first := len(o.queue) == 1
+	o.mu.Unlock()
+	if first {
+		signal(o.wake)
+	}
+}
+
+func (o *outbox[Rep]) flush(send func([]Tag, []Rep) error) (err error) {
+	o.mu.Lock()
+	items := o.queue
+	o.queue, o.spare = o.spare, items[:0]
+	o.mu.Unlock()
+	for len(items) > 0 {
+		n := 0
+		for bytes := 0; n < len(items) && n < maxBatchCalls && bytes < maxBatchBytes; n++ {
+			o.tags, o.replies = append(o.tags, items[n].tag), append(o.replies, items[n].reply)
+			bytes += items[n].reply.SizeVT()
+		}
+		if err == nil {
+			err = send(o.tags, o.replies)
+		}
+		clear(o.replies)
+		o.tags, o.replies = o.tags[:0], o.replies[:0]
+		o.retire(items[:n])
+		items = items[n:]
+	}
+	return err
+}
+
+func (o *outbox[Rep]) retire(items []outgoing[Rep]) {
+	var cost int64
+	for _, item := range items {
+		cost += item.cost
+		if item.release != nil {
+			item.release()
+		}
+	}
+	clear(items)
+	o.share.Release(cost)
+	o.budget.total.Release(cost)
+}
+
+func (o *outbox[Rep]) close() {
+	o.mu.Lock()
+	items := o.queue
+	o.queue, o.closed = nil, true
+	o.mu.Unlock()
+	o.retire(items)
+}

@@ -1,0 +1,98 @@
+// Package fserr holds the kinds of error that FlatDFS reports, and carries them
+// across the wire. Where POSIX has a kind, it is the syscall.Errno, so that
+// errors.Is answers as it does for a local file.
+package fserr
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+	"syscall"
+
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// The kinds that POSIX lacks.
+var (
+	Conflict       = errors.New("the file was changed by someone else")
+	Unavailable    = errors.New("the cluster is unavailable")
+	Damaged        = errors.New("the data is damaged")
+	SessionExpired = errors.New("the client's session has expired")
+	GrantClosed    = errors.New("the grant to write blocks is closed")
+)
+
+var kinds = map[wire.Code]error{
+	wire.Code_CODE_NOT_EXIST:       syscall.ENOENT,
+	wire.Code_CODE_EXIST:           syscall.EEXIST,
+	wire.Code_CODE_NOT_DIRECTORY:   syscall.ENOTDIR,
+	wire.Code_CODE_IS_DIRECTORY:    syscall.EISDIR,
+	wire.Code_CODE_NOT_EMPTY:       syscall.ENOTEMPTY,
+	wire.Code_CODE_INVALID:         Invalid,
+	wire.Code_CODE_NAME_TOO_LONG:   syscall.ENAMETOOLONG,
+	wire.Code_CODE_LOOP:            syscall.ELOOP,
+	wire.Code_CODE_BUSY:            syscall.EBUSY,
+	wire.Code_CODE_TOO_LARGE:       syscall.EFBIG,
+	wire.Code_CODE_NO_SPACE:        syscall.ENOSPC,
+	wire.Code_CODE_PERMISSION:      syscall.EACCES,
+	wire.Code_CODE_CONFLICT:        Conflict,
+	wire.Code_CODE_UNAVAILABLE:     Unavailable,
+	wire.Code_CODE_DAMAGED:         Damaged,
+	wire.Code_CODE_SESSION_EXPIRED: SessionExpired,
+	wire.Code_CODE_GRANT_CLOSED:    GrantClosed,
+	wire.Code_CODE_UNSUPPORTED:     errors.ErrUnsupported,
+}
+
+// Invalid is both syscall.EINVAL and fs.ErrInvalid, which Go keeps apart.
+var Invalid error = invalid{}
+
+type invalid struct{}
+
+func (invalid) Error() string   { return syscall.EINVAL.Error() }
+func (invalid) Unwrap() []error { return []error{syscall.EINVAL, fs.ErrInvalid} }
+
+type detailed struct {
+	kind   error
+	detail string
+}
+
+func (e *detailed) Error() string { return e.kind.Error() + ": " + e.detail }
+func (e *detailed) Unwrap() error { return e.kind }
+
+// New returns an error of a kind, with words on its cause and remedy.
+func New(kind error, format string, args ...any) error {
+	return &detailed{kind, fmt.Sprintf(format, args...)}
+}
+
+// ToWire encodes an error, or nil.
+func ToWire(err error) *wire.Error {
+	if err == nil {
+		return nil
+	}
+	kind, detail := err, ""
+	if d, ok := errors.AsType[*detailed](err); ok {
+		kind, detail = d.kind, d.detail
+	}
+	for code, known := range kinds {
+		if kind == known { //nolint:errorlint // ENOTEMPTY and others answer Is for more than themselves
+			return &wire.Error{Code: code, Detail: strings.ToValidUTF8(detail, "?")}
+		}
+	}
+	return &wire.Error{Detail: strings.ToValidUTF8(err.Error(), "?")}
+}
+
+// FromWire decodes an error, or nil.
+func FromWire(e *wire.Error) error {
+	if e == nil {
+		return nil
+	}
+	kind, ok := kinds[e.Code]
+	switch {
+	case !ok:
+		return fmt.Errorf("server error: %s", e.Detail)
+	case e.Detail == "":
+		return kind
+	default:
+		return &detailed{kind, strings.Clone(e.Detail)}
+	}
+}

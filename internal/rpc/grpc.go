@@ -1,0 +1,131 @@
+// Package rpc sets up gRPC the same way for every client and server.
+package rpc
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/experimental"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/mem"
+	"google.golang.org/grpc/status"
+
+	"github.com/flatdfs/flatdfs/internal/buffer"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+const (
+	// gRPC's default windows and buffers are smaller than one block.
+	streamWindow     = 4 << 20
+	connectionWindow = 8 << 20
+	socketBuffer     = 256 << 10
+	maxStreams       = 64
+
+	pingInterval = 10 * time.Second
+	pingTimeout  = 20 * time.Second
+)
+
+// pool replaces gRPC's, which has no size for a block with its header, and clears every buffer.
+var pool mem.BufferPool = bufferPool{}
+
+type bufferPool struct{}
+
+func (bufferPool) Get(size int) *[]byte { return buffer.Get(size) }
+func (bufferPool) Put(b *[]byte)        { buffer.Put(b) }
+
+// Dial returns a connection that is made when it is first used.
+func Dial(address string) (*grpc.ClientConn, error) {
+	return grpc.NewClient("passthrough:///"+address,
+		grpc.WithTransportCredentials(insecure.NewCredentials()),
+		grpc.WithNoProxy(),
+		grpc.WithDefaultCallOptions(grpc.ForceCodecV2(codec{}), grpc.MaxCallRecvMsgSize(wire.MaxMessageSize)),
+		grpc.WithStaticStreamWindowSize(streamWindow),
+		grpc.WithStaticConnWindowSize(connectionWindow),
+		grpc.WithReadBufferSize(socketBuffer),
+		grpc.WithWriteBufferSize(socketBuffer),
+		experimental.WithBufferPool(pool),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingInterval, Timeout: pingTimeout}),
+		grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff:           backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 250 * time.Millisecond},
+			MinConnectTimeout: 5 * time.Second,
+		}),
+	)
+}
+
+// NewServer returns a server whose Stop waits for its handlers.
+func NewServer() *grpc.Server {
+	return grpc.NewServer(
+		grpc.ForceServerCodecV2(codec{}),
+		grpc.MaxRecvMsgSize(wire.MaxMessageSize),
+		grpc.MaxConcurrentStreams(maxStreams),
+		grpc.StaticStreamWindowSize(streamWindow),
+		grpc.StaticConnWindowSize(connectionWindow),
+		grpc.ReadBufferSize(socketBuffer),
+		grpc.WriteBufferSize(socketBuffer),
+		experimental.BufferPool(pool),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingInterval, Timeout: pingTimeout}),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingInterval / 2, PermitWithoutStream: true}),
+		grpc.ConnectionTimeout(pingTimeout),
+		grpc.WaitForHandlers(true),
+	)
+}
+
+// Serve runs a server until it is stopped, which may come before it starts.
+func Serve(server *grpc.Server, listener net.Listener) error {
+	if err := server.Serve(listener); !errors.Is(err, grpc.ErrServerStopped) {
+		return err
+	}
+	return nil
+}
+
+// Reason words an error from gRPC for people.
+func Reason(err error) string {
+	if s, ok := errors.AsType[interface {
+		error
+		GRPCStatus() *status.Status
+	}](err); ok {
+		return s.GRPCStatus().Message()
+	}
+	return err.Error()
+}
+
+// codec is protobuf without reflection. The bytes of a decoded message point
+// into one buffer that the garbage collector owns, so copy what must live long.
+type codec struct{}
+
+type message interface {
+	SizeVT() int
+	MarshalToSizedBufferVT([]byte) (int, error)
+	UnmarshalVTUnsafe([]byte) error
+}
+
+func (codec) Name() string { return "proto" }
+
+func (codec) Marshal(v any) (mem.BufferSlice, error) {
+	m, ok := v.(message)
+	if !ok {
+		return nil, fmt.Errorf("cannot encode a %T", v)
+	}
+	size := m.SizeVT()
+	if mem.IsBelowBufferPoolingThreshold(size) {
+		buf := make([]byte, size)
+		_, err := m.MarshalToSizedBufferVT(buf)
+		return mem.BufferSlice{mem.SliceBuffer(buf)}, err
+	}
+	buf := pool.Get(size)
+	_, err := m.MarshalToSizedBufferVT(*buf)
+	return mem.BufferSlice{mem.NewBuffer(buf, pool)}, err
+}
+
+func (codec) Unmarshal(data mem.BufferSlice, v any) error {
+	m, ok := v.(message)
+	if !ok {
+		return fmt.Errorf("cannot decode a %T", v)
+	}
+	return m.UnmarshalVTUnsafe(data.Materialize())
+}
