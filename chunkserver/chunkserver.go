@@ -1,0 +1,121 @@
+// Package chunkserver runs a FlatDFS chunkserver. It keeps blocks in FlatLFS on
+// one or more devices, forwards new ones to their other copies, and reports to
+// the master.
+package chunkserver
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/pkg/flatlfs"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// Config holds a chunkserver's settings. Masters and Devices are required.
+type Config struct {
+	// Masters lists one or more masters, as host:port.
+	Masters []string
+	// Devices lists block devices or regular files. A blank one is formatted.
+	Devices []string
+	// CreateSize, if positive, creates a missing device as a sparse file of that many bytes.
+	CreateSize int64
+	// Advertise is the address at which others reach this server. The default is the listener's.
+	Advertise string
+	// Zone names a group of servers that may fail together.
+	Zone string
+	// Log defaults to slog.Default().
+	Log *slog.Logger
+}
+
+// Server is a chunkserver.
+type Server struct {
+	cfg     Config
+	disks   map[ident.Disk]*disk
+	masters *rpc.Masters
+	peers   rpc.Chunkservers
+
+	ready        atomic.Bool
+	orders       orders
+	inventoryDue chan struct{}
+}
+
+// disk is a device with the state that the server keeps about it.
+type disk struct {
+	*flatlfs.Disk
+	path        string
+	trash       trash
+	unaccounted atomic.Int64
+}
+
+// New opens the devices, and recovers them after a crash. Serve closes them.
+func New(cfg Config) (*Server, error) {
+	if len(cfg.Masters) == 0 || len(cfg.Devices) == 0 {
+		return nil, errors.New("a chunkserver needs the address of a master and at least one device")
+	}
+	cfg.Log = cmp.Or(cfg.Log, slog.Default())
+	s := &Server{cfg: cfg, disks: map[ident.Disk]*disk{}, masters: rpc.NewMasters(cfg.Masters), inventoryDue: make(chan struct{}, 1)}
+	for _, path := range cfg.Devices {
+		if err := s.open(path); err != nil {
+			return nil, errors.Join(err, s.closeDisks())
+		}
+	}
+	return s, nil
+}
+
+func (s *Server) open(path string) error {
+	d, err := flatlfs.OpenPath(path, s.cfg.CreateSize)
+	if err != nil {
+		return err
+	}
+	id := ident.Disk(d.ID())
+	if twin := s.disks[id]; twin != nil {
+		return errors.Join(fmt.Errorf("%s is a copy of %s; give only one of them", path, twin.path), d.Close())
+	}
+	s.disks[id] = &disk{Disk: d, path: path}
+	if r := d.Recovery(); r.LostPages > 0 {
+		s.cfg.Log.Error("both copies of some metadata were damaged, and blocks may be lost", "device", path, "pages", r.LostPages)
+	}
+	s.cfg.Log.Info("disk is open", "device", path, "disk", id, "formatted", d.Recovery().Formatted, "blocks", d.Stats().Blocks)
+	return nil
+}
+
+func (s *Server) closeDisks() (err error) {
+	for _, d := range s.disks {
+		if closeErr := d.Close(); closeErr != nil {
+			err = errors.Join(err, fmt.Errorf("%s: %w", d.path, closeErr))
+		}
+	}
+	return err
+}
+
+// Serve runs the chunkserver until ctx ends. It waits for a master as long as it
+// takes. Call it once; it closes the listener and the devices.
+func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+	s.cfg.Advertise = cmp.Or(s.cfg.Advertise, listener.Addr().String())
+	server := rpc.NewServer()
+	wire.RegisterBlocksServer(server, newService(s))
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return rpc.Serve(server, listener) })
+	g.Go(func() error {
+		defer server.Stop()
+		return s.heartbeatLoop(ctx)
+	})
+	g.Go(func() error { s.inventoryLoop(ctx); return nil })
+	g.Go(func() error { s.trashLoop(ctx); return nil })
+	err := g.Wait()
+	s.peers.Close()
+	s.masters.Close()
+	return errors.Join(err, s.closeDisks())
+}
+
+// Ready reports whether a master has accepted the disks since the start.
+func (s *Server) Ready() bool { return s.ready.Load() }

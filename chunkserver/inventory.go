@@ -1,0 +1,96 @@
+package chunkserver
+
+import (
+	"context"
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+const (
+	// inventoryInterval catches what no event announced, such as a block that arrived after its grant closed.
+	inventoryInterval = 15 * time.Minute
+	inventoryTimeout  = 10 * time.Second
+	// inventoryRest is how many times its own duration a pass waits before the next.
+	inventoryRest = 20
+)
+
+func (s *Server) requestInventory() {
+	select {
+	case s.inventoryDue <- struct{}{}:
+	default:
+	}
+}
+
+// inventoryLoop lists the blocks of every disk for the master to judge.
+func (s *Server) inventoryLoop(ctx context.Context) {
+	tick := time.NewTicker(inventoryInterval)
+	defer tick.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+		case <-s.inventoryDue:
+		}
+		start := time.Now()
+		rest := heartbeatInterval
+		if s.takeInventory(ctx) != nil {
+			s.requestInventory()
+		} else {
+			rest = max(rest, inventoryRest*time.Since(start))
+		}
+		_ = retry.Sleep(ctx, rest)
+	}
+}
+
+func (s *Server) takeInventory(ctx context.Context) error {
+	blocks := make([]uint64, 0, wire.MaxInventoryBlocks)
+	for _, d := range s.disks {
+		var unaccounted int64
+		judge := func() error {
+			n, err := s.judge(ctx, d, blocks)
+			blocks, unaccounted = blocks[:0], unaccounted+n
+			return err
+		}
+		for id := range d.Blocks() {
+			if blocks = append(blocks, uint64(id)); len(blocks) == cap(blocks) {
+				if err := judge(); err != nil {
+					return err
+				}
+			}
+		}
+		if err := judge(); err != nil {
+			return err
+		}
+		if d.unaccounted.Swap(unaccounted) != unaccounted && unaccounted > 0 {
+			s.cfg.Log.Warn("keeping blocks that the master knows nothing of; was etcd restored?", "device", d.path, "blocks", unaccounted)
+		}
+	}
+	return nil
+}
+
+func (s *Server) judge(ctx context.Context, d *disk, blocks []uint64) (unaccounted int64, err error) {
+	o := &s.orders
+	o.mu.Lock()
+	leader, cluster := o.leader, o.cluster
+	o.mu.Unlock()
+	if leader == nil || len(blocks) == 0 {
+		return 0, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, inventoryTimeout)
+	defer cancel()
+	reply, err := leader.Inventory(ctx, &wire.InventoryRequest{Cluster: uint64(cluster), Blocks: blocks})
+	if err != nil {
+		return 0, err
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if ident.Epoch(reply.Epoch) < o.epoch {
+		return 0, errOldEpoch
+	}
+	d.discard(reply.Dead, o.grace)
+	return reply.Unaccounted, nil
+}

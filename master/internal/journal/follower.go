@@ -1,0 +1,222 @@
+package journal
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"go.etcd.io/etcd/api/v3/mvccpb"
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
+)
+
+const (
+	readTimeout = 10 * time.Second
+	// rangeKeys is how many keys one request to etcd asks for.
+	rangeKeys = 256
+)
+
+// errBehind means that records were deleted before this follower saw them.
+var errBehind = errors.New("fell behind the log in etcd")
+
+// Follower keeps a state up to date with the journal. It is not safe for concurrent use.
+type Follower struct {
+	etcd  *clientv3.Client
+	state *namespace.State
+	watch clientv3.WatchChan
+	stop  context.CancelFunc
+
+	checkpointed namespace.Seq
+	applied      namespace.Seq
+	parts        [][]byte // of the record after that
+	logBytes     int64
+}
+
+// Load reads the checkpoint and the log.
+//
+// It needs no fixed revision for the pages, which etcd might compact during a
+// long load: it watches the log first, and afterwards replays it to its end.
+func Load(ctx context.Context, etcd *clientv3.Client) (_ *Follower, err error) {
+	f := &Follower{etcd: etcd, state: namespace.New()}
+	start, _, revision, err := f.readHead(ctx)
+	if err != nil {
+		return nil, err
+	}
+	watchCtx, stop := context.WithCancel(clientv3.WithRequireLeader(ctx))
+	f.stop, f.applied, f.checkpointed = stop, start.Checkpointed, start.Checkpointed
+	defer func() {
+		if err != nil {
+			f.Close()
+		}
+	}()
+	f.watch = etcd.Watch(watchCtx, logPrefix, clientv3.WithPrefix(), clientv3.WithRev(revision+1), clientv3.WithFilterDelete())
+
+	var log []*mvccpb.KeyValue
+	err = f.scan(ctx, partKey(f.applied+1, 0), headKey, revision, func(kv *mvccpb.KeyValue) error {
+		log = append(log, kv)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := f.scan(ctx, pagePrefix, clientv3.GetPrefixRangeEnd(pagePrefix), 0, f.applyPage); err != nil {
+		return nil, err
+	}
+	end, _, _, err := f.readHead(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, kv := range log {
+		if err := f.applyPart(kv); err != nil {
+			return nil, err
+		}
+	}
+	if f.applied < start.Last {
+		return nil, fmt.Errorf("record %d of the log is missing from etcd", f.applied+1)
+	}
+	for f.applied < end.Last {
+		wait, cancel := context.WithTimeout(ctx, readTimeout)
+		err := f.next(wait)
+		cancel()
+		if err != nil {
+			return nil, err
+		}
+	}
+	f.state.FinishLoading(f.applied)
+	return f, nil
+}
+
+// Follow applies records as they are written, until ctx ends or it cannot keep up.
+func (f *Follower) Follow(ctx context.Context) error {
+	for {
+		if err := f.next(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// Promote hands the state to a master that has just won the election, so that
+// the log no longer grows. It reads the last records itself, since the watch may lag.
+func (f *Follower) Promote(ctx context.Context, fence clientv3.Cmp, log *slog.Logger) (*namespace.State, *Writer, error) {
+	f.Close()
+	end, writes, revision, err := f.readHead(ctx)
+	if err == nil {
+		err = f.scan(ctx, partKey(f.applied+1, 0), partKey(end.Last+1, 0), revision, f.applyPart)
+	}
+	if err == nil && f.applied != end.Last {
+		err = errBehind
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	f.state.Checkpointed(end.Checkpointed)
+	return f.state, &Writer{etcd: f.etcd, fence: fence, log: log, head: end, writes: writes, revision: revision, logBytes: f.logBytes}, nil
+}
+
+// Close ends the watch.
+func (f *Follower) Close() { f.stop() }
+
+func (f *Follower) readHead(ctx context.Context) (h head, writes, revision int64, err error) {
+	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
+	defer cancel()
+	reply, err := f.etcd.Get(ctx, headKey)
+	if err != nil {
+		return h, 0, 0, err
+	}
+	if len(reply.Kvs) > 0 {
+		h, err = decodeHead(reply.Kvs[0].Value)
+		writes = reply.Kvs[0].Version
+	}
+	return h, writes, reply.Header.Revision, err
+}
+
+func (f *Follower) scan(ctx context.Context, from, to string, revision int64, visit func(*mvccpb.KeyValue) error) error {
+	for from < to {
+		attempt, cancel := context.WithTimeout(ctx, readTimeout)
+		reply, err := f.etcd.Get(attempt, from, clientv3.WithRange(to), clientv3.WithRev(revision), clientv3.WithLimit(rangeKeys))
+		cancel()
+		if err != nil {
+			return err
+		}
+		for _, kv := range reply.Kvs {
+			if err := visit(kv); err != nil {
+				return fmt.Errorf("%s: %w", kv.Key, err)
+			}
+			from = string(kv.Key) + "\x00"
+		}
+		if !reply.More {
+			break
+		}
+	}
+	return nil
+}
+
+func (f *Follower) next(ctx context.Context) error {
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case reply, open := <-f.watch:
+		if !open || reply.Err() != nil {
+			return errors.Join(errBehind, reply.Err())
+		}
+		for _, event := range reply.Events {
+			apply := f.applyPart
+			if string(event.Kv.Key) == headKey {
+				apply = f.applyHead
+			}
+			if err := apply(event.Kv); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+func (f *Follower) applyPage(kv *mvccpb.KeyValue) error {
+	r, err := namespace.Decode(kv.Value)
+	if err == nil {
+		f.state.ApplyPage(r)
+	}
+	return err
+}
+
+func (f *Follower) applyHead(kv *mvccpb.KeyValue) error {
+	h, err := decodeHead(kv.Value)
+	if err == nil && h.Checkpointed > f.checkpointed {
+		f.state.Checkpointed(h.Checkpointed)
+		f.checkpointed, f.logBytes = h.Checkpointed, 0
+	}
+	return err
+}
+
+// applyPart ignores a record that a deposed leader left unfinished: its
+// successor overwrites those parts, from the first.
+func (f *Follower) applyPart(kv *mvccpb.KeyValue) error {
+	seq, part, err := parsePartKey(string(kv.Key))
+	switch {
+	case err != nil:
+		return err
+	case seq <= f.applied:
+		return nil
+	case seq > f.applied+1 || part > len(f.parts):
+		return errBehind
+	case len(kv.Value) == 0:
+		return errors.New("a part of a record is empty")
+	}
+	f.parts = append(f.parts[:part], kv.Value[1:])
+	if kv.Value[0] != lastPart {
+		return nil
+	}
+	data := bytes.Join(f.parts, nil)
+	r, err := namespace.Decode(data)
+	if err != nil {
+		return err
+	}
+	f.state.Apply(seq, r)
+	f.applied, f.parts, f.logBytes = seq, nil, f.logBytes+int64(len(data))+recordOverhead
+	return nil
+}

@@ -1,0 +1,82 @@
+// Package journal keeps the master's log and checkpoint in etcd.
+//
+//	/flatdfs/leader               the election key
+//	/flatdfs/log/head             format, last record, last record that the pages reflect
+//	/flatdfs/log/<record>/<part>  a record; a large one has several parts
+//	/flatdfs/page/<name>          a page of the checkpoint
+//
+// Pages are overwritten one by one, so together they are no snapshot. Replaying
+// the log from the checkpoint's record on makes them one; see package namespace.
+package journal
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/hashicorp/go-msgpack/v2/codec"
+
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
+)
+
+const (
+	// LeaderKey is the key of the election.
+	LeaderKey = "/flatdfs/leader"
+
+	logPrefix  = "/flatdfs/log/"
+	headKey    = logPrefix + "head"
+	pagePrefix = "/flatdfs/page/"
+)
+
+// The first byte of a part says whether the record ends with it.
+const (
+	morePart = 0
+	lastPart = 1
+)
+
+func partKey(seq namespace.Seq, part int) string {
+	return fmt.Sprintf("%s%016x/%04x", logPrefix, seq, part)
+}
+
+func parsePartKey(key string) (namespace.Seq, int, error) {
+	seqText, partText, _ := strings.Cut(strings.TrimPrefix(key, logPrefix), "/")
+	seq, errSeq := strconv.ParseUint(seqText, 16, 64)
+	part, errPart := strconv.ParseUint(partText, 16, 16)
+	if errSeq != nil || errPart != nil {
+		return 0, 0, fmt.Errorf("etcd holds the unknown key %q", key)
+	}
+	return namespace.Seq(seq), int(part), nil
+}
+
+// head is written by every transaction. Like a record, it is stored as the
+// format version followed by an array.
+type head struct {
+	_struct      bool `codec:",toarray"` //nolint:unused // read by the codec
+	Last         namespace.Seq
+	Checkpointed namespace.Seq
+}
+
+var msgpack = &codec.MsgpackHandle{WriteExt: true}
+
+func (h head) encode() string {
+	var out []byte
+	e := codec.NewEncoderBytes(&out, msgpack)
+	e.MustEncode(namespace.FormatVersion)
+	e.MustEncode(h)
+	return string(out)
+}
+
+func decodeHead(data []byte) (h head, err error) {
+	d := codec.NewDecoderBytes(data, msgpack)
+	var version uint64
+	if err = d.Decode(&version); err == nil && version > namespace.FormatVersion {
+		return h, namespace.ErrNewerFormat
+	}
+	if err == nil {
+		err = d.Decode(&h)
+	}
+	if err != nil || version != namespace.FormatVersion || h.Checkpointed > h.Last {
+		return head{}, fmt.Errorf("the key %s in etcd is malformed", headKey)
+	}
+	return h, nil
+}

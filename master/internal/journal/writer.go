@@ -1,0 +1,158 @@
+package journal
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
+)
+
+const (
+	// etcd takes 1.5 MiB and 128 operations in a transaction.
+	maxTxnBytes = 1 << 20
+	maxTxnOps   = 120
+
+	writeTimeout = 2 * time.Second
+)
+
+// ErrDeposed means that this master may write no more.
+var ErrDeposed = errors.New("this master is no longer the leader")
+
+// Page is a page of the checkpoint. One without a Value is deleted.
+type Page struct {
+	Key   namespace.PageKey
+	Value []byte
+}
+
+// Batch is what one round of the leader stores, in this order.
+type Batch struct {
+	Record []byte // the next record, if there is one
+	Pages  []Page
+	// Checkpointed, if not zero, says that the pages now reflect this record.
+	Checkpointed namespace.Seq
+}
+
+// Writer appends to the journal. It is not safe for concurrent use.
+type Writer struct {
+	etcd  *clientv3.Client
+	fence clientv3.Cmp
+	log   *slog.Logger
+
+	head     head
+	writes   int64 // etcd's version of the head key
+	revision int64
+	logBytes int64
+}
+
+// recordOverhead is roughly what a record costs in etcd beyond its bytes.
+const recordOverhead = 512
+
+// LogBytes estimates the size of the log since the last checkpoint.
+func (w *Writer) LogBytes() int64 { return w.logBytes }
+
+// Revision returns etcd's revision after the last write.
+func (w *Writer) Revision() int64 { return w.revision }
+
+// Append stores a batch, in as many transactions as etcd's limits need. It
+// keeps trying until that is done, ctx ends, or another master leads.
+func (w *Writer) Append(ctx context.Context, b Batch) error {
+	var ops []clientv3.Op
+	next, size := w.head, 0
+	put := func(op clientv3.Op) error {
+		if size += len(op.ValueBytes()); len(ops) == maxTxnOps || size > maxTxnBytes && len(ops) > 0 {
+			if err := w.commit(ctx, ops, next); err != nil {
+				return err
+			}
+			ops, size = ops[:0], len(op.ValueBytes())
+		}
+		ops = append(ops, op)
+		return nil
+	}
+
+	parts := slices.Collect(slices.Chunk(b.Record, maxTxnBytes-1))
+	for i, part := range parts {
+		flag := rune(morePart)
+		if i == len(parts)-1 {
+			flag = lastPart
+		}
+		if err := put(clientv3.OpPut(partKey(next.Last+1, i), string(flag)+string(part))); err != nil {
+			return err
+		}
+	}
+	if len(parts) > 0 {
+		next.Last++
+		w.logBytes += int64(len(b.Record)) + recordOverhead
+	}
+	for _, page := range b.Pages {
+		op := clientv3.OpDelete(pagePrefix + page.Key.String())
+		if page.Value != nil {
+			op = clientv3.OpPut(pagePrefix+page.Key.String(), string(page.Value))
+		}
+		if err := put(op); err != nil {
+			return err
+		}
+	}
+	if b.Checkpointed != 0 {
+		if err := put(clientv3.OpDelete(logPrefix, clientv3.WithRange(partKey(b.Checkpointed+1, 0)))); err != nil {
+			return err
+		}
+		next.Checkpointed = b.Checkpointed
+	}
+	if len(ops) == 0 {
+		return nil
+	}
+	return w.commit(ctx, ops, next)
+}
+
+// BeginCheckpoint starts counting the log anew.
+func (w *Writer) BeginCheckpoint() { w.logBytes = 0 }
+
+// commit runs one transaction exactly once. Beside the fence it requires the
+// head to be as this writer left it: a copy that timed out may still arrive
+// late, and must not put an old page over a newer one.
+func (w *Writer) commit(ctx context.Context, ops []clientv3.Op, next head) error {
+	ops = append(ops, clientv3.OpPut(headKey, next.encode()))
+	headAt := func(writes int64) clientv3.Cmp { return clientv3.Compare(clientv3.Version(headKey), "=", writes) }
+	var pacer retry.Pacer
+	for warned := false; ; {
+		attempt, cancel := context.WithTimeout(ctx, writeTimeout)
+		reply, err := w.etcd.Txn(attempt).If(w.fence, headAt(w.writes)).Then(ops...).Commit()
+		if err == nil && !reply.Succeeded { // either deposed, or an earlier copy got through
+			reply, err = w.etcd.Txn(attempt).If(w.fence, headAt(w.writes+1)).Commit()
+		}
+		cancel()
+		switch {
+		case err == nil && reply.Succeeded:
+			w.head, w.writes, w.revision = next, w.writes+1, reply.Header.Revision
+			return nil
+		case err == nil:
+			return ErrDeposed
+		case errors.Is(err, rpctypes.ErrRequestTooLarge), errors.Is(err, rpctypes.ErrTooManyOps):
+			return fmt.Errorf("etcd must keep its default --max-request-bytes and --max-txn-ops: %w", err)
+		case !warned && ctx.Err() == nil:
+			w.log.Warn("cannot write to etcd; retrying", "error", err)
+			warned = true
+		}
+		if err := pacer.Wait(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// Compact drops etcd's history before a revision. etcd keeps every deleted
+// record until someone does.
+func (w *Writer) Compact(ctx context.Context, revision int64) {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	if _, err := w.etcd.Compact(ctx, revision); err != nil && !errors.Is(err, rpctypes.ErrCompacted) && ctx.Err() == nil {
+		w.log.Warn("cannot compact etcd", "error", err)
+	}
+}

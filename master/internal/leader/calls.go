@@ -1,0 +1,95 @@
+package leader
+
+import (
+	"context"
+	"errors"
+
+	"github.com/flatdfs/flatdfs/internal/batch"
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+type call = batch.Call[*wire.Request, *wire.Reply]
+
+// callStream is one client's stream of calls.
+type callStream struct {
+	*Term
+	hangUp context.CancelCauseFunc
+	// told holds the replica sets whose addresses this stream has carried.
+	told map[ident.Set]struct{}
+}
+
+// Calls serves a client's stream until it ends or the term does.
+func (t *Term) Calls(stream wire.Master_CallsServer) error {
+	ctx, cancel := context.WithCancelCause(stream.Context())
+	defer cancel(nil)
+	defer context.AfterFunc(t.ctx, func() { cancel(ErrNotLeader) })()
+	s := &callStream{Term: t, hangUp: cancel, told: map[ident.Set]struct{}{}}
+	handler := batch.Handler[*wire.Request, *wire.Reply]{Budget: t.budget, Cost: cost, Handle: s.handle}
+	return handler.Serve(ctx, rpc.ServerStream[*wire.Request](stream, func(tags []batch.Tag, replies []*wire.Reply) *wire.CallReplies {
+		return &wire.CallReplies{Tags: tags, Replies: replies}
+	}))
+}
+
+// cost counts a typical reply where a large one is rare, and the largest for a listing.
+func cost(r *wire.Request) int {
+	switch r.Op.(type) {
+	case *wire.Request_List, *wire.Request_Extents:
+		return 1 << 20
+	default:
+		return 4<<10 + 4*r.SizeVT()
+	}
+}
+
+func (s *callStream) handle(calls []call) {
+	for _, c := range calls {
+		reply, seq := s.execute(c.Request)
+		// Checked after the read: the lease must have held when the state was seen.
+		if !s.Serving() {
+			s.abandon(c)
+		} else if seq <= namespace.Seq(s.durable.Load()) {
+			c.Reply(reply)
+		} else {
+			s.afterDurable(seq, func(durable bool) {
+				if durable {
+					c.Reply(reply)
+				} else {
+					s.abandon(c)
+				}
+			})
+		}
+	}
+	signal(s.kick)
+}
+
+// abandon ends the stream without an answer, since the change may yet be durable.
+// The client then sends the same call to the next leader.
+func (s *callStream) abandon(c call) {
+	s.hangUp(ErrNotLeader)
+	c.Drop()
+}
+
+// execute returns a request's reply, and the record that must be durable before it is sent.
+func (s *callStream) execute(r *wire.Request) (*wire.Reply, namespace.Seq) {
+	reply := new(wire.Reply)
+	switch r.Op.(type) {
+	case *wire.Request_Lookup, *wire.Request_List, *wire.Request_Extents, *wire.Request_Locate:
+		s.mu.RLock()
+		defer s.mu.RUnlock()
+		seq, err := s.read(r, reply)
+		if err != nil {
+			return &wire.Reply{Error: fserr.ToWire(err)}, s.state.Latest()
+		}
+		return reply, seq
+	case nil:
+		return &wire.Reply{Error: fserr.ToWire(fserr.New(errors.ErrUnsupported, "the master is older than this client; upgrade it"))}, 0
+	default:
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		reply.Error = fserr.ToWire(s.change(r, reply))
+		return reply, s.state.Latest()
+	}
+}

@@ -1,0 +1,66 @@
+package leader
+
+import (
+	"github.com/flatdfs/flatdfs/master/internal/journal"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
+)
+
+const (
+	// A checkpoint starts when the log has outgrown the pages that it would
+	// write, within these bounds. The upper one limits a cold start's replay.
+	minLogBytes      = 2 << 20
+	maxLogBytes      = 64 << 20
+	typicalPageBytes = 8 << 10
+
+	// A step rides along with a record, and should not delay it much.
+	stepRows  = 2048
+	stepPages = 100
+)
+
+// checkpointRound writes, a few at a time, the pages that were dirty at one record.
+type checkpointRound struct {
+	at    namespace.Seq // zero between rounds
+	pages []namespace.PageKey
+}
+
+type takenPage struct {
+	key    namespace.PageKey
+	record *namespace.Record
+}
+
+func (r *checkpointRound) active() bool { return r.at != 0 }
+
+// step returns the next pages to store, and with the last ones the record that
+// the checkpoint then reflects. Call it right after Cut.
+func (r *checkpointRound) step(state *namespace.State, log *journal.Writer) (pages []takenPage, done namespace.Seq) {
+	if !r.active() {
+		if log.LogBytes() < min(max(int64(state.DirtyCount())*typicalPageBytes, minLogBytes), maxLogBytes) {
+			return nil, 0
+		}
+		// The pages follow from the next round on. So the record that is being
+		// cut is never deleted by the transaction that writes it, which etcd refuses.
+		r.at, r.pages = state.Latest(), state.DirtyPages()
+		log.BeginCheckpoint()
+		return nil, 0
+	}
+	for rows := 0; len(r.pages) > 0 && len(pages) < stepPages && rows < stepRows; r.pages = r.pages[1:] {
+		page := takenPage{r.pages[0], state.TakePage(r.pages[0])}
+		if pages = append(pages, page); page.record != nil {
+			rows += page.record.Rows()
+		}
+	}
+	if len(r.pages) == 0 {
+		done, *r = r.at, checkpointRound{}
+	}
+	return pages, done
+}
+
+func encodePages(taken []takenPage) []journal.Page {
+	pages := make([]journal.Page, len(taken))
+	for i, page := range taken {
+		if pages[i].Key = page.key; page.record != nil {
+			pages[i].Value = page.record.Encode()
+		}
+	}
+	return pages
+}

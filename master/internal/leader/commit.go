@@ -1,0 +1,120 @@
+package leader
+
+import (
+	"context"
+	"sync"
+
+	"github.com/flatdfs/flatdfs/master/internal/journal"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
+)
+
+// waiter is an answer that is held back until a record is durable.
+type waiter struct {
+	seq     namespace.Seq
+	release func(durable bool)
+}
+
+// commitLoop writes the journal. All changes made while one write is in flight
+// form the next record, so no timer delays a lone change.
+func (t *Term) commitLoop() error {
+	var (
+		round      checkpointRound
+		compacting sync.WaitGroup
+		compactTo  int64
+	)
+	defer compacting.Wait()
+	for {
+		select {
+		case <-t.ctx.Done():
+			return nil
+		case <-t.kick:
+		}
+		t.mu.Lock()
+		seq := t.state.Latest()
+		record, dead := t.state.Cut()
+		pages, checkpointed := round.step(t.state, t.journal)
+		t.mu.Unlock()
+
+		b := journal.Batch{Pages: encodePages(pages), Checkpointed: checkpointed}
+		if record != nil {
+			b.Record = record.Encode()
+		}
+		if err := t.journal.Append(t.ctx, b); err != nil {
+			return err
+		}
+		t.releaseWaiters(seq)
+		t.condemn(dead)
+
+		if round.active() {
+			signal(t.kick)
+		}
+		if checkpointed != 0 {
+			// Staying one checkpoint behind leaves a standby time to catch up.
+			if revision := compactTo; revision != 0 {
+				compacting.Go(func() { t.journal.Compact(t.ctx, revision) })
+			}
+			compactTo = t.journal.Revision()
+		}
+	}
+}
+
+// afterDurable calls release once record seq is in etcd, or the term has ended.
+func (t *Term) afterDurable(seq namespace.Seq, release func(durable bool)) {
+	t.waitMu.Lock()
+	durable, ended := seq <= namespace.Seq(t.durable.Load()), t.ended
+	if !durable && !ended {
+		t.waiters = append(t.waiters, waiter{seq, release})
+	}
+	t.waitMu.Unlock()
+	if durable || ended {
+		release(durable)
+	}
+}
+
+// settle waits until what was just read from the state may be told.
+func (t *Term) settle(ctx context.Context, seq namespace.Seq) error {
+	if !t.Serving() {
+		return ErrNotLeader
+	}
+	done := make(chan bool, 1)
+	t.afterDurable(seq, func(durable bool) { done <- durable })
+	signal(t.kick)
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case durable := <-done:
+		if !durable {
+			return ErrNotLeader
+		}
+		return nil
+	}
+}
+
+func (t *Term) releaseWaiters(seq namespace.Seq) {
+	t.waitMu.Lock()
+	t.durable.Store(uint64(seq))
+	ready := t.waiters
+	t.waiters = make([]waiter, 0, len(ready))
+	n := 0
+	for _, w := range ready {
+		if w.seq <= seq {
+			ready[n], n = w, n+1
+		} else {
+			t.waiters = append(t.waiters, w)
+		}
+	}
+	t.waitMu.Unlock()
+	for _, w := range ready[:n] {
+		w.release(true)
+	}
+}
+
+func (t *Term) abandonWaiters() {
+	t.waitMu.Lock()
+	waiters := t.waiters
+	t.waiters, t.ended = nil, true
+	t.waitMu.Unlock()
+	for _, w := range waiters {
+		w.release(false)
+	}
+}

@@ -1,0 +1,51 @@
+package leader
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// Status describes the cluster.
+func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
+	t.mu.Lock() // planning draws random numbers
+	counts := t.state.Counts()
+	plan, refusal := t.plan(nil)
+	r := &wire.StatusResponse{
+		Cluster: uint64(t.state.Cluster()), LeaderAddress: t.cfg.Address,
+		Replicas: uint32(t.cfg.Policy.Replicas), MinReplicas: uint32(t.cfg.Policy.MinReplicas),
+		WriteCopies: uint32(plan.Copies), WriteRefusal: fserr.ToWire(refusal),
+		Files: counts.Files, Directories: counts.Directories, Symlinks: counts.Symlinks, FileBytes: counts.FileBytes,
+	}
+	for set := range t.state.Sets() {
+		copies, blocks := 0, t.state.Usage(set.ID).Blocks
+		for _, id := range set.Disks {
+			if t.disks[id].up() {
+				copies++
+			}
+		}
+		r.Blocks += blocks
+		if copies < t.cfg.Policy.Replicas {
+			r.UnderReplicatedBlocks += blocks
+		}
+		if copies == 0 {
+			r.UnavailableBlocks += blocks
+		}
+	}
+	for d := range t.state.Disks() {
+		disk := &wire.DiskStatus{Report: &wire.DiskReport{Disk: uint64(d.ID)}, Address: d.Address, Zone: d.Zone}
+		if live := t.disks[d.ID]; live != nil {
+			disk.Report, disk.Up = live.report, live.up()
+		}
+		r.Disks = append(r.Disks, disk)
+	}
+	seq := t.state.Latest()
+	t.mu.Unlock()
+	slices.SortFunc(r.Disks, func(a, b *wire.DiskStatus) int {
+		return cmp.Or(cmp.Compare(a.Address, b.Address), cmp.Compare(a.Report.Disk, b.Report.Disk))
+	})
+	return r, t.settle(ctx, seq)
+}

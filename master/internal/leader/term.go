@@ -1,0 +1,119 @@
+// Package leader is what a master does while it leads: it serves clients and
+// chunkservers from the state in memory, and writes every change to the journal
+// before anyone hears of it.
+package leader
+
+import (
+	"context"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/flatdfs/flatdfs/internal/batch"
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/master/internal/journal"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
+	"github.com/flatdfs/flatdfs/master/internal/placement"
+)
+
+// callBudget bounds the memory of the calls in progress.
+const callBudget = 128 << 20
+
+// ErrNotLeader is the answer of a master that may not act.
+var ErrNotLeader = status.Error(codes.Unavailable, "this master is not the leader")
+
+// Config holds the settings of a term.
+type Config struct {
+	Address    string
+	Policy     placement.Policy
+	Grace      time.Duration
+	SessionTTL time.Duration
+	Log        *slog.Logger
+}
+
+// Lease tells whether no other master can have been elected.
+type Lease interface{ Valid() bool }
+
+// Term is one master's time as leader. The state runs ahead of the journal, so
+// when the term ends it must be thrown away.
+type Term struct {
+	cfg     Config
+	lease   Lease
+	journal *journal.Writer
+	began   time.Time
+	budget  *batch.Budget
+	kick    chan struct{} // wakes the commit loop
+	reap    chan struct{}
+	ctx     context.Context //nolint:containedctx // the term's lifetime, which every call observes
+	end     context.CancelFunc
+	durable atomic.Uint64 // the last record in etcd
+
+	mu       sync.RWMutex // guards the fields below; never held across I/O
+	state    *namespace.State
+	disks    map[ident.Disk]*liveDisk
+	offers   map[ident.Disk]ident.Set // the set that each disk heads
+	lastSeen map[ident.Session]time.Time
+	// inventoryRound changes when blocks may have been left behind.
+	inventoryRound uint64
+	rand           *rand.Rand
+
+	waitMu  sync.Mutex
+	waiters []waiter
+	ended   bool
+}
+
+// New begins a term. It acknowledges nothing until Run is called.
+func New(ctx context.Context, cfg Config, state *namespace.State, writer *journal.Writer, lease Lease) *Term {
+	t := &Term{
+		cfg: cfg, lease: lease, journal: writer, state: state, began: time.Now(),
+		budget:   batch.NewBudget(callBudget),
+		kick:     make(chan struct{}, 1),
+		reap:     make(chan struct{}, 1),
+		disks:    map[ident.Disk]*liveDisk{},
+		offers:   map[ident.Disk]ident.Set{},
+		lastSeen: map[ident.Session]time.Time{},
+		rand:     rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+	}
+	t.ctx, t.end = context.WithCancel(ctx)
+	t.durable.Store(uint64(state.Latest()))
+	state.BeginEra(now(), ident.Cluster(rand.Uint64()|1))
+	for set := range state.Sets() {
+		if !set.Sealed {
+			t.offers[set.Disks[0]] = max(t.offers[set.Disks[0]], set.ID)
+		}
+	}
+	signal(t.kick)
+	signal(t.reap)
+	return t
+}
+
+// Run serves the term until its context ends or the journal refuses a write.
+func (t *Term) Run() error {
+	var g errgroup.Group
+	g.Go(func() error { t.housekeep(); return nil })
+	g.Go(func() error { t.reapLoop(); return nil })
+	g.Go(func() error {
+		defer t.end()
+		return t.commitLoop()
+	})
+	defer t.abandonWaiters()
+	return g.Wait()
+}
+
+// Serving reports whether the term may answer from its memory.
+func (t *Term) Serving() bool { return t.ctx.Err() == nil && t.lease.Valid() }
+
+func now() namespace.Time { return namespace.Time(time.Now().UnixNano()) }
+
+func signal(wake chan struct{}) {
+	select {
+	case wake <- struct{}{}:
+	default:
+	}
+}

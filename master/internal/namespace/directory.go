@@ -1,0 +1,117 @@
+package namespace
+
+import (
+	"bytes"
+	"iter"
+	"slices"
+	"sort"
+)
+
+const maxChunk = 512
+
+// directory lists children in the order of their names, which stay in the inode
+// table. It is cut into chunks so that an insertion moves little. An empty
+// directory is nil.
+type directory struct {
+	chunks [][]slot // none is empty
+}
+
+func newDirectory(t *inodeTable, children []slot) *directory {
+	slices.SortFunc(children, func(a, b slot) int { return bytes.Compare(t.name(a), t.name(b)) })
+	d := &directory{}
+	for chunk := range slices.Chunk(children, maxChunk) {
+		d.chunks = append(d.chunks, slices.Clone(chunk))
+	}
+	return d
+}
+
+// search returns where name is, or belongs.
+func (d *directory) search(t *inodeTable, name string) (chunk, i int, found bool) {
+	chunk = sort.Search(len(d.chunks)-1, func(c int) bool {
+		return string(t.name(d.chunks[c][len(d.chunks[c])-1])) >= name
+	})
+	list := d.chunks[chunk]
+	i = sort.Search(len(list), func(i int) bool { return string(t.name(list[i])) >= name })
+	return chunk, i, i < len(list) && string(t.name(list[i])) == name
+}
+
+func (s *State) child(parent slot, name string) slot {
+	if d := s.dirs[parent]; d != nil {
+		if chunk, i, found := d.search(&s.inodes, name); found {
+			return d.chunks[chunk][i]
+		}
+	}
+	return noSlot
+}
+
+func (s *State) lastChild(parent slot) slot {
+	d := s.dirs[parent]
+	if d == nil {
+		return noSlot
+	}
+	list := d.chunks[len(d.chunks)-1]
+	return list[len(list)-1]
+}
+
+// childrenAfter yields the children whose names sort after name.
+func (s *State) childrenAfter(parent slot, name string) iter.Seq[slot] {
+	return func(yield func(slot) bool) {
+		d := s.dirs[parent]
+		if d == nil {
+			return
+		}
+		chunk, i, found := d.search(&s.inodes, name)
+		if found {
+			i++
+		}
+		for ; chunk < len(d.chunks); chunk, i = chunk+1, 0 {
+			for _, at := range d.chunks[chunk][i:] {
+				if !yield(at) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// link enters an inode in its parent's directory.
+func (s *State) link(at slot) {
+	parent := s.inodes.get(at).parent
+	if s.loading || parent == noSlot {
+		return
+	}
+	d := s.dirs[parent]
+	if d == nil {
+		s.dirs[parent] = &directory{chunks: [][]slot{{at}}}
+		return
+	}
+	chunk, i, _ := d.search(&s.inodes, string(s.inodes.name(at)))
+	if list := d.chunks[chunk]; len(list) == maxChunk {
+		d.chunks = slices.Insert(d.chunks, chunk+1, slices.Clone(list[maxChunk/2:]))
+		d.chunks[chunk] = slices.Clone(list[:maxChunk/2])
+		if i > maxChunk/2 {
+			chunk, i = chunk+1, i-maxChunk/2
+		}
+	}
+	d.chunks[chunk] = slices.Insert(d.chunks[chunk], i, at)
+}
+
+// unlink undoes link. The inode must still have its parent and its name.
+func (s *State) unlink(at slot) {
+	parent := s.inodes.get(at).parent
+	if s.loading || parent == noSlot {
+		return
+	}
+	d := s.dirs[parent]
+	chunk, i, _ := d.search(&s.inodes, string(s.inodes.name(at)))
+	switch list := slices.Delete(d.chunks[chunk], i, i+1); {
+	case len(list) > cap(list)/8:
+		d.chunks[chunk] = list
+	case len(list) > 0:
+		d.chunks[chunk] = slices.Clone(list)
+	case len(d.chunks) > 1:
+		d.chunks = slices.Delete(d.chunks, chunk, chunk+1)
+	default:
+		delete(s.dirs, parent)
+	}
+}

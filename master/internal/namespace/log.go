@@ -1,0 +1,124 @@
+package namespace
+
+import (
+	"slices"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+)
+
+// pending gathers the next record. Inodes and sessions are only noted, so one
+// that changes many times in a batch is logged once.
+type pending struct {
+	Record
+	inodes       []slot
+	sessions     []ident.Session
+	counterMoved bool
+	unreferenced []ident.BlockRef
+}
+
+// HasChanges reports whether Cut would return a record.
+func (s *State) HasChanges() bool {
+	p := &s.pending
+	return p.counterMoved || len(p.inodes)+len(p.sessions)+len(p.Disks)+len(p.Sets) > 0
+}
+
+// Latest returns the record that makes all of the present state durable.
+func (s *State) Latest() Seq {
+	if s.HasChanges() {
+		return s.seq
+	}
+	return s.seq - 1
+}
+
+// Cut ends a batch. It returns the record numbered Latest, or nil if nothing
+// changed, and the blocks that may be freed once that record is durable.
+func (s *State) Cut() (*Record, []ident.BlockRef) {
+	if !s.HasChanges() {
+		return nil, nil
+	}
+	p := s.pending
+	r := &p.Record
+	r.Meta = new(s.meta)
+	s.markDirty(PageKey{Kind: metaPage})
+	slices.Sort(p.inodes)
+	p.inodes = slices.Compact(p.inodes)
+	r.Inodes = make([]inodeRow, len(p.inodes))
+	for i, at := range p.inodes {
+		r.Inodes[i] = s.inodeRow(at)
+		s.markDirty(inodePageKey(at))
+	}
+	slices.Sort(p.sessions)
+	for _, id := range slices.Compact(p.sessions) {
+		r.Sessions = append(r.Sessions, s.sessionRow(id))
+		s.markDirty(PageKey{Kind: sessionPage, Number: uint64(id)})
+	}
+	s.pending = pending{inodes: p.inodes[:0], sessions: p.sessions[:0]}
+	s.seq++
+	// A block that was only shortened, or moved out of a draft, lives on.
+	return r, slices.DeleteFunc(p.unreferenced, func(ref ident.BlockRef) bool { return s.live.has(ref.Block) })
+}
+
+// Apply replays record number seq.
+func (s *State) Apply(seq Seq, r *Record) {
+	s.seq = seq
+	if r.Meta != nil {
+		s.meta = *r.Meta
+		s.markDirty(PageKey{Kind: metaPage})
+	}
+	// All changed inodes leave the indexes before any returns, since within a
+	// batch a name or a block may have passed from one to another.
+	relink := make([]bool, len(r.Inodes))
+	for i := range r.Inodes {
+		row := &r.Inodes[i]
+		old := s.inodes.get(row.Slot)
+		relink[i] = old.kind() == free || old.parent != row.Parent || string(s.inodes.name(row.Slot)) != string(row.Name)
+		if relink[i] {
+			s.unlink(row.Slot)
+		}
+		s.count(row.Slot, -1)
+		s.unref(old.first)
+	}
+	for i := range r.Inodes {
+		row := &r.Inodes[i]
+		n := row.inode()
+		if s.inodes.get(row.Slot).kind() == Symlink {
+			delete(s.targets, row.Slot)
+		}
+		if n.kind() == Symlink {
+			s.targets[row.Slot] = string(row.Target)
+		}
+		s.inodes.put(row.Slot, n, row.Name)
+		if relink[i] {
+			s.link(row.Slot)
+		}
+		s.count(row.Slot, +1)
+		s.ref(n.first)
+		s.markDirty(inodePageKey(row.Slot))
+	}
+	for _, row := range r.Extents {
+		s.applyExtent(row)
+	}
+	s.applyTables(r)
+	s.pending.unreferenced = s.pending.unreferenced[:0]
+	s.seq = seq + 1
+}
+
+func (s *State) applyTables(r *Record) {
+	for _, d := range r.Disks {
+		s.putDisk(d)
+	}
+	for _, set := range r.Sets {
+		s.putSet(set)
+	}
+	for _, row := range r.Sessions {
+		s.putSession(row)
+	}
+	for _, row := range r.Outcomes {
+		if session := s.sessions[row.Session]; session != nil && row.Sequence >= session.floor {
+			session.outcomes[row.Sequence] = row
+		}
+	}
+	for _, e := range r.Eras {
+		s.putEra(e)
+	}
+}

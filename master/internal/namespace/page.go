@@ -1,0 +1,131 @@
+package namespace
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/layout"
+)
+
+type pageKind byte
+
+const (
+	metaPage    pageKind = 'm'
+	inodesPage  pageKind = 'i' // with the first inlineExtents of each file
+	extentsPage pageKind = 'x' // Number is a slot, Part counts extentsPerPage
+	diskPage    pageKind = 'd'
+	setPage     pageKind = 's'
+	sessionPage pageKind = 'c'
+	eraPage     pageKind = 'e'
+
+	inlineExtents  = 64
+	extentsPerPage = 1024
+	setsPerPage    = 256
+	erasPerPage    = 256
+)
+
+// PageKey names a page of the checkpoint. Every page has a bounded size.
+type PageKey struct {
+	Kind   pageKind
+	Part   uint32
+	Number uint64
+}
+
+// String returns the page's name in storage.
+func (k PageKey) String() string {
+	if k.Kind == extentsPage {
+		return fmt.Sprintf("%c/%08x/%06x", k.Kind, k.Number, k.Part)
+	}
+	return fmt.Sprintf("%c/%08x", k.Kind, k.Number)
+}
+
+func inodePageKey(at slot) PageKey {
+	return PageKey{Kind: inodesPage, Number: uint64(at / inodesPerPage)}
+}
+
+func extentPageKey(at slot, i layout.Index) PageKey {
+	if i < inlineExtents {
+		return inodePageKey(at)
+	}
+	return PageKey{Kind: extentsPage, Number: uint64(at), Part: uint32(i / extentsPerPage)}
+}
+
+func (s *State) markDirty(key PageKey) {
+	if s.seq > 0 {
+		s.dirty[key] = s.seq
+	}
+}
+
+// ApplyPage loads a page of the checkpoint. All pages come before any record.
+func (s *State) ApplyPage(r *Record) { s.Apply(0, r) }
+
+// Checkpointed tells a standby that the stored pages reflect all records up to seq.
+func (s *State) Checkpointed(seq Seq) {
+	maps.DeleteFunc(s.dirty, func(_ PageKey, changed Seq) bool { return changed <= seq })
+}
+
+// DirtyCount returns how many pages differ from their stored form.
+func (s *State) DirtyCount() int { return len(s.dirty) }
+
+// DirtyPages lists the pages that a checkpoint at Latest must write.
+func (s *State) DirtyPages() []PageKey { return slices.Collect(maps.Keys(s.dirty)) }
+
+// TakePage returns a page, or nil if it is now empty, and counts it as stored.
+// Call it only right after Cut, and store the page no earlier than that record.
+func (s *State) TakePage(key PageKey) *Record {
+	delete(s.dirty, key)
+	r := new(Record)
+	switch key.Kind {
+	case metaPage:
+		r.Meta = new(s.meta)
+	case inodesPage:
+		r.Inodes = make([]inodeRow, 0, inodesPerPage)
+		for at := range s.inodes.inPage(int(key.Number)) {
+			r.Inodes = append(r.Inodes, s.inodeRow(at))
+			r.Extents = s.appendExtentRows(r.Extents, at, 1, inlineExtents)
+		}
+	case extentsPage:
+		first := layout.Index(key.Part) * extentsPerPage
+		r.Extents = s.appendExtentRows(nil, slot(key.Number), max(first, inlineExtents), first+extentsPerPage)
+	case diskPage:
+		if d, ok := s.disks[ident.Disk(key.Number)]; ok {
+			r.Disks = []Disk{d}
+		}
+	case setPage:
+		for i := range ident.Set(setsPerPage) {
+			if set, ok := s.sets[ident.Set(key.Number)*setsPerPage+i]; ok {
+				r.Sets = append(r.Sets, set)
+			}
+		}
+	case sessionPage:
+		if session := s.sessions[ident.Session(key.Number)]; session != nil {
+			r.Sessions = []sessionRow{s.sessionRow(session.ID)}
+			r.Outcomes = slices.SortedFunc(maps.Values(session.outcomes), func(a, b outcomeRow) int { return cmp.Compare(a.Sequence, b.Sequence) })
+		}
+	case eraPage:
+		first := int(key.Number) * erasPerPage
+		r.Eras = slices.Clone(s.eras[first:min(first+erasPerPage, len(s.eras))])
+	}
+	if r.Meta == nil && r.Rows() == 0 {
+		return nil
+	}
+	return r
+}
+
+// Rows is a rough measure of a record's size.
+func (r *Record) Rows() int {
+	return len(r.Inodes) + len(r.Extents) + len(r.Disks) + len(r.Sets) + len(r.Sessions) + len(r.Outcomes) + len(r.Eras)
+}
+
+func (s *State) appendExtentRows(rows []extentRow, at slot, first, end layout.Index) []extentRow {
+	for e := range s.extentsFrom(at, first) {
+		if e.Index >= end {
+			break
+		}
+		rows = append(rows, extentRow{Slot: at, Index: e.Index, Block: e.Block, Set: e.Set, Length: e.Length})
+	}
+	return rows
+}

@@ -1,0 +1,84 @@
+package namespace
+
+import (
+	"iter"
+	"syscall"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/layout"
+)
+
+// Info describes an inode. Use its methods before the state changes again.
+type Info struct {
+	Name    []byte
+	Inode   ident.Inode
+	Kind    Kind
+	Mode    Mode
+	Owner   Owner
+	ModTime Time
+	Size    int64
+	Version ident.Version
+	Layout  layout.Layout
+	Target  string
+	// Settled is the record that must be durable before this may be told to
+	// anyone. For a file that nobody just changed, it already is.
+	Settled Seq
+
+	state *State
+}
+
+func (s *State) info(p place) Info {
+	n := s.inodes.get(p.at)
+	info := Info{
+		Name: s.inodes.name(p.at), Inode: n.id(p.at), Kind: n.kind(), Mode: n.mode(), Owner: n.owner,
+		ModTime: n.mtime, Size: n.size, Version: n.version, Layout: n.layout(), Settled: p.changedAt, state: s,
+	}
+	switch info.Kind { //nolint:exhaustive // a file needs no more
+	case Directory:
+		info.Settled = s.Latest()
+	case Symlink:
+		info.Target = s.targets[p.at]
+	}
+	return info
+}
+
+// Lookup describes what a path names.
+func (s *State) Lookup(path string, follow bool) (Info, error) {
+	link := followBeforeSlash
+	if follow {
+		link = followLink
+	}
+	p, err := s.existing(path, link)
+	if err != nil {
+		return Info{}, err
+	}
+	return s.info(p), nil
+}
+
+// LookupInode describes an inode, wherever it has been moved.
+func (s *State) LookupInode(id ident.Inode) (Info, error) {
+	p, err := s.byInode(id)
+	if err != nil {
+		return Info{}, err
+	}
+	return s.info(p), nil
+}
+
+// Extents yields a file's extents from the one that holds offset on.
+func (i Info) Extents(offset int64) iter.Seq[Extent] {
+	return i.state.extentsFrom(slot(i.Inode), i.Layout.At(offset).Index)
+}
+
+// Children yields the entries of a directory whose names sort after a name.
+func (i Info) Children(after string) (iter.Seq[Info], error) {
+	if i.Kind != Directory {
+		return nil, syscall.ENOTDIR
+	}
+	return func(yield func(Info) bool) {
+		for at := range i.state.childrenAfter(slot(i.Inode), after) {
+			if !yield(i.state.info(place{at: at, changedAt: i.Settled})) {
+				return
+			}
+		}
+	}, nil
+}

@@ -1,0 +1,153 @@
+package namespace
+
+import (
+	"strings"
+	"syscall"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// maxLinks is how many symbolic links one path may lead through, as on Linux.
+const maxLinks = 40
+
+// lastLink says what a symbolic link at the end of a path stands for.
+type lastLink int
+
+const (
+	keepLink lastLink = iota
+	followBeforeSlash
+	followLink
+)
+
+// place is where a path leads.
+type place struct {
+	dir     slot     // the last directory on the way that exists
+	missing []string // the directories between dir and name
+	name    string   // empty for the root
+	at      slot     // noSlot if nothing has that name
+	slash   bool     // the path ends in a slash
+	// changedAt is the last record that can have changed where the path leads.
+	changedAt Seq
+}
+
+// isEntry reports whether the path ends in a name that a directory can hold.
+func (p place) isEntry() bool { return p.name != "" && p.name != "." && p.name != ".." }
+
+func nextName(path string) (name, rest string, err error) {
+	path = strings.TrimLeft(path, "/")
+	end := strings.IndexByte(path, '/')
+	if end < 0 {
+		end = len(path)
+	}
+	if end > wire.MaxNameLength {
+		return "", "", fserr.New(syscall.ENAMETOOLONG, "a name may have %d bytes, and one has %d", wire.MaxNameLength, end)
+	}
+	return path[:end], path[end:], nil
+}
+
+func onlySlashes(s string) bool { return strings.TrimLeft(s, "/") == "" }
+
+// resolve walks a path from the root as POSIX does. With makeParents, missing
+// directories are no error: they are listed for the caller to create.
+func (s *State) resolve(path string, link lastLink, makeParents bool) (p place, err error) {
+	if err := fserr.CheckPath(path); err != nil {
+		return p, err
+	}
+	p.dir, p.at = rootSlot, rootSlot
+	typed := len(path) // this much of the end of path is the caller's, not a link's
+	for links := 0; !onlySlashes(path); {
+		if p.name, path, err = nextName(path); err != nil {
+			return p, err
+		}
+		last, fromLink := onlySlashes(path), len(path) >= typed
+		typed = min(typed, len(path))
+		p.slash = last && path != ""
+		p.at = s.step(p.dir, p.name)
+		if p.at == noSlot {
+			if last {
+				return p, nil
+			}
+			if !makeParents || fromLink {
+				return p, syscall.ENOENT
+			}
+			return p, p.addMissing(path)
+		}
+		p.changedAt = max(p.changedAt, s.inodes.page(p.at).changedAt)
+		switch kind := s.inodes.get(p.at).kind(); {
+		case kind == Symlink && (!last || link == followLink || link == followBeforeSlash && p.slash):
+			if links++; links > maxLinks {
+				return p, syscall.ELOOP
+			}
+			path = s.targets[p.at] + path
+			if path[0] == '/' {
+				p.dir = rootSlot
+			}
+			p.at, p.name = p.dir, ""
+		case last:
+		case kind == Directory:
+			p.dir = p.at
+		default:
+			return p, syscall.ENOTDIR
+		}
+	}
+	return p, nil
+}
+
+func (s *State) step(dir slot, name string) slot {
+	switch {
+	case name == ".", name == ".." && dir == rootSlot:
+		return dir
+	case name == "..":
+		return s.inodes.get(dir).parent
+	default:
+		return s.child(dir, name)
+	}
+}
+
+// addMissing finishes a path of which p.name is the first part that does not exist.
+func (p *place) addMissing(path string) error {
+	for !onlySlashes(path) {
+		name, rest, err := nextName(path)
+		switch {
+		case err != nil:
+			return err
+		case name == "..":
+			return syscall.ENOENT
+		case name != ".":
+			p.missing, p.name = append(p.missing, p.name), name
+		}
+		path, p.slash = rest, rest != "" || name == "."
+	}
+	return nil
+}
+
+// existing resolves a path that must name something.
+func (s *State) existing(path string, link lastLink) (place, error) {
+	p, err := s.resolve(path, link, false)
+	switch {
+	case err != nil:
+		return p, err
+	case p.at == noSlot:
+		return p, syscall.ENOENT
+	case p.slash && s.inodes.get(p.at).kind() != Directory:
+		return p, syscall.ENOTDIR
+	}
+	return p, nil
+}
+
+// byInode finds an inode that has not been removed, not even with a tree above it.
+func (s *State) byInode(id ident.Inode) (place, error) {
+	p := place{at: slot(id)}
+	if n := s.inodes.get(p.at); n.kind() == free || n.id(p.at) != id {
+		return p, syscall.ENOENT
+	}
+	for at := p.at; at != rootSlot; at = s.inodes.get(at).parent {
+		if at == noSlot {
+			return p, syscall.ENOENT
+		}
+		p.changedAt = max(p.changedAt, s.inodes.page(at).changedAt)
+	}
+	return p, nil
+}

@@ -1,0 +1,149 @@
+package namespace
+
+import (
+	"bytes"
+	"iter"
+	"maps"
+	"slices"
+	"syscall"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+const maxSessions = 100_000
+
+// Sequence numbers the changes of one session.
+type Sequence uint64
+
+// Session is a client that changes things. It owns grants and drafts, and the
+// outcomes that the client may not have heard of yet.
+type Session struct {
+	ID       ident.Session
+	Owner    Owner
+	floor    Sequence
+	grants   []Grant
+	outcomes map[Sequence]outcomeRow
+}
+
+// Call names one change, however often it is sent.
+type Call struct {
+	Session  ident.Session
+	Sequence Sequence
+	Floor    Sequence // all of the session's calls before this one have ended
+}
+
+// Outcome is what a change tells its caller.
+type Outcome struct {
+	Inode   ident.Inode
+	Version ident.Version
+	Grant   ident.Block
+}
+
+// OpenSession starts a session.
+func (s *State) OpenSession(owner Owner) (ident.Session, error) {
+	if len(s.sessions) >= maxSessions {
+		return 0, fserr.New(syscall.EBUSY, "the master serves %d writing clients at once; share or close some", maxSessions)
+	}
+	id := ident.Session(s.draw(1))
+	s.putSession(sessionRow{ID: id, UID: owner.UID, GID: owner.GID})
+	s.pending.sessions = append(s.pending.sessions, id)
+	return id, nil
+}
+
+// CloseSession ends a session, closes its grants and frees its drafts. It
+// reports whether the session had open grants, under which blocks may be left.
+func (s *State) CloseSession(id ident.Session) (hadGrants bool) {
+	session := s.sessions[id]
+	if session == nil {
+		return false
+	}
+	var drafts []slot
+	for at := range s.childrenAfter(draftsSlot, draftPrefix(id)) {
+		if !bytes.HasPrefix(s.inodes.name(at), []byte(draftPrefix(id))) {
+			break
+		}
+		drafts = append(drafts, at)
+	}
+	for _, at := range drafts {
+		s.destroy(at)
+	}
+	s.putSession(sessionRow{ID: id, Closed: true})
+	s.pending.sessions = append(s.pending.sessions, id)
+	return len(session.grants) > 0
+}
+
+// HasSession reports whether a session is open.
+func (s *State) HasSession(id ident.Session) bool { return s.sessions[id] != nil }
+
+// Sessions yields the open sessions.
+func (s *State) Sessions() iter.Seq[ident.Session] { return maps.Keys(s.sessions) }
+
+// Once runs do unless the call has already run, and returns its one outcome.
+// Refusals are remembered too: otherwise a delayed first copy of a request could
+// take effect after its caller was told that it failed.
+func (s *State) Once(call Call, now Time, do func(Change) (Outcome, error)) (Outcome, error) {
+	session := s.sessions[call.Session]
+	if session == nil {
+		return Outcome{}, fserr.SessionExpired
+	}
+	if row, ok := session.outcomes[call.Sequence]; ok {
+		return row.outcome()
+	}
+	floor := max(session.floor, call.Floor)
+	if call.Sequence < floor || call.Sequence-floor >= wire.MaxSequenceWindow {
+		return Outcome{}, fserr.New(fserr.Invalid, "call %d is outside the session's window, which starts at %d", call.Sequence, floor)
+	}
+	session.setFloor(floor)
+	o, err := do(Change{s, session, now})
+	row := outcomeRow{Session: session.ID, Sequence: call.Sequence, Inode: o.Inode, Version: o.Version, Grant: o.Grant}
+	if err != nil {
+		row.Failed, row.Code = true, fserr.ToWire(err).Code
+	}
+	session.outcomes[call.Sequence] = row
+	s.pending.Outcomes = append(s.pending.Outcomes, row)
+	s.pending.sessions = append(s.pending.sessions, session.ID)
+	return o, err
+}
+
+func (r outcomeRow) outcome() (Outcome, error) {
+	if r.Failed {
+		return Outcome{}, fserr.FromWire(&wire.Error{Code: r.Code})
+	}
+	return Outcome{r.Inode, r.Version, r.Grant}, nil
+}
+
+func (s *Session) setFloor(floor Sequence) {
+	if floor > s.floor+Sequence(len(s.outcomes)) {
+		maps.DeleteFunc(s.outcomes, func(n Sequence, _ outcomeRow) bool { return n < floor })
+	} else {
+		for n := s.floor; n < floor; n++ {
+			delete(s.outcomes, n)
+		}
+	}
+	s.floor = floor
+}
+
+func (s *State) putSession(row sessionRow) {
+	s.markDirty(PageKey{Kind: sessionPage, Number: uint64(row.ID)})
+	if row.Closed {
+		delete(s.sessions, row.ID)
+		return
+	}
+	session := s.sessions[row.ID]
+	if session == nil {
+		session = &Session{ID: row.ID, outcomes: map[Sequence]outcomeRow{}}
+		s.sessions[row.ID] = session
+	}
+	session.Owner, session.grants = Owner{row.UID, row.GID}, row.Grants
+	session.setFloor(row.Floor)
+}
+
+func (s *State) sessionRow(id ident.Session) sessionRow {
+	session := s.sessions[id]
+	if session == nil {
+		return sessionRow{ID: id, Closed: true}
+	}
+	return sessionRow{ID: id, UID: session.Owner.UID, GID: session.Owner.GID, Floor: session.floor, Grants: slices.Clone(session.grants)}
+}

@@ -1,0 +1,117 @@
+package namespace
+
+import (
+	"iter"
+	"maps"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+)
+
+// Disk is where a disk was last seen. It is in the log so that a new leader can
+// direct readers before it has heard from any chunkserver.
+type Disk struct {
+	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
+	ID      ident.Disk
+	Address string
+	Zone    string
+}
+
+// ReplicaSet names the disks that hold the copies of its blocks. Its Disks are
+// never changed in place. In a record, a set without disks has been dropped.
+type ReplicaSet struct {
+	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
+	ID      ident.Set
+	Disks   []ident.Disk
+	Sealed  bool // no further block may be committed to it
+}
+
+// Usage is what files and drafts keep in a replica set.
+type Usage struct {
+	Blocks, Bytes int64
+}
+
+// Disk returns a disk that has reported before.
+func (s *State) Disk(id ident.Disk) (Disk, bool) {
+	d, ok := s.disks[id]
+	return d, ok
+}
+
+// Disks yields every disk that has reported before.
+func (s *State) Disks() iter.Seq[Disk] { return maps.Values(s.disks) }
+
+// PutDisk records where a disk is.
+func (s *State) PutDisk(d Disk) {
+	if s.disks[d.ID] != d {
+		s.putDisk(d)
+		s.pending.Disks = append(s.pending.Disks, d)
+	}
+}
+
+func (s *State) putDisk(d Disk) {
+	s.disks[d.ID] = d
+	s.markDirty(PageKey{Kind: diskPage, Number: uint64(d.ID)})
+}
+
+// Set returns a replica set.
+func (s *State) Set(id ident.Set) (ReplicaSet, bool) {
+	set, ok := s.sets[id]
+	return set, ok
+}
+
+// Sets yields every replica set.
+func (s *State) Sets() iter.Seq[ReplicaSet] { return maps.Values(s.sets) }
+
+// Usage returns how much a replica set holds.
+func (s *State) Usage(id ident.Set) Usage { return s.usage[id] }
+
+func (s *State) addUsage(r ident.BlockRef, sign int64) {
+	u := s.usage[r.Set]
+	if u.Blocks, u.Bytes = u.Blocks+sign, u.Bytes+sign*int64(r.Length); u.Blocks == 0 {
+		delete(s.usage, r.Set)
+	} else {
+		s.usage[r.Set] = u
+	}
+}
+
+// AddSet creates a replica set.
+func (s *State) AddSet(disks []ident.Disk) ident.Set {
+	id := s.meta.NextSet
+	s.meta.NextSet++
+	s.changeSet(ReplicaSet{ID: id, Disks: disks})
+	return id
+}
+
+// RetireSets seals the sets that are neither on offer nor in an open grant, and
+// drops the sealed ones that hold nothing.
+func (s *State) RetireSets(onOffer func(ident.Set) bool) {
+	granted := map[ident.Set]bool{}
+	for _, g := range s.openGrants() {
+		for _, id := range g.Sets {
+			granted[id] = true
+		}
+	}
+	for id, set := range s.sets {
+		switch {
+		case granted[id] || !set.Sealed && onOffer(id):
+		case s.usage[id].Blocks == 0:
+			s.changeSet(ReplicaSet{ID: id})
+		case !set.Sealed:
+			set.Sealed = true
+			s.changeSet(set)
+		}
+	}
+}
+
+func (s *State) changeSet(set ReplicaSet) {
+	s.putSet(set)
+	s.pending.Sets = append(s.pending.Sets, set)
+}
+
+func (s *State) putSet(set ReplicaSet) {
+	if len(set.Disks) == 0 {
+		delete(s.sets, set.ID)
+	} else {
+		s.sets[set.ID] = set
+	}
+	s.markDirty(PageKey{Kind: setPage, Number: uint64(set.ID / setsPerPage)})
+}

@@ -1,0 +1,120 @@
+// Package placement decides which disks hold the copies of new blocks. It does
+// no I/O and reads no clock.
+package placement
+
+import (
+	"cmp"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"syscall"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
+)
+
+// minFreeBytes is the room below which a disk is not offered: one large block, and some.
+const minFreeBytes = 2 << 20
+
+// Disk is a disk that is up.
+type Disk struct {
+	ID        ident.Disk
+	Server    string
+	Zone      string
+	FreeBytes int64
+}
+
+// Policy is how many copies a block should have, and must have.
+type Policy struct {
+	Replicas, MinReplicas int
+}
+
+// Plan is how blocks are placed while certain disks are up.
+type Plan struct {
+	// Copies is less than Replicas only while too few servers are up.
+	Copies int
+	disks  []Disk // those with room, in a random order that favours the emptier
+	rand   *rand.Rand
+}
+
+// Plan fails if writes must be refused.
+func (p Policy) Plan(up []Disk, r *rand.Rand) (Plan, error) {
+	servers := countServers(up)
+	if servers < p.MinReplicas {
+		return Plan{}, fserr.New(fserr.Unavailable,
+			"%d chunkservers are up and a write needs %d (--min-replicas); start more with: flatdfs chunkserver", servers, p.MinReplicas)
+	}
+	plan := Plan{Copies: min(p.Replicas, servers), rand: r}
+	plan.disks = plan.shuffled(slices.DeleteFunc(slices.Clone(up), func(d Disk) bool { return d.FreeBytes < minFreeBytes }))
+	if roomy := countServers(plan.disks); roomy < plan.Copies {
+		return Plan{}, fserr.New(syscall.ENOSPC,
+			"%d of %d chunkservers have room and a write needs %d; remove files or add disks", roomy, servers, plan.Copies)
+	}
+	return plan, nil
+}
+
+func countServers(disks []Disk) int {
+	servers := map[string]bool{}
+	for _, d := range disks {
+		servers[d.Server] = true
+	}
+	return len(servers)
+}
+
+// shuffled samples without replacement, by free space (Efraimidis and Spirakis).
+func (p Plan) shuffled(disks []Disk) []Disk {
+	keys := make(map[ident.Disk]float64, len(disks))
+	for _, d := range disks {
+		keys[d.ID] = -math.Log(1-p.rand.Float64()) / float64(d.FreeBytes)
+	}
+	slices.SortFunc(disks, func(a, b Disk) int { return cmp.Compare(keys[a.ID], keys[b.ID]) })
+	return disks
+}
+
+// Heads returns up to n disks for a client to stripe over. Each is the first
+// member of a set, the one that is written to and forwards.
+func (p Plan) Heads(n int) []Disk { return p.disks[:min(n, len(p.disks))] }
+
+// Members chooses a set for a head: on different servers, and in different zones as far as there are any.
+func (p Plan) Members(head Disk) []ident.Disk {
+	chosen := []Disk{head}
+	candidates := p.shuffled(slices.Clone(p.disks))
+	for len(chosen) < p.Copies {
+		best, bestShared := Disk{}, math.MaxInt
+		for _, d := range candidates {
+			if shared, ok := sharing(chosen, d); ok && shared < bestShared {
+				best, bestShared = d, shared
+			}
+		}
+		chosen = append(chosen, best)
+	}
+	ids := make([]ident.Disk, len(chosen))
+	for i, d := range chosen {
+		ids[i] = d.ID
+	}
+	return ids
+}
+
+// sharing counts the members in d's zone. It is not ok if one is on d's server.
+func sharing(members []Disk, d Disk) (zone int, ok bool) {
+	for _, m := range members {
+		if m.Server == d.Server {
+			return 0, false
+		}
+		if m.Zone == d.Zone {
+			zone++
+		}
+	}
+	return zone, true
+}
+
+// Allows reports whether an existing set is still good for new blocks.
+func (p Plan) Allows(members []ident.Disk) bool {
+	var found []Disk
+	for _, d := range p.disks {
+		if slices.Contains(members, d.ID) {
+			found = append(found, d)
+		}
+	}
+	return len(members) == p.Copies && len(found) == p.Copies && countServers(found) == p.Copies
+}

@@ -1,0 +1,120 @@
+// Package master runs a FlatDFS master. It keeps the namespace and the places
+// of all blocks in memory, and its log in etcd. Of several masters one leads;
+// the others follow the log, ready to take over.
+package master
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync/atomic"
+	"time"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+
+	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/master/internal/leader"
+	"github.com/flatdfs/flatdfs/master/internal/placement"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// Defaults for the zero values of Config.
+const (
+	DefaultReplicas   = 3
+	DefaultGrace      = 5 * time.Minute
+	DefaultSessionTTL = time.Minute
+)
+
+// Config holds a master's settings. Only Etcd is required.
+type Config struct {
+	// Etcd lists the members of the etcd cluster, as host:port.
+	Etcd []string
+	// Advertise is the address at which others reach this master. The default is the listener's.
+	Advertise string
+	// Replicas is how many copies each block gets.
+	Replicas int
+	// MinReplicas is the fewest copies that a write settles for. The default is a majority of Replicas.
+	MinReplicas int
+	// Grace is how long the blocks of a removed or replaced file are kept for its open readers.
+	Grace time.Duration
+	// SessionTTL is how long a client may be silent before its uncommitted data is dropped.
+	SessionTTL time.Duration
+	// Log defaults to slog.Default().
+	Log *slog.Logger
+}
+
+// Server is a master.
+type Server struct {
+	etcdAddresses []string
+	termConfig    leader.Config
+	role          atomic.Pointer[role]
+}
+
+// role is what the master is doing at present.
+type role struct {
+	term       *leader.Term // nil unless it leads
+	leader     string
+	waitingFor string
+}
+
+// New checks the settings. It does no I/O.
+func New(cfg Config) (*Server, error) {
+	policy := placement.Policy{Replicas: cmp.Or(cfg.Replicas, DefaultReplicas)}
+	policy.MinReplicas = cmp.Or(cfg.MinReplicas, policy.Replicas/2+1)
+	switch {
+	case len(cfg.Etcd) == 0:
+		return nil, errors.New("a master needs the address of etcd")
+	case policy.Replicas < 1 || policy.Replicas > wire.MaxReplicas:
+		return nil, fmt.Errorf("replicas must be between 1 and %d, not %d", wire.MaxReplicas, policy.Replicas)
+	case policy.MinReplicas < 1 || policy.MinReplicas > policy.Replicas:
+		return nil, fmt.Errorf("min-replicas must be between 1 and replicas (%d), not %d", policy.Replicas, policy.MinReplicas)
+	case cfg.Grace < 0 || cfg.SessionTTL != 0 && cfg.SessionTTL < time.Second:
+		return nil, errors.New("the grace period cannot be negative, and a session must last a second or more")
+	}
+	s := &Server{etcdAddresses: cfg.Etcd, termConfig: leader.Config{
+		Address: cfg.Advertise, Policy: policy, Grace: cmp.Or(cfg.Grace, DefaultGrace),
+		SessionTTL: cmp.Or(cfg.SessionTTL, DefaultSessionTTL), Log: cmp.Or(cfg.Log, slog.Default()),
+	}}
+	s.role.Store(&role{waitingFor: "its start"})
+	return s, nil
+}
+
+// Serve runs the master until ctx ends, and then returns nil. It waits for etcd
+// as long as it takes. Call it once; it closes the listener.
+func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
+	s.termConfig.Address = cmp.Or(s.termConfig.Address, listener.Addr().String())
+	etcd, err := clientv3.New(clientv3.Config{
+		Endpoints: s.etcdAddresses,
+		Logger:    zap.NewNop(),
+		DialOptions: []grpc.DialOption{grpc.WithNoProxy(), grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 500 * time.Millisecond},
+			MinConnectTimeout: 5 * time.Second,
+		})},
+		DialKeepAliveTime:    10 * time.Second,
+		DialKeepAliveTimeout: 5 * time.Second,
+	})
+	if err != nil {
+		return errors.Join(err, listener.Close())
+	}
+	defer etcd.Close()
+
+	server := rpc.NewServer()
+	wire.RegisterMasterServer(server, service{server: s})
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return rpc.Serve(server, listener) })
+	g.Go(func() error {
+		defer server.Stop()
+		return s.run(ctx, etcd)
+	})
+	return g.Wait()
+}
+
+// Ready reports whether the master has loaded the namespace, and leads or could.
+func (s *Server) Ready() bool { return s.role.Load().leader != "" }

@@ -1,0 +1,64 @@
+package master
+
+import (
+	"context"
+
+	"github.com/flatdfs/flatdfs/master/internal/leader"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// service hands each RPC to the present term.
+type service struct {
+	wire.UnimplementedMasterServer
+	server *Server
+}
+
+func (s service) term() (*leader.Term, error) {
+	if term := s.server.role.Load().term; term != nil && term.Serving() {
+		return term, nil
+	}
+	return nil, leader.ErrNotLeader
+}
+
+func (s service) Leader(context.Context, *wire.LeaderRequest) (*wire.LeaderResponse, error) {
+	switch r := s.server.role.Load(); {
+	case r.term == nil:
+		return &wire.LeaderResponse{LeaderAddress: r.leader, WaitingFor: r.waitingFor}, nil
+	case r.term.Serving():
+		return &wire.LeaderResponse{IsLeader: true, LeaderAddress: r.leader}, nil
+	default:
+		return &wire.LeaderResponse{WaitingFor: "etcd to renew its lease"}, nil
+	}
+}
+
+func (s service) Calls(stream wire.Master_CallsServer) error {
+	term, err := s.term()
+	if err != nil {
+		return err
+	}
+	return term.Calls(stream)
+}
+
+func (s service) Status(ctx context.Context, _ *wire.StatusRequest) (*wire.StatusResponse, error) {
+	term, err := s.term()
+	if err != nil {
+		return nil, err
+	}
+	return term.Status(ctx)
+}
+
+func (s service) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire.HeartbeatResponse, error) {
+	term, err := s.term()
+	if err != nil {
+		return nil, err
+	}
+	return term.Heartbeat(ctx, r)
+}
+
+func (s service) Inventory(ctx context.Context, r *wire.InventoryRequest) (*wire.InventoryResponse, error) {
+	term, err := s.term()
+	if err != nil {
+		return nil, err
+	}
+	return term.Inventory(ctx, r)
+}
