@@ -1,0 +1,210 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/singleflight"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+const (
+	// A grant is replaced this often, so that writes follow changes in the cluster.
+	grantLife         = 30 * time.Second
+	degradedGrantLife = 2 * time.Second
+	grantBytes        = 1 << 30
+	// smallRun is how many small files in a row go to one server, which keeps batches large.
+	smallRun = 512
+)
+
+// stripe chooses among a grant's sets. Consecutive extents have consecutive stripes.
+type stripe int64
+
+// anyStripe is for a small file of one block.
+const anyStripe stripe = -1
+
+// grant is a range of block IDs, and the replica sets that they may be written to.
+type grant struct {
+	first, next, end ident.Block
+	sets             []*replicaSet
+	salt             uint32
+	bytes            int64
+	renewAt, endAt   time.Time
+	tickets          int
+	retired          bool
+	abandoned        bool // a block was written and not committed
+}
+
+// ticket is the right to write and commit one block. Release it afterwards.
+type ticket struct {
+	grant *grant
+	block ident.Block
+	set   *replicaSet
+}
+
+// grants keeps a session supplied, fetching the next grant ahead of need.
+type grants struct {
+	session  *session
+	fetching singleflight.Group
+
+	mu       sync.Mutex
+	current  *grant
+	renewing bool
+	open     map[*grant]struct{}
+}
+
+func (g *grants) take(ctx context.Context, size int, at stripe) (ticket, error) {
+	for {
+		t, unusable := g.tryTake(size, at)
+		if t.grant != nil {
+			return t, nil
+		}
+		if err := shared(ctx, &g.fetching, func() error { return g.replace(unusable) }); err != nil {
+			return ticket{}, err
+		}
+	}
+}
+
+func (g *grants) tryTake(size int, at stripe) (t ticket, unusable *grant) {
+	now := time.Now()
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	cur := g.current
+	if cur == nil || cur.next == cur.end || now.After(cur.endAt) {
+		return t, cur
+	}
+	if at == anyStripe {
+		at = stripe(cur.salt) + stripe(cur.next-cur.first)/smallRun
+	}
+	suspects := &g.session.client.suspects
+	for i := range stripe(len(cur.sets)) {
+		if set := cur.sets[(at+i)%stripe(len(cur.sets))]; !suspects.anyIn(set, now) {
+			t = ticket{cur, cur.next, set}
+			break
+		}
+	}
+	if t.grant == nil {
+		return t, cur
+	}
+	cur.next, cur.tickets, cur.bytes = cur.next+1, cur.tickets+1, cur.bytes+int64(size)
+	if worn := cur.end-cur.next < (cur.end-cur.first)/4 || cur.bytes > grantBytes || now.After(cur.renewAt); worn && !g.renewing {
+		g.renewing = true
+		g.session.client.spawn(func(ctx context.Context) {
+			_ = shared(ctx, &g.fetching, func() error { return g.replace(cur) }) // if it fails, a writer will ask again
+		})
+	}
+	return t, nil
+}
+
+// replace fetches a grant to follow old, unless that has been done.
+func (g *grants) replace(old *grant) error {
+	g.mu.Lock()
+	done := g.current != old && g.current != nil
+	g.mu.Unlock()
+	if done {
+		return nil
+	}
+	c := g.session.client
+	reply, err := g.session.change(c.life, &wire.Request{Op: &wire.Request_OpenGrant{OpenGrant: c.suspects.toAvoid()}})
+	if err != nil {
+		return noEffect(err)
+	}
+	if reply.Grant.GetBlocks() == 0 || len(reply.Sets) == 0 {
+		return errors.New("the master sent an empty grant")
+	}
+	fresh := newGrant(reply)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.retireLocked(g.current)
+	if g.open == nil {
+		g.open = map[*grant]struct{}{}
+	}
+	g.current, g.renewing, g.open[fresh] = fresh, false, struct{}{}
+	return nil
+}
+
+func newGrant(reply *wire.Reply) *grant {
+	first, life := ident.Block(reply.Grant.FirstBlock), grantLife
+	if reply.Grant.Degraded {
+		life = degradedGrantLife
+	}
+	now := time.Now()
+	g := &grant{
+		first: first, next: first, end: first + ident.Block(reply.Grant.Blocks), salt: rand.Uint32(),
+		renewAt: now.Add(life / 2), endAt: now.Add(life),
+	}
+	for _, set := range reply.Sets {
+		g.sets = append(g.sets, newReplicaSet(set))
+	}
+	// In the same order in every grant, a file's stripes continue across grants.
+	slices.SortFunc(g.sets, func(a, b *replicaSet) int { return cmp.Compare(a.replicas[0].Disk, b.replicas[0].Disk) })
+	return g
+}
+
+func (g *grants) release(t ticket, committed bool) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	t.grant.tickets--
+	t.grant.abandoned = t.grant.abandoned || !committed
+	g.closeIfDone(t.grant)
+}
+
+// retire makes later writes use a new grant.
+func (g *grants) retire(old *grant) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.retireLocked(old)
+}
+
+// retireIfExpired keeps an idle client from holding sets open, and leftovers from being collected.
+func (g *grants) retireIfExpired() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.current != nil && (g.current.abandoned || time.Now().After(g.current.endAt)) {
+		g.retireLocked(g.current)
+	}
+}
+
+func (g *grants) retireLocked(old *grant) {
+	if old == nil || old.retired {
+		return
+	}
+	if g.current == old {
+		g.current = nil
+	}
+	old.retired = true
+	g.closeIfDone(old)
+}
+
+func (g *grants) closeIfDone(old *grant) {
+	if !old.retired || old.tickets > 0 {
+		return
+	}
+	op := &wire.Request_CloseGrant{CloseGrant: &wire.CloseGrant{FirstBlock: uint64(old.first), Clean: !old.abandoned}}
+	g.session.client.spawn(func(ctx context.Context) {
+		if _, err := g.session.change(ctx, &wire.Request{Op: op}); err == nil { // or else it closes with the session
+			g.mu.Lock()
+			defer g.mu.Unlock()
+			delete(g.open, old)
+		}
+	})
+}
+
+// clean reports whether no open grant can have left a block behind.
+func (g *grants) clean() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for open := range g.open {
+		if open.abandoned || open.tickets > 0 {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,101 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"iter"
+	"strings"
+	"syscall"
+
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// listing reads a directory a page at a time. It follows the directory if that is renamed.
+type listing struct {
+	dir   *Info
+	page  []*wire.Entry
+	after string
+	done  bool
+}
+
+// next returns io.EOF after the last entry.
+func (l *listing) next(ctx context.Context, c *Client) (*Info, error) {
+	if !l.dir.IsDir() {
+		return nil, syscall.ENOTDIR
+	}
+	for len(l.page) == 0 {
+		if l.done {
+			return nil, io.EOF
+		}
+		reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_List{List: &wire.List{Inode: uint64(l.dir.inode), After: []byte(l.after)}}})
+		if err != nil {
+			return nil, err
+		}
+		l.page, l.done = reply.Entries, !reply.More
+	}
+	e := l.page[0]
+	path := strings.TrimRight(l.dir.path, "/") + "/" + string(e.Name)
+	l.page, l.after = l.page[1:], path[len(path)-len(e.Name):]
+	return newInfo(path, l.after, e), nil
+}
+
+// List yields the entries of a directory in the byte order of their names, in
+// bounded memory. An error is the last thing yielded. Each entry that exists
+// throughout the listing is yielded once.
+func (c *Client) List(ctx context.Context, name string) iter.Seq2[*Info, error] {
+	return func(yield func(*Info, error) bool) {
+		dir, err := c.stat(ctx, name, true)
+		for l := (listing{dir: dir}); err == nil; {
+			var entry *Info
+			if entry, err = l.next(ctx, c); err == nil && !yield(entry, nil) {
+				return
+			}
+		}
+		if !errors.Is(err, io.EOF) {
+			yield(nil, pathError("list", name, err))
+		}
+	}
+}
+
+// WalkFunc is called by Walk. It follows the rules of [fs.WalkDirFunc],
+// including fs.SkipDir and fs.SkipAll.
+type WalkFunc func(path string, info *Info, err error) error
+
+// Walk calls visit for root and everything below it, each directory before its
+// entries and those in order. It does not follow symbolic links.
+func (c *Client) Walk(ctx context.Context, root string, visit WalkFunc) error {
+	info, err := c.Lstat(ctx, root)
+	if err != nil {
+		err = visit(root, nil, err)
+	} else {
+		err = c.walk(ctx, info, visit)
+	}
+	if errors.Is(err, fs.SkipDir) || errors.Is(err, fs.SkipAll) {
+		return nil
+	}
+	return err
+}
+
+func (c *Client) walk(ctx context.Context, info *Info, visit WalkFunc) error {
+	err := visit(info.path, info, nil)
+	if !info.IsDir() {
+		return err
+	}
+	for l := (listing{dir: info}); err == nil; {
+		entry, listErr := l.next(ctx, c)
+		if errors.Is(listErr, io.EOF) {
+			break
+		}
+		if listErr != nil {
+			err = visit(info.path, info, pathError("list", info.path, listErr))
+			break
+		}
+		err = c.walk(ctx, entry, visit)
+	}
+	if errors.Is(err, fs.SkipDir) {
+		return nil
+	}
+	return err
+}

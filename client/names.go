@@ -1,0 +1,151 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"math"
+	"os"
+	"path"
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+func (c *Client) lookup(ctx context.Context, l *wire.Lookup) (*wire.Reply, error) {
+	reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_Lookup{Lookup: l}})
+	if err == nil && reply.Entry == nil {
+		err = errors.New("the master sent no entry")
+	}
+	return reply, err
+}
+
+func (c *Client) stat(ctx context.Context, name string, follow bool) (*Info, error) {
+	if err := fserr.CheckPath(name); err != nil {
+		return nil, err
+	}
+	reply, err := c.lookup(ctx, &wire.Lookup{Path: []byte(name), NoFollow: !follow})
+	if err != nil {
+		return nil, err
+	}
+	return newInfo(name, path.Base(name), reply.Entry), nil
+}
+
+// Stat describes what name leads to, following symbolic links.
+func (c *Client) Stat(ctx context.Context, name string) (*Info, error) {
+	info, err := c.stat(ctx, name, true)
+	return info, pathError("stat", name, err)
+}
+
+// Lstat is Stat, but describes a symbolic link itself.
+func (c *Client) Lstat(ctx context.Context, name string) (*Info, error) {
+	info, err := c.stat(ctx, name, false)
+	return info, pathError("lstat", name, err)
+}
+
+// Readlink returns where a symbolic link points.
+func (c *Client) Readlink(ctx context.Context, name string) (string, error) {
+	info, err := c.stat(ctx, name, false)
+	if err == nil && info.Type() != fs.ModeSymlink {
+		err = fserr.New(fserr.Invalid, "not a symbolic link")
+	}
+	if err != nil {
+		return "", pathError("readlink", name, err)
+	}
+	return info.target, nil
+}
+
+func (c *Client) changePath(ctx context.Context, op, name string, request *wire.Request) error {
+	err := fserr.CheckPath(name)
+	if err == nil {
+		err = c.change(ctx, request)
+	}
+	return pathError(op, name, err)
+}
+
+// Mkdir creates a directory, whose parent must exist. No umask applies.
+func (c *Client) Mkdir(ctx context.Context, name string, perm fs.FileMode) error {
+	return c.mkdir(ctx, name, perm, false)
+}
+
+// MkdirAll creates a directory and its missing parents, in one step. It does nothing if the directory exists.
+func (c *Client) MkdirAll(ctx context.Context, name string, perm fs.FileMode) error {
+	return c.mkdir(ctx, name, perm, true)
+}
+
+func (c *Client) mkdir(ctx context.Context, name string, perm fs.FileMode, parents bool) error {
+	op := &wire.Mkdir{Path: []byte(name), Parents: parents, Attrs: &wire.Attrs{Mode: toPOSIX(perm)}}
+	return c.changePath(ctx, "mkdir", name, &wire.Request{Op: &wire.Request_Mkdir{Mkdir: op}})
+}
+
+// Remove removes a file, a symbolic link or an empty directory.
+func (c *Client) Remove(ctx context.Context, name string) error { return c.remove(ctx, name, false) }
+
+// RemoveAll removes name and everything below it in one step, however much that
+// is. It returns nil if name does not exist.
+func (c *Client) RemoveAll(ctx context.Context, name string) error {
+	if err := c.remove(ctx, name, true); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+func (c *Client) remove(ctx context.Context, name string, recursive bool) error {
+	return c.changePath(ctx, "remove", name, &wire.Request{Op: &wire.Request_Remove{Remove: &wire.Remove{Path: []byte(name), Recursive: recursive}}})
+}
+
+// Rename moves a file or a whole tree in one step. As in POSIX, it replaces a
+// file with a file, and an empty directory with a directory.
+func (c *Client) Rename(ctx context.Context, from, to string) error {
+	return c.changeTwo(ctx, "rename", from, to, &wire.Request{Op: &wire.Request_Rename{Rename: &wire.Rename{From: []byte(from), To: []byte(to)}}})
+}
+
+// Symlink creates name as a symbolic link to target. An absolute target starts
+// at the root of FlatDFS. Of the options, only WithModTime has an effect.
+func (c *Client) Symlink(ctx context.Context, target, name string, options ...WriteOption) error {
+	o, err := gather(name, options)
+	if err != nil {
+		return &os.LinkError{Op: "symlink", Old: target, New: name, Err: err}
+	}
+	op := &wire.Symlink{Path: []byte(name), Target: []byte(target), Attrs: o.attrs()}
+	return c.changeTwo(ctx, "symlink", target, name, &wire.Request{Op: &wire.Request_Symlink{Symlink: op}})
+}
+
+func (c *Client) changeTwo(ctx context.Context, op, first, second string, request *wire.Request) error {
+	err := cmp.Or(fserr.CheckPath(first), fserr.CheckPath(second))
+	if err == nil {
+		err = c.change(ctx, request)
+	}
+	if err != nil {
+		return &os.LinkError{Op: op, Old: first, New: second, Err: err}
+	}
+	return nil
+}
+
+// Chmod sets the permission, setuid, setgid and sticky bits of what name leads to.
+func (c *Client) Chmod(ctx context.Context, name string, mode fs.FileMode) error {
+	return c.setAttr(ctx, "chmod", name, &wire.Attrs{Mode: toPOSIX(mode)})
+}
+
+// Chown sets both the owner and the group of what name leads to.
+func (c *Client) Chown(ctx context.Context, name string, uid, gid int) error {
+	if min(uid, gid) < 0 || int64(max(uid, gid)) > math.MaxUint32 {
+		return pathError("chown", name, fserr.New(fserr.Invalid, "user and group must be between 0 and %d", uint32(math.MaxUint32)))
+	}
+	return c.setAttr(ctx, "chown", name, &wire.Attrs{Owner: &wire.Owner{Uid: uint32(uid), Gid: uint32(gid)}})
+}
+
+// Chtimes sets the modification time of what name leads to. No access time is kept.
+func (c *Client) Chtimes(ctx context.Context, name string, mtime time.Time) error {
+	nanos, err := toNanos(mtime)
+	if err != nil {
+		return pathError("chtimes", name, err)
+	}
+	return c.setAttr(ctx, "chtimes", name, &wire.Attrs{MtimeNanos: nanos})
+}
+
+func (c *Client) setAttr(ctx context.Context, op, name string, attrs *wire.Attrs) error {
+	return c.changePath(ctx, op, name, &wire.Request{Op: &wire.Request_SetAttr{SetAttr: &wire.SetAttr{Path: []byte(name), Attrs: attrs}}})
+}

@@ -1,0 +1,108 @@
+package client
+
+import (
+	"context"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// Status describes a cluster. Its JSON form is what `flatdfs status --json` prints.
+type Status struct {
+	Cluster string `json:"cluster"`
+	Leader  string `json:"leader"`
+	// Writable tells whether the cluster takes writes, and Problem why not.
+	Writable bool   `json:"writable"`
+	Problem  string `json:"problem,omitempty"`
+
+	Replicas    int `json:"replicas"`
+	MinReplicas int `json:"min_replicas"`
+	// WriteCopies is how many copies a block written now gets.
+	WriteCopies int `json:"write_copies"`
+
+	Files       int64 `json:"files"`
+	Directories int64 `json:"directories"`
+	Symlinks    int64 `json:"symlinks"`
+	FileBytes   int64 `json:"file_bytes"`
+
+	Blocks int64 `json:"blocks"`
+	// UnderReplicatedBlocks have fewer than Replicas copies on disks that are up; UnavailableBlocks have none.
+	UnderReplicatedBlocks int64 `json:"under_replicated_blocks"`
+	UnavailableBlocks     int64 `json:"unavailable_blocks"`
+
+	// CapacityBytes and UsedBytes are sums over the disks that are up.
+	CapacityBytes int64        `json:"capacity_bytes"`
+	UsedBytes     int64        `json:"used_bytes"`
+	Disks         []DiskStatus `json:"disks"`
+}
+
+// DiskStatus describes a disk, as it last reported.
+type DiskStatus struct {
+	ID      string `json:"id"`
+	Address string `json:"address"`
+	Zone    string `json:"zone,omitempty"`
+	Up      bool   `json:"up"`
+	// Failure tells why the disk takes no writes, if it has failed.
+	Failure       string `json:"failure,omitempty"`
+	CapacityBytes int64  `json:"capacity_bytes"`
+	UsedBytes     int64  `json:"used_bytes"`
+	// ReclaimableBytes is the part of UsedBytes that is only kept for open readers of removed files.
+	ReclaimableBytes int64 `json:"reclaimable_bytes"`
+	Blocks           int64 `json:"blocks"`
+	// UnaccountedBlocks are unknown to the master's history. They are kept.
+	UnaccountedBlocks int64 `json:"unaccounted_blocks"`
+}
+
+// Status asks the leader how the cluster is doing.
+func (c *Client) Status(ctx context.Context) (*Status, error) {
+	var r *wire.StatusResponse
+	err := c.askLeader(ctx, func(ctx context.Context, leader wire.MasterClient) (err error) {
+		r, err = leader.Status(ctx, &wire.StatusRequest{})
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	s := &Status{
+		Cluster: ident.Cluster(r.Cluster).String(), Leader: r.LeaderAddress, Writable: r.WriteRefusal == nil,
+		Replicas: int(r.Replicas), MinReplicas: int(r.MinReplicas), WriteCopies: int(r.WriteCopies),
+		Files: r.Files, Directories: r.Directories, Symlinks: r.Symlinks, FileBytes: r.FileBytes,
+		Blocks: r.Blocks, UnderReplicatedBlocks: r.UnderReplicatedBlocks, UnavailableBlocks: r.UnavailableBlocks,
+		Disks: []DiskStatus{},
+	}
+	if !s.Writable {
+		s.Problem = fserr.FromWire(r.WriteRefusal).Error()
+	}
+	for _, d := range r.Disks {
+		report := d.GetReport()
+		s.Disks = append(s.Disks, DiskStatus{
+			ID: ident.Disk(report.GetDisk()).String(), Address: d.Address, Zone: d.Zone, Up: d.Up, Failure: report.GetFailure(),
+			CapacityBytes: report.GetCapacityBytes(), UsedBytes: report.GetUsedBytes(), ReclaimableBytes: report.GetReclaimableBytes(),
+			Blocks: report.GetBlocks(), UnaccountedBlocks: report.GetUnaccountedBlocks(),
+		})
+		if d.Up {
+			s.CapacityBytes, s.UsedBytes = s.CapacityBytes+report.GetCapacityBytes(), s.UsedBytes+report.GetUsedBytes()
+		}
+	}
+	return s, nil
+}
+
+// askLeader repeats a call that changes nothing until a leader answers it.
+func (c *Client) askLeader(ctx context.Context, ask func(context.Context, wire.MasterClient) error) error {
+	for pacer := new(retry.Pacer); ; {
+		leader, err := c.masters.Leader(ctx)
+		if err == nil {
+			attempt, cancel := context.WithTimeout(ctx, masterStall)
+			err = ask(attempt, leader)
+			cancel()
+		}
+		if err == nil {
+			return nil
+		}
+		if err := c.pause(ctx, pacer, c.patience, unavailable(err)); err != nil {
+			return err
+		}
+	}
+}

@@ -1,0 +1,68 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"math"
+	"os"
+	"syscall"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+)
+
+// maxReadFile keeps a huge sparse file from ending the program.
+const maxReadFile = min(4<<30, math.MaxInt)
+
+// WriteFile creates or replaces a file in one step, with its missing parent
+// directories. When it returns nil, the file is durable.
+func (c *Client) WriteFile(ctx context.Context, name string, data []byte, options ...WriteOption) error {
+	o, err := gather(name, options)
+	if err == nil {
+		b := c.newContents()
+		defer b.drop()
+		if err = b.writeAt(ctx, data, 0); err == nil {
+			err = b.commit(ctx, name, o)
+		}
+	}
+	return pathError("write", name, err)
+}
+
+// ReadFile returns the contents of a file of up to 4 GiB.
+func (c *Client) ReadFile(ctx context.Context, name string) (data []byte, err error) {
+	for range maxLoadTries {
+		if data, err = c.readFile(ctx, name); !errors.Is(err, ErrStale) {
+			break
+		}
+	}
+	return data, pathError("read", name, err)
+}
+
+func (c *Client) readFile(ctx context.Context, name string) ([]byte, error) {
+	info, b, err := c.load(ctx, name, 0, false)
+	switch {
+	case err != nil:
+		return nil, err
+	case info.IsDir():
+		return nil, syscall.EISDIR
+	case info.size > maxReadFile:
+		return nil, fserr.New(syscall.EFBIG, "ReadFile reads up to 4 GiB; stream this file with Open")
+	}
+	data := make([]byte, info.size)
+	if err := b.readAt(ctx, data, 0); err != nil {
+		return nil, err
+	}
+	return data, nil
+}
+
+// Truncate sets the size of a file. Growing it adds a hole.
+func (c *Client) Truncate(ctx context.Context, name string, size int64) error {
+	f, err := c.OpenFile(ctx, name, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	if err := f.Truncate(size); err != nil {
+		f.Abort()
+		return err
+	}
+	return f.Close()
+}

@@ -1,0 +1,5 @@
+package main
+
+import "github.com/spf13/cobra"
+
+func newBench() *cobra.Command { return parent("bench", "Measure speed", newBenchSmallfile()) }

@@ -1,0 +1,101 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/flatdfs/flatdfs/master"
+	"github.com/flatdfs/flatdfs/pkg/localcluster"
+)
+
+func newDev() *cobra.Command {
+	var server serverFlags
+	cfg := localcluster.Config{DiskSize: localcluster.DefaultDiskSize}
+	cmd := &cobra.Command{
+		Use:   "dev",
+		Short: "Run a whole cluster on this machine",
+		Long: `Run etcd, a master and chunkservers on sparse files, in one process. It needs no
+root and nothing else installed. Started again, it has all its files.`,
+		Example: "  flatdfs dev\n  flatdfs dev --dir /tmp/flatdfs --replicas 1",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if !cmd.Flag("replicas").Changed {
+				cfg.Replicas = min(cfg.Replicas, cfg.Chunkservers)
+			}
+			if cfg.Replicas < 1 || cfg.Chunkservers < 1 || cfg.DiskSize < 1 {
+				return usagef("--replicas, --chunkservers and --disk-size must be more than 0")
+			}
+			return runDev(cmd, &server, cfg)
+		},
+	}
+	server.register(cmd, defaultMaster, "127.0.0.1:7401")
+	f := cmd.Flags()
+	f.StringVar(&cfg.Dir, "dir", "flatdfs-data", "`folder` for all data")
+	f.IntVar(&cfg.Chunkservers, "chunkservers", localcluster.DefaultChunkservers, "how many chunkservers to run")
+	f.IntVar(&cfg.Replicas, "replicas", master.DefaultReplicas, "copies of each block")
+	f.Var((*byteSize)(&cfg.DiskSize), "disk-size", "size of each new disk; only what is written takes space")
+	f.DurationVar(&cfg.Grace, "grace", master.DefaultGrace, "how long removed data is kept for its open readers")
+	return cmd
+}
+
+func runDev(cmd *cobra.Command, server *serverFlags, cfg localcluster.Config) (err error) {
+	if _, err := server.checkBind("listen", server.listen); err != nil {
+		return err
+	}
+	if cfg.Dir, err = filepath.Abs(cfg.Dir); err != nil {
+		return err
+	}
+	var web net.Listener
+	if server.http != "" {
+		web, err = server.bind("http", server.http)
+		if errors.Is(err, syscall.EADDRINUSE) && !cmd.Flag("http").Changed {
+			web, err = server.bind("http", "127.0.0.1:0")
+		}
+		if err != nil {
+			return err
+		}
+	}
+	cfg.Listen, cfg.Log = server.listen, newLog(slog.LevelWarn)
+	cluster, err := localcluster.Start(cmd.Context(), cfg)
+	if err != nil {
+		return explainBind("listen", err)
+	}
+	printWelcome(cluster, cfg.Dir, web)
+	run := func(ctx context.Context) error {
+		select {
+		case <-ctx.Done():
+		case <-cluster.Failed():
+		}
+		return cluster.Close()
+	}
+	if web == nil {
+		return run(cmd.Context())
+	}
+	return server.serveWith(cmd.Context(), web, func() bool { return true }, run)
+}
+
+func printWelcome(cluster *localcluster.Cluster, dir string, web net.Listener) {
+	fmt.Printf("FlatDFS is ready, with %s and %s of each block.\n\n  Master: %s\n",
+		count(int64(cluster.Chunkservers()), "chunkserver", "chunkservers"), count(int64(cluster.Replicas()), "copy", "copies"), cluster.Address())
+	if web != nil {
+		fmt.Printf("  HTTP:   http://%s\n", web.Addr())
+	}
+	program := os.Args[0]
+	if strings.Contains(program, "go-build") {
+		program = "go run ./cmd/flatdfs"
+	}
+	if cluster.Address() != defaultMaster {
+		program += " --master " + cluster.Address()
+	}
+	fmt.Printf("  Data:   %s\n\nTry this in another terminal, and stop the cluster with Ctrl-C:\n\n"+
+		"  echo hello | %[2]s put - /hello.txt\n  %[2]s cat /hello.txt\n\n", printable(dir), program)
+}

@@ -1,0 +1,119 @@
+// Command flatdfs runs the servers of FlatDFS, and is its command line client.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+)
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// errReported ends a command that has already said what went wrong.
+var errReported = errors.New("reported")
+
+// usageError is a mistake in the command line that only the command can see.
+type usageError struct{ error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+func main() { os.Exit(run()) }
+
+func run() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+
+	started := false
+	root := newRoot()
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		if err := applyEnvironment(cmd.Flags()); err != nil {
+			return err
+		}
+		err := cmd.ValidateRequiredFlags()
+		started = err == nil
+		return err
+	}
+	cmd, err := root.ExecuteContextC(ctx)
+	_, misused := errors.AsType[usageError](err)
+	switch {
+	case err == nil:
+		return 0
+	case misused || !started:
+		fmt.Fprintf(os.Stderr, "flatdfs: %s\nusage: %s\nFor more, run: %s --help\n", printableLines(err.Error()), cmd.UseLine(), cmd.CommandPath())
+		return exitUsage
+	case errors.Is(err, errReported):
+	case ctx.Err() != nil && errors.Is(err, context.Canceled):
+		warn(errors.New("interrupted"))
+	default:
+		warn(err)
+	}
+	return exitFailure
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "flatdfs COMMAND",
+		Short: "FlatDFS is a distributed file system for very many small files",
+		Long: `FlatDFS is a distributed file system for very many small files.
+
+Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
+--min-replicas is FLATDFS_MIN_REPLICAS.`,
+		Example:       "  flatdfs dev\n  flatdfs put -r ./photos /photos",
+		Version:       buildVersion().String(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.PersistentFlags().String("master", defaultMaster, "`addresses` of the masters, with commas between them")
+	for _, group := range []struct {
+		title    string
+		commands []*cobra.Command
+	}{
+		{"Files", []*cobra.Command{newPut(), newGet(), newCat(), newLs(), newStat(), newMkdir(), newMv(), newRm(), newDu()}},
+		{"Servers", []*cobra.Command{newDev(), newEtcd(), newMaster(), newChunkserver()}},
+		{"Operations", []*cobra.Command{newStatus(), newBench(), newVersion()}},
+	} {
+		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})
+		for _, cmd := range group.commands {
+			cmd.GroupID = group.title
+			root.AddCommand(cmd)
+		}
+	}
+	return root
+}
+
+// parent returns a command that only holds others.
+func parent(name, short string, children ...*cobra.Command) *cobra.Command {
+	var names []string
+	for _, child := range children {
+		names = append(names, child.Name())
+	}
+	cmd := &cobra.Command{
+		Use: name + " " + strings.Join(names, "|"), Short: short, Example: children[0].Example, Args: cobra.NoArgs,
+		RunE: func(*cobra.Command, []string) error { return usagef("choose one of: %s", strings.Join(names, ", ")) },
+	}
+	cmd.AddCommand(children...)
+	return cmd
+}
+
+func applyEnvironment(flags *pflag.FlagSet) (err error) {
+	flags.VisitAll(func(f *pflag.Flag) {
+		name := "FLATDFS_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
+		if value := os.Getenv(name); value != "" && !f.Changed && f.Name != "help" && err == nil {
+			if setErr := flags.Set(f.Name, value); setErr != nil {
+				err = fmt.Errorf("%s: %w", name, setErr)
+			}
+		}
+	})
+	return err
+}

@@ -1,0 +1,107 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/admin"
+	"github.com/flatdfs/flatdfs/internal/rpc"
+)
+
+// serverFlags are those that every server has.
+type serverFlags struct {
+	listen, advertise, http string
+	insecure, pprof         bool
+}
+
+func (s *serverFlags) register(cmd *cobra.Command, listen, http string) {
+	f := cmd.Flags()
+	f.StringVar(&s.listen, "listen", listen, "`address` to serve on")
+	f.StringVar(&s.http, "http", http, "`address` for /healthz, /readyz and /metrics")
+	f.BoolVar(&s.insecure, "insecure", false, "listen beyond loopback, where anyone who can connect may read and change everything")
+	f.BoolVar(&s.pprof, "pprof", false, "also serve Go's profiles under /debug/pprof on --http")
+}
+
+func (s *serverFlags) registerAdvertise(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&s.advertise, "advertise", "", "`address` at which others reach this server (default: that of --listen)")
+}
+
+func newLog(level slog.Level) *slog.Logger {
+	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
+}
+
+// checkBind resolves an address to listen on, and refuses to expose an open server by accident.
+func (s *serverFlags) checkBind(flag, address string) (*net.TCPAddr, error) {
+	if _, err := rpc.SplitAddresses(address); err != nil {
+		return nil, usagef("--%s: %w", flag, err)
+	}
+	resolved, err := net.ResolveTCPAddr("tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("--%s: %w", flag, err)
+	}
+	if !resolved.IP.IsLoopback() && !s.insecure {
+		return nil, usagef("--%s %s is open to other machines, and this server has no credentials; listen on 127.0.0.1, or add --insecure", flag, address)
+	}
+	return resolved, nil
+}
+
+func (s *serverFlags) bind(flag, address string) (net.Listener, error) {
+	resolved, err := s.checkBind(flag, address)
+	if err != nil {
+		return nil, err
+	}
+	l, err := net.ListenTCP("tcp", resolved)
+	if err != nil {
+		return nil, explainBind(flag, err)
+	}
+	return l, nil
+}
+
+func explainBind(flag string, err error) error {
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return fmt.Errorf("%w; stop what is running there, or choose another address with --%s", err, flag)
+	}
+	return err
+}
+
+// open binds --listen, and settles the address to advertise.
+func (s *serverFlags) open() (net.Listener, error) {
+	resolved, err := s.checkBind("listen", s.listen)
+	if err != nil {
+		return nil, err
+	}
+	if s.advertise == "" && (resolved.IP == nil || resolved.IP.IsUnspecified()) {
+		return nil, usagef("--listen %s does not tell others how to reach this server; add --advertise HOST:PORT", s.listen)
+	}
+	if list, _ := rpc.SplitAddresses(s.advertise); s.advertise != "" && len(list) != 1 {
+		return nil, usagef("--advertise takes one address, as host:port")
+	}
+	return s.bind("listen", s.listen)
+}
+
+// serve runs a server with its HTTP endpoints, if it has an address for them.
+func (s *serverFlags) serve(ctx context.Context, ready func() bool, run func(context.Context) error) error {
+	if s.http == "" {
+		return run(ctx)
+	}
+	l, err := s.bind("http", s.http)
+	if err != nil {
+		return err
+	}
+	return s.serveWith(ctx, l, ready, run)
+}
+
+func (s *serverFlags) serveWith(ctx context.Context, l net.Listener, ready func() bool, run func(context.Context) error) error {
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return admin.Serve(ctx, l, admin.Config{Ready: ready, Profiles: s.pprof}) })
+	g.Go(func() error { return run(ctx) })
+	return g.Wait()
+}

@@ -1,0 +1,81 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"fmt"
+	"io"
+	"text/tabwriter"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/flatdfs/flatdfs/client"
+)
+
+// statusPatience outlasts an election.
+const statusPatience = 6 * time.Second
+
+func newStatus() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "status",
+		Short:   "Show how the cluster is doing",
+		Long:    "Show how the cluster is doing. The exit status is 0 only when it can take writes.",
+		Example: "  flatdfs status",
+		Args:    cobra.NoArgs,
+	}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
+		s, err := c.Status(cmd.Context())
+		if err != nil {
+			return err
+		}
+		err = buffered(func(w *bufio.Writer) error {
+			if *asJSON {
+				return printJSON(w, s)
+			}
+			return printStatus(w, s)
+		})
+		if err == nil && !s.Writable {
+			return fmt.Errorf("the cluster takes no writes: %s", s.Problem)
+		}
+		return err
+	}, client.WithPatience(statusPatience))
+	return cmd
+}
+
+func printStatus(w io.Writer, s *client.Status) error {
+	fmt.Fprintf(w, "Cluster: %s, led by %s\n", s.Cluster, printable(s.Leader))
+	switch {
+	case !s.Writable:
+		fmt.Fprintln(w, "Writes:  refused")
+	case s.WriteCopies < s.Replicas:
+		fmt.Fprintf(w, "Writes:  degraded, with %d of %d copies, because too few chunkservers are up\n", s.WriteCopies, s.Replicas)
+	default:
+		fmt.Fprintf(w, "Writes:  ok, with %s\n", count(int64(s.Replicas), "copy", "copies"))
+	}
+	fmt.Fprintf(w, "Files:   %s of %s, %s, %s\n", count(s.Files, "file", "files"), formatBytes(s.FileBytes),
+		count(s.Directories, "directory", "directories"), count(s.Symlinks, "link", "links"))
+	if s.UnderReplicatedBlocks > 0 {
+		fmt.Fprintf(w, "Blocks:  %s; %s lack a copy, and %s of those cannot be read\n",
+			humanize.Comma(s.Blocks), humanize.Comma(s.UnderReplicatedBlocks), humanize.Comma(s.UnavailableBlocks))
+	} else {
+		fmt.Fprintf(w, "Blocks:  %s, with all their copies\n", humanize.Comma(s.Blocks))
+	}
+	fmt.Fprintf(w, "Space:   %s of %s used\n\n", formatBytes(s.UsedBytes), formatBytes(s.CapacityBytes))
+
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "DISK\tSERVER\tZONE\tUSED\tFREEING\tSIZE\tBLOCKS\tSTATE")
+	for _, d := range s.Disks {
+		state := "up"
+		if !d.Up {
+			state = "down"
+		} else if d.Failure != "" {
+			state = printable(d.Failure)
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", d.ID, printable(d.Address), printable(cmp.Or(d.Zone, "-")),
+			formatBytes(d.UsedBytes), formatBytes(d.ReclaimableBytes), formatBytes(d.CapacityBytes), humanize.Comma(d.Blocks), state)
+	}
+	return table.Flush()
+}

@@ -1,0 +1,44 @@
+package etcdserver
+
+import (
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"slices"
+
+	"go.uber.org/zap/zapcore"
+)
+
+// errorLog passes etcd's errors on to slog, and drops its chatter.
+type errorLog struct {
+	log    *slog.Logger
+	fields []zapcore.Field
+}
+
+func (errorLog) Enabled(level zapcore.Level) bool { return level >= zapcore.ErrorLevel }
+func (errorLog) Sync() error                      { return nil }
+
+func (l errorLog) With(fields []zapcore.Field) zapcore.Core {
+	return errorLog{l.log, slices.Concat(l.fields, fields)}
+}
+
+func (l errorLog) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
+	if l.Enabled(entry.Level) {
+		return checked.AddCore(entry, l)
+	}
+	return checked
+}
+
+func (l errorLog) Write(entry zapcore.Entry, fields []zapcore.Field) error {
+	values := zapcore.NewMapObjectEncoder()
+	for _, f := range slices.Concat(l.fields, fields) {
+		// etcd reports its own orderly shutdown as errors.
+		if err, ok := f.Interface.(error); ok && (errors.Is(err, net.ErrClosed) || errors.Is(err, http.ErrServerClosed)) {
+			return nil
+		}
+		f.AddTo(values)
+	}
+	l.log.Error("etcd: "+entry.Message, "details", values.Fields)
+	return nil
+}
