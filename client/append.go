@@ -5,7 +5,6 @@ import (
 	"errors"
 	"hash/maphash"
 	"io/fs"
-	"os"
 	"sync"
 	"syscall"
 	"time"
@@ -14,6 +13,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/pkg/layout"
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // An append rewrites the file's last extent, so it is an update in place that
@@ -82,12 +82,12 @@ func (f *File) catchUp() error {
 
 // newest loads the file by its inode, which follows a rename, or failing that by its name.
 func (f *File) newest() (*contents, error) {
-	info, body, err := f.client.load(f.ctx, f.name, f.body.base.inode, !f.readable())
-	if errors.Is(err, fs.ErrNotExist) && f.body.base.inode != 0 {
-		info, body, err = f.client.load(f.ctx, f.name, 0, !f.readable())
+	info, body, err := f.client.load(f.ctx, f.name, &wire.Lookup{Inode: uint64(f.body.base.inode), WithExtents: f.readable()})
+	if errors.Is(err, fs.ErrNotExist) {
+		info, body, err = f.client.load(f.ctx, f.name, &wire.Lookup{WithExtents: f.readable(), ToCreate: f.creates()})
 	}
 	switch {
-	case errors.Is(err, fs.ErrNotExist) && f.has(os.O_CREATE) && f.options.ifVersion == 0:
+	case errors.Is(err, errCreatable):
 		return f.client.newContents(), nil
 	case err != nil:
 		return nil, err

@@ -53,21 +53,22 @@ func (c *Client) contentsOf(info *Info) *contents {
 	return b
 }
 
-// load looks a file up with its extents: all of them, or with tailOnly just the last.
-func (c *Client) load(ctx context.Context, name string, inode ident.Inode, tailOnly bool) (info *Info, b *contents, err error) {
+// load looks a file up with its extents: all of them if the lookup asks for that, or else just the last.
+func (c *Client) load(ctx context.Context, name string, l *wire.Lookup) (info *Info, b *contents, err error) {
 	if err := fserr.CheckPath(name); err != nil {
 		return nil, nil, err
 	}
+	l.Path = []byte(name)
 	for range maxLoadTries {
 		var reply *wire.Reply
-		if reply, err = c.lookup(ctx, &wire.Lookup{Path: []byte(name), Inode: uint64(inode), WithExtents: !tailOnly}); err != nil {
+		if reply, err = c.lookup(ctx, l); err != nil {
 			return nil, nil, err
 		}
 		info = newInfo(name, path.Base(name), reply.Entry)
 		b = c.contentsOf(info)
 		next := b.add(reply.Entry.Extents)
 		switch {
-		case tailOnly && b.layout.Count(b.size) > 1:
+		case !l.WithExtents && b.layout.Count(b.size) > 1:
 			err = b.loadFrom(ctx, b.size-1)
 		case reply.More:
 			err = b.loadFrom(ctx, next)

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -25,6 +26,7 @@ type File struct {
 	cancel context.CancelFunc
 	name   string
 	flag   int
+	recent atomic.Pointer[unit]
 
 	mu      sync.Mutex
 	options writeOptions

@@ -46,7 +46,7 @@ func (l *listing) next(ctx context.Context, c *Client) (*Info, error) {
 // throughout the listing is yielded once.
 func (c *Client) List(ctx context.Context, name string) iter.Seq2[*Info, error] {
 	return func(yield func(*Info, error) bool) {
-		dir, err := c.stat(ctx, name, true)
+		dir, err := c.stat(ctx, name, &wire.Lookup{})
 		for l := (listing{dir: dir}); err == nil; {
 			var entry *Info
 			if entry, err = l.next(ctx, c); err == nil && !yield(entry, nil) {

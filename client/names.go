@@ -14,19 +14,23 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
+// errCreatable answers a lookup with ToCreate: there is no such file, but there could be.
+var errCreatable = errors.New("no such file yet")
+
 func (c *Client) lookup(ctx context.Context, l *wire.Lookup) (*wire.Reply, error) {
 	reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_Lookup{Lookup: l}})
 	if err == nil && reply.Entry == nil {
-		err = errors.New("the master sent no entry")
+		err = errCreatable
 	}
 	return reply, err
 }
 
-func (c *Client) stat(ctx context.Context, name string, follow bool) (*Info, error) {
+func (c *Client) stat(ctx context.Context, name string, l *wire.Lookup) (*Info, error) {
 	if err := fserr.CheckPath(name); err != nil {
 		return nil, err
 	}
-	reply, err := c.lookup(ctx, &wire.Lookup{Path: []byte(name), NoFollow: !follow})
+	l.Path = []byte(name)
+	reply, err := c.lookup(ctx, l)
 	if err != nil {
 		return nil, err
 	}
@@ -35,19 +39,19 @@ func (c *Client) stat(ctx context.Context, name string, follow bool) (*Info, err
 
 // Stat describes what name leads to, following symbolic links.
 func (c *Client) Stat(ctx context.Context, name string) (*Info, error) {
-	info, err := c.stat(ctx, name, true)
+	info, err := c.stat(ctx, name, &wire.Lookup{})
 	return info, pathError("stat", name, err)
 }
 
 // Lstat is Stat, but describes a symbolic link itself.
 func (c *Client) Lstat(ctx context.Context, name string) (*Info, error) {
-	info, err := c.stat(ctx, name, false)
+	info, err := c.stat(ctx, name, &wire.Lookup{NoFollow: true})
 	return info, pathError("lstat", name, err)
 }
 
 // Readlink returns where a symbolic link points.
 func (c *Client) Readlink(ctx context.Context, name string) (string, error) {
-	info, err := c.stat(ctx, name, false)
+	info, err := c.stat(ctx, name, &wire.Lookup{NoFollow: true})
 	if err == nil && info.Type() != fs.ModeSymlink {
 		err = fserr.New(fserr.Invalid, "not a symbolic link")
 	}

@@ -6,11 +6,11 @@ import (
 	"io/fs"
 	"os"
 	"path"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // Open opens a file or directory for reading. The context governs every later call on the File.
@@ -72,6 +72,7 @@ func (c *Client) OpenEntry(ctx context.Context, entry *Info) (*File, error) {
 func (f *File) has(flag int) bool { return f.flag&flag != 0 }
 func (f *File) writable() bool    { return f.has(os.O_WRONLY | os.O_RDWR) }
 func (f *File) readable() bool    { return !f.has(os.O_WRONLY) }
+func (f *File) creates() bool     { return f.has(os.O_CREATE) && f.options.ifVersion == 0 }
 
 func (f *File) open() (err error) {
 	c, o := f.client, &f.options
@@ -80,14 +81,12 @@ func (f *File) open() (err error) {
 	}
 	var info *Info
 	if o.ifAbsent || f.has(os.O_TRUNC) {
-		info, err = c.stat(f.ctx, f.name, !o.ifAbsent)
+		info, err = c.stat(f.ctx, f.name, &wire.Lookup{NoFollow: o.ifAbsent, ToCreate: f.creates()})
 	} else {
-		info, f.body, err = c.load(f.ctx, f.name, 0, f.has(os.O_APPEND) && !f.readable())
+		info, f.body, err = c.load(f.ctx, f.name, &wire.Lookup{WithExtents: f.readable() || !f.has(os.O_APPEND), ToCreate: f.creates()})
 	}
-	switch creating := f.has(os.O_CREATE) && o.ifVersion == 0; {
-	case errors.Is(err, fs.ErrNotExist) && creating && strings.HasSuffix(f.name, "/"):
-		return syscall.EISDIR
-	case errors.Is(err, fs.ErrNotExist) && creating:
+	switch {
+	case errors.Is(err, errCreatable):
 		f.startNew()
 		return nil
 	case err != nil:

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"sync"
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/checksum"
@@ -157,21 +158,37 @@ func (f *File) startChunk(s layout.Span) *chunk {
 // ReadAt reads len(p) bytes from offset, or returns why it read fewer. Concurrent calls run in parallel.
 func (f *File) ReadAt(p []byte, offset int64) (n int, err error) {
 	f.mu.Lock()
-	locked := true
-	unlock := func() {
-		if locked {
-			locked = false
-			f.mu.Unlock()
-		}
-	}
+	unlock := sync.OnceFunc(f.mu.Unlock)
 	defer unlock()
-	if err = f.checkRead(); err == nil && offset < 0 {
+	switch err = f.checkRead(); {
+	case err != nil:
+	case offset < 0:
 		err = fserr.Invalid
-	}
-	if err == nil {
+	case !f.writable() && offset < f.body.size-int64(len(p)) && offset%checksum.UnitSize+int64(len(p)) < checksum.UnitSize:
+		n, err = f.readInUnit(p, offset, unlock)
+	default:
 		n, err = f.readAt(p, offset, unlock)
 	}
 	return n, pathError("read", f.name, err)
+}
+
+// unit is the checksum unit that a small ReadAt last touched. The server sends
+// all of it anyway, and the next small read is often nearby.
+type unit struct {
+	offset int64
+	data   []byte
+}
+
+func (f *File) readInUnit(p []byte, offset int64, planned func()) (int, error) {
+	u, start := f.recent.Load(), offset-offset%checksum.UnitSize
+	if u == nil || u.offset != start {
+		u = &unit{start, make([]byte, min(checksum.UnitSize, f.body.size-start))}
+		if _, err := f.readAt(u.data, start, planned); err != nil {
+			return 0, err
+		}
+		f.recent.Store(u)
+	}
+	return copy(p, u.data[offset-start:]), nil
 }
 
 // readAt calls planned once it needs the lock no more.

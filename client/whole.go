@@ -8,6 +8,7 @@ import (
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // maxReadFile keeps a huge sparse file from ending the program.
@@ -38,7 +39,7 @@ func (c *Client) ReadFile(ctx context.Context, name string) (data []byte, err er
 }
 
 func (c *Client) readFile(ctx context.Context, name string) ([]byte, error) {
-	info, b, err := c.load(ctx, name, 0, false)
+	info, b, err := c.load(ctx, name, &wire.Lookup{WithExtents: true})
 	switch {
 	case err != nil:
 		return nil, err

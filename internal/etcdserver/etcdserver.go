@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 
 	"go.etcd.io/etcd/client/pkg/v3/fileutil"
 	"go.etcd.io/etcd/server/v3/embed"
@@ -29,8 +30,9 @@ type Config struct {
 
 // Server is a running member.
 type Server struct {
-	etcd *embed.Etcd
-	lock *fileutil.LockedFile
+	etcd    *embed.Etcd
+	lock    *fileutil.LockedFile
+	closing *atomic.Bool
 }
 
 // Start returns once the member serves clients.
@@ -46,11 +48,12 @@ func Start(ctx context.Context, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	etcd, err := embed.StartEtcd(cfg.embedded())
+	closing := new(atomic.Bool)
+	etcd, err := embed.StartEtcd(cfg.embedded(closing))
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("start etcd: %w", err), lock.Close())
 	}
-	s := &Server{etcd, lock}
+	s := &Server{etcd, lock, closing}
 	select {
 	case <-etcd.Server.ReadyNotify():
 		return s, nil
@@ -63,7 +66,7 @@ func Start(ctx context.Context, cfg Config) (*Server, error) {
 	return nil, err
 }
 
-func (cfg Config) embedded() *embed.Config {
+func (cfg Config) embedded(closing *atomic.Bool) *embed.Config {
 	c := embed.NewConfig()
 	c.Name, c.Dir = "flatdfs", cfg.Dir
 	c.ListenClientUrls = []url.URL{{Scheme: "http", Host: cfg.Listen}}
@@ -80,7 +83,7 @@ func (cfg Config) embedded() *embed.Config {
 	c.SnapshotCount, c.SnapshotCatchUpEntries = 2000, 1000
 	// A lone member waits out an election timeout when it starts.
 	c.TickMs, c.ElectionMs = 50, 500
-	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(errorLog{log: cfg.Log}))
+	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(errorLog{log: cfg.Log, closing: closing}))
 	return c
 }
 
@@ -100,6 +103,7 @@ func (s *Server) Serve(ctx context.Context) (err error) {
 }
 
 func (s *Server) close() {
+	s.closing.Store(true)
 	s.etcd.Close()
 	_ = s.lock.Close()
 }

@@ -1,26 +1,27 @@
 package etcdserver
 
 import (
-	"errors"
 	"log/slog"
-	"net"
-	"net/http"
 	"slices"
+	"sync/atomic"
 
 	"go.uber.org/zap/zapcore"
 )
 
 // errorLog passes etcd's errors on to slog, and drops its chatter.
 type errorLog struct {
-	log    *slog.Logger
-	fields []zapcore.Field
+	log     *slog.Logger
+	closing *atomic.Bool // etcd reports its own orderly shutdown as errors
+	fields  []zapcore.Field
 }
 
-func (errorLog) Enabled(level zapcore.Level) bool { return level >= zapcore.ErrorLevel }
-func (errorLog) Sync() error                      { return nil }
+func (l errorLog) Enabled(level zapcore.Level) bool {
+	return level >= zapcore.ErrorLevel && !l.closing.Load()
+}
+func (errorLog) Sync() error { return nil }
 
 func (l errorLog) With(fields []zapcore.Field) zapcore.Core {
-	return errorLog{l.log, slices.Concat(l.fields, fields)}
+	return errorLog{l.log, l.closing, slices.Concat(l.fields, fields)}
 }
 
 func (l errorLog) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
@@ -33,10 +34,6 @@ func (l errorLog) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zap
 func (l errorLog) Write(entry zapcore.Entry, fields []zapcore.Field) error {
 	values := zapcore.NewMapObjectEncoder()
 	for _, f := range slices.Concat(l.fields, fields) {
-		// etcd reports its own orderly shutdown as errors.
-		if err, ok := f.Interface.(error); ok && (errors.Is(err, net.ErrClosed) || errors.Is(err, http.ErrServerClosed)) {
-			return nil
-		}
 		f.AddTo(values)
 	}
 	l.log.Error("etcd: "+entry.Message, "details", values.Fields)

@@ -909,8 +909,10 @@ type Lookup struct {
 	// Used instead of the path if not zero.
 	Inode uint64 `protobuf:"fixed64,2,opt,name=inode,proto3" json:"inode,omitempty"`
 	// Do not follow a symbolic link at the end of the path.
-	NoFollow      bool `protobuf:"varint,3,opt,name=no_follow,json=noFollow,proto3" json:"no_follow,omitempty"`
-	WithExtents   bool `protobuf:"varint,4,opt,name=with_extents,json=withExtents,proto3" json:"with_extents,omitempty"`
+	NoFollow    bool `protobuf:"varint,3,opt,name=no_follow,json=noFollow,proto3" json:"no_follow,omitempty"`
+	WithExtents bool `protobuf:"varint,4,opt,name=with_extents,json=withExtents,proto3" json:"with_extents,omitempty"`
+	// If nothing has the path but a Commit could create it, reply with neither an entry nor an error.
+	ToCreate      bool `protobuf:"varint,5,opt,name=to_create,json=toCreate,proto3" json:"to_create,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -969,6 +971,13 @@ func (x *Lookup) GetNoFollow() bool {
 func (x *Lookup) GetWithExtents() bool {
 	if x != nil {
 		return x.WithExtents
+	}
+	return false
+}
+
+func (x *Lookup) GetToCreate() bool {
+	if x != nil {
+		return x.ToCreate
 	}
 	return false
 }
@@ -2049,12 +2058,13 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"mtimeNanos\x88\x01\x01\x12'\n" +
 	"\x05owner\x18\x03 \x01(\v2\x11.flatdfs.v1.OwnerR\x05ownerB\a\n" +
 	"\x05_modeB\x0e\n" +
-	"\f_mtime_nanos\"r\n" +
+	"\f_mtime_nanos\"\x8f\x01\n" +
 	"\x06Lookup\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12\x1b\n" +
 	"\tno_follow\x18\x03 \x01(\bR\bnoFollow\x12!\n" +
-	"\fwith_extents\x18\x04 \x01(\bR\vwithExtents\"2\n" +
+	"\fwith_extents\x18\x04 \x01(\bR\vwithExtents\x12\x1b\n" +
+	"\tto_create\x18\x05 \x01(\bR\btoCreate\"2\n" +
 	"\x04List\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x06R\x05inode\x12\x14\n" +
 	"\x05after\x18\x02 \x01(\fR\x05after\"Q\n" +

@@ -859,6 +859,16 @@ func (m *Lookup) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.ToCreate {
+		i--
+		if m.ToCreate {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x28
+	}
 	if m.WithExtents {
 		i--
 		if m.WithExtents {
@@ -2206,6 +2216,9 @@ func (m *Lookup) SizeVT() (n int) {
 		n += 2
 	}
 	if m.WithExtents {
+		n += 2
+	}
+	if m.ToCreate {
 		n += 2
 	}
 	n += len(m.unknownFields)
@@ -4477,6 +4490,26 @@ func (m *Lookup) UnmarshalVTUnsafe(dAtA []byte) error {
 				}
 			}
 			m.WithExtents = bool(v != 0)
+		case 5:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ToCreate", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.ToCreate = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -1,6 +1,7 @@
 package leader
 
 import (
+	"errors"
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
@@ -44,6 +45,9 @@ func (s *callStream) lookup(r *wire.Lookup, reply *wire.Reply) (_ namespace.Seq,
 		info, err = s.state.LookupInode(ident.Inode(r.Inode))
 	} else {
 		info, err = s.state.Lookup(string(r.Path), !r.NoFollow)
+	}
+	if r.ToCreate && errors.Is(err, syscall.ENOENT) {
+		return s.state.Latest(), s.state.CheckCreate(string(r.Path), !r.NoFollow)
 	}
 	if err != nil {
 		return 0, err

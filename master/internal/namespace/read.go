@@ -55,6 +55,19 @@ func (s *State) Lookup(path string, follow bool) (Info, error) {
 	return s.info(p), nil
 }
 
+// CheckCreate returns why no file could be created at a path that names nothing.
+func (s *State) CheckCreate(path string, follow bool) error {
+	link := keepLink
+	if follow {
+		link = followLink
+	}
+	p, err := s.resolve(path, link, true)
+	if err == nil && p.slash {
+		return syscall.EISDIR
+	}
+	return err
+}
+
 // LookupInode describes an inode, wherever it has been moved.
 func (s *State) LookupInode(id ident.Inode) (Info, error) {
 	p, err := s.byInode(id)

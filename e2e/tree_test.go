@@ -1,0 +1,105 @@
+//go:build linux
+
+package e2e
+
+import (
+	"crypto/sha256"
+	"flag"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/flatdfs/flatdfs/client"
+)
+
+var treeFlag = flag.String("tree", "", "the folder that goes in and out (default: Go's source tree)")
+
+func goSource(t *testing.T) string {
+	return filepath.Join(strings.TrimSpace(output(t, exec.Command("go", "env", "GOROOT"))), "src")
+}
+
+// snapshot describes every entry below root: type, mode, time, and contents or target.
+func snapshot(t *testing.T, root string) map[string]string {
+	tree, fsys := map[string]string{}, os.DirFS(root)
+	must(t, fs.WalkDir(fsys, ".", func(name string, entry fs.DirEntry, err error) error {
+		must(t, err)
+		info, err := entry.Info()
+		must(t, err)
+		var data []byte
+		var target string
+		if entry.Type() == fs.ModeSymlink {
+			target, err = fs.ReadLink(fsys, name)
+		} else if !entry.IsDir() {
+			data, err = fs.ReadFile(fsys, name)
+		}
+		tree[name] = fmt.Sprintf("%v %d %s %x", info.Mode(), info.ModTime().UnixNano(), target, sha256.Sum256(data))
+		return err
+	}))
+	return tree
+}
+
+func sameTrees(t *testing.T, original, copied string) {
+	t.Helper()
+	want, got := snapshot(t, original), snapshot(t, copied)
+	for name := range want {
+		if got[name] != want[name] {
+			t.Fatalf("%s is %q, want %q", name, got[name], want[name])
+		}
+	}
+	if len(got) != len(want) {
+		t.Fatalf("%d entries, want %d", len(got), len(want))
+	}
+}
+
+// target is a folder to copy into. A Go from the module cache has read-only directories, and so has its copy.
+func target(t *testing.T) string {
+	dir := t.TempDir()
+	t.Cleanup(func() { _ = exec.Command("chmod", "-R", "u+w", dir).Run() })
+	return filepath.Join(dir, "copy")
+}
+
+func TestATreeSurvivesKillingEveryProcess(t *testing.T) {
+	t.Parallel()
+	tree := *treeFlag
+	if tree == "" {
+		tree = goSource(t)
+	}
+	c, copied := startCluster(t, shape{chunkservers: 3, replicas: 3}), target(t)
+	c.run("put", "-r", tree, "/tree")
+	c.kill()
+	c.start()
+	c.run("get", "-r", "/tree", copied)
+	sameTrees(t, tree, copied)
+}
+
+func TestInterruptedCopiesLeaveOnlyWholeFilesAndCanBeRunAgain(t *testing.T) {
+	t.Parallel()
+	tree := filepath.Join(goSource(t), "cmd")
+	c, copied := startCluster(t, shape{chunkservers: 1, replicas: 1}), target(t)
+	interrupt := func(sig syscall.Signal, started func(), args ...string) {
+		cmd := c.command(args...)
+		must(t, cmd.Start())
+		started()
+		_ = cmd.Process.Signal(sig)
+		t.Logf("%s ended with: %v", args[0], cmd.Wait())
+	}
+	interrupt(syscall.SIGINT, func() { c.await("a file", func(s *client.Status) bool { return s.Files > 0 }) }, "put", "-r", tree, "/tree")
+	c.run("put", "-r", tree, "/tree")
+
+	interrupt(syscall.SIGKILL, func() {
+		eventually(t, "a file", func() error { _, err := os.Stat(filepath.Join(copied, "go", "main.go")); return err })
+	}, "get", "-r", "/tree", copied)
+	want := snapshot(t, tree)
+	for name, got := range snapshot(t, copied) {
+		if _, final := want[name]; final && got[0] == '-' && got != want[name] {
+			t.Errorf("%s has its name but is not complete", name)
+		}
+	}
+	c.run("get", "-r", "/tree", copied)
+	sameTrees(t, tree, copied)
+}

@@ -1,0 +1,390 @@
+package namespace
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"unsafe"
+
+	"pgregory.net/rapid"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/layout"
+)
+
+const testTime = Time(1_800_000_000e9)
+
+// driver is a leader with one client.
+type driver struct {
+	*State
+	session  ident.Session
+	sequence Sequence
+	set      ident.Set
+	block    ident.Block
+}
+
+func newDriver() *driver {
+	d := &driver{State: New()}
+	d.FinishLoading(0)
+	d.BeginEra(testTime, 1)
+	d.PutDisk(Disk{ID: 1, Address: "a:1"})
+	d.set = d.AddSet([]ident.Disk{1})
+	d.connect()
+	return d
+}
+
+func (d *driver) connect() {
+	d.session, _ = d.OpenSession(Owner{UID: 7})
+	d.sequence = 0
+	o, _ := d.call(func(c Change) (Outcome, error) { return c.OpenGrant([]ident.Set{d.set}) })
+	d.block = o.Grant
+}
+
+func (d *driver) call(do func(Change) (Outcome, error)) (Outcome, error) {
+	d.sequence++
+	return d.Once(Call{d.session, d.sequence, d.sequence / 4 * 4}, testTime+Time(d.sequence), do)
+}
+
+func (d *driver) do(do func(Change) error) error {
+	_, err := d.call(func(c Change) (Outcome, error) { return Outcome{}, do(c) })
+	return err
+}
+
+func (d *driver) extent(i layout.Index) Extent {
+	d.block++
+	return Extent{i, ident.BlockRef{Block: d.block - 1, Set: d.set, Length: 100}}
+}
+
+func (d *driver) write(path string, extents ...Extent) (Outcome, error) {
+	return d.call(func(c Change) (Outcome, error) {
+		return c.Replace(Replace{Path: path, Contents: Contents{Size: 100, Layout: layout.ForSize(100), Extents: extents}})
+	})
+}
+
+// dump writes out all that a state holds, indexes included.
+func dump(s *State) string {
+	var b strings.Builder
+	for at := range s.inodes.all() {
+		fmt.Fprintln(&b, s.inodeRow(at), slices.Collect(s.extentsFrom(at, 0)), slices.Collect(s.childrenAfter(at, "")))
+	}
+	for _, id := range slices.Sorted(maps.Keys(s.sessions)) {
+		fmt.Fprintln(&b, s.sessionRow(id), s.sessions[id].outcomes)
+	}
+	fmt.Fprintln(&b, s.meta, s.eras, s.disks, s.sets, s.targets, s.live, s.usage, s.counts, len(s.dirs), s.inodes.used, s.Latest())
+	return b.String()
+}
+
+func roundTrip(t *rapid.T, r *Record) *Record {
+	decoded, err := Decode(r.Encode())
+	if err != nil {
+		t.Fatal(err)
+	}
+	return decoded
+}
+
+func (d *driver) randomChange(r *rand.Rand) {
+	path := func() string {
+		return string(rune('a'+r.IntN(3))) + []string{"", "/a", "/b", "/a/c", fmt.Sprint("/b/", r.IntN(300))}[r.IntN(5)]
+	}
+	big, draft := layout.ForSize(layout.MaxFileSize), Draft(r.IntN(3))
+	contents := func() Contents {
+		at := []layout.Index{0, 1, inlineExtents - 1, inlineExtents, extentsPerPage, 3 * extentsPerPage}[r.IntN(6)]
+		return Contents{Size: 4 << 30, Layout: big, Draft: draft, Extents: []Extent{d.extent(at)}}
+	}
+	keep := []int64{0, 50, 1<<20 + 50, 100 << 20, 4 << 30}[r.IntN(5)]
+	_ = d.do(func(c Change) (err error) {
+		switch r.IntN(12) {
+		case 0:
+			err = c.Mkdir(path(), true, Attrs{})
+		case 1:
+			err = c.Symlink(path(), path(), Attrs{})
+		case 2, 3:
+			err = c.Rename(path(), path())
+		case 4:
+			err = c.Remove(path(), r.IntN(2) == 0)
+		case 5:
+			err = c.SetAttr(path(), Attrs{Mode: new(Mode(r.IntN(0o7777)))})
+		case 6, 7:
+			err = c.Stage(draft, big, &keep, contents().Extents)
+		case 8:
+			c.Discard(draft)
+		case 9:
+			info, _ := c.Lookup(path(), true)
+			_, err = c.Update(Update{Inode: info.Inode, Version: info.Version, Keep: keep, Contents: contents()})
+		default:
+			_, err = c.Replace(Replace{Path: path(), Contents: contents()})
+		}
+		return err
+	})
+	switch r.IntN(40) {
+	case 0:
+		d.CloseSession(d.session)
+		d.set = d.AddSet([]ident.Disk{1})
+		d.connect()
+		d.RetireSets(func(ident.Set) bool { return false })
+	case 1:
+		d.BeginEra(testTime+Time(r.IntN(100))*1e9, 2)
+	case 2, 3:
+		d.Reap(1 + r.IntN(50))
+	case 4:
+		for i := range 200 { // so that inodes spread over several pages
+			_, _ = d.write(fmt.Sprint("c/many/", r.IntN(3), "/", i))
+		}
+	}
+}
+
+// A standby, and a master that loads pages written at any mix of times, must
+// equal the leader. And exactly the blocks that lost their file must be freed.
+func TestStandbyAndCheckpointEqualTheLeader(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		r := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
+		d, standby := newDriver(), New()
+		standby.FinishLoading(0)
+		var (
+			log                 []*Record
+			pages               = map[PageKey]*Record{}
+			round               []PageKey
+			roundAt, checkpoint Seq
+			named               = map[ident.Block]bool{}
+		)
+		for range 30 {
+			for range 1 + r.IntN(12) {
+				d.randomChange(r)
+			}
+			record, dead := d.Cut()
+			log = append(log, roundTrip(t, record))
+			standby.Apply(Seq(len(log)), log[len(log)-1])
+			named = checkFreed(t, d.State, named, dead)
+
+			if roundAt == 0 {
+				round, roundAt = d.DirtyPages(), d.Latest()
+				slices.SortFunc(round, func(a, b PageKey) int { return strings.Compare(a.String(), b.String()) })
+			}
+			for n := r.IntN(8); n > 0 && len(round) > 0; n, round = n-1, round[1:] {
+				delete(pages, round[0])
+				if page := d.TakePage(round[0]); page != nil {
+					pages[round[0]] = roundTrip(t, page)
+				}
+			}
+			if len(round) == 0 {
+				checkpoint, roundAt = roundAt, 0
+				standby.Checkpointed(checkpoint)
+			}
+			if r.IntN(6) > 0 {
+				continue
+			}
+			loaded := New()
+			for _, page := range pages {
+				loaded.ApplyPage(page)
+			}
+			for seq := checkpoint + 1; int(seq) <= len(log); seq++ {
+				loaded.Apply(seq, roundTrip(t, log[seq-1]))
+			}
+			loaded.FinishLoading(Seq(len(log)))
+			if want := dump(d.State); dump(loaded) != want || dump(standby) != want {
+				t.Fatalf("leader:\n%s\nloaded:\n%s\nstandby:\n%s", want, dump(loaded), dump(standby))
+			}
+			// Either takes over, in the middle of a checkpoint.
+			if d.State, roundAt = loaded, 0; r.IntN(2) == 0 {
+				d.State, standby = standby, loaded
+			}
+		}
+	})
+}
+
+func checkFreed(t *rapid.T, s *State, before map[ident.Block]bool, dead []ident.BlockRef) map[ident.Block]bool {
+	now := map[ident.Block]bool{}
+	for at := range s.inodes.all() {
+		for e := range s.extentsFrom(at, 0) {
+			if now[e.Block] || !s.live.has(e.Block) {
+				t.Fatalf("block %d has two owners, or is not live", e.Block)
+			}
+			now[e.Block] = true
+		}
+	}
+	for _, ref := range dead {
+		if now[ref.Block] {
+			t.Fatalf("block %d was freed while a file names it", ref.Block)
+		}
+		delete(before, ref.Block)
+	}
+	for block := range before {
+		if !now[block] {
+			t.Fatalf("block %d leaked", block)
+		}
+	}
+	return now
+}
+
+func TestDirectoryAgreesWithSortedNames(t *testing.T) {
+	r, d, model := rand.New(rand.NewPCG(1, 1)), newDriver(), map[string]bool{}
+	for step := range 40_000 {
+		name := fmt.Sprint(r.IntN(5000))
+		if growing := step < 15_000; r.IntN(20) > 0 == growing {
+			_, _ = d.write(name)
+			model[name] = true
+		} else if err := d.do(func(c Change) error { return c.Remove(name, false) }); (err == nil) != model[name] {
+			t.Fatalf("removing %s: %v", name, err)
+		} else {
+			delete(model, name)
+		}
+		if step%1000 != 0 {
+			continue
+		}
+		var got []string
+		for at := range d.childrenAfter(rootSlot, name) {
+			got = append(got, string(d.inodes.name(at)))
+		}
+		if want := slices.DeleteFunc(slices.Sorted(maps.Keys(model)), func(n string) bool { return n <= name }); !slices.Equal(got, want) {
+			t.Fatalf("step %d: got %d names after %s, want %d", step, len(got), name, len(want))
+		}
+	}
+}
+
+func TestHugeTreesChangeInSmallRecords(t *testing.T) {
+	d := newDriver()
+	for i := range 50_000 {
+		_, _ = d.write(fmt.Sprint("big/", i))
+	}
+	d.Cut()
+	err := errors.Join(
+		d.do(func(c Change) error { return c.Rename("big", "moved") }),
+		d.do(func(c Change) error { return c.Remove("moved", true) }))
+	if r, _ := d.Cut(); err != nil || r.Rows() > 8 {
+		t.Fatalf("%d rows, error %v", r.Rows(), err)
+	}
+	for more := true; more; {
+		more = d.Reap(1000)
+		if r, _ := d.Cut(); r.Rows() > 1000 {
+			t.Fatalf("a step of %d rows", r.Rows())
+		}
+	}
+	if d.Counts() != (Counts{}) {
+		t.Errorf("left over: %+v", d.Counts())
+	}
+}
+
+func TestARepeatedCallTakesEffectOnce(t *testing.T) {
+	d, runs := newDriver(), 0
+	run := func(sequence, floor Sequence, result error) error {
+		_, err := d.Once(Call{d.session, sequence, floor}, testTime, func(Change) (Outcome, error) { runs++; return Outcome{}, result })
+		return err
+	}
+	if errors.Join(run(10, 10, nil), run(10, 10, fserr.Conflict)) != nil || runs != 1 {
+		t.Errorf("a success ran %d times", runs)
+	}
+	if _ = run(11, 10, fserr.Conflict); !errors.Is(run(11, 10, nil), fserr.Conflict) || runs != 2 {
+		t.Error("a refused call ran again")
+	}
+	if _ = run(12, 12, nil); run(10, 10, nil) == nil || runs != 3 {
+		t.Error("a call below the floor ran again")
+	}
+	if d.CloseSession(d.session); !errors.Is(run(13, 13, nil), fserr.SessionExpired) {
+		t.Error("a closed session ran a call")
+	}
+}
+
+func TestOnlyAccountedUnnamedBlocksOfClosedGrantsAreDead(t *testing.T) {
+	d := newDriver()
+	grant := d.block
+	named, abandoned := d.extent(0), d.extent(0)
+	if _, err := d.write("f", named); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := d.write("g", named); !errors.Is(err, fserr.Invalid) {
+		t.Errorf("committing a block twice: %v", err)
+	}
+	lostFuture := ident.Block(d.meta.Next + 5) // handed out after the backup that this state is
+	blocks := []ident.Block{named.Block, abandoned.Block, lostFuture, 1}
+	if dead, unknown := d.Judge(blocks); dead != nil || unknown != 2 {
+		t.Errorf("under an open grant: dead %v, unaccounted %d", dead, unknown)
+	}
+	_ = d.do(func(c Change) error { c.CloseGrant(grant); return nil })
+	if _, err := d.write("g", abandoned); !errors.Is(err, fserr.GrantClosed) {
+		t.Errorf("committing under a closed grant: %v", err)
+	}
+	d.BeginEra(testTime+60e9, 2)
+	if d.connect(); d.block <= lostFuture {
+		t.Errorf("block %d may have been used before", d.block)
+	}
+	if dead, unknown := d.Judge(blocks); !slices.Equal(dead, blocks[1:2]) || unknown != 2 {
+		t.Errorf("under a closed grant: dead %v, unaccounted %d", dead, unknown)
+	}
+}
+
+func TestALookupWaitsOnlyForChangesOnItsPath(t *testing.T) {
+	d := newDriver()
+	for i := range 2 * inodesPerPage {
+		_, _ = d.write(fmt.Sprint("dir/", i))
+	}
+	d.Cut()
+	durable := d.Latest()
+	waits := func(path string) bool {
+		info, err := d.Lookup(path, true)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return info.Settled > durable
+	}
+	if _, _ = d.write("dir/new"); waits("dir/150") || !waits("dir/new") || !waits("dir") {
+		t.Error("after a create, the wrong lookups wait")
+	}
+	if _ = d.do(func(c Change) error { return c.Rename("dir", "moved") }); !waits("moved/150") {
+		t.Error("a rename showed before it was durable")
+	}
+}
+
+func TestInodeIsOneCacheLine(t *testing.T) {
+	if size := unsafe.Sizeof(inode{}); size != 64 {
+		t.Errorf("an inode has %d bytes", size)
+	}
+}
+
+func TestANewerRecordIsRefused(t *testing.T) {
+	data := new(Record).Encode()
+	data[0] = FormatVersion + 1
+	if _, err := Decode(data); !errors.Is(err, ErrNewerFormat) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	d, r := newDriver(), rand.New(rand.NewPCG(1, 1))
+	for range 20 {
+		d.randomChange(r)
+		record, _ := d.Cut()
+		f.Add(record.Encode())
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		first, err := Decode(data)
+		if err != nil {
+			return
+		}
+		if second, err := Decode(first.Encode()); err != nil || !slices.Equal(first.Encode(), second.Encode()) {
+			t.Fatalf("a record changes on its way through storage: %v", err)
+		}
+	})
+}
+
+// BenchmarkCreate is the master's own work for a small file: the change and its share of a record.
+func BenchmarkCreate(b *testing.B) {
+	d := newDriver()
+	for i := 0; b.Loop(); i++ {
+		if i%grantBlocks == 0 {
+			d.CloseSession(d.session)
+			d.connect()
+		}
+		if _, err := d.write(fmt.Sprintf("/bench/d%02d/f%08d", i%64, i), d.extent(0)); err != nil {
+			b.Fatal(err)
+		}
+		if i%128 == 127 {
+			r, _ := d.Cut()
+			r.Encode()
+		}
+	}
+}
