@@ -74,7 +74,7 @@ func TestTheMasterWorksWithAStockEtcd(t *testing.T) {
 	c.etcd[0].args = []string{etcd, "--data-dir", c.path("etcd"), "--listen-client-urls", url, "--advertise-client-urls", url, "--listen-peer-urls", "http://" + freeAddress(t)}
 	c.start()
 	putText(t, c.address(), "/f", "kept")
-	c.run("bench", "smallfile", "--files", "40000", "--size", "0") // enough for checkpoints and a compaction
+	c.run("bench", "smallfile", "--files", "80000", "--size", "0") // enough for a checkpoint
 	c.kill()
 	c.start()
 	wantText(t, c.address(), "/f", "kept")

@@ -7,7 +7,9 @@ import (
 	"flag"
 	"fmt"
 	"slices"
+	"syscall"
 	"testing"
+	"time"
 )
 
 var (
@@ -43,6 +45,11 @@ func TestSmallFileThroughput(t *testing.T) {
 			c := startCluster(t, shape{chunkservers: copies, replicas: copies})
 			runs := make([]smallfileResult, *throughputRuns)
 			for i := range runs {
+				if len(runs) > 1 {
+					// ext4 is slow to create files just after it removed many, which would flatter us.
+					syscall.Sync()
+					time.Sleep(7 * time.Second)
+				}
 				out := c.run("bench", "smallfile", "--json", "--files", fmt.Sprint(*throughputFiles), "--size", "4KiB", "--concurrency", "256", "--local", c.dir)
 				must(t, json.Unmarshal([]byte(out), &runs[i]))
 			}

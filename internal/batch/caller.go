@@ -46,8 +46,9 @@ type ClientStream[Req, Rep Message] struct {
 // Caller makes calls to one service. When its stream breaks, the calls on it
 // fail and the next call opens another. It never repeats a call.
 type Caller[Req, Rep Message] struct {
-	open  func(context.Context) (ClientStream[Req, Rep], error)
-	stall time.Duration
+	open    func(context.Context) (ClientStream[Req, Rep], error)
+	stall   time.Duration
+	waiters sync.Pool
 
 	mu      sync.Mutex
 	current *stream[Req, Rep]
@@ -106,18 +107,29 @@ func (c *Caller[Req, Rep]) Call(ctx context.Context, request Req) (reply Rep, er
 	if err := ctx.Err(); err != nil {
 		return reply, notSent{err}
 	}
-	type result struct {
-		reply Rep
-		err   error
+	w, ok := c.waiters.Get().(*waiter[Rep])
+	if !ok {
+		w = &waiter[Rep]{results: make(chan result[Rep], 1)}
+		w.done = func(reply Rep, err error) { w.results <- result[Rep]{reply, err} }
 	}
-	done := make(chan result, 1)
-	c.Start(request, func(reply Rep, err error) { done <- result{reply, err} })
+	c.Start(request, w.done)
 	select {
-	case r := <-done:
+	case r := <-w.results:
+		c.waiters.Put(w)
 		return r.reply, r.err
 	case <-ctx.Done():
 		return reply, ctx.Err()
 	}
+}
+
+type waiter[Rep Message] struct {
+	results chan result[Rep]
+	done    func(Rep, error)
+}
+
+type result[Rep Message] struct {
+	reply Rep
+	err   error
 }
 
 // Close fails the calls under way, and all later ones.

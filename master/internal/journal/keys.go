@@ -51,7 +51,7 @@ func parsePartKey(key string) (namespace.Seq, int, error) {
 // head is written by every transaction. Like a record, it is stored as the
 // format version followed by an array.
 type head struct {
-	_struct      bool `codec:",toarray"` //nolint:unused // read by the codec
+	_struct      bool `codec:",toarray"`
 	Last         namespace.Seq
 	Checkpointed namespace.Seq
 }

@@ -8,7 +8,7 @@ import (
 const (
 	// A checkpoint starts when the log has outgrown the pages that it would
 	// write, within these bounds. The upper one limits a cold start's replay.
-	minLogBytes      = 2 << 20
+	minLogBytes      = 8 << 20
 	maxLogBytes      = 64 << 20
 	typicalPageBytes = 8 << 10
 

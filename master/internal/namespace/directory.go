@@ -27,6 +27,10 @@ func newDirectory(t *inodeTable, children []slot) *directory {
 
 // search returns where name is, or belongs.
 func (d *directory) search(t *inodeTable, name string) (chunk, i int, found bool) {
+	// Programs often make names in ascending order, and each probe is likely a cache miss.
+	if last := d.chunks[len(d.chunks)-1]; string(t.name(last[len(last)-1])) < name {
+		return len(d.chunks) - 1, len(last), false
+	}
 	chunk = sort.Search(len(d.chunks)-1, func(c int) bool {
 		return string(t.name(d.chunks[c][len(d.chunks[c])-1])) >= name
 	})

@@ -11,7 +11,7 @@ import (
 // says. So no number is used twice even if etcd is restored from an old backup,
 // and the numbers that a lost future handed out fall into the gap between two eras.
 type era struct {
-	_struct    bool `codec:",toarray"` //nolint:unused // read by the codec
+	_struct    bool `codec:",toarray"`
 	Index      int
 	First, End uint64
 }
@@ -20,7 +20,7 @@ type era struct {
 const numbersPerSecond = 1 << 30
 
 type meta struct {
-	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
+	_struct bool `codec:",toarray"`
 	Cluster ident.Cluster
 	Epoch   ident.Epoch // the first number of the present era
 	Next    uint64

@@ -17,7 +17,7 @@ const (
 // Grant lets a session write a range of block IDs to some replica sets. While it
 // is open those blocks may yet be committed, so none of them is collected.
 type Grant struct {
-	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
+	_struct bool `codec:",toarray"`
 	First   ident.Block
 	Blocks  uint32
 	Sets    []ident.Set

@@ -21,7 +21,7 @@ var ErrNewerFormat = errors.New("the data in etcd was written by a later release
 // msgpack values: FormatVersion, then the record, with each struct as an array.
 // So the order of the fields in every row is part of the format.
 type Record struct {
-	_struct  bool `codec:",toarray"` //nolint:unused // read by the codec
+	_struct  bool `codec:",toarray"`
 	Meta     *meta
 	Inodes   []inodeRow
 	Extents  []extentRow // in the order in which they happened
@@ -33,7 +33,7 @@ type Record struct {
 }
 
 type inodeRow struct {
-	_struct    bool `codec:",toarray"` //nolint:unused // read by the codec
+	_struct    bool `codec:",toarray"`
 	Slot       slot
 	KindMode   uint16 // 0 frees the slot
 	Generation uint32
@@ -52,7 +52,7 @@ type inodeRow struct {
 
 // extentRow sets one extent past the first. With Block 0, it frees all from Index on.
 type extentRow struct {
-	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
+	_struct bool `codec:",toarray"`
 	Slot    slot
 	Index   layout.Index
 	Block   ident.Block
@@ -61,7 +61,7 @@ type extentRow struct {
 }
 
 type sessionRow struct {
-	_struct  bool `codec:",toarray"` //nolint:unused // read by the codec
+	_struct  bool `codec:",toarray"`
 	ID       ident.Session
 	Closed   bool
 	UID, GID uint32
@@ -70,7 +70,7 @@ type sessionRow struct {
 }
 
 type outcomeRow struct {
-	_struct  bool `codec:",toarray"` //nolint:unused // read by the codec
+	_struct  bool `codec:",toarray"`
 	Session  ident.Session
 	Sequence Sequence
 	Failed   bool
@@ -112,7 +112,7 @@ var msgpack = &codec.MsgpackHandle{WriteExt: true}
 
 // Encode returns the record's stored form. It needs no lock on the state.
 func (r *Record) Encode() []byte {
-	var out []byte
+	out := make([]byte, 0, 256+96*r.Rows())
 	e := codec.NewEncoderBytes(&out, msgpack)
 	e.MustEncode(FormatVersion)
 	e.MustEncode(r)

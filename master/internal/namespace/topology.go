@@ -10,7 +10,7 @@ import (
 // Disk is where a disk was last seen. It is in the log so that a new leader can
 // direct readers before it has heard from any chunkserver.
 type Disk struct {
-	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
+	_struct bool `codec:",toarray"`
 	ID      ident.Disk
 	Address string
 	Zone    string
@@ -19,7 +19,7 @@ type Disk struct {
 // ReplicaSet names the disks that hold the copies of its blocks. Its Disks are
 // never changed in place. In a record, a set without disks has been dropped.
 type ReplicaSet struct {
-	_struct bool `codec:",toarray"` //nolint:unused // read by the codec
+	_struct bool `codec:",toarray"`
 	ID      ident.Set
 	Disks   []ident.Disk
 	Sealed  bool // no further block may be committed to it

@@ -89,6 +89,9 @@ func measure(ctx context.Context, cfg Config, order []int, c contents, done *ato
 	start := time.Now()
 	for range min(cfg.Concurrency, len(order)) {
 		g.Go(func() error {
+			// Like independent callers, workers do not contend for one context.
+			ctx, cancel := context.WithCancel(ctx)
+			defer cancel()
 			data := make([]byte, cfg.Size)
 			for i := int(next.Add(1) - 1); i < len(order) && ctx.Err() == nil; i = int(next.Add(1) - 1) {
 				c.fill(data, order[i])

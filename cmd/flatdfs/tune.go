@@ -11,7 +11,7 @@ import (
 // through which many blocks pass, which is then collected all the time, nor a
 // master's large one, which has few pointers and is cheap to collect.
 const (
-	minHeadroom        = 64 << 20
+	minHeadroom        = 24 << 20
 	minHeadroomPercent = 20
 	// smallHeap is the size that the runtime assumes for any smaller heap.
 	smallHeap = 4 << 20
