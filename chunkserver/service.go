@@ -85,7 +85,7 @@ func (s *Server) disk(id uint64) (*disk, error) {
 	if d := s.disks[ident.Disk(id)]; d != nil {
 		return d, nil
 	}
-	return nil, fserr.New(fserr.Unavailable, "disk %v is not on the chunkserver at %s", ident.Disk(id), s.cfg.Advertise)
+	return nil, fserr.New(fserr.ErrUnavailable, "disk %v is not on the chunkserver at %s", ident.Disk(id), s.cfg.Advertise)
 }
 
 // copies collects the results of one block's copies, and replies after the last.
@@ -123,7 +123,7 @@ func (s *Server) write(call writeCall, mayForward bool) {
 	d, err := s.disk(r.Disk)
 	if len(r.Data) == 0 || len(r.Data) > flatlfs.MaxBlockSize || len(r.Sums) != checksum.UnitCount(len(r.Data)) ||
 		len(r.ForwardTo) >= wire.MaxReplicas || len(r.ForwardTo) > 0 && !mayForward {
-		err = fserr.New(fserr.Invalid, "a block needs 1 byte to 1 MiB, a sum for each 64 KiB and at most %d copies", wire.MaxReplicas)
+		err = fserr.New(fserr.ErrInvalid, "a block needs 1 byte to 1 MiB, a sum for each 64 KiB and at most %d copies", wire.MaxReplicas)
 	}
 	if err != nil {
 		c.done(r.Disk, err)
@@ -144,9 +144,9 @@ func (s *Server) write(call writeCall, mayForward bool) {
 func (s *Server) forward(r *wire.WriteRequest, to *wire.Replica, c *copies) {
 	done := func(reply *wire.WriteReply, err error) {
 		if err != nil {
-			err = fserr.New(fserr.Unavailable, "chunkserver %s: %s", to.Address, rpc.Reason(err))
+			err = fserr.New(fserr.ErrUnavailable, "chunkserver %s: %s", to.Address, rpc.Reason(err))
 		} else if len(reply.Failures) > 0 {
-			err = cmp.Or(fserr.FromWire(reply.Failures[0].Error), fserr.Unavailable)
+			err = cmp.Or(fserr.FromWire(reply.Failures[0].Error), fserr.ErrUnavailable)
 		}
 		c.done(to.Disk, err)
 	}
@@ -177,15 +177,15 @@ var storeErrors = []struct{ store, kind error }{
 	{flatlfs.ErrNotFound, syscall.ENOENT},
 	{flatlfs.ErrExists, syscall.EEXIST},
 	{flatlfs.ErrNoSpace, syscall.ENOSPC},
-	{flatlfs.ErrDamaged, fserr.Damaged},
-	{flatlfs.ErrInvalid, fserr.Invalid},
+	{flatlfs.ErrDamaged, fserr.ErrDamaged},
+	{flatlfs.ErrInvalid, fserr.ErrInvalid},
 }
 
 func (s *Server) storeError(err error) error {
 	if err == nil {
 		return nil
 	}
-	kind := fserr.Unavailable
+	kind := fserr.ErrUnavailable
 	if i := slices.IndexFunc(storeErrors, func(e struct{ store, kind error }) bool { return errors.Is(err, e.store) }); i >= 0 {
 		kind = storeErrors[i].kind
 	}

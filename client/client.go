@@ -72,7 +72,7 @@ func WithPatience(d time.Duration) Option { return func(c *Client) { c.patience 
 func Dial(ctx context.Context, addresses string, options ...Option) (*Client, error) {
 	list, err := rpc.SplitAddresses(addresses)
 	if err != nil {
-		return nil, fserr.New(fserr.Invalid, "%v", err)
+		return nil, fserr.New(fserr.ErrInvalid, "%v", err)
 	}
 	c := &Client{patience: defaultPatience, masters: rpc.NewMasters(list)}
 	for _, option := range options {

@@ -38,7 +38,8 @@ type edits struct {
 // flight is a piece on its way into the draft.
 type flight struct {
 	*piece
-	done chan error
+	done chan struct{}
+	err  error
 }
 
 func (e *edits) dirtyPiece(i layout.Index) *piece {
@@ -129,11 +130,12 @@ func (b *contents) stageOldest(ctx context.Context) error {
 			return err
 		}
 	}
-	f := &flight{b.dirty[0], make(chan error, 1)}
+	f := &flight{piece: b.dirty[0], done: make(chan struct{})}
 	b.dirty, b.flying = slices.Delete(b.dirty, 0, 1), append(b.flying, f)
 	go func(s *session, stage func([]*wire.Extent) *wire.Request) {
 		_, err := s.upload(ctx, []*piece{f.piece}, stage)
-		f.done <- noEffect(err)
+		f.err = noEffect(err)
+		close(f.done)
 	}(b.session, b.stage(nil))
 	return nil
 }
@@ -151,8 +153,8 @@ func (b *contents) settle(limit int) error {
 	for len(b.flying) > limit {
 		f := b.flying[0]
 		b.flying = slices.Delete(b.flying, 0, 1)
-		if err := <-f.done; err != nil {
-			return err
+		if <-f.done; f.err != nil {
+			return f.err
 		}
 		b.blocks.Set(f.index, f.ref())
 		f.free()

@@ -17,14 +17,14 @@ import (
 var (
 	// ErrConflict means that a file was not at the version that the write
 	// required. Nothing was changed.
-	ErrConflict = fserr.Conflict
+	ErrConflict = fserr.ErrConflict
 	// ErrUnavailable means that the servers needed could not be reached in time.
-	ErrUnavailable = fserr.Unavailable
+	ErrUnavailable = fserr.ErrUnavailable
 	// ErrUnknownOutcome comes with another error, and means that the change may
 	// or may not have taken effect. Without it, a failed change did not.
 	ErrUnknownOutcome = errors.New("the change may or may not have taken effect")
 	// ErrDamaged means that every copy of some of a file's bytes is damaged or gone.
-	ErrDamaged = fserr.Damaged
+	ErrDamaged = fserr.ErrDamaged
 	// ErrStale means that an open file was removed or changed so long ago that
 	// the version being read has been freed. Open it again.
 	ErrStale = errors.New("the version being read was removed or replaced, and has been freed")

@@ -97,7 +97,7 @@ func (f *File) Seek(offset int64, whence int) (int64, error) {
 		offset = -1
 	}
 	if err == nil && offset < 0 {
-		err = fserr.Invalid
+		err = fserr.ErrInvalid
 	}
 	if err != nil {
 		return 0, pathError("seek", f.name, err)
@@ -132,7 +132,7 @@ func (f *File) WriteString(s string) (int, error) { return f.Write([]byte(s)) }
 // WriteAt writes at offset. What it skips past the end becomes a hole, which takes no space.
 func (f *File) WriteAt(p []byte, offset int64) (int, error) {
 	if offset < 0 || f.has(os.O_APPEND) {
-		return 0, pathError("write", f.name, fserr.New(fserr.Invalid, "WriteAt needs an offset of 0 or more, and a file without O_APPEND"))
+		return 0, pathError("write", f.name, fserr.New(fserr.ErrInvalid, "WriteAt needs an offset of 0 or more, and a file without O_APPEND"))
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -145,7 +145,7 @@ func (f *File) WriteAt(p []byte, offset int64) (int, error) {
 // Truncate sets the size. Bytes that it cuts off never come back. With O_APPEND, it first commits what was appended.
 func (f *File) Truncate(size int64) error {
 	if size < 0 {
-		return pathError("truncate", f.name, fserr.Invalid)
+		return pathError("truncate", f.name, fserr.ErrInvalid)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -122,7 +122,7 @@ func toPOSIX(mode fs.FileMode) *uint32 {
 
 func toNanos(t time.Time) (*int64, error) {
 	if t.Before(time.Unix(0, math.MinInt64)) || t.After(time.Unix(0, math.MaxInt64)) {
-		return nil, fserr.New(fserr.Invalid, "a time must lie between the years 1678 and 2262, not in %d", t.Year())
+		return nil, fserr.New(fserr.ErrInvalid, "a time must lie between the years 1678 and 2262, not in %d", t.Year())
 	}
 	return new(t.UnixNano()), nil
 }

@@ -53,7 +53,7 @@ func (c *Client) Lstat(ctx context.Context, name string) (*Info, error) {
 func (c *Client) Readlink(ctx context.Context, name string) (string, error) {
 	info, err := c.stat(ctx, name, &wire.Lookup{NoFollow: true})
 	if err == nil && info.Type() != fs.ModeSymlink {
-		err = fserr.New(fserr.Invalid, "not a symbolic link")
+		err = fserr.New(fserr.ErrInvalid, "not a symbolic link")
 	}
 	if err != nil {
 		return "", pathError("readlink", name, err)
@@ -136,7 +136,7 @@ func (c *Client) Chmod(ctx context.Context, name string, mode fs.FileMode) error
 // Chown sets both the owner and the group of what name leads to.
 func (c *Client) Chown(ctx context.Context, name string, uid, gid int) error {
 	if min(uid, gid) < 0 || int64(max(uid, gid)) > math.MaxUint32 {
-		return pathError("chown", name, fserr.New(fserr.Invalid, "user and group must be between 0 and %d", uint32(math.MaxUint32)))
+		return pathError("chown", name, fserr.New(fserr.ErrInvalid, "user and group must be between 0 and %d", uint32(math.MaxUint32)))
 	}
 	return c.setAttr(ctx, "chown", name, &wire.Attrs{Owner: &wire.Owner{Uid: uint32(uid), Gid: uint32(gid)}})
 }

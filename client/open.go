@@ -77,7 +77,7 @@ func (f *File) creates() bool     { return f.has(os.O_CREATE) && f.options.ifVer
 func (f *File) open() (err error) {
 	c, o := f.client, &f.options
 	if f.has(os.O_TRUNC) && !f.writable() {
-		return fserr.New(fserr.Invalid, "O_TRUNC needs O_WRONLY or O_RDWR")
+		return fserr.New(fserr.ErrInvalid, "O_TRUNC needs O_WRONLY or O_RDWR")
 	}
 	var info *Info
 	if o.ifAbsent || f.has(os.O_TRUNC) {

@@ -30,7 +30,7 @@ func IfAbsent() WriteOption { return func(o *writeOptions) { o.ifAbsent = true }
 func IfVersion(v Version) WriteOption {
 	return func(o *writeOptions) {
 		if o.ifVersion = v; v == 0 {
-			o.err = fserr.New(fserr.Invalid, "no file has version 0; use IfAbsent for a file that must not exist")
+			o.err = fserr.New(fserr.ErrInvalid, "no file has version 0; use IfAbsent for a file that must not exist")
 		}
 	}
 }
@@ -57,7 +57,7 @@ func gather(path string, options []WriteOption) (o writeOptions, err error) {
 	case o.err != nil:
 		return o, o.err
 	case o.ifAbsent && o.ifVersion != 0:
-		return o, fserr.New(fserr.Invalid, "a file cannot both be absent and have a version")
+		return o, fserr.New(fserr.ErrInvalid, "a file cannot both be absent and have a version")
 	}
 	return o, fserr.CheckPath(path)
 }

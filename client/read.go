@@ -163,7 +163,7 @@ func (f *File) ReadAt(p []byte, offset int64) (n int, err error) {
 	switch err = f.checkRead(); {
 	case err != nil:
 	case offset < 0:
-		err = fserr.Invalid
+		err = fserr.ErrInvalid
 	case !f.writable() && offset < f.body.size-int64(len(p)) && offset%checksum.UnitSize+int64(len(p)) < checksum.UnitSize:
 		n, err = f.readInUnit(p, offset, unlock)
 	default:

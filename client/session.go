@@ -69,7 +69,7 @@ func (c *Client) inSession(ctx context.Context, do func(*session) error) (err er
 		if s, err = c.currentSession(ctx); err == nil {
 			err = do(s)
 		}
-		if !errors.Is(err, fserr.SessionExpired) || errors.Is(err, ErrUnknownOutcome) {
+		if !errors.Is(err, fserr.ErrSessionExpired) || errors.Is(err, ErrUnknownOutcome) {
 			break
 		}
 	}
@@ -98,7 +98,7 @@ func (s *session) change(ctx context.Context, request *wire.Request) (*wire.Repl
 
 func (s *session) call(ctx context.Context, request *wire.Request) (*wire.Reply, error) {
 	reply, err := s.client.call(ctx, request)
-	if errors.Is(err, fserr.SessionExpired) {
+	if errors.Is(err, fserr.ErrSessionExpired) {
 		s.expired.Store(true)
 	}
 	return reply, err

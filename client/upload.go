@@ -60,7 +60,7 @@ func (s *session) upload(ctx context.Context, pieces []*piece, name func([]*wire
 			}
 			reply, err = s.change(ctx, name(extents))
 		}
-		again := errors.Is(err, fserr.GrantClosed)
+		again := errors.Is(err, fserr.ErrGrantClosed)
 		for _, p := range pieces {
 			if p.ticket.grant == nil {
 				continue

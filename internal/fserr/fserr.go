@@ -15,11 +15,11 @@ import (
 
 // The kinds that POSIX lacks.
 var (
-	Conflict       = errors.New("the file was changed by someone else")
-	Unavailable    = errors.New("the cluster is unavailable")
-	Damaged        = errors.New("the data is damaged")
-	SessionExpired = errors.New("the client's session has expired")
-	GrantClosed    = errors.New("the grant to write blocks is closed")
+	ErrConflict       = errors.New("the file was changed by someone else")
+	ErrUnavailable    = errors.New("the cluster is unavailable")
+	ErrDamaged        = errors.New("the data is damaged")
+	ErrSessionExpired = errors.New("the client's session has expired")
+	ErrGrantClosed    = errors.New("the grant to write blocks is closed")
 )
 
 var kinds = map[wire.Code]error{
@@ -28,23 +28,23 @@ var kinds = map[wire.Code]error{
 	wire.Code_CODE_NOT_DIRECTORY:   syscall.ENOTDIR,
 	wire.Code_CODE_IS_DIRECTORY:    syscall.EISDIR,
 	wire.Code_CODE_NOT_EMPTY:       syscall.ENOTEMPTY,
-	wire.Code_CODE_INVALID:         Invalid,
+	wire.Code_CODE_INVALID:         ErrInvalid,
 	wire.Code_CODE_NAME_TOO_LONG:   syscall.ENAMETOOLONG,
 	wire.Code_CODE_LOOP:            syscall.ELOOP,
 	wire.Code_CODE_BUSY:            syscall.EBUSY,
 	wire.Code_CODE_TOO_LARGE:       syscall.EFBIG,
 	wire.Code_CODE_NO_SPACE:        syscall.ENOSPC,
 	wire.Code_CODE_PERMISSION:      syscall.EACCES,
-	wire.Code_CODE_CONFLICT:        Conflict,
-	wire.Code_CODE_UNAVAILABLE:     Unavailable,
-	wire.Code_CODE_DAMAGED:         Damaged,
-	wire.Code_CODE_SESSION_EXPIRED: SessionExpired,
-	wire.Code_CODE_GRANT_CLOSED:    GrantClosed,
+	wire.Code_CODE_CONFLICT:        ErrConflict,
+	wire.Code_CODE_UNAVAILABLE:     ErrUnavailable,
+	wire.Code_CODE_DAMAGED:         ErrDamaged,
+	wire.Code_CODE_SESSION_EXPIRED: ErrSessionExpired,
+	wire.Code_CODE_GRANT_CLOSED:    ErrGrantClosed,
 	wire.Code_CODE_UNSUPPORTED:     errors.ErrUnsupported,
 }
 
-// Invalid is both syscall.EINVAL and fs.ErrInvalid, which Go keeps apart.
-var Invalid error = invalid{}
+// ErrInvalid is both syscall.EINVAL and fs.ErrInvalid, which Go keeps apart.
+var ErrInvalid error = invalid{}
 
 type invalid struct{}
 

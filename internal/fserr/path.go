@@ -15,7 +15,7 @@ func CheckPath(path string) error {
 	case len(path) > wire.MaxPathLength:
 		return New(syscall.ENAMETOOLONG, "a path may have %d bytes, and this one has %d", wire.MaxPathLength, len(path))
 	case strings.IndexByte(path, 0) >= 0:
-		return New(Invalid, "a path cannot hold a NUL byte")
+		return New(ErrInvalid, "a path cannot hold a NUL byte")
 	}
 	return nil
 }

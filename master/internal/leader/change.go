@@ -21,7 +21,7 @@ func (t *Term) change(r *wire.Request, reply *wire.Reply) error {
 		return err
 	case *wire.Request_KeepAlive:
 		if !t.state.HasSession(session) {
-			return fserr.SessionExpired
+			return fserr.ErrSessionExpired
 		}
 		t.lastSeen[session] = time.Now()
 		reply.SessionTtlNanos = int64(t.cfg.SessionTTL)

@@ -37,7 +37,7 @@ func (t *Term) plan(r *wire.OpenGrant) (placement.Plan, error) {
 	}
 	plan, err := t.cfg.Policy.Plan(up, t.rand)
 	if err == nil && plan.Copies < t.cfg.Policy.Replicas && time.Since(t.began) < musterTime {
-		err = fserr.New(fserr.Unavailable, "the master has just started, and waits for its chunkservers")
+		err = fserr.New(fserr.ErrUnavailable, "the master has just started, and waits for its chunkservers")
 	}
 	return plan, err
 }
@@ -62,7 +62,7 @@ func (t *Term) openGrant(c namespace.Change, r *wire.OpenGrant) (namespace.Outco
 func (t *Term) describeGrant(session ident.Session, first ident.Block, reply *wire.Reply) error {
 	g, ok := t.state.Grant(session, first)
 	if !ok {
-		return fserr.GrantClosed
+		return fserr.ErrGrantClosed
 	}
 	reply.Grant = &wire.Grant{FirstBlock: uint64(g.First), Blocks: g.Blocks}
 	for _, id := range g.Sets {

@@ -65,9 +65,9 @@ func (s *callStream) extents(r *wire.Extents, reply *wire.Reply) (namespace.Seq,
 	case err != nil:
 		return 0, err
 	case r.Version != 0 && ident.Version(r.Version) != info.Version:
-		return 0, fserr.Conflict
+		return 0, fserr.ErrConflict
 	case r.Offset < 0 || r.Offset > layout.MaxFileSize:
-		return 0, fserr.Invalid
+		return 0, fserr.ErrInvalid
 	}
 	reply.Entry = s.describe(info, reply)
 	if len(reply.Entry.Extents) == 0 {
@@ -104,7 +104,7 @@ func (s *callStream) describe(info namespace.Info, reply *wire.Reply) *wire.Entr
 	if info.Owner != (namespace.Owner{}) {
 		e.Owner = &wire.Owner{Uid: info.Owner.UID, Gid: info.Owner.GID}
 	}
-	switch info.Kind { //nolint:exhaustive // no path leads to the other kinds
+	switch info.Kind {
 	case namespace.Directory:
 		e.Kind = wire.Kind_KIND_DIRECTORY
 	case namespace.Symlink:

@@ -56,7 +56,7 @@ func (c Change) draftName(d Draft) string {
 // Stage adds extents to a draft, which it creates if need be, after truncating it if asked to.
 func (c Change) Stage(d Draft, l layout.Layout, truncate *int64, extents []Extent) error {
 	if d == 0 || truncate != nil && (*truncate < 0 || *truncate > layout.MaxFileSize) {
-		return fserr.Invalid
+		return fserr.ErrInvalid
 	}
 	if err := c.checkExtents(Contents{Size: layout.MaxFileSize, Layout: l, Extents: extents}); err != nil {
 		return err
@@ -70,7 +70,7 @@ func (c Change) Stage(d Draft, l layout.Layout, truncate *int64, extents []Exten
 		n.setLayout(l)
 		at = c.create(draftsSlot, c.draftName(d), n)
 	} else if c.inodes.get(at).layout() != l {
-		return fserr.New(fserr.Invalid, "the draft has another layout")
+		return fserr.New(fserr.ErrInvalid, "the draft has another layout")
 	}
 	c.edit(at, func(n *inode) {
 		if truncate != nil {
@@ -113,7 +113,7 @@ func (c Change) Replace(r Replace) (Outcome, error) {
 	case r.IfVersion != 0 && p.at == noSlot:
 		return Outcome{}, syscall.ENOENT
 	case r.IfVersion != 0 && old.version != r.IfVersion:
-		return Outcome{}, fserr.Conflict
+		return Outcome{}, fserr.ErrConflict
 	}
 	at, err := c.checkContents(r.Contents)
 	if err == nil {
@@ -149,9 +149,9 @@ func (c Change) Update(u Update) (Outcome, error) {
 	case n.kind() != File:
 		return Outcome{}, syscall.EISDIR
 	case n.version != u.Version:
-		return Outcome{}, fserr.Conflict
+		return Outcome{}, fserr.ErrConflict
 	case u.Keep < 0 || u.Keep > min(u.Size, n.size) || u.Keep > 0 && u.Layout != n.layout():
-		return Outcome{}, fserr.New(fserr.Invalid, "the bytes to keep do not fit the file")
+		return Outcome{}, fserr.New(fserr.ErrInvalid, "the bytes to keep do not fit the file")
 	}
 	source, err := c.checkContents(u.Contents)
 	if err != nil {
@@ -191,7 +191,7 @@ func (c Change) checkContents(contents Contents) (slot, error) {
 	}
 	at := c.child(draftsSlot, c.draftName(contents.Draft))
 	if n := c.inodes.get(at); at == noSlot || n.layout() != contents.Layout || n.size > contents.Size {
-		return noSlot, fserr.New(fserr.Invalid, "the draft is missing, or does not fit the file")
+		return noSlot, fserr.New(fserr.ErrInvalid, "the draft is missing, or does not fit the file")
 	}
 	return at, nil
 }
@@ -202,22 +202,22 @@ func (c Change) checkExtents(contents Contents) error {
 	case contents.Size > layout.MaxFileSize:
 		return fserr.New(syscall.EFBIG, "a file may have 1 PiB")
 	case contents.Size < 0 || !l.Valid() || l.High != layout.MaxExponent || len(contents.Extents) > wire.MaxRequestExtents:
-		return fserr.New(fserr.Invalid, "bad size, layout or number of extents")
+		return fserr.New(fserr.ErrInvalid, "bad size, layout or number of extents")
 	}
 	seen := blockSet{}
 	previous := layout.Index(-1)
 	for _, e := range contents.Extents {
 		if e.Index <= previous || e.Index >= l.Count(contents.Size) {
-			return fserr.New(fserr.Invalid, "extent %d is out of order or past the end of the file", e.Index)
+			return fserr.New(fserr.ErrInvalid, "extent %d is out of order or past the end of the file", e.Index)
 		}
 		if x := l.Extent(e.Index); e.Length == 0 || int64(e.Length) > min(int64(x.Length), contents.Size-x.Offset) {
-			return fserr.New(fserr.Invalid, "extent %d cannot have %d bytes", e.Index, e.Length)
+			return fserr.New(fserr.ErrInvalid, "extent %d cannot have %d bytes", e.Index, e.Length)
 		}
 		if !c.session.mayCommit(e.BlockRef) || c.sets[e.Set].Sealed {
-			return fserr.GrantClosed
+			return fserr.ErrGrantClosed
 		}
 		if c.live.has(e.Block) || seen.has(e.Block) {
-			return fserr.New(fserr.Invalid, "block %d already belongs to a file", e.Block)
+			return fserr.New(fserr.ErrInvalid, "block %d already belongs to a file", e.Block)
 		}
 		seen.add(e.Block)
 		previous = e.Index

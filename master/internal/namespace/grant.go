@@ -34,7 +34,7 @@ func (s *Session) mayCommit(ref ident.BlockRef) bool {
 // OpenGrant gives the session new block IDs for these sets.
 func (c Change) OpenGrant(sets []ident.Set) (Outcome, error) {
 	if len(c.session.grants) >= maxSessionGrants {
-		return Outcome{}, fserr.New(fserr.Unavailable, "the client already holds %d grants", maxSessionGrants)
+		return Outcome{}, fserr.New(fserr.ErrUnavailable, "the client already holds %d grants", maxSessionGrants)
 	}
 	g := Grant{First: ident.Block(c.draw(grantBlocks)), Blocks: grantBlocks, Sets: sets}
 	c.session.grants = append(c.session.grants, g)

@@ -116,7 +116,7 @@ func (c Change) Rename(fromPath, toPath string) error {
 	case !isDir(from.at) && (from.slash || to.slash):
 		return syscall.ENOTDIR
 	case c.within(to.dir, from.at):
-		return fserr.New(fserr.Invalid, "a directory cannot be moved into itself")
+		return fserr.New(fserr.ErrInvalid, "a directory cannot be moved into itself")
 	case to.at == from.at:
 		return nil
 	case to.at == noSlot:
@@ -155,7 +155,7 @@ func (c Change) Remove(path string, recursive bool) error {
 	case p.name == "":
 		return fserr.New(syscall.EBUSY, "the root directory cannot be removed; name what is in it")
 	case p.name == ".", p.name == ".." && recursive:
-		return fserr.New(fserr.Invalid, "a path that ends in %q cannot be removed", p.name)
+		return fserr.New(fserr.ErrInvalid, "a path that ends in %q cannot be removed", p.name)
 	case p.name == "..", c.dirs[p.at] != nil && !recursive:
 		return syscall.ENOTEMPTY
 	case c.dirs[p.at] != nil:

@@ -86,14 +86,14 @@ func (s *State) Sessions() iter.Seq[ident.Session] { return maps.Keys(s.sessions
 func (s *State) Once(call Call, now Time, do func(Change) (Outcome, error)) (Outcome, error) {
 	session := s.sessions[call.Session]
 	if session == nil {
-		return Outcome{}, fserr.SessionExpired
+		return Outcome{}, fserr.ErrSessionExpired
 	}
 	if row, ok := session.outcomes[call.Sequence]; ok {
 		return row.outcome()
 	}
 	floor := max(session.floor, call.Floor)
 	if call.Sequence < floor || call.Sequence-floor >= wire.MaxSequenceWindow {
-		return Outcome{}, fserr.New(fserr.Invalid, "call %d is outside the session's window, which starts at %d", call.Sequence, floor)
+		return Outcome{}, fserr.New(fserr.ErrInvalid, "call %d is outside the session's window, which starts at %d", call.Sequence, floor)
 	}
 	session.setFloor(floor)
 	o, err := do(Change{s, session, now})

@@ -275,16 +275,16 @@ func TestARepeatedCallTakesEffectOnce(t *testing.T) {
 		_, err := d.Once(Call{d.session, sequence, floor}, testTime, func(Change) (Outcome, error) { runs++; return Outcome{}, result })
 		return err
 	}
-	if errors.Join(run(10, 10, nil), run(10, 10, fserr.Conflict)) != nil || runs != 1 {
+	if errors.Join(run(10, 10, nil), run(10, 10, fserr.ErrConflict)) != nil || runs != 1 {
 		t.Errorf("a success ran %d times", runs)
 	}
-	if _ = run(11, 10, fserr.Conflict); !errors.Is(run(11, 10, nil), fserr.Conflict) || runs != 2 {
+	if _ = run(11, 10, fserr.ErrConflict); !errors.Is(run(11, 10, nil), fserr.ErrConflict) || runs != 2 {
 		t.Error("a refused call ran again")
 	}
 	if _ = run(12, 12, nil); run(10, 10, nil) == nil || runs != 3 {
 		t.Error("a call below the floor ran again")
 	}
-	if d.CloseSession(d.session); !errors.Is(run(13, 13, nil), fserr.SessionExpired) {
+	if d.CloseSession(d.session); !errors.Is(run(13, 13, nil), fserr.ErrSessionExpired) {
 		t.Error("a closed session ran a call")
 	}
 }
@@ -296,7 +296,7 @@ func TestOnlyAccountedUnnamedBlocksOfClosedGrantsAreDead(t *testing.T) {
 	if _, err := d.write("f", named); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := d.write("g", named); !errors.Is(err, fserr.Invalid) {
+	if _, err := d.write("g", named); !errors.Is(err, fserr.ErrInvalid) {
 		t.Errorf("committing a block twice: %v", err)
 	}
 	lostFuture := ident.Block(d.meta.Next + 5) // handed out after the backup that this state is
@@ -305,7 +305,7 @@ func TestOnlyAccountedUnnamedBlocksOfClosedGrantsAreDead(t *testing.T) {
 		t.Errorf("under an open grant: dead %v, unaccounted %d", dead, unknown)
 	}
 	_ = d.do(func(c Change) error { c.CloseGrant(grant); return nil })
-	if _, err := d.write("g", abandoned); !errors.Is(err, fserr.GrantClosed) {
+	if _, err := d.write("g", abandoned); !errors.Is(err, fserr.ErrGrantClosed) {
 		t.Errorf("committing under a closed grant: %v", err)
 	}
 	d.BeginEra(testTime+60e9, 2)

@@ -41,7 +41,7 @@ type Plan struct {
 func (p Policy) Plan(up []Disk, r *rand.Rand) (Plan, error) {
 	servers := countServers(up)
 	if servers < p.MinReplicas {
-		return Plan{}, fserr.New(fserr.Unavailable,
+		return Plan{}, fserr.New(fserr.ErrUnavailable,
 			"%d chunkservers are up and a write needs %d (--min-replicas); start more with: flatdfs chunkserver", servers, p.MinReplicas)
 	}
 	plan := Plan{Copies: min(p.Replicas, servers), rand: r}

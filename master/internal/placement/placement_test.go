@@ -25,7 +25,7 @@ func TestCopiesAreOnDifferentServersAndSpreadOverZones(t *testing.T) {
 			}
 		}
 		plan, err := policy.Plan(up, rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)))
-		if refused := errors.Is(err, fserr.Unavailable); refused != (servers < policy.MinReplicas) {
+		if refused := errors.Is(err, fserr.ErrUnavailable); refused != (servers < policy.MinReplicas) {
 			t.Fatalf("with %d servers: %v", servers, err)
 		}
 		for _, head := range plan.Heads(4) {
