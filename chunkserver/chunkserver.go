@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"net"
 	"sync/atomic"
+	"syscall"
 
 	"golang.org/x/sync/errgroup"
 
@@ -63,10 +64,18 @@ func New(cfg Config) (*Server, error) {
 	}
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 	s := &Server{cfg: cfg, disks: map[ident.Disk]*disk{}, masters: rpc.NewMasters(cfg.Masters), inventoryDue: make(chan struct{}, 1)}
+	var broken error
 	for _, path := range cfg.Devices {
-		if err := s.open(path); err != nil {
+		switch err := s.open(path); {
+		case errors.Is(err, syscall.EIO), errors.Is(err, flatlfs.ErrFailed): // it takes only its own blocks with it
+			cfg.Log.Error("a device has failed and is left out", "error", err)
+			broken = errors.Join(broken, err)
+		case err != nil:
 			return nil, errors.Join(err, s.closeDisks())
 		}
+	}
+	if len(s.disks) == 0 {
+		return nil, broken
 	}
 	return s, nil
 }
@@ -81,10 +90,10 @@ func (s *Server) open(path string) error {
 		return errors.Join(fmt.Errorf("%s is a copy of %s; give only one of them", path, twin.path), d.Close())
 	}
 	s.disks[id] = &disk{Disk: d, path: path}
-	if r := d.Recovery(); r.LostPages > 0 {
-		s.cfg.Log.Error("both copies of some metadata were damaged, and blocks may be lost", "device", path, "pages", r.LostPages)
+	if r := d.Recovery(); r.LostPages > 0 || r.LostLog {
+		s.cfg.Log.Error("metadata was damaged beyond mending, and blocks may be lost", "device", path, "pages", r.LostPages, "log", r.LostLog)
 	}
-	s.cfg.Log.Info("disk is open", "device", path, "disk", id, "formatted", d.Recovery().Formatted, "blocks", d.Stats().Blocks)
+	s.cfg.Log.Info("disk is open", "device", path, "disk", id, "formatted", d.Recovery().Formatted, "blocks", d.Stats().Blocks, "io", d.IOMode())
 	return nil
 }
 

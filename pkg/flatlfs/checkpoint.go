@@ -2,6 +2,7 @@ package flatlfs
 
 import (
 	"maps"
+	"reflect"
 	"slices"
 	"sync"
 	"time"
@@ -10,7 +11,7 @@ import (
 )
 
 const (
-	checkpointInterval = 30 * time.Second
+	checkpointInterval = 5 * time.Second
 	// checkpointStep is how many table pages are in flight at once.
 	checkpointStep = 1024
 )
@@ -34,7 +35,7 @@ func (d *Disk) checkpointLoop() {
 				continue
 			}
 		}
-		_ = d.checkpoint() // a failure sticks, and the next caller hears of it
+		_ = d.checkpoint() // callers hear of a failure when it sticks, or when the log is full
 	}
 }
 
@@ -49,70 +50,93 @@ func (d *Disk) logHalfFull() bool {
 //
 // Metadata is overwritten in place, so a power cut can tear it. Each copy is
 // therefore flushed before its twin is touched, and one of them is always whole.
-func (d *Disk) checkpoint() error {
+func (d *Disk) checkpoint() error { return d.checkpointAs(func(*superblock) {}) }
+
+// checkpointAs is checkpoint with a change to the superblock.
+func (d *Disk) checkpointAs(change func(*superblock)) error {
 	c := &d.checkpointer
 	c.mu.Lock()
 	defer c.mu.Unlock()
 
 	sb := c.last
+	sb.clean = false
+	change(&sb)
+	moved := sb.devicePages != c.last.devicePages
 	d.mu.Lock()
+	for n := 0; moved && n < len(d.table.pages); n++ {
+		d.table.dirty[n] = struct{}{}
+	}
 	dirty := d.table.dirty
 	d.table.dirty = map[int]struct{}{}
 	sb.cluster, sb.generation, sb.logStart = d.cluster, d.committer.generation, d.logEnd
 	sb.tablePagesUsed, sb.blocks, sb.pagesUsed = int64(len(d.table.pages)), d.index.count, d.space.pagesUsed
 	d.mu.Unlock()
-	if len(dirty) == 0 && sb == c.last {
+	if len(dirty) == 0 && reflect.DeepEqual(sb, c.last) {
 		return d.dev.err()
 	}
 	sb.sequence++
 	sb.changed = time.Now().UnixNano()
 
-	for step := range slices.Chunk(slices.Sorted(maps.Keys(dirty)), checkpointStep) {
-		if err := d.writeTablePages(&sb, step); err != nil {
-			return err
-		}
+	err := d.writeTablePages(&sb, slices.Sorted(maps.Keys(dirty)))
+	if err == nil && moved {
+		// Only a sparse file can lack room, and it must say so before the head names the new tail.
+		err = d.dev.writeData(buffer.Aligned(pageSize), sb.lastPage())
 	}
-	if err := writeSuperblocks(d.dev, sb); err != nil {
+	if err == nil {
+		err = writeSuperblocks(d.dev, sb)
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err != nil {
+		maps.Copy(d.table.dirty, dirty)
 		return err
 	}
-	c.last = sb
-	d.mu.Lock()
-	d.logStart = sb.logStart
-	d.mu.Unlock()
+	c.last, d.logStart = sb, sb.logStart
 	return nil
 }
 
-func (d *Disk) writeTablePages(sb *superblock, pages []int) error {
-	buf := buffer.Get(len(pages) * pageSize)
+func (d *Disk) writeTablePages(sb *superblock, all []int) error {
+	buf := buffer.Get(min(len(all), checkpointStep) * pageSize)
 	defer buffer.Put(buf)
-	for i, n := range pages {
-		d.mu.RLock()
-		page := *d.table.pages[n]
-		d.mu.RUnlock()
-		page.encode((*buf)[i*pageSize:], sb, n)
-	}
-	for _, s := range sides {
-		for from, to := 0, 1; from < len(pages); from, to = to, to+1 {
-			for to < len(pages) && pages[to] == pages[to-1]+1 {
-				to++
-			}
-			if err := d.dev.writeMetadata((*buf)[from*pageSize:to*pageSize], sb.tablePage(s, pages[from])); err != nil {
+	for pages := range slices.Chunk(all, checkpointStep) {
+		for i, n := range pages {
+			d.mu.RLock()
+			page := *d.table.pages[n]
+			d.mu.RUnlock()
+			page.encode((*buf)[i*pageSize:], sb, n)
+		}
+		for _, s := range sides {
+			if err := d.writeTableCopy(sb, s, pages, *buf); err != nil {
 				return err
 			}
 		}
-		if err := d.dev.flush(); err != nil {
-			return err
-		}
 	}
 	return nil
+}
+
+func (d *Disk) writeTableCopy(sb *superblock, s side, pages []int, buf []byte) error {
+	for len(pages) > 0 {
+		at, n := sb.tablePage(s, pages[0]), 1
+		for n < len(pages) && sb.tablePage(s, pages[n]) == at+pageNo(n) {
+			n++
+		}
+		if err := d.dev.writeData(buf[:n*pageSize], at); err != nil {
+			return err
+		}
+		pages, buf = pages[n:], buf[n*pageSize:]
+	}
+	return d.dev.flush()
 }
 
 func writeSuperblocks(dev *medium, sb superblock) error {
 	page := buffer.Aligned(pageSize)
 	sb.encode(page)
-	for _, s := range sides {
-		if err := dev.writeMetadata(page, sb.superblock(s)); err != nil {
-			return err
+	places := sb.superblocks()
+	for _, step := range [][]pageNo{places[:1], places[1:]} {
+		for _, at := range step {
+			if err := dev.writeMetadata(page, at); err != nil {
+				return err
+			}
 		}
 		if err := dev.flush(); err != nil {
 			return err

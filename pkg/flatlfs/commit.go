@@ -85,8 +85,8 @@ func (d *Disk) commit(batch []*op) {
 	}
 	d.mu.Lock()
 	for _, o := range batch {
-		// After a failure nothing is written any more, so even pages that a
-		// half-written record may name are safe to release.
+		// If a record may be half written, the device has failed and nothing is
+		// written any more, so the pages that it names are safe to release too.
 		if o.kind != opDelete && (!o.applied || err != nil) {
 			d.space.release(o.entry.page(), o.entry.pages())
 		}
@@ -106,7 +106,9 @@ func (d *Disk) writeGathered(batch []*op) {
 		for n < len(ops) && ops[n].entry.page() == ops[n-1].entry.page()+pageNo(ops[n-1].entry.pages()) {
 			n++
 		}
-		err := d.writeRun(ops[:n])
+		buf := encodeRun(ops[:n])
+		err := d.dev.writeData(*buf, ops[0].entry.page())
+		putBuffer(buf)
 		for _, o := range ops[:n] {
 			o.err = err
 		}

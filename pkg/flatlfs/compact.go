@@ -5,14 +5,9 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
-
-	"github.com/flatdfs/flatdfs/internal/buffer"
-	"github.com/flatdfs/flatdfs/internal/checksum"
 )
 
 const (
-	compactInterval = time.Second
 	// roundSlots is how many slots one scan of the table serves.
 	roundSlots = 64
 	// In the background, only a full round of half-empty slots is worth the
@@ -27,6 +22,7 @@ type compactor struct {
 	deletes atomic.Int64 // only a delete can make a fruitless round worth repeating
 	// These hold 1 + deletes as of the last fruitless round of each kind.
 	idleAt, exhaustedAt int64
+	cannotDiscard       bool
 }
 
 // victim is a slot to be emptied, with every block that touches it.
@@ -36,23 +32,11 @@ type victim struct {
 	blocks []entry
 }
 
-func (d *Disk) compactLoop() {
-	timer := time.NewTimer(compactInterval)
-	defer timer.Stop()
-	for {
-		select {
-		case <-d.stop:
-			return
-		case <-timer.C:
-		}
-		start, pause := time.Now(), compactInterval
-		d.compactor.mu.Lock()
-		if d.compact(backgroundPages, roundSlots, &d.compactor.idleAt) {
-			pause = 4 * time.Since(start) // callers keep four fifths of the device
-		}
-		d.compactor.mu.Unlock()
-		timer.Reset(pause)
-	}
+// compactSome runs a round in the background, and reports whether it got anywhere.
+func (d *Disk) compactSome() bool {
+	d.compactor.mu.Lock()
+	defer d.compactor.mu.Unlock()
+	return d.compact(backgroundPages, roundSlots, &d.compactor.idleAt)
 }
 
 // reclaim compacts for a writer that found no slot, and reports whether it should ask again.
@@ -122,19 +106,18 @@ func (d *Disk) evacuate(v *victim) (gain int) {
 	}
 	slices.SortFunc(v.blocks, func(a, b entry) int { return cmp.Compare(a.page(), b.page()) })
 	first, last := v.blocks[0].page(), v.blocks[len(v.blocks)-1]
-	buf := buffer.Get((int(last.page()-first) + last.pages()) * pageSize)
-	defer buffer.Put(buf)
+	buf := getBuffer((int(last.page()-first) + last.pages()) * pageSize)
+	defer putBuffer(buf)
 	if d.dev.read(*buf, first) != nil {
 		return 0
 	}
 	ops := make([]*op, len(v.blocks))
 	for i, e := range v.blocks {
 		stored := (*buf)[(e.page() - first).offset():]
-		if len(stored) < storedSize(e.length()) {
+		if len(stored) < storedSize(e.length()) { // blocks overlap only after metadata was lost
 			return 0
 		}
-		_, end := e.storedRange(0, checksum.UnitCount(e.length()))
-		data, sums, ok := decodeUnits(stored[:end], e, 0)
+		data, sums, ok := decodeUnits(stored[:storedSize(e.length())], e, 0)
 		if !ok { // a damaged block stays where it is, and keeps its slot
 			return 0
 		}

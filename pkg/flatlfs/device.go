@@ -23,12 +23,27 @@ type Device interface {
 	io.Closer
 }
 
+// Discarder is a Device that can be told that a range is no longer needed.
+// What the range holds afterwards is unspecified.
+type Discarder interface {
+	Discard(offset, length int64) error
+}
+
 // medium addresses a Device in pages, and stops all writing after a failure:
 // the kernel reports a lost write once, so a later flush proves nothing.
 type medium struct {
 	Device
+	queue    ioQueue
+	readOnly bool       // writes and flushes do nothing
 	flushing sync.Mutex // so that no flush succeeds while another holds the error
 	failure  atomic.Pointer[error]
+}
+
+func newMedium(dev Device) *medium { return &medium{Device: dev, queue: newQueue(dev)} }
+
+func (m *medium) Close() error {
+	m.queue.close()
+	return m.Device.Close()
 }
 
 func (m *medium) read(buf []byte, at pageNo) error {
@@ -36,21 +51,37 @@ func (m *medium) read(buf []byte, at pageNo) error {
 	return err
 }
 
-// writeData writes to pages that nothing refers to yet. A full file system
-// under a sparse file loses nothing then, so that is no failure of the device.
+func (m *medium) readAsync(buf []byte, at pageNo, done func(error)) {
+	m.queue.submit(ioRequest{buf: buf, offset: at.offset(), done: done})
+}
+
+// writeData is for pages that may lie in a hole of a sparse file. Nothing
+// depends on those yet, so a full file system is no failure of the device.
 func (m *medium) writeData(buf []byte, at pageNo) error {
-	if err := m.err(); err != nil {
+	if err := m.err(); err != nil || m.readOnly {
 		return err
 	}
 	_, err := m.WriteAt(buf, at.offset())
-	if errors.Is(err, syscall.ENOSPC) {
+	return m.wroteData(err)
+}
+
+func (m *medium) writeDataAsync(buf []byte, at pageNo, done func(error)) {
+	if err := m.err(); err != nil {
+		done(err)
+		return
+	}
+	m.queue.submit(ioRequest{write: true, buf: buf, offset: at.offset(), done: func(err error) { done(m.wroteData(err)) }})
+}
+
+func (m *medium) wroteData(err error) error {
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		return fmt.Errorf("%w: the file system that holds it is full; make room there: %w", ErrNoSpace, err)
 	}
 	return m.fail(err)
 }
 
 func (m *medium) writeMetadata(buf []byte, at pageNo) error {
-	if err := m.err(); err != nil {
+	if err := m.err(); err != nil || m.readOnly {
 		return err
 	}
 	_, err := m.WriteAt(buf, at.offset())
@@ -60,7 +91,7 @@ func (m *medium) writeMetadata(buf []byte, at pageNo) error {
 func (m *medium) flush() error {
 	m.flushing.Lock()
 	defer m.flushing.Unlock()
-	if err := m.err(); err != nil {
+	if err := m.err(); err != nil || m.readOnly {
 		return err
 	}
 	return m.fail(m.Flush())

@@ -5,13 +5,14 @@ import (
 	"fmt"
 	"iter"
 	"sync"
+	"sync/atomic"
 )
 
 // Disk is FlatLFS on one device. It is safe for concurrent use.
 type Disk struct {
 	dev      *medium
 	id       DiskID
-	geometry geometry
+	geometry geometry // as opened; growth moves neither the log nor the slots
 	recovery Recovery
 
 	mu       sync.RWMutex // guards the fields below; never held across I/O
@@ -26,11 +27,11 @@ type Disk struct {
 	committer    committer
 	checkpointer checkpointer
 	compactor    compactor
-	reads        chan struct{} // bounds the asynchronous reads
 
-	calls      sync.WaitGroup // of users, under way
-	stop       chan struct{}
-	background sync.WaitGroup
+	queuedPages atomic.Int64
+	calls       sync.WaitGroup // of users, under way
+	stop        chan struct{}
+	background  sync.WaitGroup
 }
 
 // Stats describes a disk at one moment.
@@ -38,20 +39,22 @@ type Stats struct {
 	Blocks        int64
 	CapacityBytes int64 // what blocks can occupy
 	UsedBytes     int64 // in whole pages, checksums included
+	QueuedBytes   int64 // of the reads and writes under way
 }
 
 // Open loads the FlatLFS on dev and recovers it after a crash. It formats a
 // device that is blank, and refuses one that holds anything else. The Disk owns
 // dev from then on; if Open fails, dev is closed.
 func Open(dev Device) (*Disk, error) {
-	d, err := load(&medium{Device: dev})
+	m := newMedium(dev)
+	d, err := load(m, true)
 	if err != nil {
-		_ = dev.Close()
+		_ = m.Close()
 		return nil, err
 	}
 	go d.commitLoop()
 	d.background.Go(d.checkpointLoop)
-	d.background.Go(d.compactLoop)
+	d.background.Go(d.tidyLoop)
 	return d, nil
 }
 
@@ -62,10 +65,19 @@ func OpenPath(path string, createSize int64) (*Disk, error) {
 		return nil, err
 	}
 	d, err := Open(dev)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
+	return d, Explain(path, err)
+}
+
+// Explain adds the path of a device to an error of Open, Inspect or Check, with the remedy if there is one.
+func Explain(path string, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, ErrForeign):
+		return fmt.Errorf("%s %w; to erase it, run: flatdfs disk wipe %[1]s", path, err)
+	default:
+		return fmt.Errorf("%s: %w", path, err)
 	}
-	return d, nil
 }
 
 func newDisk(dev *medium, sb superblock) *Disk {
@@ -74,9 +86,8 @@ func newDisk(dev *medium, sb superblock) *Disk {
 		id:       sb.disk,
 		geometry: sb.geometry,
 		cluster:  sb.cluster,
-		table:    table{maxPages: int(sb.tablePages), dirty: map[int]struct{}{}},
+		table:    table{maxPages: int(sb.tablePages()), dirty: map[int]struct{}{}},
 		space:    newSpace(sb.geometry),
-		reads:    make(chan struct{}, maxAsyncReads),
 		stop:     make(chan struct{}),
 	}
 	d.index.table = &d.table
@@ -91,6 +102,9 @@ func (d *Disk) ID() DiskID { return d.id }
 
 // Recovery tells what Open had to mend, and what it could not.
 func (d *Disk) Recovery() Recovery { return d.recovery }
+
+// IOMode names how the disk reaches its device, for logs.
+func (d *Disk) IOMode() string { return d.dev.queue.mode() }
 
 // Err returns nil until a write or flush has failed, and then that failure.
 func (d *Disk) Err() error { return d.dev.err() }
@@ -126,8 +140,9 @@ func (d *Disk) Stats() Stats {
 	defer d.mu.RUnlock()
 	return Stats{
 		Blocks:        d.index.count,
-		CapacityBytes: int64(len(d.space.live)-reserveSlots) * slotPages * pageSize,
+		CapacityBytes: d.space.capacity,
 		UsedBytes:     d.space.pagesUsed * pageSize,
+		QueuedBytes:   d.queuedPages.Load() * pageSize,
 	}
 }
 
@@ -199,5 +214,5 @@ func (d *Disk) Close() error {
 	close(d.stop)
 	d.background.Wait()
 	d.committer.close()
-	return errors.Join(d.checkpoint(), d.dev.Close())
+	return errors.Join(d.checkpointAs(func(sb *superblock) { sb.clean = true }), d.dev.Close())
 }

@@ -5,10 +5,11 @@
 // share one log write and one flush. Reading a block, or any range of it, is
 // one I/O, and damaged bytes are never returned.
 //
-//	| superblock A | table A | log | slot | ... | slot | table B | superblock B |
+//	| superblocks | table A | log | slot | ... | slot | table B | superblock |
 //
 // The table has one entry per block and is held in memory. Changes to it go to
-// the log first, and reach both copies of the table in the background.
+// the log first, and reach both copies of the table in the background. A [Disk]
+// is one device; a [Store] spreads blocks over several.
 package flatlfs
 
 import (
@@ -56,6 +57,10 @@ var (
 	ErrFailed = errors.New("the device has failed")
 	// ErrForeign means that the device holds something other than FlatLFS.
 	ErrForeign = errors.New("left untouched")
+	// ErrBlank means that the device has not been formatted.
+	ErrBlank = errors.New("the device is blank")
+	// ErrShrunk means that the device is smaller than its superblock says.
+	ErrShrunk = errors.New("the device has shrunk and was left untouched")
 	// ErrNewerFormat means that a later release wrote the device.
 	ErrNewerFormat = errors.New("the format is newer than this program")
 	// ErrBusy means that the device is mounted or open in another process.

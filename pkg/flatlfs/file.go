@@ -30,7 +30,7 @@ func OpenDevice(path string, createSize int64) (Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	return file{f}, nil
+	return file{f, isBlockDevice}, nil
 }
 
 // createSparse gives the file its name only once it has its size, and makes
@@ -62,7 +62,10 @@ func createSparse(path string, size int64) error {
 	return errors.Join(d.Sync(), d.Close())
 }
 
-type file struct{ *os.File }
+type file struct {
+	*os.File
+	isBlockDevice bool
+}
 
 // Size seeks, because Stat says 0 for a block device.
 func (f file) Size() (int64, error) { return f.Seek(0, io.SeekEnd) }

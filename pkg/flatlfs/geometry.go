@@ -3,17 +3,23 @@ package flatlfs
 import (
 	"fmt"
 	"math"
+	"slices"
 )
 
 const (
 	pageSize = 4096
 	// slotPages holds the largest block with its checksums.
 	slotPages = MaxBlockSize/pageSize + 1
+	// headSuperblocks is two so that one survives a torn write. The tail's cannot
+	// stand in: once the device is enlarged, only the head tells where it is.
+	headSuperblocks = 2
 
 	minLogPages = 64
 	maxLogPages = 8192
 	// maxTablePages keeps every entry's number within 32 bits.
 	maxTablePages = math.MaxUint32/entriesPerPage - 1
+	// maxExtensions is what fits in the superblock. Later growth adds slots only.
+	maxExtensions = 200
 )
 
 // pageNo counts pages from the start of the device.
@@ -23,7 +29,7 @@ func (p pageNo) offset() int64 { return int64(p) * pageSize }
 
 func pagesFor(bytes int) int { return (bytes + pageSize - 1) / pageSize }
 
-// side selects one of the two copies of the metadata.
+// side selects one of the two copies of the table.
 type side int
 
 const (
@@ -36,10 +42,20 @@ var sides = [...]side{head, tail}
 // geometry places the parts of a disk.
 type geometry struct {
 	devicePages int64
-	tablePages  int64 // of each copy
+	headPages   int64 // of the table, those before the log
 	logPages    int64
 	slots       int64
+	extensions  []extension
 }
+
+// extension continues the head's table in slots. That table cannot grow in
+// place, so each enlargement gives it the first of the new slots.
+type extension struct {
+	slot  slotNo
+	pages int64
+}
+
+func (e extension) slots() int64 { return (e.pages + slotPages - 1) / slotPages }
 
 func checkDeviceSize(size int64) error {
 	if size < MinDeviceSize || size > MaxDeviceSize {
@@ -49,42 +65,97 @@ func checkDeviceSize(size int64) error {
 	return nil
 }
 
-// planGeometry gives the table an entry for every data page, so that even
-// blocks of one page cannot exhaust it.
+// tableFor gives the table an entry for every data page, so that even blocks of one page cannot exhaust it.
+func (g geometry) tableFor(devicePages int64) int64 {
+	return min((devicePages-g.logPages)/(entriesPerPage+2)+1, maxTablePages)
+}
+
+func (g geometry) slotsThatFit() int64 { return int64(g.tablePage(tail, 0)-g.slotsStart()) / slotPages }
+
 func planGeometry(size int64) geometry {
 	g := geometry{devicePages: size / pageSize}
 	g.logPages = min(max(g.devicePages/1024, minLogPages), maxLogPages)
-	rest := g.devicePages - g.logPages - 2
-	g.tablePages = min(rest/(entriesPerPage+2)+1, maxTablePages)
-	g.slots = (rest - 2*g.tablePages) / slotPages
+	g.headPages = g.tableFor(g.devicePages)
+	g.slots = g.slotsThatFit()
 	return g
+}
+
+// grown returns the geometry for an enlarged device. It is not ok while the new
+// tail would overlap the old, which must stay whole until the new one is: the
+// device has to grow by about 0.6 %.
+func (g geometry) grown(size int64) (_ geometry, ok bool) {
+	next := g
+	next.devicePages = min(size, MaxDeviceSize) / pageSize
+	if more := g.tableFor(next.devicePages) - g.tablePages(); more > 0 && len(g.extensions) < maxExtensions {
+		next.extensions = append(slices.Clip(g.extensions), extension{slotNo(g.slots), more})
+	}
+	next.slots = next.slotsThatFit()
+	return next, next.tablePage(tail, 0) >= pageNo(g.devicePages) && next.valid() && next.capacity() > g.capacity()
+}
+
+func (g geometry) tablePages() int64 {
+	pages := g.headPages
+	for _, e := range g.extensions {
+		pages += e.pages
+	}
+	return pages
+}
+
+// capacity returns the bytes that blocks can occupy.
+func (g geometry) capacity() int64 {
+	slots := g.slots - reserveSlots
+	for _, e := range g.extensions {
+		slots -= e.slots()
+	}
+	return slots * slotPages * pageSize
+}
+
+// Capacity returns how many bytes of a device of that size blocks can occupy.
+func Capacity(deviceSize int64) (int64, error) {
+	if err := checkDeviceSize(deviceSize); err != nil {
+		return 0, err
+	}
+	return planGeometry(deviceSize).capacity(), nil
 }
 
 func (g geometry) valid() bool {
 	within := func(v, low, high int64) bool { return low <= v && v <= high }
+	free := int64(0) // the first slot after the extensions so far
+	for _, e := range g.extensions {
+		if !within(e.pages, 1, maxTablePages) || !within(int64(e.slot), free, g.slots-e.slots()) {
+			return false
+		}
+		free = int64(e.slot) + e.slots()
+	}
 	return within(g.devicePages, MinDeviceSize/pageSize, MaxDeviceSize/pageSize) &&
 		within(g.logPages, minLogPages, maxLogPages) &&
-		within(g.tablePages, 1, maxTablePages) &&
-		within(g.slots, 1, g.devicePages) &&
-		g.slotsEnd() <= g.tablePage(tail, 0)
+		within(g.headPages, 1, maxTablePages) && g.tablePages() <= maxTablePages &&
+		within(g.slots, 1, g.slotsThatFit())
 }
 
-func (g geometry) superblock(s side) pageNo {
-	if s == head {
-		return 0
-	}
-	return pageNo(g.devicePages - 1)
-}
+// superblocks returns the places of the superblock's copies.
+func (g geometry) superblocks() [3]pageNo { return [3]pageNo{0, 1, g.lastPage()} }
+
+func (g geometry) lastPage() pageNo { return pageNo(g.devicePages - 1) }
 
 func (g geometry) tablePage(s side, n int) pageNo {
-	if s == head {
-		return pageNo(1 + n)
+	if s == tail {
+		return g.lastPage() - pageNo(g.tablePages()) + pageNo(n)
 	}
-	return pageNo(g.devicePages-1-g.tablePages) + pageNo(n)
+	at, pages := pageNo(headSuperblocks), g.headPages
+	for _, e := range g.extensions {
+		if int64(n) < pages {
+			break
+		}
+		n -= int(pages)
+		at, pages = g.slotsStart()+pageNo(e.slot)*slotPages, e.pages
+	}
+	return at + pageNo(n)
 }
 
-func (g geometry) logPage(n lsn) pageNo { return pageNo(1+g.tablePages) + pageNo(n%lsn(g.logPages)) }
-func (g geometry) slotsStart() pageNo   { return pageNo(1 + g.tablePages + g.logPages) }
+func (g geometry) ringStart() pageNo    { return pageNo(headSuperblocks + g.headPages) }
+func (g geometry) logPage(n lsn) pageNo { return g.ringStart() + pageNo(n%lsn(g.logPages)) }
+func (g geometry) slotsStart() pageNo   { return g.ringStart() + pageNo(g.logPages) }
 func (g geometry) slotsEnd() pageNo     { return g.slotsStart() + pageNo(g.slots*slotPages) }
 
 // holds reports whether e lies wholly within the slots.

@@ -18,6 +18,9 @@ const (
 	changesPerPage = (pageSize - logHeaderSize) / changeSize
 )
 
+// maxRecordPages is the length of a full batch's record after another full batch.
+const maxRecordPages = 2 * maxBatchOps / changesPerPage
+
 // lsn counts the log pages of one generation. Each opening starts a generation.
 type lsn uint64
 
@@ -59,9 +62,19 @@ func encodeRecord(dst []byte, disk DiskID, generation uint64, first lsn, changes
 	}
 }
 
+func encodeEmptyLogPage(page []byte, disk DiskID) {
+	clear(page)
+	le.PutUint64(page[8:], uint64(disk))
+	sealPage(page, logMagic)
+}
+
+func isLogPage(page []byte, disk DiskID) bool {
+	return pageIntact(page, logMagic) && DiskID(le.Uint64(page[8:])) == disk
+}
+
 // decodeLogPage accepts only an intact page of the generation that sb names.
 func decodeLogPage(page []byte, sb *superblock) (p logPage, ok bool) {
-	if !pageIntact(page, logMagic) || DiskID(le.Uint64(page[8:])) != sb.disk || le.Uint64(page[16:]) != sb.generation {
+	if !isLogPage(page, sb.disk) || le.Uint64(page[16:]) != sb.generation {
 		return logPage{}, false
 	}
 	p = logPage{
@@ -77,7 +90,7 @@ func decodeLogPage(page []byte, sb *superblock) (p logPage, ok bool) {
 	for j := range n {
 		b := page[logHeaderSize+j*changeSize:]
 		c := change{no: entryNo(le.Uint32(b))}
-		if c.entry, ok = decodeEntry(b[4:], sb.geometry); !ok || int64(c.no/entriesPerPage) >= sb.tablePages {
+		if c.entry, ok = decodeEntry(b[4:], sb.geometry); !ok || int64(c.no/entriesPerPage) >= sb.tablePages() {
 			return logPage{}, false
 		}
 		p.changes = append(p.changes, c)

@@ -1,15 +1,12 @@
 package flatlfs
 
 import (
-	"errors"
 	"fmt"
 	"io"
+	"slices"
 
-	"github.com/flatdfs/flatdfs/internal/buffer"
 	"github.com/flatdfs/flatdfs/internal/checksum"
 )
-
-const maxAsyncReads = 64
 
 // Units is a checked part of a block that begins and ends at the borders of
 // its units, with the sums that let the next holder check it again.
@@ -20,10 +17,10 @@ type Units struct {
 	buf    *[]byte
 }
 
-// Release lets the memory of Data be reused. Calling it is optional.
+// Release gives back the memory of Data, which must not be used afterwards.
 func (u *Units) Release() {
 	if u.buf != nil {
-		buffer.Put(u.buf)
+		putBuffer(u.buf)
 	}
 	*u = Units{}
 }
@@ -31,7 +28,8 @@ func (u *Units) Release() {
 // Read returns a whole block.
 func (d *Disk) Read(id BlockID) ([]byte, error) {
 	u, err := d.ReadUnits(id, 0, MaxBlockSize)
-	return u.Data, err
+	defer u.Release()
+	return slices.Clone(u.Data), err
 }
 
 // ReadAt reads from a block in the manner of [io.ReaderAt].
@@ -48,57 +46,119 @@ func (d *Disk) ReadAt(id BlockID, p []byte, offset int) (int, error) {
 	return n, nil
 }
 
-// ReadUnits returns the units that hold length bytes from offset, as far as the block reaches.
+// ReadUnits returns the units that hold length bytes from offset, as far as the
+// block reaches. Release them when done.
 func (d *Disk) ReadUnits(id BlockID, offset, length int) (Units, error) {
-	if offset < 0 || length < 0 {
-		return Units{}, fmt.Errorf("%w: a read of %d bytes at %d", ErrInvalid, length, offset)
-	}
-	if err := d.enter(); err != nil {
+	r, err := d.beginRead(id, offset, length)
+	if err != nil {
 		return Units{}, err
 	}
-	defer d.calls.Done()
-	// A read pins nothing. If the block is moved or deleted under it and the
-	// pages are reused, the checksum fails and the entry has changed.
-	for e := d.lookup(id); e.used(); {
-		u, err := d.readEntry(e, offset, length)
-		if !errors.Is(err, ErrDamaged) {
-			return u, err
-		}
-		was := e
-		if e = d.lookup(id); e == was {
-			return Units{}, err
-		}
-	}
-	return Units{}, fmt.Errorf("block %d: %w", id, ErrNotFound)
+	return d.endRead(r, r.run(d.dev))
 }
 
 // ReadAsync starts a ReadUnits and calls done once with its result. It waits
-// only while too many reads are under way. done must not block.
+// only while too many reads are under way. done must neither block nor use the disk.
 func (d *Disk) ReadAsync(id BlockID, offset, length int, done func(Units, error)) {
-	d.reads <- struct{}{}
-	go func() {
-		u, err := d.ReadUnits(id, offset, length)
-		<-d.reads
-		done(u, err)
-	}()
+	r, err := d.beginRead(id, offset, length)
+	switch {
+	case err != nil:
+		done(Units{}, err)
+	case r.buf == nil:
+		done(d.endRead(r, nil))
+	default:
+		d.dev.readAsync(*r.buf, r.page, func(err error) { done(d.endRead(r, err)) })
+	}
 }
 
-func (d *Disk) readEntry(e entry, offset, length int) (Units, error) {
-	if length = min(length, e.length()-offset); length <= 0 {
-		return Units{Offset: offset}, nil
+// read is one I/O for a range of a block.
+type read struct {
+	entry          entry
+	offset, length int
+	page           pageNo
+	buf            *[]byte // nil if the range is empty
+	from, to       int     // where the units lie in buf
+}
+
+func newRead(e entry, offset, length int) *read {
+	r := &read{entry: e, offset: offset, length: length}
+	if length = min(length, e.length()-offset); length > 0 {
+		from, to := e.storedRange(offset/UnitSize, checksum.UnitCount(offset+length))
+		skip := from / pageSize
+		r.page, r.from, r.to = e.page()+pageNo(skip), from-skip*pageSize, to-skip*pageSize
+		r.buf = getBuffer(pagesFor(r.to) * pageSize)
 	}
-	first := offset / UnitSize
-	from, to := e.storedRange(first, checksum.UnitCount(offset+length))
-	skip := from / pageSize * pageSize
-	u := Units{Offset: first * UnitSize, buf: buffer.Get(pagesFor(to-skip) * pageSize)}
-	err := d.dev.read(*u.buf, e.page()+pageNo(skip/pageSize))
+	return r
+}
+
+func (r *read) run(dev *medium) error {
+	if r.buf == nil {
+		return nil
+	}
+	return dev.read(*r.buf, r.page)
+}
+
+// units checks what the I/O, which ended with err, has brought.
+func (r *read) units(err error) (Units, error) {
+	if r.buf == nil {
+		return Units{Offset: r.offset}, nil
+	}
+	u := Units{Offset: r.offset / UnitSize * UnitSize, buf: r.buf}
 	if err == nil {
 		var ok bool
-		if u.Data, u.Sums, ok = decodeUnits((*u.buf)[from-skip:to-skip], e, first); ok {
+		if u.Data, u.Sums, ok = decodeUnits((*r.buf)[r.from:r.to], r.entry, r.offset/UnitSize); ok {
 			return u, nil
 		}
 		err = ErrDamaged
 	}
 	u.Release()
-	return Units{}, fmt.Errorf("block %d on disk %v: %w", e.id(), d.id, err)
+	return Units{}, err
+}
+
+func (d *Disk) beginRead(id BlockID, offset, length int) (*read, error) {
+	if offset < 0 || length < 0 {
+		return nil, fmt.Errorf("%w: a read of %d bytes at %d", ErrInvalid, length, offset)
+	}
+	if err := d.enter(); err != nil {
+		return nil, err
+	}
+	e := d.lookup(id)
+	if !e.used() {
+		d.calls.Done()
+		return nil, notFound(id)
+	}
+	r := newRead(e, offset, length)
+	d.queuedPages.Add(int64(pagesFor(r.to)))
+	return r, nil
+}
+
+func notFound(id BlockID) error { return fmt.Errorf("block %d: %w", id, ErrNotFound) }
+
+// endRead starts over if need be. A read pins nothing: if the block is moved or
+// deleted under it and the pages are reused, the checksum fails and the entry has changed.
+func (d *Disk) endRead(r *read, ioErr error) (Units, error) {
+	defer d.calls.Done()
+	d.queuedPages.Add(-int64(pagesFor(r.to)))
+	for {
+		u, err := r.units(ioErr)
+		if err == nil {
+			return u, nil
+		}
+		switch e := d.lookup(r.entry.id()); {
+		case !e.used():
+			return Units{}, notFound(r.entry.id())
+		case e == r.entry:
+			return Units{}, fmt.Errorf("block %d on disk %v: %w", e.id(), d.id, err)
+		default:
+			r = newRead(e, r.offset, r.length)
+			ioErr = r.run(d.dev)
+		}
+	}
+}
+
+// verify reads and checks the block that e names, whether or not it is in the index.
+func (d *Disk) verify(e entry) error {
+	r := newRead(e, 0, e.length())
+	u, err := r.units(r.run(d.dev))
+	u.Release()
+	return err
 }

@@ -18,12 +18,19 @@ type Recovery struct {
 	// LostPages were damaged in both copies. Blocks that they named are gone,
 	// and blocks that they deleted may be back.
 	LostPages int
+	// LostLog means that the log was destroyed while the disk was not closed
+	// cleanly. Changes of the last seconds before that may be undone.
+	LostLog bool
 }
 
 // load brings a device into a state in which both copies of the metadata agree
 // and the log is empty. A power cut at any point leaves it able to start over.
-func load(dev *medium) (*Disk, error) {
-	sb, formatted, err := findSuperblock(dev)
+func load(dev *medium, mayFormat bool) (*Disk, error) {
+	sb, err := findSuperblock(dev)
+	formatted := errors.Is(err, ErrBlank) && mayFormat
+	if formatted {
+		sb, err = format(dev)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -32,19 +39,30 @@ func load(dev *medium) (*Disk, error) {
 		return nil, err
 	}
 	d := newDisk(dev, sb)
-	d.recovery.Formatted = formatted
+	if d.recovery.Formatted = formatted; formatted {
+		d.space.stale = bitmap{}
+	}
 	for _, step := range []func(*superblock) error{d.mendSuperblocks, d.loadTable, d.replayLog} {
 		if err := step(&sb); err != nil {
 			return nil, err
 		}
 	}
 	d.buildIndex()
+	if dev.readOnly {
+		return d, nil
+	}
 	// The mended copies must be durable before the checkpoint overwrites their twins.
 	if err := dev.flush(); err != nil {
 		return nil, err
 	}
 	d.committer.generation = sb.generation + 1
-	return d, d.checkpoint()
+	if err := d.checkpoint(); err != nil {
+		return nil, err
+	}
+	if err := d.grow(); err != nil && !errors.Is(err, ErrNoSpace) {
+		return nil, err
+	}
+	return d, nil
 }
 
 // readMetadata leaves zeros for pages that cannot be read, so that they count
@@ -63,42 +81,64 @@ func (m *medium) readMetadata(buf []byte, at pageNo) (err error) {
 	return err
 }
 
-func findSuperblock(dev *medium) (sb superblock, formatted bool, err error) {
+// findSuperblock fails with ErrBlank or ErrForeign if there is none.
+func findSuperblock(dev *medium) (sb superblock, err error) {
 	size, err := dev.Size()
 	if err == nil {
 		err = checkDeviceSize(size)
 	}
 	if err != nil {
-		return sb, false, err
+		return sb, err
 	}
-	first, last := buffer.Aligned(pageSize), buffer.Aligned(pageSize)
-	errFirst := dev.readMetadata(first, 0)
-	tailPage := pageNo(size/pageSize - 1)
-	if a, err := decodeSuperblock(first); err == nil {
-		tailPage = min(tailPage, a.superblock(tail))
+	heads, last := buffer.Aligned(signaturePages*pageSize), buffer.Aligned(pageSize)
+	errHead := dev.readMetadata(heads, 0)
+	// Whoever reuses a disk overwrites its head and may leave its tail, which must not be "mended" back.
+	if other := identify(heads); other != "" && !pageIntact(heads, superblockMagic) {
+		return sb, foreign(other)
 	}
-	errLast := dev.readMetadata(last, tailPage)
-	sb, err = chooseSuperblock(first, last)
+	lastPage := pageNo(size/pageSize - 1)
+	if sb, err := chooseSuperblock(heads[:pageSize], heads[pageSize:2*pageSize]); err == nil {
+		lastPage = min(lastPage, sb.lastPage())
+	}
+	errTail := dev.readMetadata(last, lastPage)
+	sb, err = chooseSuperblock(heads[:pageSize], heads[pageSize:2*pageSize], last)
 	switch {
 	case errors.Is(err, errNoSuperblock):
-		if err := cmp.Or(errFirst, errLast); err != nil {
-			return sb, false, err
+		err = cmp.Or(errHead, errTail, checkBlank(dev, size), ErrBlank)
+		if errors.Is(err, ErrForeign) {
+			return searchTail(dev, size, err)
 		}
-		sb, err = format(dev, size)
-		return sb, true, err
 	case err == nil && sb.devicePages > size/pageSize:
-		err = fmt.Errorf("has %d bytes but was formatted with %d, and was %w; give it back its size",
-			size, sb.devicePages*pageSize, ErrForeign)
+		err = fmt.Errorf("%w: it has %d bytes and had %d; give it back its size", ErrShrunk, size, sb.devicePages*pageSize)
 	}
-	return sb, false, err
+	return sb, err
+}
+
+// searchTail is for a device that has lost its head, and has grown by too little for its tail to follow.
+func searchTail(dev *medium, size int64, otherwise error) (superblock, error) {
+	const step = 256
+	buf, end := buffer.Aligned(step*pageSize), pageNo(size/pageSize)
+	for stop := end - end/128 - 4*step; end > stop && dev.read(buf, end-step) == nil; end -= step {
+		for i := pageNo(step - 1); i >= 0; i-- {
+			page := buf[i.offset():][:pageSize]
+			if sb, err := decodeSuperblock(page); err == nil && sb.lastPage() == end-step+i {
+				return sb, nil
+			}
+			// Something else was written after the enlargement, so whatever lies before it is a leftover.
+			if !isZero(page) {
+				return superblock{}, otherwise
+			}
+		}
+	}
+	return superblock{}, otherwise
 }
 
 func (d *Disk) mendSuperblocks(sb *superblock) error {
 	good, found := buffer.Aligned(pageSize), buffer.Aligned(pageSize)
 	sb.encode(good)
-	for _, s := range sides {
-		if d.dev.read(found, sb.superblock(s)) != nil || !bytes.Equal(found, good) {
-			if err := d.mend(good, sb.superblock(s)); err != nil {
+	for _, at := range sb.superblocks() {
+		if d.dev.read(found, at) != nil || !bytes.Equal(found, good) {
+			if err := d.mend(good, at); err != nil {
 				return err
 			}
 		}
@@ -115,8 +155,11 @@ func (d *Disk) mend(good []byte, at pageNo) error {
 func (d *Disk) loadTable(sb *superblock) error {
 	const step = 256
 	copies := [...][]byte{buffer.Aligned(step * pageSize), buffer.Aligned(step * pageSize)}
-	for first := 0; first < int(sb.tablePagesUsed); first += step {
-		count := min(step, int(sb.tablePagesUsed)-first)
+	for first, count := 0, 0; first < int(sb.tablePagesUsed); first += count {
+		count = min(step, int(sb.tablePagesUsed)-first)
+		for sb.tablePage(head, first+count-1) != sb.tablePage(head, first)+pageNo(count-1) {
+			count-- // up to the end of an extension
+		}
 		errHead := d.dev.readMetadata(copies[head][:count*pageSize], sb.tablePage(head, first))
 		errTail := d.dev.readMetadata(copies[tail][:count*pageSize], sb.tablePage(tail, first))
 		for i := range count {
@@ -174,10 +217,4 @@ func (d *Disk) buildIndex() {
 			d.space.occupy(e.page(), e.pages())
 		}
 	}
-}
-
-func (d *Disk) verify(e entry) error {
-	u, err := d.readEntry(e, 0, e.length())
-	u.Release()
-	return err
 }

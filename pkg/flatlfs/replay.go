@@ -13,13 +13,17 @@ func (d *Disk) replayLog(sb *superblock) error {
 	var pages []logPage
 	for n := range lsn(sb.logPages) {
 		at := sb.logStart + n
-		if p, ok := decodeLogPage(ring[(sb.logPage(at)-sb.logPage(0)).offset():], sb); ok && p.lsn == at {
+		if p, ok := decodeLogPage(ring[(sb.logPage(at)-sb.ringStart()).offset():], sb); ok && p.lsn == at {
 			pages = append(pages, p)
 		}
 	}
 	mended, lost := countGaps(pages, sb.logStart)
-	if readErr != nil && (lost > 0 || !d.readsAfter(pages, sb)) {
+	// A device that fails to answer may answer later; giving up on the records would be final.
+	if readErr != nil && !sb.clean && (lost > 0 || !d.readsAfter(pages, sb)) {
 		return readErr
+	}
+	if err := d.renewLog(ring, sb); err != nil {
+		return err
 	}
 	d.recovery.MendedPages += mended
 	d.recovery.LostPages += lost
@@ -40,6 +44,27 @@ func (d *Disk) replayLog(sb *superblock) error {
 	return nil
 }
 
+// renewLog makes every page of the ring an intact one, if only an empty one of
+// generation 0. That allocates the log of a sparse file, and lets the next
+// opening tell a destroyed log from an empty one: a power cut tears one record at most.
+func (d *Disk) renewLog(ring []byte, sb *superblock) error {
+	count := 0
+	for at := 0; at < len(ring); at += pageSize {
+		from := at
+		for ; at < len(ring) && !isLogPage(ring[at:], sb.disk); at += pageSize {
+			encodeEmptyLogPage(ring[at:][:pageSize], sb.disk)
+			count++
+		}
+		if at > from {
+			if err := d.dev.writeData(ring[from:at], sb.ringStart()+pageNo(from/pageSize)); err != nil {
+				return err
+			}
+		}
+	}
+	d.recovery.LostLog = count > maxRecordPages && sb.generation > 0 && !sb.clean
+	return nil
+}
+
 // readsAfter reports whether the place of the log's last record, and of one
 // more, can be read. If not, acknowledged changes may be hiding there.
 func (d *Disk) readsAfter(pages []logPage, sb *superblock) bool {
@@ -48,7 +73,7 @@ func (d *Disk) readsAfter(pages []logPage, sb *superblock) bool {
 		from = pages[len(pages)-1].record
 	}
 	page := buffer.Aligned(pageSize)
-	for n := range lsn(2 * recordPages(2*maxBatchOps)) {
+	for n := range lsn(2 * maxRecordPages) {
 		if d.dev.read(page, sb.logPage(from+n)) != nil {
 			return false
 		}

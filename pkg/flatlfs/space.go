@@ -1,9 +1,6 @@
 package flatlfs
 
-import (
-	"iter"
-	"math/bits"
-)
+import "iter"
 
 // reserveSlots are kept for compaction, so that it works on a full device.
 const reserveSlots = 2
@@ -25,33 +22,47 @@ const (
 type space struct {
 	start     pageNo
 	live      []uint32 // by slot: pages in use, plus one while a stream fills it
-	free      []uint64 // bitmap of the slots whose count is 0
-	firstFree int      // no word of the bitmap before this one has a bit set
+	free      bitmap   // the slots whose count is 0
+	stale     bitmap   // of those, the ones that the device may still think are in use
 	freeSlots int64
 	pagesUsed int64
+	capacity  int64
 	streams   [2]struct{ next, end pageNo }
 }
 
 func newSpace(g geometry) *space {
-	s := &space{start: g.slotsStart(), live: make([]uint32, g.slots), free: make([]uint64, (g.slots+63)/64)}
-	for slot := range slotNo(g.slots) {
+	s := &space{start: g.slotsStart()}
+	s.grow(g)
+	return s
+}
+
+// grow adds the slots that g has more.
+func (s *space) grow(g geometry) {
+	had := slotNo(len(s.live))
+	s.live, s.capacity = append(s.live, make([]uint32, g.slots-int64(had))...), g.capacity()
+	for slot := had; slot < slotNo(g.slots); slot++ {
 		s.setFree(slot)
 	}
-	return s
+	for _, e := range g.extensions {
+		for i := slotNo(0); e.slot >= had && i < slotNo(e.slots()); i++ {
+			s.hold(e.slot+i, slotPages)
+		}
+	}
 }
 
 func (s *space) slotOf(p pageNo) slotNo       { return slotNo((p - s.start) / slotPages) }
 func (s *space) firstPage(slot slotNo) pageNo { return s.start + pageNo(slot)*slotPages }
 
 func (s *space) setFree(slot slotNo) {
-	s.free[slot/64] |= 1 << (slot % 64)
-	s.firstFree = min(s.firstFree, int(slot/64))
+	s.free.set(slot)
+	s.stale.set(slot)
 	s.freeSlots++
 }
 
 func (s *space) hold(slot slotNo, pages int) {
 	if s.live[slot] == 0 {
-		s.free[slot/64] &^= 1 << (slot % 64)
+		s.free.clear(slot)
+		s.stale.clear(slot)
 		s.freeSlots--
 	}
 	s.live[slot] += uint32(pages)
@@ -93,10 +104,8 @@ func (s *space) release(first pageNo, pages int) {
 
 // lowestFree prefers low slots, which keeps a sparse file small.
 func (s *space) lowestFree() slotNo {
-	for s.free[s.firstFree] == 0 {
-		s.firstFree++
-	}
-	return slotNo(s.firstFree*64 + bits.TrailingZeros64(s.free[s.firstFree]))
+	slot, _ := s.free.lowest()
+	return slot
 }
 
 func (s *space) allocate(which stream, pages int) (pageNo, bool) {

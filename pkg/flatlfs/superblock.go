@@ -13,17 +13,17 @@ var le = binary.LittleEndian
 // Every metadata page starts with a magic number and a CRC32C of all that
 // follows the CRC. Integers are little-endian.
 //
-// The superblock is the first page of the device and the last. Its first 16
-// bytes keep their meaning in every version of the format.
+// The superblock is the first two pages of the device, and the last. Its first
+// 16 bytes keep their meaning in every version of the format.
 //
 //	 0  "FLFS"                 56  format time, Unix ns    112  slots
 //	 4  CRC32C                 64  last change, Unix ns    120  table pages in use
 //	 8  format version, u64    72  generation of the log   128  blocks
 //	16  disk ID                80  first LSN to replay     136  data pages in use
-//	24  cluster ID             88  device pages
-//	32  sequence number        96  table pages, each copy
-//	40  page, largest block,  104  log pages
-//	    unit and CRC size: u32 each
+//	24  cluster ID             88  device pages            144  closed cleanly, u32
+//	32  sequence number        96  table pages at the head 148  extensions, u32
+//	40  page, largest block,  104  log pages               152  each extension's
+//	    unit and CRC size: u32 each                             slot and pages
 //
 // The rest is zero, so the first superblock ever written changes one sector.
 type superblock struct {
@@ -32,12 +32,13 @@ type superblock struct {
 	sequence   uint64
 	formatted  int64
 	changed    int64
-	generation uint64
+	generation uint64 // 0 until the log has been initialised
 	logStart   lsn
 	geometry
 	tablePagesUsed int64 // later pages may never have been written
 	blocks         int64
 	pagesUsed      int64
+	clean          bool
 }
 
 const superblockMagic = "FLFS"
@@ -58,7 +59,7 @@ func pageIntact(page []byte, magic string) bool {
 
 // counts lists the fields that lie from byte 88 on.
 func (s *superblock) counts() []*int64 {
-	return []*int64{&s.devicePages, &s.tablePages, &s.logPages, &s.slots, &s.tablePagesUsed, &s.blocks, &s.pagesUsed}
+	return []*int64{&s.devicePages, &s.headPages, &s.logPages, &s.slots, &s.tablePagesUsed, &s.blocks, &s.pagesUsed}
 }
 
 func (s superblock) encode(page []byte) {
@@ -76,6 +77,14 @@ func (s superblock) encode(page []byte) {
 	le.PutUint64(page[80:], uint64(s.logStart))
 	for i, count := range s.counts() {
 		le.PutUint64(page[88+8*i:], uint64(*count))
+	}
+	if s.clean {
+		le.PutUint32(page[144:], 1)
+	}
+	le.PutUint32(page[148:], uint32(len(s.extensions)))
+	for i, e := range s.extensions {
+		le.PutUint64(page[152+16*i:], uint64(e.slot))
+		le.PutUint64(page[160+16*i:], uint64(e.pages))
 	}
 	sealPage(page, superblockMagic)
 }
@@ -101,7 +110,12 @@ func decodeSuperblock(page []byte) (superblock, error) {
 	for i, count := range s.counts() {
 		*count = int64(le.Uint64(page[88+8*i:]))
 	}
-	ok := version == FormatVersion && s.valid() && s.tablePagesUsed >= 0 && s.tablePagesUsed <= s.tablePages
+	s.clean = le.Uint32(page[144:]) != 0
+	extensions := le.Uint32(page[148:])
+	for i := range min(extensions, maxExtensions) {
+		s.extensions = append(s.extensions, extension{slotNo(le.Uint64(page[152+16*i:])), int64(le.Uint64(page[160+16*i:]))})
+	}
+	ok := version == FormatVersion && extensions <= maxExtensions && s.valid() && s.tablePagesUsed >= 0 && s.tablePagesUsed <= s.tablePages()
 	for i, size := range fixedSizes {
 		ok = ok && le.Uint32(page[40+4*i:]) == size
 	}
@@ -111,22 +125,23 @@ func decodeSuperblock(page []byte) (superblock, error) {
 	return s, nil
 }
 
-// chooseSuperblock picks the newer of the two copies, and refuses when in doubt.
-func chooseSuperblock(headPage, tailPage []byte) (superblock, error) {
-	a, errA := decodeSuperblock(headPage)
-	b, errB := decodeSuperblock(tailPage)
-	switch {
-	case errors.Is(errA, ErrNewerFormat):
-		return superblock{}, errA
-	case errors.Is(errB, ErrNewerFormat), errA != nil:
-		return b, errB
-	case errB != nil:
-		return a, nil
-	case a.disk != b.disk:
-		return superblock{}, fmt.Errorf("starts as disk %v but ends as disk %v, and was %w", a.disk, b.disk, ErrForeign)
-	case b.sequence > a.sequence:
-		return b, nil
-	default:
-		return a, nil
+// chooseSuperblock picks the newest of the copies, and refuses when in doubt.
+func chooseSuperblock(pages ...[]byte) (best superblock, err error) {
+	err = errNoSuperblock
+	var mixed error
+	for _, page := range pages {
+		switch s, decodeErr := decodeSuperblock(page); {
+		case errors.Is(decodeErr, ErrNewerFormat):
+			return superblock{}, decodeErr
+		case decodeErr != nil:
+		case err == nil && s.disk != best.disk:
+			mixed = fmt.Errorf("starts as disk %v but ends as disk %v, and was %w", best.disk, s.disk, ErrForeign)
+		case err != nil || s.sequence > best.sequence:
+			best, err = s, nil
+		}
 	}
+	if mixed != nil {
+		return superblock{}, mixed
+	}
+	return best, err
 }

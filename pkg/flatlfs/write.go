@@ -3,7 +3,6 @@ package flatlfs
 import (
 	"fmt"
 
-	"github.com/flatdfs/flatdfs/internal/buffer"
 	"github.com/flatdfs/flatdfs/internal/checksum"
 )
 
@@ -41,7 +40,7 @@ func (d *Disk) WriteAsync(b Block, done func(error)) {
 	}
 	pages := storedPages(len(b.Data))
 	o := &op{kind: opPut, id: b.ID, data: b.Data, sums: b.Sums, done: done}
-	d.committer.admit(o, pages)
+	d.admit(o, pages)
 	first, err := d.allocate(pages)
 	if err != nil {
 		d.finish(o, err)
@@ -52,10 +51,12 @@ func (d *Disk) WriteAsync(b Block, done func(error)) {
 		d.committer.enqueue(o)
 		return
 	}
-	go func() {
-		o.err = d.writeRun([]*op{o})
+	buf := encodeRun([]*op{o})
+	d.dev.writeDataAsync(*buf, first, func(err error) {
+		putBuffer(buf)
+		o.err = err
 		d.committer.enqueue(o)
-	}()
+	})
 }
 
 func (b *Block) prepare() error {
@@ -88,18 +89,17 @@ func (d *Disk) allocate(pages int) (pageNo, error) {
 	}
 }
 
-// writeRun writes blocks that lie side by side with one I/O.
-func (d *Disk) writeRun(run []*op) error {
+// encodeRun returns the pages of blocks that lie side by side.
+func encodeRun(run []*op) *[]byte {
 	first, last := run[0].entry, run[len(run)-1].entry
-	buf := buffer.Get(int(last.page()-first.page())*pageSize + last.pages()*pageSize)
-	defer buffer.Put(buf)
+	buf := getBuffer((int(last.page()-first.page()) + last.pages()) * pageSize)
 	rest := *buf
 	for _, o := range run {
 		n := o.entry.pages() * pageSize
 		encodeBlock(rest[:n], o.entry, o.data, o.sums)
 		rest, o.written = rest[n:], true
 	}
-	return d.dev.writeData(*buf, first.page())
+	return buf
 }
 
 // Delete removes blocks durably. It ignores those that do not exist.
@@ -111,7 +111,7 @@ func (d *Disk) Delete(ids ...BlockID) error {
 			return err
 		}
 		o := &op{kind: opDelete, id: id, done: g.add()}
-		d.committer.admit(o, 1)
+		d.admit(o, 1)
 		d.committer.enqueue(o)
 	}
 	return g.wait()

@@ -49,9 +49,10 @@ func (c *committer) init() {
 	c.stopped = make(chan struct{})
 }
 
-func (c *committer) admit(o *op, pages int) {
+func (d *Disk) admit(o *op, pages int) {
 	o.weight = int64(pages)
-	_ = c.room.Acquire(context.Background(), o.weight) // fails only when the context ends
+	d.queuedPages.Add(o.weight)
+	_ = d.committer.room.Acquire(context.Background(), o.weight) // fails only when the context ends
 }
 
 func (c *committer) enqueue(o *op) { c.queue <- o }
@@ -66,6 +67,7 @@ func (c *committer) close() {
 func (d *Disk) finish(o *op, err error) {
 	o.done(err)
 	if o.kind != opMove {
+		d.queuedPages.Add(-o.weight)
 		d.committer.room.Release(o.weight)
 		d.calls.Done()
 	}

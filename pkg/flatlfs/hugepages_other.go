@@ -1,0 +1,5 @@
+//go:build !linux
+
+package flatlfs
+
+func hugePages(int) []byte { return nil }
