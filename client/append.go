@@ -68,12 +68,13 @@ func (f *File) dropTail() {
 	}
 }
 
-// catchUp commits the tail and moves on to the newest version.
+// catchUp commits the tail and moves on to the newest version, with all its
+// extents: after a truncation, any of them may be the last.
 func (f *File) catchUp() error {
-	if f.pending() {
-		return f.commit()
+	if err := f.commit(); err != nil {
+		return err
 	}
-	body, err := f.newest()
+	body, err := f.newest(true)
 	if err == nil {
 		f.body = body
 	}
@@ -81,10 +82,10 @@ func (f *File) catchUp() error {
 }
 
 // newest loads the file by its inode, which follows a rename, or failing that by its name.
-func (f *File) newest() (*contents, error) {
-	info, body, err := f.client.load(f.ctx, f.name, &wire.Lookup{Inode: uint64(f.body.base.inode), WithExtents: f.readable()})
+func (f *File) newest(allExtents bool) (*contents, error) {
+	info, body, err := f.client.load(f.ctx, f.name, &wire.Lookup{Inode: uint64(f.body.base.inode), WithExtents: allExtents})
 	if errors.Is(err, fs.ErrNotExist) {
-		info, body, err = f.client.load(f.ctx, f.name, &wire.Lookup{WithExtents: f.readable(), ToCreate: f.creates()})
+		info, body, err = f.client.load(f.ctx, f.name, &wire.Lookup{WithExtents: allExtents, ToCreate: f.creates()})
 	}
 	switch {
 	case errors.Is(err, errCreatable):
@@ -125,7 +126,7 @@ func (f *File) commitAppend() error {
 
 // tryAppend reports lost if another writer changed, removed or created the file first.
 func (f *File) tryAppend(tail *contents) (lost bool, err error) {
-	body, err := f.newest()
+	body, err := f.newest(f.readable())
 	if err != nil {
 		return errors.Is(err, ErrStale), err
 	}
@@ -141,7 +142,7 @@ func (f *File) tryAppend(tail *contents) (lost bool, err error) {
 	}
 	if err != nil {
 		body.drop()
-		return errors.Is(err, ErrConflict) || errors.Is(err, fs.ErrExist) || exists && errors.Is(err, fs.ErrNotExist), err
+		return errors.Is(err, ErrConflict) || errors.Is(err, fs.ErrExist), err
 	}
 	f.body = body
 	return false, nil

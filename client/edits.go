@@ -225,6 +225,9 @@ func (b *contents) commit(ctx context.Context, path string, options writeOptions
 	} else {
 		err = b.client.inSession(ctx, send)
 	}
+	if errors.Is(err, syscall.ENOENT) && b.base.inode != 0 {
+		return fserr.New(ErrConflict, "it was removed or replaced")
+	}
 	if err != nil {
 		return err
 	}
@@ -253,7 +256,6 @@ func (b *contents) drop() {
 		for _, f := range old.flying {
 			<-f.done
 		}
-		// If this fails, the draft goes with its session.
-		_, _ = old.session.change(ctx, &wire.Request{Op: &wire.Request_Discard{Discard: &wire.Discard{Draft: old.draft}}})
+		old.session.insist(ctx, &wire.Request{Op: &wire.Request_Discard{Discard: &wire.Discard{Draft: old.draft}}})
 	})
 }

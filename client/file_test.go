@@ -52,6 +52,23 @@ func TestAnUpdateThatLostARaceConflicts(t *testing.T) {
 	if got := get(e.ReadFile(e.ctx, "/g"))(t); string(got) != "1..." {
 		t.Errorf("the file holds %q", got)
 	}
+
+	third := get(e.OpenFile(e.ctx, "/g", os.O_RDWR, 0))(t)
+	get(third.WriteAt([]byte("3"), 0))(t)
+	must(t, e.WriteFile(e.ctx, "/g", nil))
+	wantError(t, third.Close(), client.ErrConflict)
+}
+
+func TestAnAppenderThatTruncatesKeepsTheBytesBeforeTheCut(t *testing.T) {
+	e := single(t)
+	data := randomBytes(1, 3*mib)
+	must(t, e.WriteFile(e.ctx, "/f", data))
+	f := get(e.OpenFile(e.ctx, "/f", os.O_WRONLY|os.O_APPEND, 0))(t)
+	must(t, f.Truncate(3*mib/2))
+	get(f.WriteString("x"))(t)
+	if must(t, f.Close()); !bytes.Equal(get(e.ReadFile(e.ctx, "/f"))(t), append(data[:3*mib/2], 'x')) {
+		t.Error("the file differs")
+	}
 }
 
 func TestConcurrentAppendsAllLandWhole(t *testing.T) {

@@ -105,14 +105,18 @@ func (g *grants) tryTake(size int, at stripe) (t ticket, unusable *grant) {
 
 // replace fetches a grant to follow old, unless that has been done.
 func (g *grants) replace(old *grant) error {
+	c := g.session.client
+	op := c.suspects.toAvoid()
 	g.mu.Lock()
 	done := g.current != old && g.current != nil
+	for open := range g.open {
+		op.Held = append(op.Held, uint64(open.first))
+	}
 	g.mu.Unlock()
 	if done {
 		return nil
 	}
-	c := g.session.client
-	reply, err := g.session.change(c.life, &wire.Request{Op: &wire.Request_OpenGrant{OpenGrant: c.suspects.toAvoid()}})
+	reply, err := g.session.change(c.life, &wire.Request{Op: &wire.Request_OpenGrant{OpenGrant: op}})
 	if err != nil {
 		return noEffect(err)
 	}
@@ -189,7 +193,7 @@ func (g *grants) closeIfDone(old *grant) {
 	}
 	op := &wire.Request_CloseGrant{CloseGrant: &wire.CloseGrant{FirstBlock: uint64(old.first), Clean: !old.abandoned}}
 	g.session.client.spawn(func(ctx context.Context) {
-		if _, err := g.session.change(ctx, &wire.Request{Op: op}); err == nil { // or else it closes with the session
+		if g.session.insist(ctx, &wire.Request{Op: op}); ctx.Err() == nil {
 			g.mu.Lock()
 			defer g.mu.Unlock()
 			delete(g.open, old)

@@ -237,7 +237,7 @@ type file interface {
 
 func (m *model) edit() {
 	name := m.plainPath()
-	flag := pick(m.rand, os.O_RDWR, os.O_RDWR, os.O_WRONLY) | pick(m.rand, 0, 0, os.O_APPEND) |
+	flag := pick(m.rand, os.O_RDWR, os.O_WRONLY) | pick(m.rand, 0, os.O_APPEND) |
 		pick(m.rand, 0, os.O_CREATE, os.O_CREATE, os.O_CREATE|os.O_EXCL, os.O_CREATE|os.O_TRUNC, os.O_TRUNC)
 	m.step = fmt.Sprintf("open %q with %#o", name, flag)
 	local, wantErr := m.openLocal(name, flag)

@@ -29,6 +29,7 @@ func (c *Client) Create(ctx context.Context, name string, options ...WriteOption
 // others write the file meanwhile:
 //
 //   - With O_TRUNC the file is replaced as a whole, and the last writer wins.
+//     What follows a Sync is an update in place.
 //   - With O_APPEND, all that was written since the last Sync lands in one piece
 //     at what is then the end of the file.
 //   - Otherwise the file is updated in place, and Sync or Close fails with

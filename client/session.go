@@ -96,6 +96,16 @@ func (s *session) change(ctx context.Context, request *wire.Request) (*wire.Repl
 	return s.call(ctx, request)
 }
 
+// insist is for a change that gives something back, and is harmless to repeat.
+// It outlasts any outage, since the session does too.
+func (s *session) insist(ctx context.Context, request *wire.Request) {
+	for {
+		if _, err := s.change(ctx, &wire.Request{Op: request.Op}); !errors.Is(err, ErrUnavailable) || retry.Sleep(ctx, time.Second) != nil {
+			return
+		}
+	}
+}
+
 func (s *session) call(ctx context.Context, request *wire.Request) (*wire.Reply, error) {
 	reply, err := s.client.call(ctx, request)
 	if errors.Is(err, fserr.ErrSessionExpired) {

@@ -8,6 +8,7 @@ import (
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -57,13 +58,19 @@ func (c *Client) readFile(ctx context.Context, name string) ([]byte, error) {
 
 // Truncate sets the size of a file. Growing it adds a hole.
 func (c *Client) Truncate(ctx context.Context, name string, size int64) error {
-	f, err := c.OpenFile(ctx, name, os.O_WRONLY, 0)
-	if err != nil {
-		return err
+	for pacer := new(retry.Pacer); ; {
+		f, err := c.OpenFile(ctx, name, os.O_WRONLY, 0)
+		if err != nil {
+			return err
+		}
+		if err = f.Truncate(size); err == nil {
+			err = f.Close()
+		}
+		if f.Abort(); !errors.Is(err, ErrConflict) {
+			return err
+		}
+		if err := c.pause(ctx, pacer, c.patience, ErrConflict); err != nil {
+			return pathError("truncate", name, err)
+		}
 	}
-	if err := f.Truncate(size); err != nil {
-		f.Abort()
-		return err
-	}
-	return f.Close()
 }

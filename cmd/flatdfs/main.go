@@ -12,6 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/flatdfs/flatdfs/client"
 )
 
 const (
@@ -55,6 +57,8 @@ func run() int {
 		fmt.Fprintf(os.Stderr, "flatdfs: %s\nusage: %s\nFor more, run: %s --help\n", printableLines(err.Error()), cmd.UseLine(), cmd.CommandPath())
 		return exitUsage
 	case errors.Is(err, errReported):
+	case ctx.Err() != nil && errors.Is(err, client.ErrUnknownOutcome):
+		warn(fmt.Errorf("interrupted; %w", client.ErrUnknownOutcome))
 	case ctx.Err() != nil && errors.Is(err, context.Canceled):
 		warn(errors.New("interrupted"))
 	default:

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"path"
 	"strings"
@@ -23,13 +24,20 @@ func newMv() *cobra.Command {
 			info, err := c.Stat(cmd.Context(), to)
 			into := err == nil && info.IsDir() && !noTargetDir
 			if len(sources) > 1 && !into {
-				return fmt.Errorf("%s is not a directory, so it cannot take several files", to)
+				return cmp.Or(err, fmt.Errorf("%s is not a directory, so it cannot take several files", to))
 			}
+			taken := map[string]bool{}
 			return forEach(cmd, sources, func(from string) error {
+				target := to
 				if into {
-					return c.Rename(cmd.Context(), from, strings.TrimRight(to, "/")+"/"+path.Base(from))
+					target = strings.TrimRight(to, "/") + "/" + path.Base(from)
 				}
-				return c.Rename(cmd.Context(), from, to)
+				if taken[target] {
+					return fmt.Errorf("%s was not moved, since it would replace %s, which just was", from, target)
+				}
+				err := c.Rename(cmd.Context(), from, target)
+				taken[target] = err == nil
+				return err
 			})
 		}),
 	}

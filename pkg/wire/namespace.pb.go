@@ -1271,8 +1271,11 @@ func (x *CloseSession) GetClean() bool {
 type OpenGrant struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Disks that the client could not write to, and disks that it found full.
-	Unreachable   []uint64 `protobuf:"fixed64,1,rep,packed,name=unreachable,proto3" json:"unreachable,omitempty"`
-	Full          []uint64 `protobuf:"fixed64,2,rep,packed,name=full,proto3" json:"full,omitempty"`
+	Unreachable []uint64 `protobuf:"fixed64,1,rep,packed,name=unreachable,proto3" json:"unreachable,omitempty"`
+	Full        []uint64 `protobuf:"fixed64,2,rep,packed,name=full,proto3" json:"full,omitempty"`
+	// The first block of each grant that the client has. The master closes the
+	// session's others, whose replies must have been lost.
+	Held          []uint64 `protobuf:"varint,3,rep,packed,name=held,proto3" json:"held,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1317,6 +1320,13 @@ func (x *OpenGrant) GetUnreachable() []uint64 {
 func (x *OpenGrant) GetFull() []uint64 {
 	if x != nil {
 		return x.Full
+	}
+	return nil
+}
+
+func (x *OpenGrant) GetHeld() []uint64 {
+	if x != nil {
+		return x.Held
 	}
 	return nil
 }
@@ -2078,10 +2088,11 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x05owner\x18\x01 \x01(\v2\x11.flatdfs.v1.OwnerR\x05owner\"\v\n" +
 	"\tKeepAlive\"$\n" +
 	"\fCloseSession\x12\x14\n" +
-	"\x05clean\x18\x01 \x01(\bR\x05clean\"A\n" +
+	"\x05clean\x18\x01 \x01(\bR\x05clean\"U\n" +
 	"\tOpenGrant\x12 \n" +
 	"\vunreachable\x18\x01 \x03(\x06R\vunreachable\x12\x12\n" +
-	"\x04full\x18\x02 \x03(\x06R\x04full\"\\\n" +
+	"\x04full\x18\x02 \x03(\x06R\x04full\x12\x12\n" +
+	"\x04held\x18\x03 \x03(\x04R\x04held\"\\\n" +
 	"\x05Grant\x12\x1f\n" +
 	"\vfirst_block\x18\x01 \x01(\x04R\n" +
 	"firstBlock\x12\x16\n" +

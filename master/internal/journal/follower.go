@@ -20,7 +20,8 @@ const (
 	rangeKeys = 256
 )
 
-// errBehind means that records were deleted before this follower saw them.
+// errBehind means that the log has gone on without this follower: records were
+// deleted before it saw them, or etcd was restored.
 var errBehind = errors.New("fell behind the log in etcd")
 
 // Follower keeps a state up to date with the journal. It is not safe for concurrent use.
@@ -107,7 +108,7 @@ func (f *Follower) Promote(ctx context.Context, fence clientv3.Cmp, log *slog.Lo
 	if err == nil {
 		err = f.scan(ctx, partKey(f.applied+1, 0), partKey(end.Last+1, 0), revision, f.applyPart)
 	}
-	if err == nil && f.applied != end.Last {
+	if err == nil && (f.applied != end.Last || f.state.Epoch() != end.Epoch) {
 		err = errBehind
 	}
 	if err != nil {
@@ -215,6 +216,9 @@ func (f *Follower) applyPart(kv *mvccpb.KeyValue) error {
 	r, err := namespace.Decode(data)
 	if err != nil {
 		return err
+	}
+	if !f.state.Precedes(r) {
+		return errBehind
 	}
 	f.state.Apply(seq, r)
 	f.applied, f.parts, f.logBytes = seq, nil, f.logBytes+int64(len(data))+recordOverhead

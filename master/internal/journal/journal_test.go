@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
@@ -14,6 +15,8 @@ import (
 	"github.com/flatdfs/flatdfs/master/internal/election"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 )
+
+var eras atomic.Int64 // a clock on which each leader starts a second later
 
 var quiet = slog.New(slog.DiscardHandler)
 
@@ -57,7 +60,7 @@ func promote(t *testing.T, f *Follower) (l *testLeader, err error) {
 	must(t, err)
 	t.Cleanup(l.lease.Resign)
 	if l.state, l.writer, err = f.Promote(t.Context(), l.lease.Fence(), quiet); err == nil {
-		l.state.BeginEra(1e18, 1)
+		l.state.BeginEra(namespace.Time(eras.Add(1e9)), 1)
 	}
 	return l, err
 }
@@ -69,7 +72,7 @@ func lead(t *testing.T, etcd *clientv3.Client) *testLeader {
 }
 
 // record makes links of 4 KiB, and returns the record that holds them.
-func (l *testLeader) record(links int) []byte {
+func (l *testLeader) record(links int) Batch {
 	session, err := l.state.OpenSession(namespace.Owner{})
 	must(l.t, err)
 	_, err = l.state.Once(namespace.Call{Session: session}, 0, func(c namespace.Change) (namespace.Outcome, error) {
@@ -81,7 +84,7 @@ func (l *testLeader) record(links int) []byte {
 	})
 	must(l.t, err)
 	r, _ := l.state.Cut()
-	return r.Encode()
+	return Batch{Record: r.Encode(), Epoch: l.state.Epoch()}
 }
 
 func (l *testLeader) checkpoint() {
@@ -102,9 +105,9 @@ func wantLinks(t *testing.T, f *Follower, want int64) {
 func TestBatchesPastTheLimitsOfEtcdAreSplit(t *testing.T) {
 	etcd := startEtcd(t)
 	l, standby := lead(t, etcd), load(t, etcd)
-	must(t, l.writer.Append(t.Context(), Batch{Record: l.record(1000)}))
+	must(t, l.writer.Append(t.Context(), l.record(1000)))
 	for range 200 { // each adds a page
-		must(t, l.writer.Append(t.Context(), Batch{Record: l.record(1)}))
+		must(t, l.writer.Append(t.Context(), l.record(1)))
 	}
 	wantLinks(t, load(t, etcd), 1200)
 	for standby.applied < l.state.Latest() {
@@ -116,31 +119,31 @@ func TestBatchesPastTheLimitsOfEtcdAreSplit(t *testing.T) {
 	if left, err := etcd.Get(t.Context(), logPrefix, clientv3.WithPrefix(), clientv3.WithCountOnly()); err != nil || left.Count != 1 {
 		t.Fatalf("the log still has %v keys (%v)", left.Count, err)
 	}
-	must(t, l.writer.Append(t.Context(), Batch{Record: l.record(1)}))
+	must(t, l.writer.Append(t.Context(), l.record(1)))
 	wantLinks(t, load(t, etcd), 1201)
 }
 
 func TestADeposedLeaderCannotWrite(t *testing.T) {
 	etcd := startEtcd(t)
 	old := lead(t, etcd)
-	must(t, old.writer.Append(t.Context(), Batch{Record: old.record(1)}))
+	must(t, old.writer.Append(t.Context(), old.record(1)))
 	old.lease.Resign()
 	next := lead(t, etcd)
-	if err := old.writer.Append(t.Context(), Batch{Record: old.record(1)}); !errors.Is(err, ErrDeposed) || old.lease.Valid() {
+	if err := old.writer.Append(t.Context(), old.record(1)); !errors.Is(err, ErrDeposed) || old.lease.Valid() {
 		t.Fatalf("the old leader's write returned %v", err)
 	}
-	must(t, next.writer.Append(t.Context(), Batch{Record: next.record(2)}))
+	must(t, next.writer.Append(t.Context(), next.record(2)))
 	wantLinks(t, load(t, etcd), 3)
 }
 
 func TestATransactionWhoseReplyWasLostRunsOnce(t *testing.T) {
 	etcd := startEtcd(t)
 	l := lead(t, etcd)
-	unaware, b := *l.writer, Batch{Record: l.record(1)}
+	unaware, b := *l.writer, l.record(1)
 	late := unaware
 	must(t, l.writer.Append(t.Context(), b))
 	must(t, unaware.Append(t.Context(), b))
-	must(t, unaware.Append(t.Context(), Batch{Record: l.record(1)}))
+	must(t, unaware.Append(t.Context(), l.record(1)))
 	if err := late.Append(t.Context(), b); err == nil {
 		t.Error("a copy that came two transactions late was accepted")
 	}
@@ -154,19 +157,44 @@ func TestAnUnfinishedRecordIsIgnored(t *testing.T) {
 		must(t, err)
 	}
 	l := lead(t, etcd)
-	must(t, l.writer.Append(t.Context(), Batch{Record: l.record(300)}))
-	must(t, l.writer.Append(t.Context(), Batch{Record: l.record(1)}))
+	must(t, l.writer.Append(t.Context(), l.record(300)))
+	must(t, l.writer.Append(t.Context(), l.record(1)))
 	wantLinks(t, load(t, etcd), 301)
 }
 
 func TestAStandbyThatMissedRecordsDoesNotLead(t *testing.T) {
 	etcd := startEtcd(t)
 	l, standby := lead(t, etcd), load(t, etcd)
-	must(t, l.writer.Append(t.Context(), Batch{Record: l.record(1)}))
+	must(t, l.writer.Append(t.Context(), l.record(1)))
 	l.checkpoint()
 	l.lease.Resign()
 	if _, err := promote(t, standby); !errors.Is(err, errBehind) {
 		t.Fatalf("got %v", err)
+	}
+}
+
+func TestAStandbyDoesNotSpliceItsFutureOntoARestoredLog(t *testing.T) {
+	etcd := startEtcd(t)
+	l := lead(t, etcd)
+	must(t, l.writer.Append(t.Context(), l.record(1)))
+	backup := l.writer.head.encode()
+	must(t, l.writer.Append(t.Context(), l.record(1)))
+	following, promoted := load(t, etcd), load(t, etcd)
+	l.lease.Resign()
+	_, err := etcd.Txn(t.Context()).Then(clientv3.OpPut(headKey, backup), clientv3.OpDelete(partKey(2, 0))).Commit()
+	must(t, err)
+
+	l = lead(t, etcd)
+	must(t, l.writer.Append(t.Context(), l.record(5)))
+	if _, _, err := promoted.Promote(t.Context(), l.lease.Fence(), quiet); !errors.Is(err, errBehind) {
+		t.Errorf("promoting: %v", err)
+	}
+	must(t, l.writer.Append(t.Context(), l.record(1)))
+	for err == nil && following.applied < 3 {
+		err = following.next(t.Context())
+	}
+	if !errors.Is(err, errBehind) {
+		t.Errorf("following: %v", err)
 	}
 }
 

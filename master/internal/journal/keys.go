@@ -16,6 +16,7 @@ import (
 
 	"github.com/hashicorp/go-msgpack/v2/codec"
 
+	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 )
 
@@ -54,6 +55,7 @@ type head struct {
 	_struct      bool `codec:",toarray"`
 	Last         namespace.Seq
 	Checkpointed namespace.Seq
+	Epoch        ident.Epoch // of the last record
 }
 
 var msgpack = &codec.MsgpackHandle{WriteExt: true}

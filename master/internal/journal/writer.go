@@ -11,6 +11,7 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 )
@@ -34,7 +35,8 @@ type Page struct {
 
 // Batch is what one round of the leader stores, in this order.
 type Batch struct {
-	Record []byte // the next record, if there is one
+	Record []byte      // the next record, if there is one
+	Epoch  ident.Epoch // of that record
 	Pages  []Page
 	// Checkpointed, if not zero, says that the pages now reflect this record.
 	Checkpointed namespace.Seq
@@ -88,7 +90,7 @@ func (w *Writer) Append(ctx context.Context, b Batch) error {
 		}
 	}
 	if len(parts) > 0 {
-		next.Last++
+		next.Last, next.Epoch = next.Last+1, b.Epoch
 		w.logBytes += int64(len(b.Record)) + recordOverhead
 	}
 	for _, page := range b.Pages {

@@ -37,7 +37,7 @@ func (t *Term) commitLoop() error {
 
 		b := journal.Batch{Pages: encodePages(pages), Checkpointed: checkpointed}
 		if record != nil {
-			b.Record = record.Encode()
+			b.Record, b.Epoch = record.Encode(), record.Meta.Epoch
 		}
 		if err := t.journal.Append(t.ctx, b); err != nil {
 			return err

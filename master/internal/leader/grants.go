@@ -36,13 +36,28 @@ func (t *Term) plan(r *wire.OpenGrant) (placement.Plan, error) {
 		up = append(up, placement.Disk{ID: id, Server: d.Address, Zone: d.Zone, FreeBytes: free})
 	}
 	plan, err := t.cfg.Policy.Plan(up, t.rand)
-	if err == nil && plan.Copies < t.cfg.Policy.Replicas && time.Since(t.began) < musterTime {
+	if plan.Copies < t.cfg.Policy.Replicas && time.Since(t.began) < musterTime && (err == nil || t.mustering()) {
 		err = fserr.New(fserr.ErrUnavailable, "the master has just started, and waits for its chunkservers")
 	}
 	return plan, err
 }
 
+// mustering reports whether a disk that is silent may just not have found this leader yet.
+func (t *Term) mustering() bool {
+	if time.Since(t.began) < musterTime {
+		for d := range t.state.Disks() {
+			if t.disks[d.ID] == nil {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 func (t *Term) openGrant(c namespace.Change, r *wire.OpenGrant) (namespace.Outcome, error) {
+	if c.CloseGrantsBut(ident.Convert[ident.Block](r.Held)) {
+		t.inventoryRound++
+	}
 	plan, err := t.plan(r)
 	if err != nil {
 		return namespace.Outcome{}, err

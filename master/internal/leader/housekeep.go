@@ -23,13 +23,29 @@ func (t *Term) housekeep() {
 		}
 		t.mu.Lock()
 		t.expireSessions()
-		offered := map[ident.Set]bool{}
-		for _, set := range t.offers {
-			offered[set] = true
-		}
-		t.state.RetireSets(func(set ident.Set) bool { return offered[set] })
+		t.retireSets()
 		t.mu.Unlock()
 		signal(t.kick)
+	}
+}
+
+// retireSets keeps an empty set for the grace period, since readers may still ask where it is.
+func (t *Term) retireSets() {
+	offered := map[ident.Set]bool{}
+	for _, set := range t.offers {
+		offered[set] = true
+	}
+	t.state.SealSets(func(set ident.Set) bool { return offered[set] })
+	for set := range t.state.Sets() {
+		if !set.Sealed || t.state.Usage(set.ID).Blocks > 0 {
+			continue
+		}
+		if since, ok := t.emptySince[set.ID]; !ok {
+			t.emptySince[set.ID] = time.Now()
+		} else if time.Since(since) > t.cfg.Grace {
+			t.state.DropSet(set.ID)
+			delete(t.emptySince, set.ID)
+		}
 	}
 }
 

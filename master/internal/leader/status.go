@@ -11,7 +11,11 @@ import (
 
 // Status describes the cluster.
 func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
-	t.mu.Lock() // planning draws random numbers
+	t.mu.Lock()        // planning draws random numbers
+	if t.mustering() { // the client asks again
+		t.mu.Unlock()
+		return nil, errMustering
+	}
 	counts := t.state.Counts()
 	plan, refusal := t.plan(nil)
 	r := &wire.StatusResponse{

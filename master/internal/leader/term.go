@@ -28,6 +28,8 @@ const callBudget = 128 << 20
 // ErrNotLeader is the answer of a master that may not act.
 var ErrNotLeader = status.Error(codes.Unavailable, "this master is not the leader")
 
+var errMustering = status.Error(codes.Unavailable, "the master has just started, and waits for its chunkservers")
+
 // Config holds the settings of a term.
 type Config struct {
 	Address    string
@@ -54,11 +56,12 @@ type Term struct {
 	end     context.CancelFunc
 	durable atomic.Uint64 // the last record in etcd
 
-	mu       sync.RWMutex // guards the fields below; never held across I/O
-	state    *namespace.State
-	disks    map[ident.Disk]*liveDisk
-	offers   map[ident.Disk]ident.Set // the set that each disk heads
-	lastSeen map[ident.Session]time.Time
+	mu         sync.RWMutex // guards the fields below; never held across I/O
+	state      *namespace.State
+	disks      map[ident.Disk]*liveDisk
+	offers     map[ident.Disk]ident.Set // the set that each disk heads
+	emptySince map[ident.Set]time.Time
+	lastSeen   map[ident.Session]time.Time
 	// inventoryRound changes when blocks may have been left behind.
 	inventoryRound uint64
 	rand           *rand.Rand
@@ -72,13 +75,14 @@ type Term struct {
 func New(ctx context.Context, cfg Config, state *namespace.State, writer *journal.Writer, lease Lease) *Term {
 	t := &Term{
 		cfg: cfg, lease: lease, journal: writer, state: state, began: time.Now(),
-		budget:   batch.NewBudget(callBudget),
-		kick:     make(chan struct{}, 1),
-		reap:     make(chan struct{}, 1),
-		disks:    map[ident.Disk]*liveDisk{},
-		offers:   map[ident.Disk]ident.Set{},
-		lastSeen: map[ident.Session]time.Time{},
-		rand:     rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+		budget:     batch.NewBudget(callBudget),
+		kick:       make(chan struct{}, 1),
+		reap:       make(chan struct{}, 1),
+		disks:      map[ident.Disk]*liveDisk{},
+		offers:     map[ident.Disk]ident.Set{},
+		emptySince: map[ident.Set]time.Time{},
+		lastSeen:   map[ident.Session]time.Time{},
+		rand:       rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	}
 	t.ctx, t.end = context.WithCancel(ctx)
 	t.durable.Store(uint64(state.Latest()))

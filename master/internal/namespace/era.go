@@ -66,6 +66,15 @@ func (s *State) putEra(e era) {
 	s.markDirty(PageKey{Kind: eraPage, Number: uint64(e.Index / erasPerPage)})
 }
 
+// Precedes reports whether a record continues this state. After etcd was
+// restored, a standby may hold a future that the log no longer has.
+func (s *State) Precedes(r *Record) bool {
+	if s.loading || s.meta.Cluster == 0 || r.Meta != nil && r.Meta.Epoch == s.meta.Epoch {
+		return true
+	}
+	return len(r.Eras) > 0 && r.Eras[0].First == uint64(s.meta.Epoch) && r.Eras[0].End >= s.meta.Next
+}
+
 // accounts reports whether this history handed out the block ID.
 func (s *State) accounts(block ident.Block) bool {
 	n := uint64(block)

@@ -46,6 +46,13 @@ func (c Change) CloseGrant(first ident.Block) {
 	c.session.grants = slices.DeleteFunc(c.session.grants, func(g Grant) bool { return g.First == first })
 }
 
+// CloseGrantsBut closes the session's other grants, and reports whether it had any.
+func (c Change) CloseGrantsBut(held []ident.Block) bool {
+	before := len(c.session.grants)
+	c.session.grants = slices.DeleteFunc(c.session.grants, func(g Grant) bool { return !slices.Contains(held, g.First) })
+	return len(c.session.grants) < before
+}
+
 // Grant returns an open grant.
 func (s *State) Grant(id ident.Session, first ident.Block) (Grant, bool) {
 	if session := s.sessions[id]; session != nil {

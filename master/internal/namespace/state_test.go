@@ -126,7 +126,8 @@ func (d *driver) randomChange(r *rand.Rand) {
 		d.CloseSession(d.session)
 		d.set = d.AddSet([]ident.Disk{1})
 		d.connect()
-		d.RetireSets(func(ident.Set) bool { return false })
+		d.SealSets(func(ident.Set) bool { return false })
+		d.DropSet(d.set - 2)
 	case 1:
 		d.BeginEra(testTime+Time(r.IntN(100))*1e9, 2)
 	case 2, 3:

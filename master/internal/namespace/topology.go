@@ -81,9 +81,8 @@ func (s *State) AddSet(disks []ident.Disk) ident.Set {
 	return id
 }
 
-// RetireSets seals the sets that are neither on offer nor in an open grant, and
-// drops the sealed ones that hold nothing.
-func (s *State) RetireSets(onOffer func(ident.Set) bool) {
+// SealSets seals the sets that are neither on offer nor in an open grant.
+func (s *State) SealSets(onOffer func(ident.Set) bool) {
 	granted := map[ident.Set]bool{}
 	for _, g := range s.openGrants() {
 		for _, id := range g.Sets {
@@ -91,14 +90,17 @@ func (s *State) RetireSets(onOffer func(ident.Set) bool) {
 		}
 	}
 	for id, set := range s.sets {
-		switch {
-		case granted[id] || !set.Sealed && onOffer(id):
-		case s.usage[id].Blocks == 0:
-			s.changeSet(ReplicaSet{ID: id})
-		case !set.Sealed:
+		if !set.Sealed && !granted[id] && !onOffer(id) {
 			set.Sealed = true
 			s.changeSet(set)
 		}
+	}
+}
+
+// DropSet forgets a set, if it is sealed and holds nothing.
+func (s *State) DropSet(id ident.Set) {
+	if s.sets[id].Sealed && s.usage[id].Blocks == 0 {
+		s.changeSet(ReplicaSet{ID: id})
 	}
 }
 

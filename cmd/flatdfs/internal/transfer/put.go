@@ -51,14 +51,14 @@ func (j *Job) Put(ctx context.Context, local, remote string, recursive bool) err
 
 // PutStream copies r, which may block for ever, to a file.
 func (j *Job) PutStream(ctx context.Context, r io.Reader, remote string) error {
-	done := make(chan error, 1)
-	go func() { done <- j.stream(ctx, nil, r, remote) }()
-	select {
-	case err := <-done:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	pipe, w := io.Pipe()
+	defer pipe.Close()
+	defer context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })()
+	go func() {
+		_, err := io.CopyBuffer(w, struct{ io.Reader }{r}, make([]byte, layout.MaxExtentSize))
+		w.CloseWithError(err)
+	}()
+	return j.stream(ctx, nil, pipe, remote)
 }
 
 func (j *Job) stream(ctx context.Context, start []byte, rest io.Reader, remote string, options ...client.WriteOption) error {
