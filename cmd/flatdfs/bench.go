@@ -2,4 +2,6 @@ package main
 
 import "github.com/spf13/cobra"
 
-func newBench() *cobra.Command { return parent("bench", "Measure speed", newBenchSmallfile()) }
+func newBench() *cobra.Command {
+	return parent("bench", "Measure speed", newBenchSmallfile(), newBenchStore(), newBenchLayout())
+}

@@ -34,11 +34,8 @@ A blank device is formatted. One that holds anything else is refused untouched.`
 			}
 			cfg.Devices, cfg.Advertise, cfg.Log = append(cfg.Devices, moreDevices...), server.advertise, newLog(slog.LevelInfo)
 			s, err := chunkserver.New(cfg)
-			if errors.Is(err, fs.ErrNotExist) {
-				return fmt.Errorf("%w; to create it as a sparse file, add --size, such as --size 16GiB", err)
-			}
 			if err != nil {
-				return err
+				return explainMissingDevice(err)
 			}
 			cfg.Log.Info("chunkserver is listening", "address", listener.Addr())
 			return server.serve(cmd.Context(), s.Ready, func(ctx context.Context) error { return s.Serve(ctx, listener) })
@@ -52,4 +49,11 @@ A blank device is formatted. One that holds anything else is refused untouched.`
 	f.StringVar(&cfg.Zone, "zone", "", "`name` of the group of servers that may fail together with this one")
 	_ = cmd.MarkFlagRequired("device")
 	return cmd
+}
+
+func explainMissingDevice(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%w; to create it as a sparse file, add --size, such as --size 16GiB", err)
+	}
+	return err
 }

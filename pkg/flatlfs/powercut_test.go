@@ -11,6 +11,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 )
 
 var (
@@ -203,10 +204,37 @@ func (s *sim) traffic(calls *sync.WaitGroup, writes int) {
 	})
 }
 
+// writeDuringFlush has a large block written while the next flush is on its way,
+// when a batch is decided and not yet durable. Chance alone rarely hits that moment.
+func (s *sim) writeDuringFlush(calls *sync.WaitGroup) (finish func()) {
+	s.next++
+	id, d, dev := s.next, s.disk, s.dev
+	var write sync.WaitGroup
+	write.Add(1)
+	dev.beforeFlush.Store(new(func() {
+		s.expect(id, unsure, MaxBlockSize)
+		go func() {
+			defer write.Done()
+			if d.Write(id, contentOf(id, MaxBlockSize)) == nil {
+				s.expect(id, present, MaxBlockSize)
+			}
+		}()
+		time.Sleep(5 * time.Millisecond)
+	}))
+	return func() {
+		if calls.Wait(); dev.beforeFlush.Swap(nil) == nil {
+			write.Wait()
+		}
+	}
+}
+
 // step runs traffic beside one of the background jobs.
 func (s *sim) step() {
 	var calls sync.WaitGroup
 	defer calls.Wait()
+	if s.rand.IntN(4) == 0 {
+		defer s.writeDuringFlush(&calls)()
+	}
 	s.traffic(&calls, []int{0, 1, 1, 1, 3, 10, 30, 170}[s.rand.IntN(8)])
 	switch d := s.disk; s.rand.IntN(20) {
 	case 0, 1:

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"unsafe"
 )
 
@@ -38,6 +39,8 @@ type simDevice struct {
 	// fault may fail an I/O before it happens. after sees the state after each change. Both hold mu.
 	fault func(kind ioKind, at pageNo, pages int) error
 	after func()
+	// beforeFlush runs once, without mu.
+	beforeFlush atomic.Pointer[func()]
 }
 
 func newSimDevice(size int64) *simDevice { return simDeviceOf(make(image, size/pageSize)) }
@@ -112,6 +115,9 @@ func (s *simDevice) Discard(offset, length int64) error {
 
 // Flush that fails loses the writes, and a later one succeeds, as on Linux.
 func (s *simDevice) Flush() error {
+	if hook := s.beforeFlush.Swap(nil); hook != nil {
+		(*hook)()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	err := s.begin(ioFlush, nil, 0, 0)

@@ -1,0 +1,48 @@
+package storebench
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/rig"
+)
+
+// measureFio shows what the bare device does: direct I/O with no checksums, no
+// metadata, and one flush at the end.
+func (b *bench) measureFio(ctx context.Context) error {
+	for _, job := range [][2]string{{seqWrite, "write"}, {seqRead, "read"}, {randRead, "randread"}, {randWrite, "randwrite"}} {
+		args := []string{
+			"--name=bare", "--filename=" + b.rig.Device, "--rw=" + job[1], "--bs=1M", fmt.Sprint("--size=", b.DataBytes),
+			"--direct=1", "--ioengine=libaio", fmt.Sprint("--iodepth=", b.LargeInFlight), "--end_fsync=1", "--output-format=json",
+		}
+		if job[0] != seqWrite {
+			args = append(args, fmt.Sprintf("--runtime=%dms", b.Duration.Milliseconds()))
+		}
+		if err := b.measure(Case{System: "fio", Load: job[0]}, func() (int, time.Duration, error) { return runFio(ctx, args) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func runFio(ctx context.Context, args []string) (blocks int, took time.Duration, err error) {
+	out, err := rig.Run("fio", args...)
+	if err != nil {
+		return 0, 0, err
+	}
+	type direction struct {
+		IOs    int   `json:"total_ios"`
+		Millis int64 `json:"runtime"`
+	}
+	var report struct {
+		Jobs [1]struct{ Read, Write direction }
+	}
+	if err := json.NewDecoder(strings.NewReader(out[max(strings.Index(out, "{"), 0):])).Decode(&report); err != nil {
+		return 0, 0, fmt.Errorf("cannot read fio's report: %w", err)
+	}
+	job := report.Jobs[0]
+	return job.Read.IOs + job.Write.IOs, time.Duration(max(job.Read.Millis, job.Write.Millis, 1)) * time.Millisecond, ctx.Err()
+}

@@ -1,0 +1,213 @@
+// Package storebench measures FlatLFS beside file systems, and beside fio, on one device.
+package storebench
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/rig"
+)
+
+const (
+	largeSize = 1 << 20
+	smallSize = 4 << 10
+)
+
+// Systems lists what can be measured.
+var Systems = []string{"flatlfs", "ext3", "ext4", "xfs", "fio"}
+
+// The loads, in the order in which they are reported.
+const (
+	seqWrite   = "sequential write, 1 MiB"
+	seqRead    = "sequential read, 1 MiB"
+	randRead   = "random read, 1 MiB"
+	randWrite  = "random write, 1 MiB"
+	smallWrite = "durable write, 4 KiB"
+)
+
+// Loads lists the loads.
+var Loads = []string{seqWrite, seqRead, randRead, randWrite, smallWrite}
+
+// Config describes a measurement.
+type Config struct {
+	Systems       []string      `json:"systems"`
+	DataBytes     int64         `json:"data_bytes"`
+	MemoryBytes   int64         `json:"memory_bytes"`
+	IOPS          int           `json:"iops_cap"`
+	Duration      time.Duration `json:"duration_ns"`
+	Runs          int           `json:"runs"`
+	LargeInFlight int           `json:"large_in_flight"`
+	SmallInFlight int           `json:"small_in_flight"`
+}
+
+// DeviceBytes returns the size of the device that the measurement needs.
+func (c Config) DeviceBytes() int64 { return c.DataBytes*3/2 + 1<<30 }
+
+// Case names one measured thing.
+type Case struct {
+	System string `json:"system"`
+	Load   string `json:"load"`
+	Capped bool   `json:"capped"`
+}
+
+// Result is the median run of a case.
+type Result struct {
+	Case
+	BlocksPerSecond      float64 `json:"blocks_per_second"`
+	ReadsPerBlock        float64 `json:"device_reads_per_block"`
+	WritesPerBlock       float64 `json:"device_writes_per_block"`
+	WrittenBytesPerBlock float64 `json:"device_bytes_written_per_block"`
+}
+
+// store keeps numbered blocks on the rig's device. Every write is durable, and every read checked.
+type store interface {
+	format() error
+	// open starts with nothing in the page cache.
+	open() error
+	write(id int, data []byte) error
+	read(id int, buf []byte) error
+	remove(id int) error
+	close() error
+}
+
+type bench struct {
+	Config
+	rig     *rig.Rig
+	limits  *rig.Limits
+	data    []byte
+	results map[Case][]Result
+	started func(Case)
+}
+
+// Run measures each system in turn, Runs times over. It calls started before each case.
+func Run(ctx context.Context, r *rig.Rig, cfg Config, started func(Case)) ([]Result, error) {
+	if r.Size < cfg.DeviceBytes() {
+		return nil, fmt.Errorf("%s has %d MiB, and this much data needs %d; lower --data", r.Device, r.Size>>20, cfg.DeviceBytes()>>20)
+	}
+	limits, err := r.Confine(cfg.MemoryBytes)
+	if err != nil {
+		return nil, err
+	}
+	b := &bench{Config: cfg, rig: r, limits: limits, data: make([]byte, largeSize), results: map[Case][]Result{}, started: started}
+	_, _ = rand.NewChaCha8([32]byte{}).Read(b.data) // never fails
+	for range cfg.Runs {
+		for _, system := range cfg.Systems {
+			if err := errors.Join(b.measureSystem(ctx, system), limits.SetIOPS(0), r.Wipe()); err != nil {
+				return nil, fmt.Errorf("%s: %w", system, err)
+			}
+		}
+	}
+	return b.medians(), nil
+}
+
+func (b *bench) medians() (medians []Result) {
+	for _, capped := range []bool{false, true} {
+		for _, load := range Loads {
+			for _, system := range b.Systems {
+				if runs := b.results[Case{system, load, capped}]; len(runs) > 0 {
+					slices.SortFunc(runs, func(x, y Result) int { return cmp.Compare(x.BlocksPerSecond, y.BlocksPerSecond) })
+					medians = append(medians, runs[len(runs)/2])
+				}
+			}
+		}
+	}
+	return medians
+}
+
+// step is a load, with the number of calls that it may make at most.
+type step struct {
+	load     string
+	calls    int
+	inFlight int
+	whole    bool // it makes all its calls, however long that takes
+	call     func(i int, buf []byte) error
+}
+
+func (b *bench) measureSystem(ctx context.Context, system string) error {
+	var s store = &hdfsStore{rig: b.rig, kind: system}
+	switch system {
+	case "fio":
+		return b.measureFio(ctx)
+	case "flatlfs":
+		s = &flatStore{rig: b.rig}
+	}
+	if err := s.format(); err != nil {
+		return err
+	}
+	blocks := int(b.DataBytes / largeSize)
+	for pass, iops := range []int{0, b.IOPS}[:1+min(b.IOPS, 1)] {
+		order, added := rand.Perm(blocks), pass*blocks
+		firstSmall, smallCalls := (2+pass)*blocks*32, int(b.DataBytes/16/smallSize)
+		for _, st := range []step{
+			{seqWrite, blocks / (1 + 7*pass), b.LargeInFlight, pass == 0, func(i int, _ []byte) error { return s.write(added+i, b.data) }},
+			{seqRead, blocks, b.LargeInFlight, false, s.read},
+			{randRead, blocks, b.LargeInFlight, false, func(i int, buf []byte) error { return s.read(order[i], buf) }},
+			{randWrite, blocks, b.LargeInFlight, false, func(i int, _ []byte) error { return errors.Join(s.remove(order[i]), s.write(order[i], b.data)) }},
+			{smallWrite, smallCalls, b.SmallInFlight, false, func(i int, _ []byte) error { return s.write(firstSmall+i, b.data[:smallSize]) }},
+		} {
+			if err := s.open(); err != nil {
+				return err
+			}
+			err := b.measure(Case{system, st.load, iops > 0}, func() (int, time.Duration, error) { return b.runStep(ctx, st) })
+			if err = errors.Join(err, s.close()); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// measure runs a case under its cap, between two readings of the device's counters.
+func (b *bench) measure(c Case, run func() (blocks int, took time.Duration, err error)) error {
+	b.started(c)
+	before, err := b.rig.Counters()
+	if err == nil && c.Capped {
+		err = b.limits.SetIOPS(b.IOPS)
+	}
+	if err != nil {
+		return err
+	}
+	blocks, took, err := run()
+	after, counterErr := b.rig.Counters()
+	if err = errors.Join(err, counterErr, b.limits.SetIOPS(0)); err != nil {
+		return err
+	}
+	io, n := after.Since(before), float64(max(blocks, 1))
+	b.results[c] = append(b.results[c], Result{c, float64(blocks) / took.Seconds(), float64(io.Reads) / n, float64(io.Writes) / n, float64(io.WrittenBytes) / n})
+	return nil
+}
+
+func (b *bench) runStep(ctx context.Context, st step) (int, time.Duration, error) {
+	var next, done atomic.Int64
+	g, ctx := errgroup.WithContext(ctx)
+	start := time.Now()
+	for range st.inFlight {
+		g.Go(func() error {
+			var buf []byte
+			if st.load == seqRead || st.load == randRead {
+				buf = make([]byte, largeSize)
+			}
+			for ctx.Err() == nil && (st.whole || time.Since(start) < b.Duration) {
+				i := int(next.Add(1) - 1)
+				if i >= st.calls {
+					break
+				}
+				if err := st.call(i, buf); err != nil {
+					return err
+				}
+				done.Add(1)
+			}
+			return ctx.Err()
+		})
+	}
+	err := g.Wait()
+	return int(done.Load()), time.Since(start), err
+}
