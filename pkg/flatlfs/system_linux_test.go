@@ -89,8 +89,13 @@ func TestAFileSystemWithoutDirectIOWorks(t *testing.T) {
 func TestAFullTmpfsRecoversWithoutARestart(t *testing.T) {
 	dir, want := mountMemory(t, "tmpfs", "size=10m"), blocks{}
 	d := openIn(t, dir)
-	fill(t, d, want, 1, 200<<10)
-	wantError(t, d.Write(0, contentOf(0, MaxBlockSize)), syscall.ENOSPC)
+	var err error
+	for id := BlockID(1); err == nil; id++ {
+		if err = d.Write(id, contentOf(id, 200<<10)); err == nil {
+			want[id] = 200 << 10
+		}
+	}
+	wantError(t, err, syscall.ENOSPC)
 	want.exactlyIn(t, d)
 	must(t, d.Delete(want.ids()...))
 	eventually(t, "room", func() bool { return d.Write(0, contentOf(0, MaxBlockSize)) == nil && d.checkpoint() == nil })

@@ -27,12 +27,15 @@ type Rig struct {
 
 // Run runs a system tool. It is never cut short, so that what it sets up can be undone.
 func Run(name string, args ...string) (string, error) {
-	out, err := exec.CommandContext(context.Background(), name, args...).CombinedOutput()
+	var stderr strings.Builder
+	cmd := exec.Command(name, args...)
+	cmd.Stderr = &stderr
+	out, err := cmd.Output()
 	if errors.Is(err, exec.ErrNotFound) {
 		return "", fmt.Errorf("this measurement needs %s; install it: %w", name, err)
 	}
 	if err != nil {
-		return "", fmt.Errorf("%s %s: %w: %s", name, strings.Join(args, " "), err, strings.TrimSpace(string(out)))
+		return "", fmt.Errorf("%s %s: %w: %s", name, strings.Join(args, " "), err, strings.TrimSpace(stderr.String()))
 	}
 	return strings.TrimSpace(string(out)), nil
 }
@@ -76,29 +79,22 @@ func OnLoop(ctx context.Context, dir string, size int64, written bool) (_ *Rig, 
 	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return nil, err
 	}
-	r := new(Rig)
-	if r.Device, err = Run("losetup", "--find", "--show", "--direct-io=on", f.Name()); err != nil {
+	device, remove, err := addLoop()
+	if err != nil {
 		return nil, err
 	}
-	r.undo = append(r.undo, func() error { _, err := Run("losetup", "--detach", r.Device); return err })
-	if err = r.adopt(); err == nil && written {
-		err = r.refuseDiscards()
+	r := &Rig{Device: device, undo: []func() error{remove}}
+	if _, err = Run("losetup", "--direct-io=on", device, f.Name()); err == nil {
+		r.undo = append(r.undo, func() error { _, err := Run("losetup", "--detach", device); return err })
+		err = r.adopt()
+	}
+	if err == nil && written {
+		err = write(r.sysfs, "queue/discard_max_bytes", "0")
 	}
 	if err != nil {
 		return nil, errors.Join(err, r.Close())
 	}
 	return r, nil
-}
-
-// refuseDiscards restores the limit later, since it would outlast this use of the loop device.
-func (r *Rig) refuseDiscards() error {
-	limit := filepath.Join(r.sysfs, "queue", "discard_max_bytes")
-	old, err := os.ReadFile(limit)
-	if err != nil {
-		return err
-	}
-	r.undo = append(r.undo, func() error { return os.WriteFile(limit, old, 0) })
-	return os.WriteFile(limit, []byte("0"), 0)
 }
 
 func (r *Rig) adopt() error {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/rig"
@@ -40,7 +39,7 @@ func runFio(ctx context.Context, args []string) (blocks int, took time.Duration,
 	var report struct {
 		Jobs [1]struct{ Read, Write direction }
 	}
-	if err := json.NewDecoder(strings.NewReader(out[max(strings.Index(out, "{"), 0):])).Decode(&report); err != nil {
+	if err := json.Unmarshal([]byte(out), &report); err != nil {
 		return 0, 0, fmt.Errorf("cannot read fio's report: %w", err)
 	}
 	job := report.Jobs[0]
