@@ -10,8 +10,10 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -19,6 +21,12 @@ import (
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// Defaults for the zero values of Config.
+const (
+	DefaultScrubRate     = 8 << 20
+	DefaultScrubInterval = 7 * 24 * time.Hour
 )
 
 // Config holds a chunkserver's settings. Masters and Devices are required.
@@ -33,6 +41,10 @@ type Config struct {
 	Advertise string
 	// Zone names a group of servers that may fail together.
 	Zone string
+	// ScrubRate bounds the bytes per second that each disk reads to find damage.
+	ScrubRate int64
+	// ScrubInterval is the least time from the start of one pass over a disk to the next.
+	ScrubInterval time.Duration
 	// Log defaults to slog.Default().
 	Log *slog.Logger
 }
@@ -47,6 +59,7 @@ type Server struct {
 	ready        atomic.Bool
 	orders       orders
 	inventoryDue chan struct{}
+	inventorying sync.Mutex
 }
 
 // disk is a device with the state that the server keeps about it.
@@ -55,6 +68,8 @@ type disk struct {
 	path        string
 	trash       trash
 	unaccounted atomic.Int64
+	damaged     damage
+	copying     copying
 }
 
 // New opens the devices, and recovers them after a crash. Serve closes them.
@@ -62,6 +77,10 @@ func New(cfg Config) (*Server, error) {
 	if len(cfg.Masters) == 0 || len(cfg.Devices) == 0 {
 		return nil, errors.New("a chunkserver needs the address of a master and at least one device")
 	}
+	if cfg.ScrubRate < 0 || cfg.ScrubInterval < 0 {
+		return nil, errors.New("the rate and the interval of scrubbing cannot be negative")
+	}
+	cfg.ScrubRate, cfg.ScrubInterval = cmp.Or(cfg.ScrubRate, DefaultScrubRate), cmp.Or(cfg.ScrubInterval, DefaultScrubInterval)
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 	s := &Server{cfg: cfg, disks: map[ident.Disk]*disk{}, masters: rpc.NewMasters(cfg.Masters), inventoryDue: make(chan struct{}, 1)}
 	var broken error
@@ -120,6 +139,9 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	})
 	g.Go(func() error { s.inventoryLoop(ctx); return nil })
 	g.Go(func() error { s.trashLoop(ctx); return nil })
+	for _, d := range s.disks {
+		g.Go(func() error { s.scrubLoop(ctx, d); return nil })
+	}
 	err := g.Wait()
 	s.peers.Close()
 	s.masters.Close()

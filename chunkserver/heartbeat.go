@@ -29,6 +29,7 @@ type orders struct {
 	epoch          ident.Epoch
 	grace          time.Duration
 	inventoryRound uint64
+	heardAt        time.Time
 }
 
 var errOldEpoch = errors.New("the master's epoch is older than one seen before")
@@ -82,8 +83,13 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 	if epoch < o.epoch {
 		return false, errOldEpoch
 	}
-	if epoch > o.epoch || reply.InventoryRound != o.inventoryRound {
+	// Orders may have been lost while there was no contact.
+	if epoch > o.epoch || reply.InventoryRound != o.inventoryRound || time.Since(o.heardAt) > heartbeatTimeout {
 		s.requestInventory()
+	}
+	o.heardAt = time.Now()
+	for _, d := range s.disks {
+		d.SetMark(reply.Mark)
 	}
 	o.leader, o.epoch, o.grace, o.inventoryRound = leader, epoch, time.Duration(reply.GraceNanos), reply.InventoryRound
 	for _, dead := range reply.Dead {
@@ -103,8 +109,9 @@ func (s *Server) report() *wire.HeartbeatRequest {
 		stats := d.Stats()
 		report := &wire.DiskReport{
 			Disk: uint64(id), CapacityBytes: stats.CapacityBytes, UsedBytes: stats.UsedBytes, Blocks: stats.Blocks,
-			ReclaimableBytes: min(d.trash.size(), stats.UsedBytes), UnaccountedBlocks: d.unaccounted.Load(),
+			ReclaimableBytes: min(d.trash.size(), stats.UsedBytes), UnaccountedBlocks: d.unaccounted.Load(), Mark: d.Mark(),
 		}
+		report.Damaged, report.DamagedBlocks = d.damageReport()
 		if err := d.Err(); err != nil {
 			report.Failure = err.Error()
 		}

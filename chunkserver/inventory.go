@@ -6,13 +6,14 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 const (
 	// inventoryInterval catches what no event announced, such as a block that arrived after its grant closed.
 	inventoryInterval = 15 * time.Minute
-	inventoryTimeout  = 10 * time.Second
+	inventoryTimeout  = 4 * time.Second
 	// inventoryRest is how many times its own duration a pass waits before the next.
 	inventoryRest = 20
 )
@@ -47,21 +48,24 @@ func (s *Server) inventoryLoop(ctx context.Context) {
 }
 
 func (s *Server) takeInventory(ctx context.Context) error {
-	blocks := make([]uint64, 0, wire.MaxInventoryBlocks)
-	for _, d := range s.disks {
+	s.inventorying.Lock()
+	defer s.inventorying.Unlock()
+	for id, d := range s.disks {
 		var unaccounted int64
+		r := &wire.InventoryRequest{Disk: uint64(id), First: true}
 		judge := func() error {
-			n, err := s.judge(ctx, d, blocks)
-			blocks, unaccounted = blocks[:0], unaccounted+n
+			n, err := s.judge(ctx, d, r)
+			r.Blocks, r.First, unaccounted = r.Blocks[:0], false, unaccounted+n
 			return err
 		}
-		for id := range d.Blocks() {
-			if blocks = append(blocks, uint64(id)); len(blocks) == cap(blocks) {
+		for block := range d.Blocks() {
+			if r.Blocks = append(r.Blocks, uint64(block)); len(r.Blocks) == wire.MaxListedBlocks {
 				if err := judge(); err != nil {
 					return err
 				}
 			}
 		}
+		r.Last = true
 		if err := judge(); err != nil {
 			return err
 		}
@@ -72,17 +76,18 @@ func (s *Server) takeInventory(ctx context.Context) error {
 	return nil
 }
 
-func (s *Server) judge(ctx context.Context, d *disk, blocks []uint64) (unaccounted int64, err error) {
+func (s *Server) judge(ctx context.Context, d *disk, r *wire.InventoryRequest) (unaccounted int64, err error) {
 	o := &s.orders
 	o.mu.Lock()
-	leader, cluster := o.leader, o.cluster
+	leader := o.leader
+	r.Cluster = uint64(o.cluster)
 	o.mu.Unlock()
-	if leader == nil || len(blocks) == 0 {
-		return 0, nil
+	if leader == nil {
+		return 0, rpc.ErrNoMaster
 	}
 	ctx, cancel := context.WithTimeout(ctx, inventoryTimeout)
 	defer cancel()
-	reply, err := leader.Inventory(ctx, &wire.InventoryRequest{Cluster: uint64(cluster), Blocks: blocks})
+	reply, err := leader.Inventory(ctx, r)
 	if err != nil {
 		return 0, err
 	}

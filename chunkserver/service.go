@@ -1,10 +1,8 @@
 package chunkserver
 
 import (
-	"cmp"
 	"errors"
 	"slices"
-	"sync"
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/batch"
@@ -31,6 +29,7 @@ type (
 // with a shared one, two full servers would wait for each other.
 type service struct {
 	wire.UnimplementedBlocksServer
+	*Server
 	writes, forwards batch.Handler[*wire.WriteRequest, *wire.WriteReply]
 	reads            batch.Handler[*wire.ReadRequest, *wire.ReadReply]
 }
@@ -47,9 +46,9 @@ func newService(s *Server) *service {
 			},
 		}
 	}
-	return &service{writes: writer(true), forwards: writer(false), reads: batch.Handler[*wire.ReadRequest, *wire.ReadReply]{
+	return &service{Server: s, writes: writer(true), forwards: writer(false), reads: batch.Handler[*wire.ReadRequest, *wire.ReadReply]{
 		Budget: batch.NewBudget(serviceBudget),
-		Cost:   readCost,
+		Cost:   s.readCost,
 		Handle: func(calls []readCall) {
 			for _, c := range calls {
 				s.read(c)
@@ -59,8 +58,13 @@ func newService(s *Server) *service {
 }
 
 // readCost allows for a range that reaches into one more unit at each end.
-func readCost(r *wire.ReadRequest) int {
-	return callOverhead + int(min(r.Length, flatlfs.MaxBlockSize)) + int(min(r.Offset, 1))*2*checksum.UnitSize
+func (s *Server) readCost(r *wire.ReadRequest) int {
+	cost := int(min(r.Length, flatlfs.MaxBlockSize)) + 2*checksum.UnitSize
+	if d := s.disks[ident.Disk(r.Disk)]; d != nil {
+		size, _ := d.Size(flatlfs.BlockID(r.Block))
+		cost = min(cost, size+pageSize)
+	}
+	return callOverhead + cost
 }
 
 func packWriteReplies(tags []batch.Tag, replies []*wire.WriteReply) *wire.WriteReplies {
@@ -88,76 +92,6 @@ func (s *Server) disk(id uint64) (*disk, error) {
 	return nil, fserr.New(fserr.ErrUnavailable, "disk %v is not on the chunkserver at %s", ident.Disk(id), s.cfg.Advertise)
 }
 
-// copies collects the results of one block's copies, and replies after the last.
-type copies struct {
-	call writeCall
-
-	mu       sync.Mutex
-	pending  int
-	failures []*wire.CopyFailure
-}
-
-// stored is the reply to every write that succeeds.
-var stored = new(wire.WriteReply)
-
-func (c *copies) done(disk uint64, err error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if err != nil {
-		c.failures = append(c.failures, &wire.CopyFailure{Disk: disk, Error: fserr.ToWire(err)})
-	}
-	if c.pending--; c.pending > 0 {
-		return
-	}
-	if c.failures == nil {
-		c.call.Reply(stored)
-	} else {
-		c.call.Reply(&wire.WriteReply{Failures: c.failures})
-	}
-}
-
-// write forwards a block to its other copies while it stores its own.
-func (s *Server) write(call writeCall, mayForward bool) {
-	r := call.Request
-	c := &copies{call: call, pending: 1}
-	d, err := s.disk(r.Disk)
-	if len(r.Data) == 0 || len(r.Data) > flatlfs.MaxBlockSize || len(r.Sums) != checksum.UnitCount(len(r.Data)) ||
-		len(r.ForwardTo) >= wire.MaxReplicas || len(r.ForwardTo) > 0 && !mayForward {
-		err = fserr.New(fserr.ErrInvalid, "a block needs 1 byte to 1 MiB, a sum for each 64 KiB and at most %d copies", wire.MaxReplicas)
-	}
-	if err != nil {
-		c.done(r.Disk, err)
-		return
-	}
-	c.pending += len(r.ForwardTo)
-	for _, replica := range r.ForwardTo {
-		s.forward(r, replica, c)
-	}
-	d.WriteAsync(flatlfs.Block{ID: flatlfs.BlockID(r.Block), Data: r.Data, Sums: r.Sums}, func(err error) {
-		if errors.Is(err, flatlfs.ErrNoSpace) {
-			d.trash.pressed.Store(true)
-		}
-		c.done(r.Disk, s.storeError(err))
-	})
-}
-
-func (s *Server) forward(r *wire.WriteRequest, to *wire.Replica, c *copies) {
-	done := func(reply *wire.WriteReply, err error) {
-		if err != nil {
-			err = fserr.New(fserr.ErrUnavailable, "chunkserver %s: %s", to.Address, rpc.Reason(err))
-		} else if len(reply.Failures) > 0 {
-			err = cmp.Or(fserr.FromWire(reply.Failures[0].Error), fserr.ErrUnavailable)
-		}
-		c.done(to.Disk, err)
-	}
-	lane, err := s.peers.Lane(to.Address, len(r.Data))
-	if err != nil {
-		done(nil, err)
-		return
-	}
-	lane.Forward.Start(&wire.WriteRequest{Disk: to.Disk, Block: r.Block, Data: r.Data, Sums: r.Sums}, done)
-}
-
 func (s *Server) read(call readCall) {
 	r := call.Request
 	d, err := s.disk(r.Disk)
@@ -166,9 +100,7 @@ func (s *Server) read(call readCall) {
 		return
 	}
 	d.ReadAsync(flatlfs.BlockID(r.Block), int(r.Offset), int(r.Length), func(u flatlfs.Units, err error) {
-		if errors.Is(err, flatlfs.ErrDamaged) {
-			s.cfg.Log.Error("a block is damaged", "device", d.path, "block", r.Block)
-		}
+		s.noteRead(d, flatlfs.BlockID(r.Block), err)
 		call.ReplyThen(&wire.ReadReply{Error: fserr.ToWire(s.storeError(err)), Offset: uint32(u.Offset), Data: u.Data, Sums: u.Sums}, u.Release)
 	})
 }
@@ -179,6 +111,8 @@ var storeErrors = []struct{ store, kind error }{
 	{flatlfs.ErrNoSpace, syscall.ENOSPC},
 	{flatlfs.ErrDamaged, fserr.ErrDamaged},
 	{flatlfs.ErrInvalid, fserr.ErrInvalid},
+	{flatlfs.ErrFailed, fserr.ErrUnavailable},
+	{syscall.EIO, fserr.ErrDamaged},
 }
 
 func (s *Server) storeError(err error) error {

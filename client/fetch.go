@@ -6,16 +6,22 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
+	"sync/atomic"
+	"time"
 
 	"github.com/flatdfs/flatdfs/internal/checksum"
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // errGone means that no disk has a block. Whether that is a loss depends on the file; see explain.
 var errGone = errors.New("the block is gone")
+
+// readPatience is how long a read waits while no copy can be reached: long enough for a restart.
+const readPatience = 10 * time.Second
 
 // blockRange is some bytes of a block, all within its Length.
 type blockRange struct {
@@ -35,7 +41,7 @@ func (c *Client) fetch(ctx context.Context, r blockRange) ([]byte, error) {
 			}
 		}
 		if errors.Is(failure, ErrUnavailable) {
-			if err := c.pause(ctx, &pacer, refusalPatience, failure); err != nil {
+			if err := c.pause(ctx, &pacer, readPatience, failure); err != nil {
 				return nil, err
 			}
 		}
@@ -55,43 +61,93 @@ func (c *Client) fetch(ctx context.Context, r blockRange) ([]byte, error) {
 
 func sameDisk(a, b *wire.Replica) bool { return a.Disk == b.Disk }
 
-// fetchFrom tries each copy once. Of their failures it returns the least final.
+// hedgeFloor is the least that a read waits for one copy before it also asks the next.
+const hedgeFloor = 50 * time.Millisecond
+
+// latency is a running estimate of how long a read takes.
+type latency struct{ typical atomic.Int64 }
+
+func (l *latency) add(d time.Duration) {
+	old := l.typical.Load()
+	l.typical.Store(old + (int64(d)-old)/16)
+}
+
+func (l *latency) hedgeAfter() time.Duration {
+	return max(hedgeFloor, 8*time.Duration(l.typical.Load()))
+}
+
+type answer struct {
+	from  int
+	reply *wire.ReadReply
+	err   error
+}
+
+// fetchFrom asks one copy after another, going on to the next when one fails or
+// is slow. The first good answer wins. Of the failures it returns the least final.
 func (c *Client) fetchFrom(ctx context.Context, set *replicaSet, r blockRange) ([]byte, error) {
+	replicas, speed := c.suspects.readOrder(set), &c.readTimes[min(r.length/rpc.BulkSize, 1)]
+	answers := make(chan answer, len(replicas))
+	var hedge <-chan time.Time
 	var away, damaged error
-	for _, replica := range c.suspects.readOrder(set) {
-		data, err := c.fetchCopy(ctx, replica, r)
-		switch {
-		case err == nil:
-			return data, nil
-		case ctx.Err() != nil:
+	var askedAt time.Time
+	asked, failed := 0, 0
+	askNext := func() {
+		if hedge = nil; asked < len(replicas) {
+			c.ask(replicas[asked], r, asked, answers)
+			if asked, askedAt = asked+1, time.Now(); asked < len(replicas) {
+				hedge = time.After(speed.hedgeAfter())
+			}
+		}
+	}
+	for askNext(); failed < len(replicas); {
+		select {
+		case <-ctx.Done():
 			return nil, ctx.Err()
-		case errors.Is(err, ErrUnavailable):
-			away = err
-			c.suspects.addForReads(ident.Disk(replica.Disk))
-		case !errors.Is(err, fs.ErrNotExist):
-			damaged = err
+		case <-hedge:
+			askNext()
+		case a := <-answers:
+			data, err := a.check(replicas[a.from], r)
+			switch {
+			case err == nil:
+				if speed.add(time.Since(askedAt)); a.from > failed {
+					c.suspects.failedRead(replicas[0].Disk) // it was overtaken
+				}
+				return data, nil
+			case errors.Is(err, ErrUnavailable):
+				away = err
+				c.suspects.failedRead(replicas[a.from].Disk)
+			case !errors.Is(err, fs.ErrNotExist):
+				damaged = err
+			}
+			failed++
+			askNext()
 		}
 	}
 	return nil, cmp.Or(away, damaged, errGone)
 }
 
-func (c *Client) fetchCopy(ctx context.Context, replica *wire.Replica, r blockRange) ([]byte, error) {
+func (c *Client) ask(replica *wire.Replica, r blockRange, n int, answers chan<- answer) {
 	lane, err := c.servers.Lane(replica.Address, r.length)
 	if err != nil {
-		return nil, unreachable(replica, err)
+		answers <- answer{from: n, err: err}
+		return
 	}
-	reply, err := lane.Read.Call(ctx, &wire.ReadRequest{Disk: replica.Disk, Block: uint64(r.Block), Offset: uint32(r.start), Length: uint32(r.length)})
-	if err != nil {
-		return nil, unreachable(replica, err)
+	request := &wire.ReadRequest{Disk: replica.Disk, Block: uint64(r.Block), Offset: uint32(r.start), Length: uint32(r.length)}
+	lane.Read.Start(request, func(reply *wire.ReadReply, err error) { answers <- answer{n, reply, err} })
+}
+
+func (a answer) check(replica *wire.Replica, r blockRange) ([]byte, error) {
+	if a.err != nil {
+		return nil, unreachable(replica, a.err)
 	}
-	if reply.Error != nil {
-		return nil, fserr.FromWire(reply.Error)
+	if a.reply.Error != nil {
+		return nil, fserr.FromWire(a.reply.Error)
 	}
-	skip := r.start - int(reply.Offset)
-	if skip < 0 || skip+r.length > len(reply.Data) || !checksum.Match(reply.Data, reply.Sums) {
+	skip := r.start - int(a.reply.Offset)
+	if skip < 0 || skip+r.length > len(a.reply.Data) || !checksum.Match(a.reply.Data, a.reply.Sums) {
 		return nil, fserr.New(ErrDamaged, "block %d from chunkserver %s fails its checksum", r.Block, replica.Address)
 	}
-	return reply.Data[skip:][:r.length], nil
+	return a.reply.Data[skip:][:r.length], nil
 }
 
 // explain turns errGone into ErrStale if the file has changed since it was looked up, and into ErrDamaged if not.

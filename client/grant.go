@@ -19,7 +19,6 @@ const (
 	// A grant is replaced this often, so that writes follow changes in the cluster.
 	grantLife         = 30 * time.Second
 	degradedGrantLife = 2 * time.Second
-	grantBytes        = 1 << 30
 	// smallRun is how many small files in a row go to one server, which keeps batches large.
 	smallRun = 512
 )
@@ -30,16 +29,23 @@ type stripe int64
 // anyStripe is for a small file of one block.
 const anyStripe stripe = -1
 
-// grant is a range of block IDs, and the replica sets that they may be written to.
+// grant is the right to write to some replica sets, each with its own run of block IDs.
 type grant struct {
-	first, next, end ident.Block
-	sets             []*replicaSet
-	salt             uint32
-	bytes            int64
-	renewAt, endAt   time.Time
-	tickets          int
-	retired          bool
-	abandoned        bool // a block was written and not committed
+	first          ident.Block
+	perSet         uint32
+	sets           []grantedSet
+	written        int // blocks
+	salt           uint32
+	bytesLeft      int64
+	renewAt, endAt time.Time
+	tickets        int
+	retired        bool
+	abandoned      bool // a block was written and not committed
+}
+
+type grantedSet struct {
+	*replicaSet
+	next, end ident.Block
 }
 
 // ticket is the right to write and commit one block. Release it afterwards.
@@ -77,24 +83,19 @@ func (g *grants) tryTake(size int, at stripe) (t ticket, unusable *grant) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	cur := g.current
-	if cur == nil || cur.next == cur.end || now.After(cur.endAt) {
+	if cur == nil || now.After(cur.endAt) {
 		return t, cur
 	}
 	if at == anyStripe {
-		at = stripe(cur.salt) + stripe(cur.next-cur.first)/smallRun
+		at = stripe(cur.salt) + stripe(cur.written/smallRun)
 	}
-	suspects := &g.session.client.suspects
-	for i := range stripe(len(cur.sets)) {
-		if set := cur.sets[(at+i)%stripe(len(cur.sets))]; !suspects.anyIn(set, now) {
-			t = ticket{cur, cur.next, set}
-			break
-		}
-	}
-	if t.grant == nil {
+	set := &cur.sets[at%stripe(len(cur.sets))]
+	if set.next == set.end {
 		return t, cur
 	}
-	cur.next, cur.tickets, cur.bytes = cur.next+1, cur.tickets+1, cur.bytes+int64(size)
-	if worn := cur.end-cur.next < (cur.end-cur.first)/4 || cur.bytes > grantBytes || now.After(cur.renewAt); worn && !g.renewing {
+	t = ticket{cur, set.next, set.replicaSet}
+	set.next, cur.written, cur.tickets, cur.bytesLeft = set.next+1, cur.written+1, cur.tickets+1, cur.bytesLeft-int64(size)
+	if worn := set.end-set.next < ident.Block(cur.perSet/4) || cur.bytesLeft < 0 || now.After(cur.renewAt); worn && !g.renewing {
 		g.renewing = true
 		g.session.client.spawn(func(ctx context.Context) {
 			_ = shared(ctx, &g.fetching, func() error { return g.replace(cur) }) // if it fails, a writer will ask again
@@ -120,7 +121,7 @@ func (g *grants) replace(old *grant) error {
 	if err != nil {
 		return noEffect(err)
 	}
-	if reply.Grant.GetBlocks() == 0 || len(reply.Sets) == 0 {
+	if reply.Grant.GetBlocksPerSet() == 0 || len(reply.Sets) == 0 {
 		return errors.New("the master sent an empty grant")
 	}
 	fresh := newGrant(reply)
@@ -141,14 +142,15 @@ func newGrant(reply *wire.Reply) *grant {
 	}
 	now := time.Now()
 	g := &grant{
-		first: first, next: first, end: first + ident.Block(reply.Grant.Blocks), salt: rand.Uint32(),
+		first: first, perSet: reply.Grant.BlocksPerSet, bytesLeft: reply.Grant.Bytes, salt: rand.Uint32(),
 		renewAt: now.Add(life / 2), endAt: now.Add(life),
 	}
 	for _, set := range reply.Sets {
-		g.sets = append(g.sets, newReplicaSet(set))
+		g.sets = append(g.sets, grantedSet{newReplicaSet(set), first, first + ident.Block(g.perSet)})
+		first += ident.Block(g.perSet)
 	}
 	// In the same order in every grant, a file's stripes continue across grants.
-	slices.SortFunc(g.sets, func(a, b *replicaSet) int { return cmp.Compare(a.replicas[0].Disk, b.replicas[0].Disk) })
+	slices.SortFunc(g.sets, func(a, b grantedSet) int { return cmp.Compare(a.replicas[0].Disk, b.replicas[0].Disk) })
 	return g
 }
 

@@ -32,6 +32,16 @@ type Status struct {
 	UnderReplicatedBlocks int64 `json:"under_replicated_blocks"`
 	UnavailableBlocks     int64 `json:"unavailable_blocks"`
 
+	// LostBlocks are those of which repair found no good copy. Fsck names their files.
+	LostBlocks int64 `json:"lost_blocks"`
+	// PendingSets is how many groups of blocks are being copied or moved, or wait for that.
+	PendingSets int64 `json:"pending_sets"`
+	// CopiedBlocks counts the copies made since the leader began to lead.
+	CopiedBlocks int64 `json:"copied_blocks"`
+
+	EtcdUsedBytes  int64 `json:"etcd_used_bytes"`
+	EtcdQuotaBytes int64 `json:"etcd_quota_bytes"`
+
 	// CapacityBytes and UsedBytes are sums over the disks that are up.
 	CapacityBytes int64        `json:"capacity_bytes"`
 	UsedBytes     int64        `json:"used_bytes"`
@@ -40,10 +50,11 @@ type Status struct {
 
 // DiskStatus describes a disk, as it last reported.
 type DiskStatus struct {
-	ID      string `json:"id"`
-	Address string `json:"address"`
-	Zone    string `json:"zone,omitempty"`
-	Up      bool   `json:"up"`
+	ID       string `json:"id"`
+	Address  string `json:"address"`
+	Zone     string `json:"zone,omitempty"`
+	Up       bool   `json:"up"`
+	Draining bool   `json:"draining"`
 	// Failure tells why the disk takes no writes, if it has failed.
 	Failure       string `json:"failure,omitempty"`
 	CapacityBytes int64  `json:"capacity_bytes"`
@@ -51,6 +62,10 @@ type DiskStatus struct {
 	// ReclaimableBytes is the part of UsedBytes that is only kept for open readers of removed files.
 	ReclaimableBytes int64 `json:"reclaimable_bytes"`
 	Blocks           int64 `json:"blocks"`
+	// NeededBlocks is how many blocks of files the disk is meant to hold. A draining disk can go when it is 0.
+	NeededBlocks int64 `json:"needed_blocks"`
+	// DamagedBlocks failed a read, and have not been replaced yet.
+	DamagedBlocks int64 `json:"damaged_blocks"`
 	// UnaccountedBlocks are unknown to the master's history. They are kept.
 	UnaccountedBlocks int64 `json:"unaccounted_blocks"`
 }
@@ -58,7 +73,9 @@ type DiskStatus struct {
 // Status asks the leader how the cluster is doing.
 func (c *Client) Status(ctx context.Context) (*Status, error) {
 	var r *wire.StatusResponse
-	err := c.askLeader(ctx, func(ctx context.Context, leader wire.MasterClient) (err error) {
+	err := c.askLeader(ctx, func(leader wire.MasterClient) (err error) {
+		ctx, cancel := context.WithTimeout(ctx, masterStall)
+		defer cancel()
 		r, err = leader.Status(ctx, &wire.StatusRequest{})
 		return err
 	})
@@ -70,7 +87,8 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 		Replicas: int(r.Replicas), MinReplicas: int(r.MinReplicas), WriteCopies: int(r.WriteCopies),
 		Files: r.Files, Directories: r.Directories, Symlinks: r.Symlinks, FileBytes: r.FileBytes,
 		Blocks: r.Blocks, UnderReplicatedBlocks: r.UnderReplicatedBlocks, UnavailableBlocks: r.UnavailableBlocks,
-		Disks: []DiskStatus{},
+		LostBlocks: r.LostBlocks, PendingSets: r.PendingSets, CopiedBlocks: r.CopiedBlocks,
+		EtcdUsedBytes: r.EtcdUsedBytes, EtcdQuotaBytes: r.EtcdQuotaBytes, Disks: []DiskStatus{},
 	}
 	if !s.Writable {
 		s.Problem = fserr.FromWire(r.WriteRefusal).Error()
@@ -81,6 +99,7 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 			ID: ident.Disk(report.GetDisk()).String(), Address: d.Address, Zone: d.Zone, Up: d.Up, Failure: report.GetFailure(),
 			CapacityBytes: report.GetCapacityBytes(), UsedBytes: report.GetUsedBytes(), ReclaimableBytes: report.GetReclaimableBytes(),
 			Blocks: report.GetBlocks(), UnaccountedBlocks: report.GetUnaccountedBlocks(),
+			Draining: d.Draining, NeededBlocks: d.NeededBlocks, DamagedBlocks: report.GetDamagedBlocks(),
 		})
 		if d.Up {
 			s.CapacityBytes, s.UsedBytes = s.CapacityBytes+report.GetCapacityBytes(), s.UsedBytes+report.GetUsedBytes()
@@ -89,14 +108,12 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 	return s, nil
 }
 
-// askLeader repeats a call that changes nothing until a leader answers it.
-func (c *Client) askLeader(ctx context.Context, ask func(context.Context, wire.MasterClient) error) error {
+// askLeader repeats a call that is harmless to repeat until a leader answers it.
+func (c *Client) askLeader(ctx context.Context, ask func(wire.MasterClient) error) error {
 	for pacer := new(retry.Pacer); ; {
 		leader, err := c.masters.Leader(ctx)
 		if err == nil {
-			attempt, cancel := context.WithTimeout(ctx, masterStall)
-			err = ask(attempt, leader)
-			cancel()
+			err = ask(leader)
 		}
 		if err == nil {
 			return nil

@@ -22,10 +22,11 @@ import (
 
 const (
 	// refusalPatience is how long to wait when the master itself says that servers are missing.
-	refusalPatience = 8 * time.Second
+	refusalPatience = 5 * time.Second
 	// fullPatience gives the chunkservers time to free what was deleted a moment ago.
-	fullPatience  = suspectTime + time.Second
-	maxGrantTries = 8
+	fullPatience = suspectTime + time.Second
+	// maxGrantTries is high because sets are sealed in quick succession during repair.
+	maxGrantTries = 32
 )
 
 // piece is the new bytes of one extent.
@@ -101,15 +102,19 @@ func (s *session) put(ctx context.Context, p *piece) error {
 		t, err := s.grants.take(ctx, len(*p.buf), p.stripe)
 		switch {
 		case err == nil:
-			failures := c.send(ctx, t, *p.buf, sums)
+			began := time.Now()
+			failures, slow := c.send(ctx, t, *p.buf, sums)
+			if slow != 0 && c.suspects.foundSlow(slow, began) {
+				s.grants.retire(t.grant)
+			}
 			if len(failures) == 0 {
 				p.ticket = t
 				return nil
 			}
 			p.lent = true
 			if ctx.Err() == nil {
-				// The first failure may only mean that the grant is out of date.
-				failure = c.blame(failures, failure != nil)
+				// A first, quick failure may only mean that the grant is out of date.
+				failure = c.blame(failures, failure != nil || time.Since(began) > time.Second)
 				s.grants.retire(t.grant)
 			}
 			s.grants.release(t, false)
@@ -130,17 +135,17 @@ func (s *session) put(ctx context.Context, p *piece) error {
 	}
 }
 
-func (c *Client) send(ctx context.Context, t ticket, data []byte, sums []uint32) []*wire.CopyFailure {
+func (c *Client) send(ctx context.Context, t ticket, data []byte, sums []uint32) (_ []*wire.CopyFailure, slowDisk uint64) {
 	head := t.set.replicas[0]
 	lane, err := c.servers.Lane(head.Address, len(data))
 	if err == nil {
 		var reply *wire.WriteReply
 		request := &wire.WriteRequest{Disk: head.Disk, Block: uint64(t.block), Data: data, Sums: sums, ForwardTo: t.set.replicas[1:]}
 		if reply, err = lane.Write.Call(ctx, request); err == nil {
-			return reply.Failures
+			return reply.Failures, reply.SlowDisk
 		}
 	}
-	return []*wire.CopyFailure{{Disk: head.Disk, Error: fserr.ToWire(unreachable(head, err))}}
+	return []*wire.CopyFailure{{Disk: head.Disk, Error: fserr.ToWire(unreachable(head, err))}}, 0
 }
 
 func unreachable(r *wire.Replica, cause error) error {
@@ -151,8 +156,10 @@ func unreachable(r *wire.Replica, cause error) error {
 func (c *Client) blame(failures []*wire.CopyFailure, repeated bool) (err error) {
 	for _, f := range failures {
 		err = cmp.Or(fserr.FromWire(f.Error), ErrUnavailable)
-		if full := errors.Is(err, syscall.ENOSPC); full || repeated {
-			c.suspects.addForWrites(ident.Disk(f.Disk), full)
+		if errors.Is(err, syscall.ENOSPC) {
+			c.suspects.foundFull(f.Disk)
+		} else if repeated {
+			c.suspects.failedWrite(f.Disk)
 		}
 	}
 	return err

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -21,31 +22,58 @@ import (
 type cluster struct {
 	t            testing.TB
 	dir          string
+	shape        shape
+	network      *network // nil on loopback
 	etcd         []*process
 	masters      []*process
 	chunkservers []*process
 }
 
 type shape struct {
-	masters, chunkservers, replicas int
-	diskSize                        string
-	masterFlags                     []string
+	etcd, masters, chunkservers, replicas    int
+	diskSize                                 string
+	etcdFlags, masterFlags, chunkserverFlags []string
+	isolated                                 bool // each server in a network namespace of its own
 }
 
+// newCluster keeps its folder, with the logs, if the test fails.
 func newCluster(t testing.TB, s shape) *cluster {
-	c := &cluster{t: t, dir: t.TempDir()}
-	c.etcd = append(c.etcd, c.add("etcd", 0, "--dir", c.path("etcd"), "--peer-listen", freeAddress(t)))
+	dir, err := os.MkdirTemp("", "flatdfs-e2e-")
+	must(t, err)
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Logf("logs and disks are kept in %s", dir)
+		} else {
+			must(t, os.RemoveAll(dir))
+		}
+	})
+	c := &cluster{t: t, dir: dir, shape: s}
+	if s.isolated {
+		c.network = newNetwork(t)
+	}
+	var peers []string
+	for i := range max(s.etcd, 1) {
+		member := c.add("etcd", i, append([]string{"--dir", c.etcdDir(i)}, s.etcdFlags...)...)
+		c.etcd, peers = append(c.etcd, member), append(peers, member.host.address(t, 2380))
+	}
+	for i, member := range c.etcd {
+		member.set("--peer-listen", peers[i])
+		member.set("--peers", strings.Join(peers, ","))
+	}
 	for i := range max(s.masters, 1) {
-		flags := append([]string{"--etcd", addresses(c.etcd), "--replicas", fmt.Sprint(s.replicas)}, s.masterFlags...)
-		c.masters = append(c.masters, c.add("master", i, flags...))
+		c.masters = append(c.masters, c.add("master", i, append([]string{"--etcd", addresses(c.etcd), "--replicas", fmt.Sprint(s.replicas)}, s.masterFlags...)...))
 	}
-	if s.diskSize == "" {
-		s.diskSize = "16GiB"
-	}
-	for i := range s.chunkservers {
-		c.chunkservers = append(c.chunkservers, c.add("chunkserver", i, "--master", c.address(), "--device", c.disk(i), "--size", s.diskSize))
+	for range s.chunkservers {
+		c.addChunkserver()
 	}
 	return c
+}
+
+func (c *cluster) addChunkserver() *process {
+	i := len(c.chunkservers)
+	flags := []string{"--master", c.address(), "--device", c.disk(i), "--size", cmp.Or(c.shape.diskSize, "1GiB")}
+	c.chunkservers = append(c.chunkservers, c.add("chunkserver", i, append(flags, c.shape.chunkserverFlags...)...))
+	return c.chunkservers[i]
 }
 
 func startCluster(t testing.TB, s shape) *cluster {
@@ -55,13 +83,20 @@ func startCluster(t testing.TB, s shape) *cluster {
 }
 
 func (c *cluster) path(name string) string { return filepath.Join(c.dir, name) }
-func (c *cluster) disk(i int) string       { return c.path(fmt.Sprintf("disk-%d.img", i)) }
+func (c *cluster) disk(i int) string       { return c.path(fmt.Sprintf("chunkserver-%d/disk", i)) }
+func (c *cluster) etcdDir(i int) string    { return c.path(fmt.Sprint("etcd-", i)) }
 func (c *cluster) address() string         { return addresses(c.masters) }
 func (c *cluster) all() []*process         { return slices.Concat(c.chunkservers, c.masters, c.etcd) }
 
 func (c *cluster) add(role string, i int, flags ...string) *process {
-	address := freeAddress(c.t)
-	return newProcess(c.t, c.path(fmt.Sprintf("%s-%d.log", role, i)), address, append([]string{*binary, role, "--listen", address}, flags...)...)
+	host := c.network.addHost()
+	address := host.address(c.t, 7000)
+	if host != nil {
+		flags = append(flags, "--insecure")
+	}
+	p := newProcess(c.t, c.path(fmt.Sprintf("%s-%d.log", role, i)), address, append([]string{*binary, role, "--listen", address}, flags...)...)
+	p.host = host
+	return p
 }
 
 func addresses(processes []*process) string {
@@ -116,6 +151,63 @@ func (c *cluster) awaitDisks(up int) {
 	c.await(fmt.Sprint(up, " disks to be up"), func(s *client.Status) bool {
 		return len(slices.DeleteFunc(slices.Clone(s.Disks), func(d client.DiskStatus) bool { return !d.Up })) == up
 	})
+}
+
+// leader returns the master that leads, and another one.
+func (c *cluster) leader() (leader, standby *process) {
+	s := c.await("a leader", func(*client.Status) bool { return true })
+	i := slices.IndexFunc(c.masters, func(p *process) bool { return p.address == s.Leader })
+	return c.masters[i], c.masters[(i+1)%len(c.masters)]
+}
+
+func (c *cluster) fsck(deep bool) (r *client.FsckReport, err error) {
+	sdk, err := client.Dial(c.t.Context(), c.address())
+	if err != nil {
+		return nil, err
+	}
+	defer sdk.Close()
+	return sdk.Fsck(c.t.Context(), client.FsckOptions{Deep: deep})
+}
+
+func (c *cluster) awaitHealthy() {
+	c.t.Helper()
+	eventually(c.t, "every block to have all its copies", func() error {
+		r, err := c.fsck(true)
+		if err == nil && !r.Healthy {
+			time.Sleep(300 * time.Millisecond)
+			err = fmt.Errorf("%.600s", fmt.Sprintf("%+v", r))
+		}
+		return err
+	})
+}
+
+// awaitTidy waits until the disks that are up hold just what they should.
+func (c *cluster) awaitTidy() *client.Status {
+	c.t.Helper()
+	return c.await("the disks to hold just what is needed", func(s *client.Status) bool {
+		return s.UnderReplicatedBlocks == 0 && s.PendingSets == 0 &&
+			!slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.Up && d.Blocks+d.DamagedBlocks != d.NeededBlocks })
+	})
+}
+
+// fails returns all that a command printed, which must exit with status 1.
+func (c *cluster) fails(args ...string) string {
+	c.t.Helper()
+	cmd := c.command(args...)
+	out, _ := cmd.CombinedOutput()
+	if cmd.ProcessState.ExitCode() != 1 {
+		c.t.Fatalf("%v ended with %v:\n%s", args, cmd.ProcessState, out)
+	}
+	return string(out)
+}
+
+func wantIn(t testing.TB, text string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			t.Fatalf("want %q in:\n%s", part, text)
+		}
+	}
 }
 
 func (c *cluster) dial(options ...client.Option) *client.Client {

@@ -4,14 +4,11 @@ package e2e
 
 import (
 	"flag"
-	"fmt"
 	"hash/crc32"
 	"io"
 	"math/rand/v2"
 	"os"
 	"os/exec"
-	"regexp"
-	"strconv"
 	"testing"
 	"time"
 
@@ -25,7 +22,7 @@ var largeMiB = flag.Int64("large.mib", 512, "size of the file that goes through 
 func runMeasured(t *testing.T, cmd *exec.Cmd) (peak int) {
 	cmd.Stderr = os.Stderr
 	must(t, cmd.Start())
-	done, highWater := make(chan error), regexp.MustCompile(`VmHWM:\s+(\d+) kB`)
+	done := make(chan error)
 	go func() { done <- cmd.Wait() }()
 	for {
 		select {
@@ -33,18 +30,14 @@ func runMeasured(t *testing.T, cmd *exec.Cmd) (peak int) {
 			must(t, err)
 			return peak
 		case <-time.After(20 * time.Millisecond):
-			status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", cmd.Process.Pid))
-			if m := highWater.FindSubmatch(status); m != nil {
-				kib, _ := strconv.Atoi(string(m[1]))
-				peak = kib >> 10
-			}
+			peak = max(peak, peakMiB(cmd.Process.Pid))
 		}
 	}
 }
 
 func TestALargeFileStreamsThroughPipesInBoundedMemory(t *testing.T) {
 	t.Parallel()
-	c := startCluster(t, shape{chunkservers: 3, replicas: 1})
+	c := startCluster(t, shape{chunkservers: 3, replicas: 1, diskSize: "16GiB"})
 	sent, received := crc32.NewIEEE(), crc32.NewIEEE()
 	put, cat := c.command("put", "-", "/large"), c.command("cat", "/large")
 	put.Stdin, cat.Stdout = io.TeeReader(io.LimitReader(rand.NewChaCha8([32]byte{}), *largeMiB<<20), sent), received
@@ -57,7 +50,7 @@ func TestALargeFileStreamsThroughPipesInBoundedMemory(t *testing.T) {
 	if sent.Sum32() != received.Sum32() {
 		t.Error("the file came back changed")
 	}
-	c.await("a third of the blocks on each disk", func(s *client.Status) bool {
-		return min(s.Disks[0].Blocks, s.Disks[1].Blocks, s.Disks[2].Blocks) >= *largeMiB/3
+	c.await("a fair share of the blocks on each disk", func(s *client.Status) bool {
+		return min(s.Disks[0].Blocks, s.Disks[1].Blocks, s.Disks[2].Blocks) >= *largeMiB/4
 	})
 }

@@ -19,6 +19,7 @@ import (
 var binary = flag.String("binary", "", "the flatdfs to test (default: build it)")
 
 func TestMain(m *testing.M) {
+	_ = flag.Set("test.parallel", "6") // these tests mostly wait for timers
 	flag.Parse()
 	os.Exit(run(m))
 }
@@ -36,6 +37,9 @@ func run(m *testing.M) int {
 			fmt.Printf("%v\n%s", err, out)
 			return 1
 		}
+	}
+	if *useNetns && os.Getenv(isolatedVariable) == "" {
+		return runIsolated()
 	}
 	return m.Run()
 }
@@ -82,6 +86,7 @@ type process struct {
 	args    []string
 	address string
 	log     string
+	host    *host // nil on loopback
 
 	cmd    *exec.Cmd
 	exited chan error
@@ -102,7 +107,8 @@ func (p *process) start() {
 	log, err := os.OpenFile(p.log, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
 	must(p.t, err)
 	defer log.Close()
-	cmd, exited := exec.Command(p.args[0], p.args[1:]...), make(chan error, 1)
+	args := p.host.wrap(p.args)
+	cmd, exited := exec.Command(args[0], args[1:]...), make(chan error, 1)
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} // also if the test times out
 	must(p.t, cmd.Start())
@@ -110,18 +116,25 @@ func (p *process) start() {
 	p.cmd, p.exited = cmd, exited
 }
 
-func (p *process) signal(sig syscall.Signal) { _ = p.cmd.Process.Signal(sig) }
+func (p *process) signal(sig syscall.Signal) {
+	if p.cmd != nil {
+		_ = p.cmd.Process.Signal(sig)
+	}
+}
+
+// set changes a flag for the next start: the last one given counts.
+func (p *process) set(flag, value string) { p.args = append(p.args, flag, value) }
 
 // stop returns how the process ended.
 func (p *process) stop(sig syscall.Signal) error {
-	if p.cmd == nil {
-		return nil
-	}
 	p.signal(sig)
 	return p.wait()
 }
 
 func (p *process) wait() error {
+	if p.cmd == nil {
+		return nil
+	}
 	defer func() { p.cmd = nil }()
 	select {
 	case err := <-p.exited:

@@ -71,7 +71,7 @@ func TestTheMasterWorksWithAStockEtcd(t *testing.T) {
 	}
 	c := newCluster(t, shape{chunkservers: 1, replicas: 1})
 	url := "http://" + c.etcd[0].address
-	c.etcd[0].args = []string{etcd, "--data-dir", c.path("etcd"), "--listen-client-urls", url, "--advertise-client-urls", url, "--listen-peer-urls", "http://" + freeAddress(t)}
+	c.etcd[0].args = []string{etcd, "--data-dir", c.etcdDir(0), "--listen-client-urls", url, "--advertise-client-urls", url, "--listen-peer-urls", "http://" + freeAddress(t)}
 	c.start()
 	putText(t, c.address(), "/f", "kept")
 	c.run("bench", "smallfile", "--files", "80000", "--size", "0") // enough for a checkpoint
@@ -85,7 +85,7 @@ func TestADiskOfAnotherClusterIsRefused(t *testing.T) {
 	c := startCluster(t, shape{chunkservers: 1, replicas: 1})
 	putText(t, c.address(), "/f", "kept")
 	c.kill()
-	must(t, os.Rename(c.path("etcd"), c.path("etcd.away")))
+	must(t, os.Rename(c.etcdDir(0), c.path("etcd.away")))
 	for _, p := range c.all() {
 		p.start()
 	}
@@ -95,7 +95,7 @@ func TestADiskOfAnotherClusterIsRefused(t *testing.T) {
 	for _, p := range c.all() {
 		must(t, p.stop(syscall.SIGTERM))
 	}
-	must(t, errors.Join(os.RemoveAll(c.path("etcd")), os.Rename(c.path("etcd.away"), c.path("etcd"))))
+	must(t, errors.Join(os.RemoveAll(c.etcdDir(0)), os.Rename(c.path("etcd.away"), c.etcdDir(0))))
 	c.start()
 	wantText(t, c.address(), "/f", "kept")
 }

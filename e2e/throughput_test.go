@@ -42,7 +42,7 @@ func median[T any](runs []T, of func(T) float64) float64 {
 func TestSmallFileThroughput(t *testing.T) {
 	for _, copies := range []int{1, 3} {
 		t.Run(fmt.Sprint(copies, " copies"), func(t *testing.T) {
-			c := startCluster(t, shape{chunkservers: copies, replicas: copies})
+			c := startCluster(t, shape{chunkservers: copies, replicas: copies, diskSize: "16GiB"})
 			runs := make([]smallfileResult, *throughputRuns)
 			for i := range runs {
 				if len(runs) > 1 {

@@ -69,12 +69,16 @@ func TestATreeSurvivesKillingEveryProcess(t *testing.T) {
 	if tree == "" {
 		tree = goSource(t)
 	}
-	c, copied := startCluster(t, shape{chunkservers: 3, replicas: 3}), target(t)
+	c, copied := startCluster(t, shape{chunkservers: 3, replicas: 3, diskSize: "16GiB", masterFlags: []string{"--grace", "0"}}), target(t)
 	c.run("put", "-r", tree, "/tree")
+	c.awaitHealthy() // on a busy machine, a server may have been passed over as slow
 	c.kill()
 	c.start()
 	c.run("get", "-r", "/tree", copied)
 	sameTrees(t, tree, copied)
+	if s := c.awaitTidy(); s.CopiedBlocks > 0 {
+		t.Errorf("%d blocks were repaired needlessly", s.CopiedBlocks)
+	}
 }
 
 func TestInterruptedCopiesLeaveOnlyWholeFilesAndCanBeRunAgain(t *testing.T) {

@@ -13,13 +13,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
-	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/backoff"
 
 	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/master/internal/etcdconn"
 	"github.com/flatdfs/flatdfs/master/internal/leader"
 	"github.com/flatdfs/flatdfs/master/internal/placement"
 	"github.com/flatdfs/flatdfs/pkg/wire"
@@ -27,9 +24,11 @@ import (
 
 // Defaults for the zero values of Config.
 const (
-	DefaultReplicas   = 3
-	DefaultGrace      = 5 * time.Minute
-	DefaultSessionTTL = time.Minute
+	DefaultReplicas    = 3
+	DefaultGrace       = 5 * time.Minute
+	DefaultSessionTTL  = time.Minute
+	DefaultRepairAfter = 5 * time.Minute
+	DefaultRepairRate  = 200 << 20
 )
 
 // Config holds a master's settings. Only Etcd is required.
@@ -46,6 +45,10 @@ type Config struct {
 	Grace time.Duration
 	// SessionTTL is how long a client may be silent before its uncommitted data is dropped.
 	SessionTTL time.Duration
+	// RepairAfter is how long a chunkserver may be down before its blocks are copied elsewhere.
+	RepairAfter time.Duration
+	// RepairRate bounds the bytes per second that repair, draining and balancing copy to one disk.
+	RepairRate int64
 	// Log defaults to slog.Default().
 	Log *slog.Logger
 }
@@ -75,12 +78,15 @@ func New(cfg Config) (*Server, error) {
 		return nil, fmt.Errorf("replicas must be between 1 and %d, not %d", wire.MaxReplicas, policy.Replicas)
 	case policy.MinReplicas < 1 || policy.MinReplicas > policy.Replicas:
 		return nil, fmt.Errorf("min-replicas must be between 1 and replicas (%d), not %d", policy.Replicas, policy.MinReplicas)
-	case cfg.Grace < 0 || cfg.SessionTTL != 0 && cfg.SessionTTL < time.Second:
-		return nil, errors.New("the grace period cannot be negative, and a session must last a second or more")
+	case cfg.Grace < 0 || cfg.RepairAfter < 0:
+		return nil, errors.New("neither the grace period nor the wait before repair can be negative")
+	case cfg.SessionTTL != 0 && cfg.SessionTTL < time.Second, cfg.RepairRate != 0 && cfg.RepairRate < 1<<20:
+		return nil, errors.New("a session must last a second or more, and the repair rate be 1 MiB a second or more")
 	}
 	s := &Server{etcdAddresses: cfg.Etcd, termConfig: leader.Config{
 		Address: cfg.Advertise, Policy: policy, Grace: cmp.Or(cfg.Grace, DefaultGrace),
 		SessionTTL: cmp.Or(cfg.SessionTTL, DefaultSessionTTL), Log: cmp.Or(cfg.Log, slog.Default()),
+		RepairAfter: cmp.Or(cfg.RepairAfter, DefaultRepairAfter), RepairRate: cmp.Or(cfg.RepairRate, DefaultRepairRate),
 	}}
 	s.role.Store(&role{waitingFor: "its start"})
 	return s, nil
@@ -90,20 +96,12 @@ func New(cfg Config) (*Server, error) {
 // as long as it takes. Call it once; it closes the listener.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	s.termConfig.Address = cmp.Or(s.termConfig.Address, listener.Addr().String())
-	etcd, err := clientv3.New(clientv3.Config{
-		Endpoints: s.etcdAddresses,
-		Logger:    zap.NewNop(),
-		DialOptions: []grpc.DialOption{grpc.WithNoProxy(), grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 500 * time.Millisecond},
-			MinConnectTimeout: 5 * time.Second,
-		})},
-		DialKeepAliveTime:    10 * time.Second,
-		DialKeepAliveTimeout: 5 * time.Second,
-	})
+	etcd, err := etcdconn.Dial(s.etcdAddresses)
 	if err != nil {
 		return errors.Join(err, listener.Close())
 	}
 	defer etcd.Close()
+	s.termConfig.EtcdSpace = etcd.Space
 
 	server := rpc.NewServer()
 	wire.RegisterMasterServer(server, service{server: s})
@@ -111,7 +109,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	g.Go(func() error { return rpc.Serve(server, listener) })
 	g.Go(func() error {
 		defer server.Stop()
-		return s.run(ctx, etcd)
+		return s.run(ctx, etcd.Client)
 	})
 	return g.Wait()
 }

@@ -62,3 +62,27 @@ func (s service) Inventory(ctx context.Context, r *wire.InventoryRequest) (*wire
 	}
 	return term.Inventory(ctx, r)
 }
+
+func (s service) Drain(ctx context.Context, r *wire.DrainRequest) (*wire.DrainResponse, error) {
+	term, err := s.term()
+	if err != nil {
+		return nil, err
+	}
+	return term.Drain(ctx, r)
+}
+
+func (s service) Fsck(r *wire.FsckRequest, stream wire.Master_FsckServer) error {
+	term, err := s.term()
+	if err != nil {
+		return err
+	}
+	return term.Fsck(r, stream)
+}
+
+func (s service) Backup(_ *wire.BackupRequest, stream wire.Master_BackupServer) error {
+	term, err := s.term()
+	if err != nil {
+		return err
+	}
+	return term.Backup(stream)
+}

@@ -41,7 +41,7 @@ It needs Linux and root. It uses a loop device over a temporary file, or a
 	f.Var((*byteSize)(&cfg.DataBytes), "data", "how much to store")
 	f.Var((*byteSize)(&cfg.MemoryBytes), "memory", "cap on memory, the page cache included")
 	f.IntVar(&cfg.IOPS, "iops", 200, "the cap on reads, and on writes, each second; 0 leaves that part out")
-	f.DurationVar(&cfg.Duration, "duration", 3*time.Second, "time for each load but the first fill")
+	f.DurationVar(&cfg.Duration, "duration", 2*time.Second, "time for each load; capped random reads get eight times that, and uncapped large writes what they need")
 	f.IntVar(&cfg.Runs, "runs", 3, "runs of which the median is reported")
 	f.IntVar(&cfg.LargeInFlight, "large-concurrency", 16, "1 MiB blocks in flight")
 	f.IntVar(&cfg.SmallInFlight, "concurrency", 256, "4 KiB blocks in flight")

@@ -15,7 +15,7 @@ import (
 func newChunkserver() *cobra.Command {
 	var (
 		server serverFlags
-		cfg    chunkserver.Config
+		cfg    = chunkserver.Config{ScrubRate: chunkserver.DefaultScrubRate}
 	)
 	cmd := &cobra.Command{
 		Use:   "chunkserver --device PATH...",
@@ -47,6 +47,8 @@ A blank device is formatted. One that holds anything else is refused untouched.`
 	f.StringSliceVar(&cfg.Devices, "device", nil, "`path` of a block device or file; give it again for more")
 	f.Var((*byteSize)(&cfg.CreateSize), "size", "create a missing --device as a sparse file of this size")
 	f.StringVar(&cfg.Zone, "zone", "", "`name` of the group of servers that may fail together with this one")
+	f.Var((*byteSize)(&cfg.ScrubRate), "scrub-rate", "bytes each second that each disk reads to find damage")
+	f.DurationVar(&cfg.ScrubInterval, "scrub-interval", chunkserver.DefaultScrubInterval, "least time from the start of one scrub of a disk to the next")
 	_ = cmd.MarkFlagRequired("device")
 	return cmd
 }

@@ -51,6 +51,18 @@ func masterAddresses(cmd *cobra.Command) ([]string, error) {
 	return list, nil
 }
 
+// etcdFlag adds --etcd, and returns what reads it.
+func etcdFlag(cmd *cobra.Command) func() ([]string, error) {
+	list := cmd.Flags().String("etcd", defaultEtcd, "`addresses` of etcd's members, with commas between them")
+	return func() ([]string, error) {
+		members, err := rpc.SplitAddresses(strings.ReplaceAll(*list, "http://", ""))
+		if err != nil {
+			return nil, usagef("--etcd: %w", err)
+		}
+		return members, nil
+	}
+}
+
 // withClient turns a function that needs a cluster into a command's RunE.
 func withClient(run func(*cobra.Command, *client.Client, []string) error, options ...client.Option) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {

@@ -87,7 +87,7 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 	}{
 		{"Files", []*cobra.Command{newPut(), newGet(), newCat(), newLs(), newStat(), newMkdir(), newMv(), newRm(), newDu()}},
 		{"Servers", []*cobra.Command{newDev(), newEtcd(), newMaster(), newChunkserver()}},
-		{"Operations", []*cobra.Command{newStatus(), newDisk(), newBench(), newWear(), newVersion()}},
+		{"Operations", []*cobra.Command{newStatus(), newFsck(), newDrain(), newBackup(), newRestore(), newDisk(), newBench(), newWear(), newVersion()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})
 		for _, cmd := range group.commands {

@@ -3,19 +3,17 @@ package main
 import (
 	"context"
 	"log/slog"
-	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/master"
 )
 
 func newMaster() *cobra.Command {
 	var (
 		server serverFlags
-		cfg    master.Config
-		etcd   string
+		cfg    = master.Config{RepairRate: master.DefaultRepairRate}
+		etcd   func() ([]string, error)
 	)
 	cmd := &cobra.Command{
 		Use:     "master",
@@ -23,12 +21,14 @@ func newMaster() *cobra.Command {
 		Example: "  flatdfs master --etcd 127.0.0.1:2379 --listen 127.0.0.1:7400",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if cfg.Etcd, err = rpc.SplitAddresses(strings.ReplaceAll(etcd, "http://", "")); err != nil {
-				return usagef("--etcd: %w", err)
+			if cfg.Etcd, err = etcd(); err != nil {
+				return err
 			}
-			if cfg.Replicas < 1 || cfg.Grace <= 0 {
-				return usagef("--replicas and --grace must be more than 0")
+			if cfg.Replicas < 1 || cfg.Grace < 0 || cfg.RepairAfter < 0 {
+				return usagef("--replicas must be more than 0, and neither --grace nor --repair-after less")
 			}
+			// To the package, 0 means the default.
+			cfg.Grace, cfg.RepairAfter = max(cfg.Grace, 1), max(cfg.RepairAfter, 1)
 			cfg.Advertise, cfg.Log = server.advertise, newLog(slog.LevelInfo)
 			m, err := master.New(cfg)
 			if err != nil {
@@ -45,9 +45,12 @@ func newMaster() *cobra.Command {
 	server.register(cmd, defaultMaster, "")
 	server.registerAdvertise(cmd)
 	f := cmd.Flags()
-	f.StringVar(&etcd, "etcd", defaultEtcd, "`addresses` of etcd's members, with commas between them")
+	etcd = etcdFlag(cmd)
 	f.IntVar(&cfg.Replicas, "replicas", master.DefaultReplicas, "copies of each block")
 	f.IntVar(&cfg.MinReplicas, "min-replicas", 0, "fewest copies that a write settles for while servers are down (default: a majority)")
 	f.DurationVar(&cfg.Grace, "grace", master.DefaultGrace, "how long removed data is kept for its open readers")
+	f.DurationVar(&cfg.RepairAfter, "repair-after", master.DefaultRepairAfter, "how long a chunkserver may be down before its blocks are copied elsewhere")
+	f.Var((*byteSize)(&cfg.RepairRate), "repair-rate", "bytes each second that repair, draining and balancing may copy to one disk")
+	f.DurationVar(&cfg.SessionTTL, "client-timeout", master.DefaultSessionTTL, "how long a client may be silent before its uncommitted data is dropped")
 	return cmd
 }

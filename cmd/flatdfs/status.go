@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"strings"
 	"text/tabwriter"
 	"time"
 
@@ -63,19 +64,41 @@ func printStatus(w io.Writer, s *client.Status) error {
 	} else {
 		fmt.Fprintf(w, "Blocks:  %s, with all their copies\n", humanize.Comma(s.Blocks))
 	}
-	fmt.Fprintf(w, "Space:   %s of %s used\n\n", formatBytes(s.UsedBytes), formatBytes(s.CapacityBytes))
+	if s.LostBlocks > 0 {
+		fmt.Fprintf(w, "Lost:    %s with no good copy; to name the files, run: flatdfs fsck\n", count(s.LostBlocks, "block", "blocks"))
+	}
+	if s.PendingSets > 0 {
+		fmt.Fprintf(w, "Repair:  %s to copy or move; %s copied so far\n", count(s.PendingSets, "set", "sets"), count(s.CopiedBlocks, "block", "blocks"))
+	}
+	fmt.Fprintf(w, "Space:   %s of %s used; etcd has used %s of %s\n\n",
+		formatBytes(s.UsedBytes), formatBytes(s.CapacityBytes), formatBytes(s.EtcdUsedBytes), formatBytes(s.EtcdQuotaBytes))
 
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "DISK\tSERVER\tZONE\tUSED\tFREEING\tSIZE\tBLOCKS\tSTATE")
 	for _, d := range s.Disks {
-		state := "up"
-		if !d.Up {
-			state = "down"
-		} else if d.Failure != "" {
-			state = printable(d.Failure)
-		}
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", d.ID, printable(d.Address), printable(cmp.Or(d.Zone, "-")),
-			formatBytes(d.UsedBytes), formatBytes(d.ReclaimableBytes), formatBytes(d.CapacityBytes), humanize.Comma(d.Blocks), state)
+			formatBytes(d.UsedBytes), formatBytes(d.ReclaimableBytes), formatBytes(d.CapacityBytes), humanize.Comma(d.Blocks), diskState(d))
 	}
 	return table.Flush()
+}
+
+func diskState(d client.DiskStatus) string {
+	states := []string{"up"}
+	if !d.Up {
+		states[0] = "down"
+	} else if d.Failure != "" {
+		states[0] = printable(d.Failure)
+	}
+	if d.Draining && d.NeededBlocks == 0 {
+		states = append(states, "drained, safe to remove")
+	} else if d.Draining {
+		states = append(states, "draining, "+count(d.NeededBlocks, "block", "blocks")+" left")
+	}
+	if d.Up && d.DamagedBlocks > 0 {
+		states = append(states, count(d.DamagedBlocks, "damaged block", "damaged blocks"))
+	}
+	if d.Up && d.UnaccountedBlocks > 0 {
+		states = append(states, count(d.UnaccountedBlocks, "unaccounted block", "unaccounted blocks"))
+	}
+	return strings.Join(states, ", ")
 }

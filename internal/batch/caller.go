@@ -10,12 +10,14 @@ import (
 	"runtime"
 	"sync"
 	"time"
+
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // A message is closed once it holds this much.
 const (
 	maxBatchBytes = 256 << 10
-	maxBatchCalls = 1024
+	maxBatchCalls = wire.MaxBatchCalls
 )
 
 // maxCallStalls is how many stall periods one call may take on a stream that answers others.

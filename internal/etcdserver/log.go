@@ -3,7 +3,6 @@ package etcdserver
 import (
 	"log/slog"
 	"slices"
-	"sync/atomic"
 
 	"go.uber.org/zap/zapcore"
 )
@@ -11,12 +10,12 @@ import (
 // errorLog passes etcd's errors on to slog, and drops its chatter.
 type errorLog struct {
 	log     *slog.Logger
-	closing *atomic.Bool // etcd reports its own orderly shutdown as errors
+	closing func() error // etcd reports its own orderly shutdown as errors
 	fields  []zapcore.Field
 }
 
 func (l errorLog) Enabled(level zapcore.Level) bool {
-	return level >= zapcore.ErrorLevel && !l.closing.Load()
+	return level >= zapcore.ErrorLevel && l.closing() == nil
 }
 func (errorLog) Sync() error { return nil }
 

@@ -18,8 +18,8 @@ const (
 	BulkSize = 128 << 10
 
 	// A forwarder gives up before its client does, so that the client learns which copy failed.
-	forwardStall = 4 * time.Second
-	clientStall  = 8 * time.Second
+	forwardStall = 3 * time.Second
+	clientStall  = 5 * time.Second
 	// idleTime is how long an unused lane is kept at least.
 	idleTime = 5 * time.Minute
 )
@@ -35,6 +35,8 @@ type (
 type Lane struct {
 	Write, Forward *Writer
 	Read           *Reader
+	// Orders is for the master.
+	Orders wire.BlocksClient
 
 	conn *grpc.ClientConn
 	used bool
@@ -116,6 +118,7 @@ func newLane(conn *grpc.ClientConn) *Lane {
 	blocks := wire.NewBlocksClient(conn)
 	return &Lane{
 		conn:    conn,
+		Orders:  blocks,
 		Write:   newWriter(clientStall, blocks.Write),
 		Forward: newWriter(forwardStall, blocks.Forward),
 		Read: batch.NewCaller(clientStall, func(ctx context.Context) (batch.ClientStream[*wire.ReadRequest, *wire.ReadReply], error) {

@@ -3,7 +3,6 @@ package rpc
 
 import (
 	"errors"
-	"fmt"
 	"net"
 	"time"
 
@@ -21,7 +20,9 @@ import (
 
 const (
 	// gRPC's default windows and buffers are smaller than one block.
-	streamWindow     = 4 << 20
+	streamWindow = 4 << 20
+	// serverWindow is what a caller can make a server hold unasked. It opens further for a message that is being read.
+	serverWindow     = 512 << 10
 	connectionWindow = 8 << 20
 	socketBuffer     = 256 << 10
 	maxStreams       = 64
@@ -43,7 +44,7 @@ func Dial(address string) (*grpc.ClientConn, error) {
 	return grpc.NewClient("passthrough:///"+address,
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithNoProxy(),
-		grpc.WithDefaultCallOptions(grpc.ForceCodecV2(codec{}), grpc.MaxCallRecvMsgSize(wire.MaxMessageSize)),
+		grpc.WithDefaultCallOptions(grpc.ForceCodecV2(codec{}), grpc.MaxCallRecvMsgSize(wire.MaxReplySize)),
 		grpc.WithStaticStreamWindowSize(streamWindow),
 		grpc.WithStaticConnWindowSize(connectionWindow),
 		grpc.WithReadBufferSize(socketBuffer),
@@ -61,9 +62,9 @@ func Dial(address string) (*grpc.ClientConn, error) {
 func NewServer() *grpc.Server {
 	return grpc.NewServer(
 		grpc.ForceServerCodecV2(codec{}),
-		grpc.MaxRecvMsgSize(wire.MaxMessageSize),
+		grpc.MaxRecvMsgSize(wire.MaxRequestSize),
 		grpc.MaxConcurrentStreams(maxStreams),
-		grpc.StaticStreamWindowSize(streamWindow),
+		grpc.StaticStreamWindowSize(serverWindow),
 		grpc.StaticConnWindowSize(connectionWindow),
 		grpc.ReadBufferSize(socketBuffer),
 		grpc.WriteBufferSize(socketBuffer),
@@ -92,40 +93,4 @@ func Reason(err error) string {
 		return s.GRPCStatus().Message()
 	}
 	return err.Error()
-}
-
-// codec is protobuf without reflection. The bytes of a decoded message point
-// into one buffer that the garbage collector owns, so copy what must live long.
-type codec struct{}
-
-type message interface {
-	SizeVT() int
-	MarshalToSizedBufferVT([]byte) (int, error)
-	UnmarshalVTUnsafe([]byte) error
-}
-
-func (codec) Name() string { return "proto" }
-
-func (codec) Marshal(v any) (mem.BufferSlice, error) {
-	m, ok := v.(message)
-	if !ok {
-		return nil, fmt.Errorf("cannot encode a %T", v)
-	}
-	size := m.SizeVT()
-	if mem.IsBelowBufferPoolingThreshold(size) {
-		buf := make([]byte, size)
-		_, err := m.MarshalToSizedBufferVT(buf)
-		return mem.BufferSlice{mem.SliceBuffer(buf)}, err
-	}
-	buf := pool.Get(size)
-	_, err := m.MarshalToSizedBufferVT(*buf)
-	return mem.BufferSlice{mem.NewBuffer(buf, pool)}, err
-}
-
-func (codec) Unmarshal(data mem.BufferSlice, v any) error {
-	m, ok := v.(message)
-	if !ok {
-		return fmt.Errorf("cannot decode a %T", v)
-	}
-	return m.UnmarshalVTUnsafe(data.Materialize())
 }

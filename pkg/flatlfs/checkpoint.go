@@ -59,7 +59,7 @@ func (d *Disk) checkpointAs(change func(*superblock)) error {
 	defer c.mu.Unlock()
 
 	sb := c.last
-	sb.clean = false
+	sb.clean, sb.mark = false, d.mark.Load()
 	change(&sb)
 	moved := sb.devicePages != c.last.devicePages
 	d.mu.Lock()

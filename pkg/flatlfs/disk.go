@@ -28,6 +28,7 @@ type Disk struct {
 	checkpointer checkpointer
 	compactor    compactor
 
+	mark        atomic.Uint64
 	queuedPages atomic.Int64
 	calls       sync.WaitGroup // of users, under way
 	stop        chan struct{}
@@ -91,6 +92,7 @@ func newDisk(dev *medium, sb superblock) *Disk {
 		stop:     make(chan struct{}),
 	}
 	d.index.table = &d.table
+	d.mark.Store(sb.mark)
 	d.committer.init()
 	d.checkpointer.last = sb
 	d.checkpointer.wake = make(chan struct{}, 1)
@@ -133,6 +135,12 @@ func (d *Disk) Join(cluster ClusterID) error {
 	}
 	return d.checkpoint()
 }
+
+// Mark returns the number that SetMark stored.
+func (d *Disk) Mark() uint64 { return d.mark.Load() }
+
+// SetMark stores a number for the disk's owner. It becomes durable within a few seconds, and at Close.
+func (d *Disk) SetMark(mark uint64) { d.mark.Store(mark) }
 
 // Stats returns the disk's present figures.
 func (d *Disk) Stats() Stats {

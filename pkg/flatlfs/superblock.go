@@ -16,14 +16,14 @@ var le = binary.LittleEndian
 // The superblock is the first two pages of the device, and the last. Its first
 // 16 bytes keep their meaning in every version of the format.
 //
-//	 0  "FLFS"                 56  format time, Unix ns    112  slots
-//	 4  CRC32C                 64  last change, Unix ns    120  table pages in use
-//	 8  format version, u64    72  generation of the log   128  blocks
-//	16  disk ID                80  first LSN to replay     136  data pages in use
-//	24  cluster ID             88  device pages            144  closed cleanly, u32
-//	32  sequence number        96  table pages at the head 148  extensions, u32
-//	40  page, largest block,  104  log pages               152  each extension's
-//	    unit and CRC size: u32 each                             slot and pages
+//	 0  "FLFS"                 56  format time, Unix ns     120  table pages in use
+//	 4  CRC32C                 64  last change, Unix ns     128  blocks
+//	 8  format version, u64    72  generation of the log    136  data pages in use
+//	16  disk ID                80  first LSN to replay      144  closed cleanly, u32
+//	24  cluster ID             88  device pages             148  extensions, u32
+//	32  sequence number        96  table pages at the head  152  the owner's mark
+//	40  page, largest block,  104  log pages                160  each extension's
+//	    unit, CRC size: u32   112  slots                         slot and pages
 //
 // The rest is zero, so the first superblock ever written changes one sector.
 type superblock struct {
@@ -39,6 +39,7 @@ type superblock struct {
 	blocks         int64
 	pagesUsed      int64
 	clean          bool
+	mark           uint64
 }
 
 const superblockMagic = "FLFS"
@@ -81,10 +82,11 @@ func (s superblock) encode(page []byte) {
 	if s.clean {
 		le.PutUint32(page[144:], 1)
 	}
+	le.PutUint64(page[152:], s.mark)
 	le.PutUint32(page[148:], uint32(len(s.extensions)))
 	for i, e := range s.extensions {
-		le.PutUint64(page[152+16*i:], uint64(e.slot))
-		le.PutUint64(page[160+16*i:], uint64(e.pages))
+		le.PutUint64(page[160+16*i:], uint64(e.slot))
+		le.PutUint64(page[168+16*i:], uint64(e.pages))
 	}
 	sealPage(page, superblockMagic)
 }
@@ -110,10 +112,10 @@ func decodeSuperblock(page []byte) (superblock, error) {
 	for i, count := range s.counts() {
 		*count = int64(le.Uint64(page[88+8*i:]))
 	}
-	s.clean = le.Uint32(page[144:]) != 0
+	s.clean, s.mark = le.Uint32(page[144:]) != 0, le.Uint64(page[152:])
 	extensions := le.Uint32(page[148:])
 	for i := range min(extensions, maxExtensions) {
-		s.extensions = append(s.extensions, extension{slotNo(le.Uint64(page[152+16*i:])), int64(le.Uint64(page[160+16*i:]))})
+		s.extensions = append(s.extensions, extension{slotNo(le.Uint64(page[160+16*i:])), int64(le.Uint64(page[168+16*i:]))})
 	}
 	ok := version == FormatVersion && extensions <= maxExtensions && s.valid() && s.tablePagesUsed >= 0 && s.tablePagesUsed <= s.tablePages()
 	for i, size := range fixedSizes {

@@ -21,6 +21,491 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// Order places an order in time. A disk refuses an older epoch, and a Drop that
+// is older than a Copy it has seen: the master may be counting on those blocks by now.
+type Order struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Number        uint64                 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Order) Reset() {
+	*x = Order{}
+	mi := &file_pkg_wire_blocks_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Order) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Order) ProtoMessage() {}
+
+func (x *Order) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_blocks_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Order.ProtoReflect.Descriptor instead.
+func (*Order) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *Order) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *Order) GetNumber() uint64 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+type CopyRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Order *Order                 `protobuf:"bytes,1,opt,name=order,proto3" json:"order,omitempty"`
+	Disk  uint64                 `protobuf:"fixed64,2,opt,name=disk,proto3" json:"disk,omitempty"`
+	// At most 16,384.
+	Blocks []uint64 `protobuf:"fixed64,3,rep,packed,name=blocks,proto3" json:"blocks,omitempty"`
+	// Where to fetch the blocks that the disk lacks, or has found damaged.
+	Sources []*Replica `protobuf:"bytes,4,rep,name=sources,proto3" json:"sources,omitempty"`
+	// For all copying to this disk together.
+	BytesPerSecond int64 `protobuf:"varint,5,opt,name=bytes_per_second,json=bytesPerSecond,proto3" json:"bytes_per_second,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *CopyRequest) Reset() {
+	*x = CopyRequest{}
+	mi := &file_pkg_wire_blocks_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyRequest) ProtoMessage() {}
+
+func (x *CopyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_blocks_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyRequest.ProtoReflect.Descriptor instead.
+func (*CopyRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *CopyRequest) GetOrder() *Order {
+	if x != nil {
+		return x.Order
+	}
+	return nil
+}
+
+func (x *CopyRequest) GetDisk() uint64 {
+	if x != nil {
+		return x.Disk
+	}
+	return 0
+}
+
+func (x *CopyRequest) GetBlocks() []uint64 {
+	if x != nil {
+		return x.Blocks
+	}
+	return nil
+}
+
+func (x *CopyRequest) GetSources() []*Replica {
+	if x != nil {
+		return x.Sources
+	}
+	return nil
+}
+
+func (x *CopyRequest) GetBytesPerSecond() int64 {
+	if x != nil {
+		return x.BytesPerSecond
+	}
+	return 0
+}
+
+type CopyResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The server stops after a few seconds. It has dealt with this many of the blocks, from the first.
+	Done   uint32 `protobuf:"varint,1,opt,name=done,proto3" json:"done,omitempty"`
+	Copied uint32 `protobuf:"varint,2,opt,name=copied,proto3" json:"copied,omitempty"`
+	// No source has a good copy of these.
+	NotFound      []uint64 `protobuf:"fixed64,3,rep,packed,name=not_found,json=notFound,proto3" json:"not_found,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CopyResponse) Reset() {
+	*x = CopyResponse{}
+	mi := &file_pkg_wire_blocks_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CopyResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CopyResponse) ProtoMessage() {}
+
+func (x *CopyResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_blocks_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CopyResponse.ProtoReflect.Descriptor instead.
+func (*CopyResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *CopyResponse) GetDone() uint32 {
+	if x != nil {
+		return x.Done
+	}
+	return 0
+}
+
+func (x *CopyResponse) GetCopied() uint32 {
+	if x != nil {
+		return x.Copied
+	}
+	return 0
+}
+
+func (x *CopyResponse) GetNotFound() []uint64 {
+	if x != nil {
+		return x.NotFound
+	}
+	return nil
+}
+
+type DropRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Order         *Order                 `protobuf:"bytes,1,opt,name=order,proto3" json:"order,omitempty"`
+	Disk          uint64                 `protobuf:"fixed64,2,opt,name=disk,proto3" json:"disk,omitempty"`
+	Blocks        []uint64               `protobuf:"fixed64,3,rep,packed,name=blocks,proto3" json:"blocks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DropRequest) Reset() {
+	*x = DropRequest{}
+	mi := &file_pkg_wire_blocks_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DropRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DropRequest) ProtoMessage() {}
+
+func (x *DropRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_blocks_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DropRequest.ProtoReflect.Descriptor instead.
+func (*DropRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *DropRequest) GetOrder() *Order {
+	if x != nil {
+		return x.Order
+	}
+	return nil
+}
+
+func (x *DropRequest) GetDisk() uint64 {
+	if x != nil {
+		return x.Disk
+	}
+	return 0
+}
+
+func (x *DropRequest) GetBlocks() []uint64 {
+	if x != nil {
+		return x.Blocks
+	}
+	return nil
+}
+
+type DropResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DropResponse) Reset() {
+	*x = DropResponse{}
+	mi := &file_pkg_wire_blocks_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DropResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DropResponse) ProtoMessage() {}
+
+func (x *DropResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_blocks_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DropResponse.ProtoReflect.Descriptor instead.
+func (*DropResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{4}
+}
+
+type CheckRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Disk   uint64                 `protobuf:"fixed64,1,opt,name=disk,proto3" json:"disk,omitempty"`
+	Blocks []uint64               `protobuf:"fixed64,2,rep,packed,name=blocks,proto3" json:"blocks,omitempty"`
+	// Read the bytes too.
+	Deep          bool `protobuf:"varint,3,opt,name=deep,proto3" json:"deep,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckRequest) Reset() {
+	*x = CheckRequest{}
+	mi := &file_pkg_wire_blocks_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckRequest) ProtoMessage() {}
+
+func (x *CheckRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_blocks_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckRequest.ProtoReflect.Descriptor instead.
+func (*CheckRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *CheckRequest) GetDisk() uint64 {
+	if x != nil {
+		return x.Disk
+	}
+	return 0
+}
+
+func (x *CheckRequest) GetBlocks() []uint64 {
+	if x != nil {
+		return x.Blocks
+	}
+	return nil
+}
+
+func (x *CheckRequest) GetDeep() bool {
+	if x != nil {
+		return x.Deep
+	}
+	return false
+}
+
+type CheckResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// As in CopyResponse.
+	Done          uint32   `protobuf:"varint,1,opt,name=done,proto3" json:"done,omitempty"`
+	Missing       []uint64 `protobuf:"fixed64,2,rep,packed,name=missing,proto3" json:"missing,omitempty"`
+	Damaged       []uint64 `protobuf:"fixed64,3,rep,packed,name=damaged,proto3" json:"damaged,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckResponse) Reset() {
+	*x = CheckResponse{}
+	mi := &file_pkg_wire_blocks_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckResponse) ProtoMessage() {}
+
+func (x *CheckResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_blocks_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckResponse.ProtoReflect.Descriptor instead.
+func (*CheckResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *CheckResponse) GetDone() uint32 {
+	if x != nil {
+		return x.Done
+	}
+	return 0
+}
+
+func (x *CheckResponse) GetMissing() []uint64 {
+	if x != nil {
+		return x.Missing
+	}
+	return nil
+}
+
+func (x *CheckResponse) GetDamaged() []uint64 {
+	if x != nil {
+		return x.Damaged
+	}
+	return nil
+}
+
+type AuditRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AuditRequest) Reset() {
+	*x = AuditRequest{}
+	mi := &file_pkg_wire_blocks_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AuditRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AuditRequest) ProtoMessage() {}
+
+func (x *AuditRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_blocks_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AuditRequest.ProtoReflect.Descriptor instead.
+func (*AuditRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{7}
+}
+
+type AuditResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AuditResponse) Reset() {
+	*x = AuditResponse{}
+	mi := &file_pkg_wire_blocks_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AuditResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AuditResponse) ProtoMessage() {}
+
+func (x *AuditResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_blocks_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AuditResponse.ProtoReflect.Descriptor instead.
+func (*AuditResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{8}
+}
+
 type WriteBatch struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Requests      []*WriteRequest        `protobuf:"bytes,1,rep,name=requests,proto3" json:"requests,omitempty"`
@@ -30,7 +515,7 @@ type WriteBatch struct {
 
 func (x *WriteBatch) Reset() {
 	*x = WriteBatch{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[0]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -42,7 +527,7 @@ func (x *WriteBatch) String() string {
 func (*WriteBatch) ProtoMessage() {}
 
 func (x *WriteBatch) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[0]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -55,7 +540,7 @@ func (x *WriteBatch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteBatch.ProtoReflect.Descriptor instead.
 func (*WriteBatch) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{0}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *WriteBatch) GetRequests() []*WriteRequest {
@@ -75,7 +560,7 @@ type WriteReplies struct {
 
 func (x *WriteReplies) Reset() {
 	*x = WriteReplies{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[1]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -87,7 +572,7 @@ func (x *WriteReplies) String() string {
 func (*WriteReplies) ProtoMessage() {}
 
 func (x *WriteReplies) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[1]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -100,7 +585,7 @@ func (x *WriteReplies) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteReplies.ProtoReflect.Descriptor instead.
 func (*WriteReplies) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{1}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *WriteReplies) GetTags() []uint64 {
@@ -132,7 +617,7 @@ type WriteRequest struct {
 
 func (x *WriteRequest) Reset() {
 	*x = WriteRequest{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[2]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -144,7 +629,7 @@ func (x *WriteRequest) String() string {
 func (*WriteRequest) ProtoMessage() {}
 
 func (x *WriteRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[2]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -157,7 +642,7 @@ func (x *WriteRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteRequest.ProtoReflect.Descriptor instead.
 func (*WriteRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{2}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *WriteRequest) GetDisk() uint64 {
@@ -198,14 +683,16 @@ func (x *WriteRequest) GetForwardTo() []*Replica {
 type WriteReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty when every copy is flushed.
-	Failures      []*CopyFailure `protobuf:"bytes,1,rep,name=failures,proto3" json:"failures,omitempty"`
+	Failures []*CopyFailure `protobuf:"bytes,1,rep,name=failures,proto3" json:"failures,omitempty"`
+	// A disk that took far longer than another copy's.
+	SlowDisk      uint64 `protobuf:"fixed64,2,opt,name=slow_disk,json=slowDisk,proto3" json:"slow_disk,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *WriteReply) Reset() {
 	*x = WriteReply{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[3]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -217,7 +704,7 @@ func (x *WriteReply) String() string {
 func (*WriteReply) ProtoMessage() {}
 
 func (x *WriteReply) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[3]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -230,7 +717,7 @@ func (x *WriteReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteReply.ProtoReflect.Descriptor instead.
 func (*WriteReply) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{3}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *WriteReply) GetFailures() []*CopyFailure {
@@ -238,6 +725,13 @@ func (x *WriteReply) GetFailures() []*CopyFailure {
 		return x.Failures
 	}
 	return nil
+}
+
+func (x *WriteReply) GetSlowDisk() uint64 {
+	if x != nil {
+		return x.SlowDisk
+	}
+	return 0
 }
 
 type CopyFailure struct {
@@ -250,7 +744,7 @@ type CopyFailure struct {
 
 func (x *CopyFailure) Reset() {
 	*x = CopyFailure{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[4]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -262,7 +756,7 @@ func (x *CopyFailure) String() string {
 func (*CopyFailure) ProtoMessage() {}
 
 func (x *CopyFailure) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[4]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -275,7 +769,7 @@ func (x *CopyFailure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyFailure.ProtoReflect.Descriptor instead.
 func (*CopyFailure) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{4}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *CopyFailure) GetDisk() uint64 {
@@ -301,7 +795,7 @@ type ReadBatch struct {
 
 func (x *ReadBatch) Reset() {
 	*x = ReadBatch{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[5]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -313,7 +807,7 @@ func (x *ReadBatch) String() string {
 func (*ReadBatch) ProtoMessage() {}
 
 func (x *ReadBatch) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[5]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -326,7 +820,7 @@ func (x *ReadBatch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadBatch.ProtoReflect.Descriptor instead.
 func (*ReadBatch) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{5}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ReadBatch) GetRequests() []*ReadRequest {
@@ -346,7 +840,7 @@ type ReadReplies struct {
 
 func (x *ReadReplies) Reset() {
 	*x = ReadReplies{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[6]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -358,7 +852,7 @@ func (x *ReadReplies) String() string {
 func (*ReadReplies) ProtoMessage() {}
 
 func (x *ReadReplies) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[6]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -371,7 +865,7 @@ func (x *ReadReplies) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadReplies.ProtoReflect.Descriptor instead.
 func (*ReadReplies) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{6}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ReadReplies) GetTags() []uint64 {
@@ -400,7 +894,7 @@ type ReadRequest struct {
 
 func (x *ReadRequest) Reset() {
 	*x = ReadRequest{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[7]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -412,7 +906,7 @@ func (x *ReadRequest) String() string {
 func (*ReadRequest) ProtoMessage() {}
 
 func (x *ReadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[7]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -425,7 +919,7 @@ func (x *ReadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadRequest.ProtoReflect.Descriptor instead.
 func (*ReadRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{7}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ReadRequest) GetDisk() uint64 {
@@ -470,7 +964,7 @@ type ReadReply struct {
 
 func (x *ReadReply) Reset() {
 	*x = ReadReply{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[8]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -482,7 +976,7 @@ func (x *ReadReply) String() string {
 func (*ReadReply) ProtoMessage() {}
 
 func (x *ReadReply) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[8]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -495,7 +989,7 @@ func (x *ReadReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadReply.ProtoReflect.Descriptor instead.
 func (*ReadReply) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{8}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ReadReply) GetError() *Error {
@@ -531,7 +1025,35 @@ var File_pkg_wire_blocks_proto protoreflect.FileDescriptor
 const file_pkg_wire_blocks_proto_rawDesc = "" +
 	"\n" +
 	"\x15pkg/wire/blocks.proto\x12\n" +
-	"flatdfs.v1\x1a\x15pkg/wire/common.proto\"B\n" +
+	"flatdfs.v1\x1a\x15pkg/wire/common.proto\"5\n" +
+	"\x05Order\x12\x14\n" +
+	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x16\n" +
+	"\x06number\x18\x02 \x01(\x04R\x06number\"\xbb\x01\n" +
+	"\vCopyRequest\x12'\n" +
+	"\x05order\x18\x01 \x01(\v2\x11.flatdfs.v1.OrderR\x05order\x12\x12\n" +
+	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x16\n" +
+	"\x06blocks\x18\x03 \x03(\x06R\x06blocks\x12-\n" +
+	"\asources\x18\x04 \x03(\v2\x13.flatdfs.v1.ReplicaR\asources\x12(\n" +
+	"\x10bytes_per_second\x18\x05 \x01(\x03R\x0ebytesPerSecond\"W\n" +
+	"\fCopyResponse\x12\x12\n" +
+	"\x04done\x18\x01 \x01(\rR\x04done\x12\x16\n" +
+	"\x06copied\x18\x02 \x01(\rR\x06copied\x12\x1b\n" +
+	"\tnot_found\x18\x03 \x03(\x06R\bnotFound\"b\n" +
+	"\vDropRequest\x12'\n" +
+	"\x05order\x18\x01 \x01(\v2\x11.flatdfs.v1.OrderR\x05order\x12\x12\n" +
+	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x16\n" +
+	"\x06blocks\x18\x03 \x03(\x06R\x06blocks\"\x0e\n" +
+	"\fDropResponse\"N\n" +
+	"\fCheckRequest\x12\x12\n" +
+	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x16\n" +
+	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\x12\x12\n" +
+	"\x04deep\x18\x03 \x01(\bR\x04deep\"W\n" +
+	"\rCheckResponse\x12\x12\n" +
+	"\x04done\x18\x01 \x01(\rR\x04done\x12\x18\n" +
+	"\amissing\x18\x02 \x03(\x06R\amissing\x12\x18\n" +
+	"\adamaged\x18\x03 \x03(\x06R\adamaged\"\x0e\n" +
+	"\fAuditRequest\"\x0f\n" +
+	"\rAuditResponse\"B\n" +
 	"\n" +
 	"WriteBatch\x124\n" +
 	"\brequests\x18\x01 \x03(\v2\x18.flatdfs.v1.WriteRequestR\brequests\"T\n" +
@@ -544,10 +1066,11 @@ const file_pkg_wire_blocks_proto_rawDesc = "" +
 	"\x04data\x18\x03 \x01(\fR\x04data\x12\x12\n" +
 	"\x04sums\x18\x04 \x03(\aR\x04sums\x122\n" +
 	"\n" +
-	"forward_to\x18\x05 \x03(\v2\x13.flatdfs.v1.ReplicaR\tforwardTo\"A\n" +
+	"forward_to\x18\x05 \x03(\v2\x13.flatdfs.v1.ReplicaR\tforwardTo\"^\n" +
 	"\n" +
 	"WriteReply\x123\n" +
-	"\bfailures\x18\x01 \x03(\v2\x17.flatdfs.v1.CopyFailureR\bfailures\"J\n" +
+	"\bfailures\x18\x01 \x03(\v2\x17.flatdfs.v1.CopyFailureR\bfailures\x12\x1b\n" +
+	"\tslow_disk\x18\x02 \x01(\x06R\bslowDisk\"J\n" +
 	"\vCopyFailure\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12'\n" +
 	"\x05error\x18\x02 \x01(\v2\x11.flatdfs.v1.ErrorR\x05error\"@\n" +
@@ -565,11 +1088,15 @@ const file_pkg_wire_blocks_proto_rawDesc = "" +
 	"\x05error\x18\x01 \x01(\v2\x11.flatdfs.v1.ErrorR\x05error\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\rR\x06offset\x12\x12\n" +
 	"\x04data\x18\x03 \x01(\fR\x04data\x12\x12\n" +
-	"\x04sums\x18\x04 \x03(\aR\x04sums2\xc4\x01\n" +
+	"\x04sums\x18\x04 \x03(\aR\x04sums2\xb6\x03\n" +
 	"\x06Blocks\x12=\n" +
 	"\x05Write\x12\x16.flatdfs.v1.WriteBatch\x1a\x18.flatdfs.v1.WriteReplies(\x010\x01\x12?\n" +
 	"\aForward\x12\x16.flatdfs.v1.WriteBatch\x1a\x18.flatdfs.v1.WriteReplies(\x010\x01\x12:\n" +
-	"\x04Read\x12\x15.flatdfs.v1.ReadBatch\x1a\x17.flatdfs.v1.ReadReplies(\x010\x01B%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
+	"\x04Read\x12\x15.flatdfs.v1.ReadBatch\x1a\x17.flatdfs.v1.ReadReplies(\x010\x01\x129\n" +
+	"\x04Copy\x12\x17.flatdfs.v1.CopyRequest\x1a\x18.flatdfs.v1.CopyResponse\x129\n" +
+	"\x04Drop\x12\x17.flatdfs.v1.DropRequest\x1a\x18.flatdfs.v1.DropResponse\x12<\n" +
+	"\x05Check\x12\x18.flatdfs.v1.CheckRequest\x1a\x19.flatdfs.v1.CheckResponse\x12<\n" +
+	"\x05Audit\x12\x18.flatdfs.v1.AuditRequest\x1a\x19.flatdfs.v1.AuditResponseB%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
 
 var (
 	file_pkg_wire_blocks_proto_rawDescOnce sync.Once
@@ -583,40 +1110,60 @@ func file_pkg_wire_blocks_proto_rawDescGZIP() []byte {
 	return file_pkg_wire_blocks_proto_rawDescData
 }
 
-var file_pkg_wire_blocks_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_pkg_wire_blocks_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_pkg_wire_blocks_proto_goTypes = []any{
-	(*WriteBatch)(nil),   // 0: flatdfs.v1.WriteBatch
-	(*WriteReplies)(nil), // 1: flatdfs.v1.WriteReplies
-	(*WriteRequest)(nil), // 2: flatdfs.v1.WriteRequest
-	(*WriteReply)(nil),   // 3: flatdfs.v1.WriteReply
-	(*CopyFailure)(nil),  // 4: flatdfs.v1.CopyFailure
-	(*ReadBatch)(nil),    // 5: flatdfs.v1.ReadBatch
-	(*ReadReplies)(nil),  // 6: flatdfs.v1.ReadReplies
-	(*ReadRequest)(nil),  // 7: flatdfs.v1.ReadRequest
-	(*ReadReply)(nil),    // 8: flatdfs.v1.ReadReply
-	(*Replica)(nil),      // 9: flatdfs.v1.Replica
-	(*Error)(nil),        // 10: flatdfs.v1.Error
+	(*Order)(nil),         // 0: flatdfs.v1.Order
+	(*CopyRequest)(nil),   // 1: flatdfs.v1.CopyRequest
+	(*CopyResponse)(nil),  // 2: flatdfs.v1.CopyResponse
+	(*DropRequest)(nil),   // 3: flatdfs.v1.DropRequest
+	(*DropResponse)(nil),  // 4: flatdfs.v1.DropResponse
+	(*CheckRequest)(nil),  // 5: flatdfs.v1.CheckRequest
+	(*CheckResponse)(nil), // 6: flatdfs.v1.CheckResponse
+	(*AuditRequest)(nil),  // 7: flatdfs.v1.AuditRequest
+	(*AuditResponse)(nil), // 8: flatdfs.v1.AuditResponse
+	(*WriteBatch)(nil),    // 9: flatdfs.v1.WriteBatch
+	(*WriteReplies)(nil),  // 10: flatdfs.v1.WriteReplies
+	(*WriteRequest)(nil),  // 11: flatdfs.v1.WriteRequest
+	(*WriteReply)(nil),    // 12: flatdfs.v1.WriteReply
+	(*CopyFailure)(nil),   // 13: flatdfs.v1.CopyFailure
+	(*ReadBatch)(nil),     // 14: flatdfs.v1.ReadBatch
+	(*ReadReplies)(nil),   // 15: flatdfs.v1.ReadReplies
+	(*ReadRequest)(nil),   // 16: flatdfs.v1.ReadRequest
+	(*ReadReply)(nil),     // 17: flatdfs.v1.ReadReply
+	(*Replica)(nil),       // 18: flatdfs.v1.Replica
+	(*Error)(nil),         // 19: flatdfs.v1.Error
 }
 var file_pkg_wire_blocks_proto_depIdxs = []int32{
-	2,  // 0: flatdfs.v1.WriteBatch.requests:type_name -> flatdfs.v1.WriteRequest
-	3,  // 1: flatdfs.v1.WriteReplies.replies:type_name -> flatdfs.v1.WriteReply
-	9,  // 2: flatdfs.v1.WriteRequest.forward_to:type_name -> flatdfs.v1.Replica
-	4,  // 3: flatdfs.v1.WriteReply.failures:type_name -> flatdfs.v1.CopyFailure
-	10, // 4: flatdfs.v1.CopyFailure.error:type_name -> flatdfs.v1.Error
-	7,  // 5: flatdfs.v1.ReadBatch.requests:type_name -> flatdfs.v1.ReadRequest
-	8,  // 6: flatdfs.v1.ReadReplies.replies:type_name -> flatdfs.v1.ReadReply
-	10, // 7: flatdfs.v1.ReadReply.error:type_name -> flatdfs.v1.Error
-	0,  // 8: flatdfs.v1.Blocks.Write:input_type -> flatdfs.v1.WriteBatch
-	0,  // 9: flatdfs.v1.Blocks.Forward:input_type -> flatdfs.v1.WriteBatch
-	5,  // 10: flatdfs.v1.Blocks.Read:input_type -> flatdfs.v1.ReadBatch
-	1,  // 11: flatdfs.v1.Blocks.Write:output_type -> flatdfs.v1.WriteReplies
-	1,  // 12: flatdfs.v1.Blocks.Forward:output_type -> flatdfs.v1.WriteReplies
-	6,  // 13: flatdfs.v1.Blocks.Read:output_type -> flatdfs.v1.ReadReplies
-	11, // [11:14] is the sub-list for method output_type
-	8,  // [8:11] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	0,  // 0: flatdfs.v1.CopyRequest.order:type_name -> flatdfs.v1.Order
+	18, // 1: flatdfs.v1.CopyRequest.sources:type_name -> flatdfs.v1.Replica
+	0,  // 2: flatdfs.v1.DropRequest.order:type_name -> flatdfs.v1.Order
+	11, // 3: flatdfs.v1.WriteBatch.requests:type_name -> flatdfs.v1.WriteRequest
+	12, // 4: flatdfs.v1.WriteReplies.replies:type_name -> flatdfs.v1.WriteReply
+	18, // 5: flatdfs.v1.WriteRequest.forward_to:type_name -> flatdfs.v1.Replica
+	13, // 6: flatdfs.v1.WriteReply.failures:type_name -> flatdfs.v1.CopyFailure
+	19, // 7: flatdfs.v1.CopyFailure.error:type_name -> flatdfs.v1.Error
+	16, // 8: flatdfs.v1.ReadBatch.requests:type_name -> flatdfs.v1.ReadRequest
+	17, // 9: flatdfs.v1.ReadReplies.replies:type_name -> flatdfs.v1.ReadReply
+	19, // 10: flatdfs.v1.ReadReply.error:type_name -> flatdfs.v1.Error
+	9,  // 11: flatdfs.v1.Blocks.Write:input_type -> flatdfs.v1.WriteBatch
+	9,  // 12: flatdfs.v1.Blocks.Forward:input_type -> flatdfs.v1.WriteBatch
+	14, // 13: flatdfs.v1.Blocks.Read:input_type -> flatdfs.v1.ReadBatch
+	1,  // 14: flatdfs.v1.Blocks.Copy:input_type -> flatdfs.v1.CopyRequest
+	3,  // 15: flatdfs.v1.Blocks.Drop:input_type -> flatdfs.v1.DropRequest
+	5,  // 16: flatdfs.v1.Blocks.Check:input_type -> flatdfs.v1.CheckRequest
+	7,  // 17: flatdfs.v1.Blocks.Audit:input_type -> flatdfs.v1.AuditRequest
+	10, // 18: flatdfs.v1.Blocks.Write:output_type -> flatdfs.v1.WriteReplies
+	10, // 19: flatdfs.v1.Blocks.Forward:output_type -> flatdfs.v1.WriteReplies
+	15, // 20: flatdfs.v1.Blocks.Read:output_type -> flatdfs.v1.ReadReplies
+	2,  // 21: flatdfs.v1.Blocks.Copy:output_type -> flatdfs.v1.CopyResponse
+	4,  // 22: flatdfs.v1.Blocks.Drop:output_type -> flatdfs.v1.DropResponse
+	6,  // 23: flatdfs.v1.Blocks.Check:output_type -> flatdfs.v1.CheckResponse
+	8,  // 24: flatdfs.v1.Blocks.Audit:output_type -> flatdfs.v1.AuditResponse
+	18, // [18:25] is the sub-list for method output_type
+	11, // [11:18] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_pkg_wire_blocks_proto_init() }
@@ -631,7 +1178,7 @@ func file_pkg_wire_blocks_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_wire_blocks_proto_rawDesc), len(file_pkg_wire_blocks_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   9,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

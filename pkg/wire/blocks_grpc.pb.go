@@ -22,6 +22,10 @@ const (
 	Blocks_Write_FullMethodName   = "/flatdfs.v1.Blocks/Write"
 	Blocks_Forward_FullMethodName = "/flatdfs.v1.Blocks/Forward"
 	Blocks_Read_FullMethodName    = "/flatdfs.v1.Blocks/Read"
+	Blocks_Copy_FullMethodName    = "/flatdfs.v1.Blocks/Copy"
+	Blocks_Drop_FullMethodName    = "/flatdfs.v1.Blocks/Drop"
+	Blocks_Check_FullMethodName   = "/flatdfs.v1.Blocks/Check"
+	Blocks_Audit_FullMethodName   = "/flatdfs.v1.Blocks/Audit"
 )
 
 // BlocksClient is the client API for Blocks service.
@@ -38,6 +42,14 @@ type BlocksClient interface {
 	// Forward is Write between chunkservers. It stores one copy.
 	Forward(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[WriteBatch, WriteReplies], error)
 	Read(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ReadBatch, ReadReplies], error)
+	// Copy makes sure that a disk has good copies of some blocks.
+	Copy(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (*CopyResponse, error)
+	// Drop deletes copies that are surplus.
+	Drop(ctx context.Context, in *DropRequest, opts ...grpc.CallOption) (*DropResponse, error)
+	// Check tells which of some blocks a disk lacks.
+	Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (*CheckResponse, error)
+	// Audit has the server send its inventory now, and returns when it has.
+	Audit(ctx context.Context, in *AuditRequest, opts ...grpc.CallOption) (*AuditResponse, error)
 }
 
 type blocksClient struct {
@@ -87,6 +99,46 @@ func (c *blocksClient) Read(ctx context.Context, opts ...grpc.CallOption) (grpc.
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Blocks_ReadClient = grpc.BidiStreamingClient[ReadBatch, ReadReplies]
 
+func (c *blocksClient) Copy(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (*CopyResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CopyResponse)
+	err := c.cc.Invoke(ctx, Blocks_Copy_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *blocksClient) Drop(ctx context.Context, in *DropRequest, opts ...grpc.CallOption) (*DropResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(DropResponse)
+	err := c.cc.Invoke(ctx, Blocks_Drop_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *blocksClient) Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (*CheckResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CheckResponse)
+	err := c.cc.Invoke(ctx, Blocks_Check_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *blocksClient) Audit(ctx context.Context, in *AuditRequest, opts ...grpc.CallOption) (*AuditResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AuditResponse)
+	err := c.cc.Invoke(ctx, Blocks_Audit_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // BlocksServer is the server API for Blocks service.
 // All implementations must embed UnimplementedBlocksServer
 // for forward compatibility.
@@ -101,6 +153,14 @@ type BlocksServer interface {
 	// Forward is Write between chunkservers. It stores one copy.
 	Forward(grpc.BidiStreamingServer[WriteBatch, WriteReplies]) error
 	Read(grpc.BidiStreamingServer[ReadBatch, ReadReplies]) error
+	// Copy makes sure that a disk has good copies of some blocks.
+	Copy(context.Context, *CopyRequest) (*CopyResponse, error)
+	// Drop deletes copies that are surplus.
+	Drop(context.Context, *DropRequest) (*DropResponse, error)
+	// Check tells which of some blocks a disk lacks.
+	Check(context.Context, *CheckRequest) (*CheckResponse, error)
+	// Audit has the server send its inventory now, and returns when it has.
+	Audit(context.Context, *AuditRequest) (*AuditResponse, error)
 	mustEmbedUnimplementedBlocksServer()
 }
 
@@ -119,6 +179,18 @@ func (UnimplementedBlocksServer) Forward(grpc.BidiStreamingServer[WriteBatch, Wr
 }
 func (UnimplementedBlocksServer) Read(grpc.BidiStreamingServer[ReadBatch, ReadReplies]) error {
 	return status.Error(codes.Unimplemented, "method Read not implemented")
+}
+func (UnimplementedBlocksServer) Copy(context.Context, *CopyRequest) (*CopyResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Copy not implemented")
+}
+func (UnimplementedBlocksServer) Drop(context.Context, *DropRequest) (*DropResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Drop not implemented")
+}
+func (UnimplementedBlocksServer) Check(context.Context, *CheckRequest) (*CheckResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Check not implemented")
+}
+func (UnimplementedBlocksServer) Audit(context.Context, *AuditRequest) (*AuditResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Audit not implemented")
 }
 func (UnimplementedBlocksServer) mustEmbedUnimplementedBlocksServer() {}
 func (UnimplementedBlocksServer) testEmbeddedByValue()                {}
@@ -162,13 +234,102 @@ func _Blocks_Read_Handler(srv interface{}, stream grpc.ServerStream) error {
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Blocks_ReadServer = grpc.BidiStreamingServer[ReadBatch, ReadReplies]
 
+func _Blocks_Copy_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CopyRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(BlocksServer).Copy(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Blocks_Copy_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(BlocksServer).Copy(ctx, req.(*CopyRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Blocks_Drop_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DropRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(BlocksServer).Drop(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Blocks_Drop_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(BlocksServer).Drop(ctx, req.(*DropRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Blocks_Check_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CheckRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(BlocksServer).Check(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Blocks_Check_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(BlocksServer).Check(ctx, req.(*CheckRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Blocks_Audit_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AuditRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(BlocksServer).Audit(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Blocks_Audit_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(BlocksServer).Audit(ctx, req.(*AuditRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Blocks_ServiceDesc is the grpc.ServiceDesc for Blocks service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
 var Blocks_ServiceDesc = grpc.ServiceDesc{
 	ServiceName: "flatdfs.v1.Blocks",
 	HandlerType: (*BlocksServer)(nil),
-	Methods:     []grpc.MethodDesc{},
+	Methods: []grpc.MethodDesc{
+		{
+			MethodName: "Copy",
+			Handler:    _Blocks_Copy_Handler,
+		},
+		{
+			MethodName: "Drop",
+			Handler:    _Blocks_Drop_Handler,
+		},
+		{
+			MethodName: "Check",
+			Handler:    _Blocks_Check_Handler,
+		},
+		{
+			MethodName: "Audit",
+			Handler:    _Blocks_Audit_Handler,
+		},
+	},
 	Streams: []grpc.StreamDesc{
 		{
 			StreamName:    "Write",

@@ -6,8 +6,9 @@ package wire
 
 // Limits of the protocol. A server refuses a request past any of them.
 const (
-	// MaxMessageSize bounds one gRPC message, in bytes.
-	MaxMessageSize = 4 << 20
+	// MaxRequestSize and MaxReplySize bound one gRPC message, in bytes.
+	MaxRequestSize = 3 << 19
+	MaxReplySize   = 4 << 20
 	// MaxNameLength bounds the name of a file, in bytes.
 	MaxNameLength = 255
 	// MaxPathLength bounds a path, and the target of a symbolic link, in bytes.
@@ -18,6 +19,8 @@ const (
 	MaxRequestExtents = 1024
 	// MaxSequenceWindow bounds how far a change's sequence number may be past its floor.
 	MaxSequenceWindow = 8192
-	// MaxInventoryBlocks bounds the blocks in one InventoryRequest.
-	MaxInventoryBlocks = 16384
+	// MaxListedBlocks bounds the blocks in one inventory, or in one order of the master.
+	MaxListedBlocks = 16384
+	// MaxBatchCalls bounds the requests in one message of a batched stream.
+	MaxBatchCalls = 1024
 )

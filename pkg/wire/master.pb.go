@@ -21,6 +21,58 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type FsckFile_State int32
+
+const (
+	FsckFile_STATE_UNSPECIFIED      FsckFile_State = 0
+	FsckFile_STATE_LOST             FsckFile_State = 1
+	FsckFile_STATE_UNAVAILABLE      FsckFile_State = 2
+	FsckFile_STATE_UNDER_REPLICATED FsckFile_State = 3
+)
+
+// Enum value maps for FsckFile_State.
+var (
+	FsckFile_State_name = map[int32]string{
+		0: "STATE_UNSPECIFIED",
+		1: "STATE_LOST",
+		2: "STATE_UNAVAILABLE",
+		3: "STATE_UNDER_REPLICATED",
+	}
+	FsckFile_State_value = map[string]int32{
+		"STATE_UNSPECIFIED":      0,
+		"STATE_LOST":             1,
+		"STATE_UNAVAILABLE":      2,
+		"STATE_UNDER_REPLICATED": 3,
+	}
+)
+
+func (x FsckFile_State) Enum() *FsckFile_State {
+	p := new(FsckFile_State)
+	*p = x
+	return p
+}
+
+func (x FsckFile_State) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (FsckFile_State) Descriptor() protoreflect.EnumDescriptor {
+	return file_pkg_wire_master_proto_enumTypes[0].Descriptor()
+}
+
+func (FsckFile_State) Type() protoreflect.EnumType {
+	return &file_pkg_wire_master_proto_enumTypes[0]
+}
+
+func (x FsckFile_State) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use FsckFile_State.Descriptor instead.
+func (FsckFile_State) EnumDescriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{18, 0}
+}
+
 type LeaderRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -226,7 +278,12 @@ type DiskReport struct {
 	// Blocks that the master's history cannot account for.
 	UnaccountedBlocks int64 `protobuf:"varint,6,opt,name=unaccounted_blocks,json=unaccountedBlocks,proto3" json:"unaccounted_blocks,omitempty"`
 	// Why the disk takes no writes, if it has failed.
-	Failure       string `protobuf:"bytes,7,opt,name=failure,proto3" json:"failure,omitempty"`
+	Failure string `protobuf:"bytes,7,opt,name=failure,proto3" json:"failure,omitempty"`
+	// The last mark that a leader gave this disk. A history that has not reached it is an old one.
+	Mark uint64 `protobuf:"varint,8,opt,name=mark,proto3" json:"mark,omitempty"`
+	// Blocks that a read found damaged, and that have not been replaced; some of them by ID.
+	DamagedBlocks int64    `protobuf:"varint,9,opt,name=damaged_blocks,json=damagedBlocks,proto3" json:"damaged_blocks,omitempty"`
+	Damaged       []uint64 `protobuf:"fixed64,10,rep,packed,name=damaged,proto3" json:"damaged,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -308,6 +365,27 @@ func (x *DiskReport) GetFailure() string {
 		return x.Failure
 	}
 	return ""
+}
+
+func (x *DiskReport) GetMark() uint64 {
+	if x != nil {
+		return x.Mark
+	}
+	return 0
+}
+
+func (x *DiskReport) GetDamagedBlocks() int64 {
+	if x != nil {
+		return x.DamagedBlocks
+	}
+	return 0
+}
+
+func (x *DiskReport) GetDamaged() []uint64 {
+	if x != nil {
+		return x.Damaged
+	}
+	return nil
 }
 
 type HeartbeatRequest struct {
@@ -399,8 +477,10 @@ type HeartbeatResponse struct {
 	GraceNanos int64 `protobuf:"varint,5,opt,name=grace_nanos,json=graceNanos,proto3" json:"grace_nanos,omitempty"`
 	// Changes when the master wants a new inventory.
 	InventoryRound uint64 `protobuf:"varint,6,opt,name=inventory_round,json=inventoryRound,proto3" json:"inventory_round,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// For the disks to keep.
+	Mark          uint64 `protobuf:"varint,7,opt,name=mark,proto3" json:"mark,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *HeartbeatResponse) Reset() {
@@ -475,6 +555,13 @@ func (x *HeartbeatResponse) GetInventoryRound() uint64 {
 	return 0
 }
 
+func (x *HeartbeatResponse) GetMark() uint64 {
+	if x != nil {
+		return x.Mark
+	}
+	return 0
+}
+
 // DeadBlocks will never be named by a file again.
 type DeadBlocks struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -532,7 +619,11 @@ type InventoryRequest struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Cluster uint64                 `protobuf:"fixed64,1,opt,name=cluster,proto3" json:"cluster,omitempty"`
 	// Some of the blocks on a disk, at most 16,384.
-	Blocks        []uint64 `protobuf:"fixed64,2,rep,packed,name=blocks,proto3" json:"blocks,omitempty"`
+	Blocks []uint64 `protobuf:"fixed64,2,rep,packed,name=blocks,proto3" json:"blocks,omitempty"`
+	Disk   uint64   `protobuf:"fixed64,3,opt,name=disk,proto3" json:"disk,omitempty"`
+	// These begin and end one pass over all of the disk's blocks.
+	First         bool `protobuf:"varint,4,opt,name=first,proto3" json:"first,omitempty"`
+	Last          bool `protobuf:"varint,5,opt,name=last,proto3" json:"last,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -579,6 +670,27 @@ func (x *InventoryRequest) GetBlocks() []uint64 {
 		return x.Blocks
 	}
 	return nil
+}
+
+func (x *InventoryRequest) GetDisk() uint64 {
+	if x != nil {
+		return x.Disk
+	}
+	return 0
+}
+
+func (x *InventoryRequest) GetFirst() bool {
+	if x != nil {
+		return x.First
+	}
+	return false
+}
+
+func (x *InventoryRequest) GetLast() bool {
+	if x != nil {
+		return x.Last
+	}
+	return false
 }
 
 type InventoryResponse struct {
@@ -697,8 +809,16 @@ type StatusResponse struct {
 	UnderReplicatedBlocks int64         `protobuf:"varint,12,opt,name=under_replicated_blocks,json=underReplicatedBlocks,proto3" json:"under_replicated_blocks,omitempty"`
 	UnavailableBlocks     int64         `protobuf:"varint,13,opt,name=unavailable_blocks,json=unavailableBlocks,proto3" json:"unavailable_blocks,omitempty"`
 	Disks                 []*DiskStatus `protobuf:"bytes,14,rep,name=disks,proto3" json:"disks,omitempty"`
-	unknownFields         protoimpl.UnknownFields
-	sizeCache             protoimpl.SizeCache
+	// Replica sets whose copies are being made or moved, or wait for that.
+	PendingSets int64 `protobuf:"varint,15,opt,name=pending_sets,json=pendingSets,proto3" json:"pending_sets,omitempty"`
+	// Copies made since this master began to lead.
+	CopiedBlocks int64 `protobuf:"varint,16,opt,name=copied_blocks,json=copiedBlocks,proto3" json:"copied_blocks,omitempty"`
+	// Blocks of which repair found no good copy.
+	LostBlocks     int64 `protobuf:"varint,17,opt,name=lost_blocks,json=lostBlocks,proto3" json:"lost_blocks,omitempty"`
+	EtcdUsedBytes  int64 `protobuf:"varint,18,opt,name=etcd_used_bytes,json=etcdUsedBytes,proto3" json:"etcd_used_bytes,omitempty"`
+	EtcdQuotaBytes int64 `protobuf:"varint,19,opt,name=etcd_quota_bytes,json=etcdQuotaBytes,proto3" json:"etcd_quota_bytes,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *StatusResponse) Reset() {
@@ -829,12 +949,50 @@ func (x *StatusResponse) GetDisks() []*DiskStatus {
 	return nil
 }
 
+func (x *StatusResponse) GetPendingSets() int64 {
+	if x != nil {
+		return x.PendingSets
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetCopiedBlocks() int64 {
+	if x != nil {
+		return x.CopiedBlocks
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetLostBlocks() int64 {
+	if x != nil {
+		return x.LostBlocks
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetEtcdUsedBytes() int64 {
+	if x != nil {
+		return x.EtcdUsedBytes
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetEtcdQuotaBytes() int64 {
+	if x != nil {
+		return x.EtcdQuotaBytes
+	}
+	return 0
+}
+
 type DiskStatus struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Report        *DiskReport            `protobuf:"bytes,1,opt,name=report,proto3" json:"report,omitempty"`
-	Address       string                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
-	Zone          string                 `protobuf:"bytes,3,opt,name=zone,proto3" json:"zone,omitempty"`
-	Up            bool                   `protobuf:"varint,4,opt,name=up,proto3" json:"up,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Report   *DiskReport            `protobuf:"bytes,1,opt,name=report,proto3" json:"report,omitempty"`
+	Address  string                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
+	Zone     string                 `protobuf:"bytes,3,opt,name=zone,proto3" json:"zone,omitempty"`
+	Up       bool                   `protobuf:"varint,4,opt,name=up,proto3" json:"up,omitempty"`
+	Draining bool                   `protobuf:"varint,5,opt,name=draining,proto3" json:"draining,omitempty"`
+	// Blocks of files that the disk is meant to hold.
+	NeededBlocks  int64 `protobuf:"varint,6,opt,name=needed_blocks,json=neededBlocks,proto3" json:"needed_blocks,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -897,6 +1055,491 @@ func (x *DiskStatus) GetUp() bool {
 	return false
 }
 
+func (x *DiskStatus) GetDraining() bool {
+	if x != nil {
+		return x.Draining
+	}
+	return false
+}
+
+func (x *DiskStatus) GetNeededBlocks() int64 {
+	if x != nil {
+		return x.NeededBlocks
+	}
+	return 0
+}
+
+type DrainRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The address of a chunkserver, or the ID of a disk.
+	Target        string `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Cancel        bool   `protobuf:"varint,2,opt,name=cancel,proto3" json:"cancel,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DrainRequest) Reset() {
+	*x = DrainRequest{}
+	mi := &file_pkg_wire_master_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DrainRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DrainRequest) ProtoMessage() {}
+
+func (x *DrainRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DrainRequest.ProtoReflect.Descriptor instead.
+func (*DrainRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *DrainRequest) GetTarget() string {
+	if x != nil {
+		return x.Target
+	}
+	return ""
+}
+
+func (x *DrainRequest) GetCancel() bool {
+	if x != nil {
+		return x.Cancel
+	}
+	return false
+}
+
+type DrainResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Error         *Error                 `protobuf:"bytes,1,opt,name=error,proto3" json:"error,omitempty"`
+	Disks         []uint64               `protobuf:"fixed64,2,rep,packed,name=disks,proto3" json:"disks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DrainResponse) Reset() {
+	*x = DrainResponse{}
+	mi := &file_pkg_wire_master_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DrainResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DrainResponse) ProtoMessage() {}
+
+func (x *DrainResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DrainResponse.ProtoReflect.Descriptor instead.
+func (*DrainResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *DrainResponse) GetError() *Error {
+	if x != nil {
+		return x.Error
+	}
+	return nil
+}
+
+func (x *DrainResponse) GetDisks() []uint64 {
+	if x != nil {
+		return x.Disks
+	}
+	return nil
+}
+
+type FsckRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Deep  bool                   `protobuf:"varint,1,opt,name=deep,proto3" json:"deep,omitempty"`
+	// First let the cluster collect the blocks that its history cannot account for.
+	CollectUnaccounted bool `protobuf:"varint,2,opt,name=collect_unaccounted,json=collectUnaccounted,proto3" json:"collect_unaccounted,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
+}
+
+func (x *FsckRequest) Reset() {
+	*x = FsckRequest{}
+	mi := &file_pkg_wire_master_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FsckRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FsckRequest) ProtoMessage() {}
+
+func (x *FsckRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FsckRequest.ProtoReflect.Descriptor instead.
+func (*FsckRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *FsckRequest) GetDeep() bool {
+	if x != nil {
+		return x.Deep
+	}
+	return false
+}
+
+func (x *FsckRequest) GetCollectUnaccounted() bool {
+	if x != nil {
+		return x.CollectUnaccounted
+	}
+	return false
+}
+
+type FsckResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	CheckedBlocks int64                  `protobuf:"varint,1,opt,name=checked_blocks,json=checkedBlocks,proto3" json:"checked_blocks,omitempty"`
+	TotalBlocks   int64                  `protobuf:"varint,2,opt,name=total_blocks,json=totalBlocks,proto3" json:"total_blocks,omitempty"`
+	Report        *FsckReport            `protobuf:"bytes,3,opt,name=report,proto3" json:"report,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FsckResponse) Reset() {
+	*x = FsckResponse{}
+	mi := &file_pkg_wire_master_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FsckResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FsckResponse) ProtoMessage() {}
+
+func (x *FsckResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FsckResponse.ProtoReflect.Descriptor instead.
+func (*FsckResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *FsckResponse) GetCheckedBlocks() int64 {
+	if x != nil {
+		return x.CheckedBlocks
+	}
+	return 0
+}
+
+func (x *FsckResponse) GetTotalBlocks() int64 {
+	if x != nil {
+		return x.TotalBlocks
+	}
+	return 0
+}
+
+func (x *FsckResponse) GetReport() *FsckReport {
+	if x != nil {
+		return x.Report
+	}
+	return nil
+}
+
+type FsckReport struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Blocks with a good copy, and fewer than they should have.
+	UnderReplicatedBlocks int64 `protobuf:"varint,1,opt,name=under_replicated_blocks,json=underReplicatedBlocks,proto3" json:"under_replicated_blocks,omitempty"`
+	// Copies that a disk that is up should have and does not, and has in a damaged state.
+	MissingCopies int64 `protobuf:"varint,2,opt,name=missing_copies,json=missingCopies,proto3" json:"missing_copies,omitempty"`
+	DamagedCopies int64 `protobuf:"varint,3,opt,name=damaged_copies,json=damagedCopies,proto3" json:"damaged_copies,omitempty"`
+	// Blocks with no good copy: for good, or unless a disk that is down returns.
+	LostBlocks        int64 `protobuf:"varint,4,opt,name=lost_blocks,json=lostBlocks,proto3" json:"lost_blocks,omitempty"`
+	UnavailableBlocks int64 `protobuf:"varint,5,opt,name=unavailable_blocks,json=unavailableBlocks,proto3" json:"unavailable_blocks,omitempty"`
+	// Copies that take space and that no file needs there.
+	DeadCopies        int64 `protobuf:"varint,6,opt,name=dead_copies,json=deadCopies,proto3" json:"dead_copies,omitempty"`
+	SurplusCopies     int64 `protobuf:"varint,7,opt,name=surplus_copies,json=surplusCopies,proto3" json:"surplus_copies,omitempty"`
+	UnaccountedCopies int64 `protobuf:"varint,8,opt,name=unaccounted_copies,json=unaccountedCopies,proto3" json:"unaccounted_copies,omitempty"`
+	// The worst first. There may be more.
+	Files         []*FsckFile `protobuf:"bytes,9,rep,name=files,proto3" json:"files,omitempty"`
+	MoreFiles     bool        `protobuf:"varint,10,opt,name=more_files,json=moreFiles,proto3" json:"more_files,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FsckReport) Reset() {
+	*x = FsckReport{}
+	mi := &file_pkg_wire_master_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FsckReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FsckReport) ProtoMessage() {}
+
+func (x *FsckReport) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FsckReport.ProtoReflect.Descriptor instead.
+func (*FsckReport) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *FsckReport) GetUnderReplicatedBlocks() int64 {
+	if x != nil {
+		return x.UnderReplicatedBlocks
+	}
+	return 0
+}
+
+func (x *FsckReport) GetMissingCopies() int64 {
+	if x != nil {
+		return x.MissingCopies
+	}
+	return 0
+}
+
+func (x *FsckReport) GetDamagedCopies() int64 {
+	if x != nil {
+		return x.DamagedCopies
+	}
+	return 0
+}
+
+func (x *FsckReport) GetLostBlocks() int64 {
+	if x != nil {
+		return x.LostBlocks
+	}
+	return 0
+}
+
+func (x *FsckReport) GetUnavailableBlocks() int64 {
+	if x != nil {
+		return x.UnavailableBlocks
+	}
+	return 0
+}
+
+func (x *FsckReport) GetDeadCopies() int64 {
+	if x != nil {
+		return x.DeadCopies
+	}
+	return 0
+}
+
+func (x *FsckReport) GetSurplusCopies() int64 {
+	if x != nil {
+		return x.SurplusCopies
+	}
+	return 0
+}
+
+func (x *FsckReport) GetUnaccountedCopies() int64 {
+	if x != nil {
+		return x.UnaccountedCopies
+	}
+	return 0
+}
+
+func (x *FsckReport) GetFiles() []*FsckFile {
+	if x != nil {
+		return x.Files
+	}
+	return nil
+}
+
+func (x *FsckReport) GetMoreFiles() bool {
+	if x != nil {
+		return x.MoreFiles
+	}
+	return false
+}
+
+type FsckFile struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	State         FsckFile_State         `protobuf:"varint,2,opt,name=state,proto3,enum=flatdfs.v1.FsckFile_State" json:"state,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FsckFile) Reset() {
+	*x = FsckFile{}
+	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FsckFile) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FsckFile) ProtoMessage() {}
+
+func (x *FsckFile) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FsckFile.ProtoReflect.Descriptor instead.
+func (*FsckFile) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *FsckFile) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *FsckFile) GetState() FsckFile_State {
+	if x != nil {
+		return x.State
+	}
+	return FsckFile_STATE_UNSPECIFIED
+}
+
+type BackupRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *BackupRequest) Reset() {
+	*x = BackupRequest{}
+	mi := &file_pkg_wire_master_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BackupRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BackupRequest) ProtoMessage() {}
+
+func (x *BackupRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BackupRequest.ProtoReflect.Descriptor instead.
+func (*BackupRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{19}
+}
+
+type BackupResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Data          []byte                 `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *BackupResponse) Reset() {
+	*x = BackupResponse{}
+	mi := &file_pkg_wire_master_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BackupResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BackupResponse) ProtoMessage() {}
+
+func (x *BackupResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BackupResponse.ProtoReflect.Descriptor instead.
+func (*BackupResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *BackupResponse) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
 var File_pkg_wire_master_proto protoreflect.FileDescriptor
 
 const file_pkg_wire_master_proto_rawDesc = "" +
@@ -913,7 +1556,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\brequests\x18\x01 \x03(\v2\x13.flatdfs.v1.RequestR\brequests\"N\n" +
 	"\vCallReplies\x12\x12\n" +
 	"\x04tags\x18\x01 \x03(\x04R\x04tags\x12+\n" +
-	"\areplies\x18\x02 \x03(\v2\x11.flatdfs.v1.ReplyR\areplies\"\xf4\x01\n" +
+	"\areplies\x18\x02 \x03(\v2\x11.flatdfs.v1.ReplyR\areplies\"\xc9\x02\n" +
 	"\n" +
 	"DiskReport\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12%\n" +
@@ -923,13 +1566,17 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x11reclaimable_bytes\x18\x04 \x01(\x03R\x10reclaimableBytes\x12\x16\n" +
 	"\x06blocks\x18\x05 \x01(\x03R\x06blocks\x12-\n" +
 	"\x12unaccounted_blocks\x18\x06 \x01(\x03R\x11unaccountedBlocks\x12\x18\n" +
-	"\afailure\x18\a \x01(\tR\afailure\"\xa2\x01\n" +
+	"\afailure\x18\a \x01(\tR\afailure\x12\x12\n" +
+	"\x04mark\x18\b \x01(\x04R\x04mark\x12%\n" +
+	"\x0edamaged_blocks\x18\t \x01(\x03R\rdamagedBlocks\x12\x18\n" +
+	"\adamaged\x18\n" +
+	" \x03(\x06R\adamaged\"\xa2\x01\n" +
 	"\x10HeartbeatRequest\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
 	"\x04zone\x18\x03 \x01(\tR\x04zone\x12,\n" +
 	"\x05disks\x18\x04 \x03(\v2\x16.flatdfs.v1.DiskReportR\x05disks\x12\x18\n" +
-	"\aleaving\x18\x05 \x01(\bR\aleaving\"\xcd\x01\n" +
+	"\aleaving\x18\x05 \x01(\bR\aleaving\"\xe1\x01\n" +
 	"\x11HeartbeatResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12*\n" +
@@ -937,19 +1584,23 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x04more\x18\x04 \x01(\bR\x04more\x12\x1f\n" +
 	"\vgrace_nanos\x18\x05 \x01(\x03R\n" +
 	"graceNanos\x12'\n" +
-	"\x0finventory_round\x18\x06 \x01(\x04R\x0einventoryRound\"8\n" +
+	"\x0finventory_round\x18\x06 \x01(\x04R\x0einventoryRound\x12\x12\n" +
+	"\x04mark\x18\a \x01(\x04R\x04mark\"8\n" +
 	"\n" +
 	"DeadBlocks\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x16\n" +
-	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\"D\n" +
+	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\"\x82\x01\n" +
 	"\x10InventoryRequest\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x16\n" +
-	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\"_\n" +
+	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\x12\x12\n" +
+	"\x04disk\x18\x03 \x01(\x06R\x04disk\x12\x14\n" +
+	"\x05first\x18\x04 \x01(\bR\x05first\x12\x12\n" +
+	"\x04last\x18\x05 \x01(\bR\x04last\"_\n" +
 	"\x11InventoryResponse\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x12\n" +
 	"\x04dead\x18\x02 \x03(\x06R\x04dead\x12 \n" +
 	"\vunaccounted\x18\x03 \x01(\x03R\vunaccounted\"\x0f\n" +
-	"\rStatusRequest\"\x8b\x04\n" +
+	"\rStatusRequest\"\xc6\x05\n" +
 	"\x0eStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12%\n" +
 	"\x0eleader_address\x18\x02 \x01(\tR\rleaderAddress\x12\x1a\n" +
@@ -966,17 +1617,69 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x06blocks\x18\v \x01(\x03R\x06blocks\x126\n" +
 	"\x17under_replicated_blocks\x18\f \x01(\x03R\x15underReplicatedBlocks\x12-\n" +
 	"\x12unavailable_blocks\x18\r \x01(\x03R\x11unavailableBlocks\x12,\n" +
-	"\x05disks\x18\x0e \x03(\v2\x16.flatdfs.v1.DiskStatusR\x05disks\"z\n" +
+	"\x05disks\x18\x0e \x03(\v2\x16.flatdfs.v1.DiskStatusR\x05disks\x12!\n" +
+	"\fpending_sets\x18\x0f \x01(\x03R\vpendingSets\x12#\n" +
+	"\rcopied_blocks\x18\x10 \x01(\x03R\fcopiedBlocks\x12\x1f\n" +
+	"\vlost_blocks\x18\x11 \x01(\x03R\n" +
+	"lostBlocks\x12&\n" +
+	"\x0fetcd_used_bytes\x18\x12 \x01(\x03R\retcdUsedBytes\x12(\n" +
+	"\x10etcd_quota_bytes\x18\x13 \x01(\x03R\x0eetcdQuotaBytes\"\xbb\x01\n" +
 	"\n" +
 	"DiskStatus\x12.\n" +
 	"\x06report\x18\x01 \x01(\v2\x16.flatdfs.v1.DiskReportR\x06report\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
 	"\x04zone\x18\x03 \x01(\tR\x04zone\x12\x0e\n" +
-	"\x02up\x18\x04 \x01(\bR\x02up2\xdb\x02\n" +
+	"\x02up\x18\x04 \x01(\bR\x02up\x12\x1a\n" +
+	"\bdraining\x18\x05 \x01(\bR\bdraining\x12#\n" +
+	"\rneeded_blocks\x18\x06 \x01(\x03R\fneededBlocks\">\n" +
+	"\fDrainRequest\x12\x16\n" +
+	"\x06target\x18\x01 \x01(\tR\x06target\x12\x16\n" +
+	"\x06cancel\x18\x02 \x01(\bR\x06cancel\"N\n" +
+	"\rDrainResponse\x12'\n" +
+	"\x05error\x18\x01 \x01(\v2\x11.flatdfs.v1.ErrorR\x05error\x12\x14\n" +
+	"\x05disks\x18\x02 \x03(\x06R\x05disks\"R\n" +
+	"\vFsckRequest\x12\x12\n" +
+	"\x04deep\x18\x01 \x01(\bR\x04deep\x12/\n" +
+	"\x13collect_unaccounted\x18\x02 \x01(\bR\x12collectUnaccounted\"\x88\x01\n" +
+	"\fFsckResponse\x12%\n" +
+	"\x0echecked_blocks\x18\x01 \x01(\x03R\rcheckedBlocks\x12!\n" +
+	"\ftotal_blocks\x18\x02 \x01(\x03R\vtotalBlocks\x12.\n" +
+	"\x06report\x18\x03 \x01(\v2\x16.flatdfs.v1.FsckReportR\x06report\"\xa4\x03\n" +
+	"\n" +
+	"FsckReport\x126\n" +
+	"\x17under_replicated_blocks\x18\x01 \x01(\x03R\x15underReplicatedBlocks\x12%\n" +
+	"\x0emissing_copies\x18\x02 \x01(\x03R\rmissingCopies\x12%\n" +
+	"\x0edamaged_copies\x18\x03 \x01(\x03R\rdamagedCopies\x12\x1f\n" +
+	"\vlost_blocks\x18\x04 \x01(\x03R\n" +
+	"lostBlocks\x12-\n" +
+	"\x12unavailable_blocks\x18\x05 \x01(\x03R\x11unavailableBlocks\x12\x1f\n" +
+	"\vdead_copies\x18\x06 \x01(\x03R\n" +
+	"deadCopies\x12%\n" +
+	"\x0esurplus_copies\x18\a \x01(\x03R\rsurplusCopies\x12-\n" +
+	"\x12unaccounted_copies\x18\b \x01(\x03R\x11unaccountedCopies\x12*\n" +
+	"\x05files\x18\t \x03(\v2\x14.flatdfs.v1.FsckFileR\x05files\x12\x1d\n" +
+	"\n" +
+	"more_files\x18\n" +
+	" \x01(\bR\tmoreFiles\"\xb3\x01\n" +
+	"\bFsckFile\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x120\n" +
+	"\x05state\x18\x02 \x01(\x0e2\x1a.flatdfs.v1.FsckFile.StateR\x05state\"a\n" +
+	"\x05State\x12\x15\n" +
+	"\x11STATE_UNSPECIFIED\x10\x00\x12\x0e\n" +
+	"\n" +
+	"STATE_LOST\x10\x01\x12\x15\n" +
+	"\x11STATE_UNAVAILABLE\x10\x02\x12\x1a\n" +
+	"\x16STATE_UNDER_REPLICATED\x10\x03\"\x0f\n" +
+	"\rBackupRequest\"$\n" +
+	"\x0eBackupResponse\x12\x12\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data2\x99\x04\n" +
 	"\x06Master\x12?\n" +
 	"\x06Leader\x12\x19.flatdfs.v1.LeaderRequest\x1a\x1a.flatdfs.v1.LeaderResponse\x12;\n" +
 	"\x05Calls\x12\x15.flatdfs.v1.CallBatch\x1a\x17.flatdfs.v1.CallReplies(\x010\x01\x12?\n" +
-	"\x06Status\x12\x19.flatdfs.v1.StatusRequest\x1a\x1a.flatdfs.v1.StatusResponse\x12H\n" +
+	"\x06Status\x12\x19.flatdfs.v1.StatusRequest\x1a\x1a.flatdfs.v1.StatusResponse\x12<\n" +
+	"\x05Drain\x12\x18.flatdfs.v1.DrainRequest\x1a\x19.flatdfs.v1.DrainResponse\x12;\n" +
+	"\x04Fsck\x12\x17.flatdfs.v1.FsckRequest\x1a\x18.flatdfs.v1.FsckResponse0\x01\x12A\n" +
+	"\x06Backup\x12\x19.flatdfs.v1.BackupRequest\x1a\x1a.flatdfs.v1.BackupResponse0\x01\x12H\n" +
 	"\tHeartbeat\x12\x1c.flatdfs.v1.HeartbeatRequest\x1a\x1d.flatdfs.v1.HeartbeatResponse\x12H\n" +
 	"\tInventory\x12\x1c.flatdfs.v1.InventoryRequest\x1a\x1d.flatdfs.v1.InventoryResponseB%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
 
@@ -992,48 +1695,68 @@ func file_pkg_wire_master_proto_rawDescGZIP() []byte {
 	return file_pkg_wire_master_proto_rawDescData
 }
 
-var file_pkg_wire_master_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_pkg_wire_master_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_pkg_wire_master_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_pkg_wire_master_proto_goTypes = []any{
-	(*LeaderRequest)(nil),     // 0: flatdfs.v1.LeaderRequest
-	(*LeaderResponse)(nil),    // 1: flatdfs.v1.LeaderResponse
-	(*CallBatch)(nil),         // 2: flatdfs.v1.CallBatch
-	(*CallReplies)(nil),       // 3: flatdfs.v1.CallReplies
-	(*DiskReport)(nil),        // 4: flatdfs.v1.DiskReport
-	(*HeartbeatRequest)(nil),  // 5: flatdfs.v1.HeartbeatRequest
-	(*HeartbeatResponse)(nil), // 6: flatdfs.v1.HeartbeatResponse
-	(*DeadBlocks)(nil),        // 7: flatdfs.v1.DeadBlocks
-	(*InventoryRequest)(nil),  // 8: flatdfs.v1.InventoryRequest
-	(*InventoryResponse)(nil), // 9: flatdfs.v1.InventoryResponse
-	(*StatusRequest)(nil),     // 10: flatdfs.v1.StatusRequest
-	(*StatusResponse)(nil),    // 11: flatdfs.v1.StatusResponse
-	(*DiskStatus)(nil),        // 12: flatdfs.v1.DiskStatus
-	(*Request)(nil),           // 13: flatdfs.v1.Request
-	(*Reply)(nil),             // 14: flatdfs.v1.Reply
-	(*Error)(nil),             // 15: flatdfs.v1.Error
+	(FsckFile_State)(0),       // 0: flatdfs.v1.FsckFile.State
+	(*LeaderRequest)(nil),     // 1: flatdfs.v1.LeaderRequest
+	(*LeaderResponse)(nil),    // 2: flatdfs.v1.LeaderResponse
+	(*CallBatch)(nil),         // 3: flatdfs.v1.CallBatch
+	(*CallReplies)(nil),       // 4: flatdfs.v1.CallReplies
+	(*DiskReport)(nil),        // 5: flatdfs.v1.DiskReport
+	(*HeartbeatRequest)(nil),  // 6: flatdfs.v1.HeartbeatRequest
+	(*HeartbeatResponse)(nil), // 7: flatdfs.v1.HeartbeatResponse
+	(*DeadBlocks)(nil),        // 8: flatdfs.v1.DeadBlocks
+	(*InventoryRequest)(nil),  // 9: flatdfs.v1.InventoryRequest
+	(*InventoryResponse)(nil), // 10: flatdfs.v1.InventoryResponse
+	(*StatusRequest)(nil),     // 11: flatdfs.v1.StatusRequest
+	(*StatusResponse)(nil),    // 12: flatdfs.v1.StatusResponse
+	(*DiskStatus)(nil),        // 13: flatdfs.v1.DiskStatus
+	(*DrainRequest)(nil),      // 14: flatdfs.v1.DrainRequest
+	(*DrainResponse)(nil),     // 15: flatdfs.v1.DrainResponse
+	(*FsckRequest)(nil),       // 16: flatdfs.v1.FsckRequest
+	(*FsckResponse)(nil),      // 17: flatdfs.v1.FsckResponse
+	(*FsckReport)(nil),        // 18: flatdfs.v1.FsckReport
+	(*FsckFile)(nil),          // 19: flatdfs.v1.FsckFile
+	(*BackupRequest)(nil),     // 20: flatdfs.v1.BackupRequest
+	(*BackupResponse)(nil),    // 21: flatdfs.v1.BackupResponse
+	(*Request)(nil),           // 22: flatdfs.v1.Request
+	(*Reply)(nil),             // 23: flatdfs.v1.Reply
+	(*Error)(nil),             // 24: flatdfs.v1.Error
 }
 var file_pkg_wire_master_proto_depIdxs = []int32{
-	13, // 0: flatdfs.v1.CallBatch.requests:type_name -> flatdfs.v1.Request
-	14, // 1: flatdfs.v1.CallReplies.replies:type_name -> flatdfs.v1.Reply
-	4,  // 2: flatdfs.v1.HeartbeatRequest.disks:type_name -> flatdfs.v1.DiskReport
-	7,  // 3: flatdfs.v1.HeartbeatResponse.dead:type_name -> flatdfs.v1.DeadBlocks
-	15, // 4: flatdfs.v1.StatusResponse.write_refusal:type_name -> flatdfs.v1.Error
-	12, // 5: flatdfs.v1.StatusResponse.disks:type_name -> flatdfs.v1.DiskStatus
-	4,  // 6: flatdfs.v1.DiskStatus.report:type_name -> flatdfs.v1.DiskReport
-	0,  // 7: flatdfs.v1.Master.Leader:input_type -> flatdfs.v1.LeaderRequest
-	2,  // 8: flatdfs.v1.Master.Calls:input_type -> flatdfs.v1.CallBatch
-	10, // 9: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
-	5,  // 10: flatdfs.v1.Master.Heartbeat:input_type -> flatdfs.v1.HeartbeatRequest
-	8,  // 11: flatdfs.v1.Master.Inventory:input_type -> flatdfs.v1.InventoryRequest
-	1,  // 12: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
-	3,  // 13: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
-	11, // 14: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
-	6,  // 15: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
-	9,  // 16: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
-	12, // [12:17] is the sub-list for method output_type
-	7,  // [7:12] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	22, // 0: flatdfs.v1.CallBatch.requests:type_name -> flatdfs.v1.Request
+	23, // 1: flatdfs.v1.CallReplies.replies:type_name -> flatdfs.v1.Reply
+	5,  // 2: flatdfs.v1.HeartbeatRequest.disks:type_name -> flatdfs.v1.DiskReport
+	8,  // 3: flatdfs.v1.HeartbeatResponse.dead:type_name -> flatdfs.v1.DeadBlocks
+	24, // 4: flatdfs.v1.StatusResponse.write_refusal:type_name -> flatdfs.v1.Error
+	13, // 5: flatdfs.v1.StatusResponse.disks:type_name -> flatdfs.v1.DiskStatus
+	5,  // 6: flatdfs.v1.DiskStatus.report:type_name -> flatdfs.v1.DiskReport
+	24, // 7: flatdfs.v1.DrainResponse.error:type_name -> flatdfs.v1.Error
+	18, // 8: flatdfs.v1.FsckResponse.report:type_name -> flatdfs.v1.FsckReport
+	19, // 9: flatdfs.v1.FsckReport.files:type_name -> flatdfs.v1.FsckFile
+	0,  // 10: flatdfs.v1.FsckFile.state:type_name -> flatdfs.v1.FsckFile.State
+	1,  // 11: flatdfs.v1.Master.Leader:input_type -> flatdfs.v1.LeaderRequest
+	3,  // 12: flatdfs.v1.Master.Calls:input_type -> flatdfs.v1.CallBatch
+	11, // 13: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
+	14, // 14: flatdfs.v1.Master.Drain:input_type -> flatdfs.v1.DrainRequest
+	16, // 15: flatdfs.v1.Master.Fsck:input_type -> flatdfs.v1.FsckRequest
+	20, // 16: flatdfs.v1.Master.Backup:input_type -> flatdfs.v1.BackupRequest
+	6,  // 17: flatdfs.v1.Master.Heartbeat:input_type -> flatdfs.v1.HeartbeatRequest
+	9,  // 18: flatdfs.v1.Master.Inventory:input_type -> flatdfs.v1.InventoryRequest
+	2,  // 19: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
+	4,  // 20: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
+	12, // 21: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
+	15, // 22: flatdfs.v1.Master.Drain:output_type -> flatdfs.v1.DrainResponse
+	17, // 23: flatdfs.v1.Master.Fsck:output_type -> flatdfs.v1.FsckResponse
+	21, // 24: flatdfs.v1.Master.Backup:output_type -> flatdfs.v1.BackupResponse
+	7,  // 25: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
+	10, // 26: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
+	19, // [19:27] is the sub-list for method output_type
+	11, // [11:19] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_pkg_wire_master_proto_init() }
@@ -1048,13 +1771,14 @@ func file_pkg_wire_master_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_wire_master_proto_rawDesc), len(file_pkg_wire_master_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   13,
+			NumEnums:      1,
+			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
 		GoTypes:           file_pkg_wire_master_proto_goTypes,
 		DependencyIndexes: file_pkg_wire_master_proto_depIdxs,
+		EnumInfos:         file_pkg_wire_master_proto_enumTypes,
 		MessageInfos:      file_pkg_wire_master_proto_msgTypes,
 	}.Build()
 	File_pkg_wire_master_proto = out.File

@@ -22,6 +22,9 @@ const (
 	Master_Leader_FullMethodName    = "/flatdfs.v1.Master/Leader"
 	Master_Calls_FullMethodName     = "/flatdfs.v1.Master/Calls"
 	Master_Status_FullMethodName    = "/flatdfs.v1.Master/Status"
+	Master_Drain_FullMethodName     = "/flatdfs.v1.Master/Drain"
+	Master_Fsck_FullMethodName      = "/flatdfs.v1.Master/Fsck"
+	Master_Backup_FullMethodName    = "/flatdfs.v1.Master/Backup"
 	Master_Heartbeat_FullMethodName = "/flatdfs.v1.Master/Heartbeat"
 	Master_Inventory_FullMethodName = "/flatdfs.v1.Master/Inventory"
 )
@@ -37,6 +40,12 @@ type MasterClient interface {
 	// Calls is a batched stream, numbered like those of the Blocks service.
 	Calls(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[CallBatch, CallReplies], error)
 	Status(ctx context.Context, in *StatusRequest, opts ...grpc.CallOption) (*StatusResponse, error)
+	// Drain starts or cancels the emptying of disks. It is harmless to repeat.
+	Drain(ctx context.Context, in *DrainRequest, opts ...grpc.CallOption) (*DrainResponse, error)
+	// Fsck sends its progress, and at last a report.
+	Fsck(ctx context.Context, in *FsckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[FsckResponse], error)
+	// Backup sends a file that `flatdfs restore` reads.
+	Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error)
 	// Heartbeat and Inventory are for chunkservers.
 	Heartbeat(ctx context.Context, in *HeartbeatRequest, opts ...grpc.CallOption) (*HeartbeatResponse, error)
 	Inventory(ctx context.Context, in *InventoryRequest, opts ...grpc.CallOption) (*InventoryResponse, error)
@@ -83,6 +92,54 @@ func (c *masterClient) Status(ctx context.Context, in *StatusRequest, opts ...gr
 	return out, nil
 }
 
+func (c *masterClient) Drain(ctx context.Context, in *DrainRequest, opts ...grpc.CallOption) (*DrainResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(DrainResponse)
+	err := c.cc.Invoke(ctx, Master_Drain_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *masterClient) Fsck(ctx context.Context, in *FsckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[FsckResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Master_ServiceDesc.Streams[1], Master_Fsck_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[FsckRequest, FsckResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Master_FsckClient = grpc.ServerStreamingClient[FsckResponse]
+
+func (c *masterClient) Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Master_ServiceDesc.Streams[2], Master_Backup_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[BackupRequest, BackupResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Master_BackupClient = grpc.ServerStreamingClient[BackupResponse]
+
 func (c *masterClient) Heartbeat(ctx context.Context, in *HeartbeatRequest, opts ...grpc.CallOption) (*HeartbeatResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(HeartbeatResponse)
@@ -114,6 +171,12 @@ type MasterServer interface {
 	// Calls is a batched stream, numbered like those of the Blocks service.
 	Calls(grpc.BidiStreamingServer[CallBatch, CallReplies]) error
 	Status(context.Context, *StatusRequest) (*StatusResponse, error)
+	// Drain starts or cancels the emptying of disks. It is harmless to repeat.
+	Drain(context.Context, *DrainRequest) (*DrainResponse, error)
+	// Fsck sends its progress, and at last a report.
+	Fsck(*FsckRequest, grpc.ServerStreamingServer[FsckResponse]) error
+	// Backup sends a file that `flatdfs restore` reads.
+	Backup(*BackupRequest, grpc.ServerStreamingServer[BackupResponse]) error
 	// Heartbeat and Inventory are for chunkservers.
 	Heartbeat(context.Context, *HeartbeatRequest) (*HeartbeatResponse, error)
 	Inventory(context.Context, *InventoryRequest) (*InventoryResponse, error)
@@ -135,6 +198,15 @@ func (UnimplementedMasterServer) Calls(grpc.BidiStreamingServer[CallBatch, CallR
 }
 func (UnimplementedMasterServer) Status(context.Context, *StatusRequest) (*StatusResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Status not implemented")
+}
+func (UnimplementedMasterServer) Drain(context.Context, *DrainRequest) (*DrainResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Drain not implemented")
+}
+func (UnimplementedMasterServer) Fsck(*FsckRequest, grpc.ServerStreamingServer[FsckResponse]) error {
+	return status.Error(codes.Unimplemented, "method Fsck not implemented")
+}
+func (UnimplementedMasterServer) Backup(*BackupRequest, grpc.ServerStreamingServer[BackupResponse]) error {
+	return status.Error(codes.Unimplemented, "method Backup not implemented")
 }
 func (UnimplementedMasterServer) Heartbeat(context.Context, *HeartbeatRequest) (*HeartbeatResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Heartbeat not implemented")
@@ -206,6 +278,46 @@ func _Master_Status_Handler(srv interface{}, ctx context.Context, dec func(inter
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Master_Drain_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DrainRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MasterServer).Drain(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Master_Drain_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MasterServer).Drain(ctx, req.(*DrainRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Master_Fsck_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(FsckRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(MasterServer).Fsck(m, &grpc.GenericServerStream[FsckRequest, FsckResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Master_FsckServer = grpc.ServerStreamingServer[FsckResponse]
+
+func _Master_Backup_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(BackupRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(MasterServer).Backup(m, &grpc.GenericServerStream[BackupRequest, BackupResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Master_BackupServer = grpc.ServerStreamingServer[BackupResponse]
+
 func _Master_Heartbeat_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(HeartbeatRequest)
 	if err := dec(in); err != nil {
@@ -258,6 +370,10 @@ var Master_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Master_Status_Handler,
 		},
 		{
+			MethodName: "Drain",
+			Handler:    _Master_Drain_Handler,
+		},
+		{
 			MethodName: "Heartbeat",
 			Handler:    _Master_Heartbeat_Handler,
 		},
@@ -272,6 +388,16 @@ var Master_ServiceDesc = grpc.ServiceDesc{
 			Handler:       _Master_Calls_Handler,
 			ServerStreams: true,
 			ClientStreams: true,
+		},
+		{
+			StreamName:    "Fsck",
+			Handler:       _Master_Fsck_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Backup",
+			Handler:       _Master_Backup_Handler,
+			ServerStreams: true,
 		},
 	},
 	Metadata: "pkg/wire/master.proto",

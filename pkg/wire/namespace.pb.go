@@ -1270,9 +1270,11 @@ func (x *CloseSession) GetClean() bool {
 // OpenGrant asks for block IDs and for replica sets to write them to.
 type OpenGrant struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Disks that the client could not write to, and disks that it found full.
-	Unreachable []uint64 `protobuf:"fixed64,1,rep,packed,name=unreachable,proto3" json:"unreachable,omitempty"`
-	Full        []uint64 `protobuf:"fixed64,2,rep,packed,name=full,proto3" json:"full,omitempty"`
+	// Disks that failed the client or were slow, the latest first. The master
+	// leaves out as many as it can.
+	Avoid []uint64 `protobuf:"fixed64,1,rep,packed,name=avoid,proto3" json:"avoid,omitempty"`
+	// Disks that the client found full.
+	Full []uint64 `protobuf:"fixed64,2,rep,packed,name=full,proto3" json:"full,omitempty"`
 	// The first block of each grant that the client has. The master closes the
 	// session's others, whose replies must have been lost.
 	Held          []uint64 `protobuf:"varint,3,rep,packed,name=held,proto3" json:"held,omitempty"`
@@ -1310,9 +1312,9 @@ func (*OpenGrant) Descriptor() ([]byte, []int) {
 	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{14}
 }
 
-func (x *OpenGrant) GetUnreachable() []uint64 {
+func (x *OpenGrant) GetAvoid() []uint64 {
 	if x != nil {
-		return x.Unreachable
+		return x.Avoid
 	}
 	return nil
 }
@@ -1331,12 +1333,15 @@ func (x *OpenGrant) GetHeld() []uint64 {
 	return nil
 }
 
+// Grant gives each set of the reply, in order, its own run of block IDs.
 type Grant struct {
-	state      protoimpl.MessageState `protogen:"open.v1"`
-	FirstBlock uint64                 `protobuf:"varint,1,opt,name=first_block,json=firstBlock,proto3" json:"first_block,omitempty"`
-	Blocks     uint32                 `protobuf:"varint,2,opt,name=blocks,proto3" json:"blocks,omitempty"`
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	FirstBlock   uint64                 `protobuf:"varint,1,opt,name=first_block,json=firstBlock,proto3" json:"first_block,omitempty"`
+	BlocksPerSet uint32                 `protobuf:"varint,2,opt,name=blocks_per_set,json=blocksPerSet,proto3" json:"blocks_per_set,omitempty"`
 	// The sets have fewer copies than the cluster wants: ask again soon.
-	Degraded      bool `protobuf:"varint,3,opt,name=degraded,proto3" json:"degraded,omitempty"`
+	Degraded bool `protobuf:"varint,3,opt,name=degraded,proto3" json:"degraded,omitempty"`
+	// Ask again after writing this much.
+	Bytes         int64 `protobuf:"varint,4,opt,name=bytes,proto3" json:"bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1378,9 +1383,9 @@ func (x *Grant) GetFirstBlock() uint64 {
 	return 0
 }
 
-func (x *Grant) GetBlocks() uint32 {
+func (x *Grant) GetBlocksPerSet() uint32 {
 	if x != nil {
-		return x.Blocks
+		return x.BlocksPerSet
 	}
 	return 0
 }
@@ -1390,6 +1395,13 @@ func (x *Grant) GetDegraded() bool {
 		return x.Degraded
 	}
 	return false
+}
+
+func (x *Grant) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
 }
 
 type CloseGrant struct {
@@ -2088,16 +2100,17 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x05owner\x18\x01 \x01(\v2\x11.flatdfs.v1.OwnerR\x05owner\"\v\n" +
 	"\tKeepAlive\"$\n" +
 	"\fCloseSession\x12\x14\n" +
-	"\x05clean\x18\x01 \x01(\bR\x05clean\"U\n" +
-	"\tOpenGrant\x12 \n" +
-	"\vunreachable\x18\x01 \x03(\x06R\vunreachable\x12\x12\n" +
+	"\x05clean\x18\x01 \x01(\bR\x05clean\"I\n" +
+	"\tOpenGrant\x12\x14\n" +
+	"\x05avoid\x18\x01 \x03(\x06R\x05avoid\x12\x12\n" +
 	"\x04full\x18\x02 \x03(\x06R\x04full\x12\x12\n" +
-	"\x04held\x18\x03 \x03(\x04R\x04held\"\\\n" +
+	"\x04held\x18\x03 \x03(\x04R\x04held\"\x80\x01\n" +
 	"\x05Grant\x12\x1f\n" +
 	"\vfirst_block\x18\x01 \x01(\x04R\n" +
-	"firstBlock\x12\x16\n" +
-	"\x06blocks\x18\x02 \x01(\rR\x06blocks\x12\x1a\n" +
-	"\bdegraded\x18\x03 \x01(\bR\bdegraded\"C\n" +
+	"firstBlock\x12$\n" +
+	"\x0eblocks_per_set\x18\x02 \x01(\rR\fblocksPerSet\x12\x1a\n" +
+	"\bdegraded\x18\x03 \x01(\bR\bdegraded\x12\x14\n" +
+	"\x05bytes\x18\x04 \x01(\x03R\x05bytes\"C\n" +
 	"\n" +
 	"CloseGrant\x12\x1f\n" +
 	"\vfirst_block\x18\x01 \x01(\x04R\n" +

@@ -1217,12 +1217,12 @@ func (m *OpenGrant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x12
 	}
-	if len(m.Unreachable) > 0 {
-		for iNdEx := len(m.Unreachable) - 1; iNdEx >= 0; iNdEx-- {
+	if len(m.Avoid) > 0 {
+		for iNdEx := len(m.Avoid) - 1; iNdEx >= 0; iNdEx-- {
 			i -= 8
-			binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Unreachable[iNdEx]))
+			binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.Avoid[iNdEx]))
 		}
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Unreachable)*8))
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.Avoid)*8))
 		i--
 		dAtA[i] = 0xa
 	}
@@ -1259,6 +1259,11 @@ func (m *Grant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Bytes != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Bytes))
+		i--
+		dAtA[i] = 0x20
+	}
 	if m.Degraded {
 		i--
 		if m.Degraded {
@@ -1269,8 +1274,8 @@ func (m *Grant) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i--
 		dAtA[i] = 0x18
 	}
-	if m.Blocks != 0 {
-		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Blocks))
+	if m.BlocksPerSet != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.BlocksPerSet))
 		i--
 		dAtA[i] = 0x10
 	}
@@ -2337,8 +2342,8 @@ func (m *OpenGrant) SizeVT() (n int) {
 	}
 	var l int
 	_ = l
-	if len(m.Unreachable) > 0 {
-		n += 1 + protohelpers.SizeOfVarint(uint64(len(m.Unreachable)*8)) + len(m.Unreachable)*8
+	if len(m.Avoid) > 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(len(m.Avoid)*8)) + len(m.Avoid)*8
 	}
 	if len(m.Full) > 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(len(m.Full)*8)) + len(m.Full)*8
@@ -2363,11 +2368,14 @@ func (m *Grant) SizeVT() (n int) {
 	if m.FirstBlock != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.FirstBlock))
 	}
-	if m.Blocks != 0 {
-		n += 1 + protohelpers.SizeOfVarint(uint64(m.Blocks))
+	if m.BlocksPerSet != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.BlocksPerSet))
 	}
 	if m.Degraded {
 		n += 2
+	}
+	if m.Bytes != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.Bytes))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -5057,7 +5065,7 @@ func (m *OpenGrant) UnmarshalVTUnsafe(dAtA []byte) error {
 				}
 				v = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
 				iNdEx += 8
-				m.Unreachable = append(m.Unreachable, v)
+				m.Avoid = append(m.Avoid, v)
 			} else if wireType == 2 {
 				var packedLen int
 				for shift := uint(0); ; shift += 7 {
@@ -5086,8 +5094,8 @@ func (m *OpenGrant) UnmarshalVTUnsafe(dAtA []byte) error {
 				}
 				var elementCount int
 				elementCount = packedLen / 8
-				if elementCount != 0 && len(m.Unreachable) == 0 {
-					m.Unreachable = make([]uint64, 0, elementCount)
+				if elementCount != 0 && len(m.Avoid) == 0 {
+					m.Avoid = make([]uint64, 0, elementCount)
 				}
 				for iNdEx < postIndex {
 					var v uint64
@@ -5096,10 +5104,10 @@ func (m *OpenGrant) UnmarshalVTUnsafe(dAtA []byte) error {
 					}
 					v = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
 					iNdEx += 8
-					m.Unreachable = append(m.Unreachable, v)
+					m.Avoid = append(m.Avoid, v)
 				}
 			} else {
-				return fmt.Errorf("proto: wrong wireType = %d for field Unreachable", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field Avoid", wireType)
 			}
 		case 2:
 			if wireType == 1 {
@@ -5301,9 +5309,9 @@ func (m *Grant) UnmarshalVTUnsafe(dAtA []byte) error {
 			}
 		case 2:
 			if wireType != 0 {
-				return fmt.Errorf("proto: wrong wireType = %d for field Blocks", wireType)
+				return fmt.Errorf("proto: wrong wireType = %d for field BlocksPerSet", wireType)
 			}
-			m.Blocks = 0
+			m.BlocksPerSet = 0
 			for shift := uint(0); ; shift += 7 {
 				if shift >= 64 {
 					return protohelpers.ErrIntOverflow
@@ -5313,7 +5321,7 @@ func (m *Grant) UnmarshalVTUnsafe(dAtA []byte) error {
 				}
 				b := dAtA[iNdEx]
 				iNdEx++
-				m.Blocks |= uint32(b&0x7F) << shift
+				m.BlocksPerSet |= uint32(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}
@@ -5338,6 +5346,25 @@ func (m *Grant) UnmarshalVTUnsafe(dAtA []byte) error {
 				}
 			}
 			m.Degraded = bool(v != 0)
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Bytes", wireType)
+			}
+			m.Bytes = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Bytes |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -107,7 +107,7 @@ func (l *Lease) renew(ctx context.Context) {
 	defer l.validUntil.Store(0)
 	for retry.Sleep(ctx, renewInterval) == nil {
 		sent := time.Since(l.origin)
-		attempt, cancel := context.WithTimeout(ctx, requestTimeout)
+		attempt, cancel := context.WithTimeout(ctx, 2*renewInterval)
 		reply, err := l.etcd.KeepAliveOnce(attempt, l.id)
 		cancel()
 		switch {

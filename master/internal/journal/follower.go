@@ -57,14 +57,14 @@ func Load(ctx context.Context, etcd *clientv3.Client) (_ *Follower, err error) {
 	f.watch = etcd.Watch(watchCtx, logPrefix, clientv3.WithPrefix(), clientv3.WithRev(revision+1), clientv3.WithFilterDelete())
 
 	var log []*mvccpb.KeyValue
-	err = f.scan(ctx, partKey(f.applied+1, 0), headKey, revision, func(kv *mvccpb.KeyValue) error {
+	err = scan(ctx, f.etcd, partKey(f.applied+1, 0), headKey, revision, func(kv *mvccpb.KeyValue) error {
 		log = append(log, kv)
 		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
-	if err := f.scan(ctx, pagePrefix, clientv3.GetPrefixRangeEnd(pagePrefix), 0, f.applyPage); err != nil {
+	if err := scan(ctx, f.etcd, pagePrefix, clientv3.GetPrefixRangeEnd(pagePrefix), 0, f.applyPage); err != nil {
 		return nil, err
 	}
 	end, _, _, err := f.readHead(ctx)
@@ -106,7 +106,7 @@ func (f *Follower) Promote(ctx context.Context, fence clientv3.Cmp, log *slog.Lo
 	f.Close()
 	end, writes, revision, err := f.readHead(ctx)
 	if err == nil {
-		err = f.scan(ctx, partKey(f.applied+1, 0), partKey(end.Last+1, 0), revision, f.applyPart)
+		err = scan(ctx, f.etcd, partKey(f.applied+1, 0), partKey(end.Last+1, 0), revision, f.applyPart)
 	}
 	if err == nil && (f.applied != end.Last || f.state.Epoch() != end.Epoch) {
 		err = errBehind
@@ -132,13 +132,16 @@ func (f *Follower) readHead(ctx context.Context) (h head, writes, revision int64
 		h, err = decodeHead(reply.Kvs[0].Value)
 		writes = reply.Kvs[0].Version
 	}
+	if h.Restoring {
+		err = errors.New("a restore into etcd has not finished; if it is not running, run it again")
+	}
 	return h, writes, reply.Header.Revision, err
 }
 
-func (f *Follower) scan(ctx context.Context, from, to string, revision int64, visit func(*mvccpb.KeyValue) error) error {
+func scan(ctx context.Context, etcd *clientv3.Client, from, to string, revision int64, visit func(*mvccpb.KeyValue) error) error {
 	for from < to {
 		attempt, cancel := context.WithTimeout(ctx, readTimeout)
-		reply, err := f.etcd.Get(attempt, from, clientv3.WithRange(to), clientv3.WithRev(revision), clientv3.WithLimit(rangeKeys))
+		reply, err := etcd.Get(attempt, from, clientv3.WithRange(to), clientv3.WithRev(revision), clientv3.WithLimit(rangeKeys))
 		cancel()
 		if err != nil {
 			return err

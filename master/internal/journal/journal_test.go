@@ -1,6 +1,8 @@
 package journal
 
 import (
+	"bytes"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -8,6 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/hashicorp/go-msgpack/v2/codec"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 
@@ -220,6 +223,27 @@ func FuzzHeadAndKey(f *testing.F) {
 			if seq2, part2, err := parsePartKey(partKey(seq, part)); err != nil || seq2 != seq || part2 != part {
 				t.Fatalf("%q does not survive", text)
 			}
+		}
+	})
+}
+
+func FuzzBackup(f *testing.F) {
+	var entries []byte
+	e := codec.NewEncoderBytes(&entries, msgpack)
+	for _, value := range []any{namespace.FormatVersion, backupEntry{Key: headKey, Value: []byte("x")}, backupEntry{}} {
+		e.MustEncode(value)
+	}
+	f.Add(entries, uint(3))
+	f.Fuzz(func(t *testing.T, body []byte, flip uint) {
+		file := append([]byte(backupMagic), body...)
+		sum := sha256.Sum256(file)
+		file = append(file, sum[:]...)
+		read := func() error { return readBackup(bytes.NewReader(file), func(backupEntry) error { return nil }) }
+		if err := read(); err != nil && bytes.Equal(body, entries) {
+			t.Fatal(err)
+		}
+		if file[flip%uint(len(file))] ^= 1; read() == nil {
+			t.Fatal("a backup with a flipped bit was accepted")
 		}
 	})
 }

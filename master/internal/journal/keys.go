@@ -56,6 +56,7 @@ type head struct {
 	Last         namespace.Seq
 	Checkpointed namespace.Seq
 	Epoch        ident.Epoch // of the last record
+	Restoring    bool        // a restore has begun and not ended
 }
 
 var msgpack = &codec.MsgpackHandle{WriteExt: true}

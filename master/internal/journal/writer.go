@@ -21,7 +21,7 @@ const (
 	maxTxnBytes = 1 << 20
 	maxTxnOps   = 120
 
-	writeTimeout = 2 * time.Second
+	writeTimeout = 1500 * time.Millisecond
 )
 
 // ErrDeposed means that this master may write no more.
@@ -124,8 +124,9 @@ func (w *Writer) commit(ctx context.Context, ops []clientv3.Op, next head) error
 	ops = append(ops, clientv3.OpPut(headKey, next.encode()))
 	headAt := func(writes int64) clientv3.Cmp { return clientv3.Compare(clientv3.Version(headKey), "=", writes) }
 	var pacer retry.Pacer
-	for warned := false; ; {
-		attempt, cancel := context.WithTimeout(ctx, writeTimeout)
+	// The first attempt gives up early, in case a member hangs. Later ones allow for an etcd that is only slow.
+	for warned, timeout := false, writeTimeout; ; timeout = min(2*timeout, 4*writeTimeout) {
+		attempt, cancel := context.WithTimeout(ctx, timeout)
 		reply, err := w.etcd.Txn(attempt).If(w.fence, headAt(w.writes)).Then(ops...).Commit()
 		if err == nil && !reply.Succeeded { // either deposed, or an earlier copy got through
 			reply, err = w.etcd.Txn(attempt).If(w.fence, headAt(w.writes+1)).Commit()

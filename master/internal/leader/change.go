@@ -50,6 +50,9 @@ func (t *Term) closeSession(id ident.Session, clean bool) {
 }
 
 func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcome, err error) {
+	if err := t.checkEtcdRoom(); err != nil && grows(r) {
+		return none, err
+	}
 	switch op := r.Op.(type) {
 	case *wire.Request_Commit:
 		return commit(c, op.Commit)

@@ -1,6 +1,8 @@
 package leader
 
 import (
+	"time"
+
 	"github.com/flatdfs/flatdfs/master/internal/journal"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 )
@@ -11,6 +13,10 @@ const (
 	minLogBytes      = 8 << 20
 	maxLogBytes      = 64 << 20
 	typicalPageBytes = 8 << 10
+	// Deletes make room in etcd only at a checkpoint, so a short log gets one too:
+	// when the master falls idle, and again and again while etcd is full.
+	checkpointWhenIdle = 5 * time.Second
+	checkpointWhenFull = 2 * time.Second
 
 	// A step rides along with a record, and should not delay it much.
 	stepRows  = 2048
@@ -21,6 +27,9 @@ const (
 type checkpointRound struct {
 	at    namespace.Seq // zero between rounds
 	pages []namespace.PageKey
+
+	hadLog            bool      // the last round had a log to delete
+	endedAt, recordAt time.Time // of the last round, and of the last record
 }
 
 type takenPage struct {
@@ -30,16 +39,25 @@ type takenPage struct {
 
 func (r *checkpointRound) active() bool { return r.at != 0 }
 
+func (t *Term) checkpointDue(r *checkpointRound) bool {
+	logBytes := t.journal.LogBytes()
+	limit := min(max(int64(t.state.DirtyCount())*typicalPageBytes, minLogBytes), maxLogBytes, t.cfg.EtcdSpace().QuotaBytes/32)
+	return logBytes >= limit ||
+		t.etcdIsFull() && time.Since(r.endedAt) > checkpointWhenFull ||
+		// It takes a second checkpoint to compact what the first has deleted.
+		(logBytes > 0 || r.hadLog) && min(time.Since(r.recordAt), time.Since(r.endedAt)) > checkpointWhenIdle
+}
+
 // step returns the next pages to store, and with the last ones the record that
 // the checkpoint then reflects. Call it right after Cut.
-func (r *checkpointRound) step(state *namespace.State, log *journal.Writer) (pages []takenPage, done namespace.Seq) {
+func (r *checkpointRound) step(state *namespace.State, log *journal.Writer, due bool) (pages []takenPage, done namespace.Seq) {
 	if !r.active() {
-		if log.LogBytes() < min(max(int64(state.DirtyCount())*typicalPageBytes, minLogBytes), maxLogBytes) {
+		if !due {
 			return nil, 0
 		}
 		// The pages follow from the next round on. So the record that is being
 		// cut is never deleted by the transaction that writes it, which etcd refuses.
-		r.at, r.pages = state.Latest(), state.DirtyPages()
+		r.at, r.pages, r.hadLog = state.Latest(), state.DirtyPages(), log.LogBytes() > 0
 		log.BeginCheckpoint()
 		return nil, 0
 	}
@@ -50,7 +68,7 @@ func (r *checkpointRound) step(state *namespace.State, log *journal.Writer) (pag
 		}
 	}
 	if len(r.pages) == 0 {
-		done, *r = r.at, checkpointRound{}
+		done, r.at, r.pages, r.endedAt = r.at, 0, nil, time.Now()
 	}
 	return pages, done
 }

@@ -2,6 +2,7 @@ package leader
 
 import (
 	"context"
+	"slices"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -29,7 +30,7 @@ func (t *Term) condemn(refs []ident.BlockRef) {
 	for _, ref := range refs {
 		set, ok := t.state.Set(ref.Set)
 		dropped = dropped || !ok
-		for _, id := range set.Disks {
+		for _, id := range slices.Concat(set.Disks, t.mender.holders[set.ID], t.mender.running[set.ID]) {
 			// A disk that has not reported in this term will send an inventory when it does.
 			if live := t.disks[id]; live != nil && len(live.dead) < maxQueuedDead {
 				live.dead = append(live.dead, ref.Block)
@@ -43,17 +44,53 @@ func (t *Term) condemn(refs []ident.BlockRef) {
 	}
 }
 
-// Inventory tells a chunkserver which of its blocks are dead.
+// inventory adds up one pass over a disk.
+type inventory struct {
+	live                       map[ident.Set]int64
+	dead, surplus, unaccounted int64
+}
+
+// Inventory tells a chunkserver which of its blocks are dead. A whole pass also
+// shows the sets of which the disk has too little, and those that it has without being a member.
 func (t *Term) Inventory(ctx context.Context, r *wire.InventoryRequest) (*wire.InventoryResponse, error) {
-	if len(r.Blocks) > wire.MaxInventoryBlocks {
-		return nil, status.Errorf(codes.InvalidArgument, "an inventory may list %d blocks at a time", wire.MaxInventoryBlocks)
+	if len(r.Blocks) > wire.MaxListedBlocks {
+		return nil, status.Errorf(codes.InvalidArgument, "an inventory may list %d blocks at a time", wire.MaxListedBlocks)
 	}
-	t.mu.RLock()
-	cluster, epoch, seq := t.state.Cluster(), t.state.Epoch(), t.state.Latest()
-	dead, unaccounted := t.state.Judge(ident.Convert[ident.Block](r.Blocks))
-	t.mu.RUnlock()
-	if ident.Cluster(r.Cluster) != cluster {
-		return nil, status.Error(codes.FailedPrecondition, "the disk belongs to another cluster")
+	var reply *wire.InventoryResponse
+	err := t.durably(ctx, func() error {
+		// Its heartbeat comes first, since that may show that the history cannot be trusted.
+		live := t.disks[ident.Disk(r.Disk)]
+		if ident.Cluster(r.Cluster) != t.state.Cluster() || live == nil || live.counting == nil && !r.First {
+			return status.Error(codes.FailedPrecondition, "the disk has not reported to this leader, or the pass began under another")
+		}
+		if r.First {
+			live.counting = &inventory{live: map[ident.Set]int64{}}
+		}
+		v, sum := t.state.Judge(ident.Convert[ident.Block](r.Blocks)), live.counting
+		sum.dead, sum.unaccounted = sum.dead+int64(len(v.Dead)), sum.unaccounted+v.Unaccounted
+		for set, blocks := range v.Live {
+			sum.live[set] += blocks
+		}
+		if r.Last {
+			t.compare(ident.Disk(r.Disk), sum)
+			live.counting, live.counted = nil, sum
+		}
+		reply = &wire.InventoryResponse{Epoch: uint64(t.state.Epoch()), Dead: ident.Convert[uint64](v.Dead), Unaccounted: v.Unaccounted}
+		return nil
+	})
+	return reply, err
+}
+
+// compare may suspect a set that merely grew during the pass. Checking it then copies nothing.
+func (t *Term) compare(disk ident.Disk, sum *inventory) {
+	for set := range t.state.Sets() {
+		switch has, isMember := sum.live[set.ID], slices.Contains(set.Disks, disk); {
+		case isMember && has < t.state.Usage(set.ID).Blocks:
+			t.mender.suspect(set.ID)
+		case !isMember && has > 0 && !slices.Contains(t.mender.running[set.ID], disk):
+			t.mender.addHolder(set.ID, disk)
+			sum.surplus += has
+		}
 	}
-	return &wire.InventoryResponse{Epoch: uint64(epoch), Dead: ident.Convert[uint64](dead), Unaccounted: int64(unaccounted)}, t.settle(ctx, seq)
+	sum.live = nil
 }

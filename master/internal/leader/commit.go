@@ -3,6 +3,7 @@ package leader
 import (
 	"context"
 	"sync"
+	"time"
 
 	"github.com/flatdfs/flatdfs/master/internal/journal"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
@@ -18,7 +19,7 @@ type waiter struct {
 // form the next record, so no timer delays a lone change.
 func (t *Term) commitLoop() error {
 	var (
-		round      checkpointRound
+		round      = checkpointRound{endedAt: time.Now()}
 		compacting sync.WaitGroup
 		compactTo  int64
 	)
@@ -32,7 +33,10 @@ func (t *Term) commitLoop() error {
 		t.mu.Lock()
 		seq := t.state.Latest()
 		record, dead := t.state.Cut()
-		pages, checkpointed := round.step(t.state, t.journal)
+		if record != nil {
+			round.recordAt = time.Now()
+		}
+		pages, checkpointed := round.step(t.state, t.journal, t.checkpointDue(&round))
 		t.mu.Unlock()
 
 		b := journal.Batch{Pages: encodePages(pages), Checkpointed: checkpointed}
@@ -48,12 +52,16 @@ func (t *Term) commitLoop() error {
 		if round.active() {
 			signal(t.kick)
 		}
-		if checkpointed != 0 {
-			// Staying one checkpoint behind leaves a standby time to catch up.
-			if revision := compactTo; revision != 0 {
-				compacting.Go(func() { t.journal.Compact(t.ctx, revision) })
-			}
-			compactTo = t.journal.Revision()
+		if checkpointed == 0 {
+			continue
+		}
+		// Staying one checkpoint behind leaves a standby time to catch up, and a backup needs its revision.
+		revision, full := compactTo, t.etcdIsFull()
+		if compactTo = t.journal.Revision(); full {
+			revision = compactTo
+		}
+		if revision != 0 && (full || t.backups.Load() == 0) {
+			compacting.Go(func() { t.journal.Compact(t.ctx, revision) })
 		}
 	}
 }

@@ -2,7 +2,6 @@ package leader
 
 import (
 	"slices"
-	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
@@ -14,44 +13,35 @@ import (
 const (
 	// grantSets is how many disks one client stripes over at a time.
 	grantSets = 16
-	// A set that holds this much is no longer offered, which keeps the unit of repair small.
-	fullSetBytes  = 4 << 30
-	fullSetBlocks = 1 << 18
-	// musterTime is how long a new leader waits for all chunkservers before it settles for fewer copies.
-	musterTime = 2 * time.Second
+	// A set is the unit of repair and balancing, so it is no longer offered once
+	// it holds this much, or a small part of its smallest disk.
+	fullSetBytes    = 4 << 30
+	fullSetBlocks   = 1 << 17
+	fullSetFraction = 256
 )
 
-// plan places blocks on the disks that are up, less those that a client wants left out.
+// plan places blocks on the disks that are up, less as many as it can of those that a client would avoid.
 func (t *Term) plan(r *wire.OpenGrant) (placement.Plan, error) {
 	var up []placement.Disk
-	for id, live := range t.disks {
-		if !live.writable() || slices.Contains(r.GetUnreachable(), uint64(id)) {
-			continue
+	for d := range t.state.Disks() {
+		if m := t.member(d); m.Health == placement.Healthy {
+			if slices.Contains(r.GetFull(), uint64(d.ID)) {
+				m.FreeBytes = 0
+			}
+			up = append(up, m.Disk)
 		}
-		d, _ := t.state.Disk(id)
-		free := live.report.CapacityBytes - live.report.UsedBytes + live.report.ReclaimableBytes
-		if slices.Contains(r.GetFull(), uint64(id)) {
-			free = 0
-		}
-		up = append(up, placement.Disk{ID: id, Server: d.Address, Zone: d.Zone, FreeBytes: free})
 	}
 	plan, err := t.cfg.Policy.Plan(up, t.rand)
-	if plan.Copies < t.cfg.Policy.Replicas && time.Since(t.began) < musterTime && (err == nil || t.mustering()) {
-		err = fserr.New(fserr.ErrUnavailable, "the master has just started, and waits for its chunkservers")
+	if plan.Copies < t.cfg.Policy.Replicas && (t.mustering() || err == nil && t.isYoung()) {
+		return placement.Plan{}, fserr.New(fserr.ErrUnavailable, "the master has just started, and waits for its chunkservers")
 	}
-	return plan, err
-}
-
-// mustering reports whether a disk that is silent may just not have found this leader yet.
-func (t *Term) mustering() bool {
-	if time.Since(t.began) < musterTime {
-		for d := range t.state.Disks() {
-			if t.disks[d.ID] == nil {
-				return true
-			}
+	for _, id := range r.GetAvoid()[:min(len(r.GetAvoid()), maxServerDisks)] {
+		rest := slices.DeleteFunc(slices.Clone(up), func(d placement.Disk) bool { return d.ID == ident.Disk(id) })
+		if without, withoutErr := t.cfg.Policy.Plan(rest, t.rand); withoutErr == nil {
+			up, plan, err = rest, without, nil
 		}
 	}
-	return false
+	return plan, err
 }
 
 func (t *Term) openGrant(c namespace.Change, r *wire.OpenGrant) (namespace.Outcome, error) {
@@ -66,7 +56,7 @@ func (t *Term) openGrant(c namespace.Change, r *wire.OpenGrant) (namespace.Outco
 	for _, head := range plan.Heads(grantSets) {
 		set, ok := t.state.Set(t.offers[head.ID])
 		usage := t.state.Usage(set.ID)
-		if !ok || set.Sealed || usage.Bytes >= fullSetBytes || usage.Blocks >= fullSetBlocks || !plan.Allows(set.Disks) {
+		if !ok || set.Sealed || usage.Bytes >= t.fullBytes(set) || usage.Blocks >= fullSetBlocks || !plan.Allows(set.Disks) {
 			t.offers[head.ID] = t.state.AddSet(plan.Members(head))
 		}
 		sets = append(sets, t.offers[head.ID])
@@ -74,16 +64,30 @@ func (t *Term) openGrant(c namespace.Change, r *wire.OpenGrant) (namespace.Outco
 	return c.OpenGrant(sets)
 }
 
+func (t *Term) fullBytes(set namespace.ReplicaSet) int64 {
+	limit := int64(fullSetBytes)
+	for _, id := range set.Disks {
+		if live := t.disks[id]; live != nil {
+			limit = min(limit, live.report.CapacityBytes/fullSetFraction)
+		}
+	}
+	return limit
+}
+
 func (t *Term) describeGrant(session ident.Session, first ident.Block, reply *wire.Reply) error {
 	g, ok := t.state.Grant(session, first)
 	if !ok {
 		return fserr.ErrGrantClosed
 	}
-	reply.Grant = &wire.Grant{FirstBlock: uint64(g.First), Blocks: g.Blocks}
+	reply.Grant = &wire.Grant{FirstBlock: uint64(g.First), BlocksPerSet: g.PerSet}
 	for _, id := range g.Sets {
-		set := t.describeSet(id)
-		reply.Sets = append(reply.Sets, set)
-		reply.Grant.Degraded = reply.Grant.Degraded || len(set.Replicas) < t.cfg.Policy.Replicas
+		set, ok := t.state.Set(id)
+		if !ok {
+			return fserr.ErrGrantClosed
+		}
+		reply.Sets = append(reply.Sets, t.describeSet(id))
+		reply.Grant.Degraded = reply.Grant.Degraded || len(set.Disks) < t.cfg.Policy.Replicas
+		reply.Grant.Bytes += t.fullBytes(set) / 2
 	}
 	return nil
 }

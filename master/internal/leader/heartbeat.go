@@ -2,6 +2,7 @@ package leader
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"time"
 
@@ -9,29 +10,15 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
-	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 const (
-	// downAfter is how long a disk may go unreported before it gets no new blocks.
-	downAfter = 4 * time.Second
 	// maxHeartbeatDead bounds the orders in one response.
 	maxHeartbeatDead = 1 << 16
 	maxServerDisks   = 256
 	maxLabelLength   = 512
 )
-
-// liveDisk is what heartbeats tell of a disk. None of it is in the log.
-type liveDisk struct {
-	report  *wire.DiskReport
-	heardAt time.Time
-	left    bool
-	dead    []ident.Block // orders that it has yet to fetch
-}
-
-func (d *liveDisk) up() bool       { return d != nil && !d.left && time.Since(d.heardAt) < downAfter }
-func (d *liveDisk) writable() bool { return d.up() && d.report.Failure == "" }
 
 // Heartbeat takes a chunkserver's report and returns its orders.
 func (t *Term) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire.HeartbeatResponse, error) {
@@ -40,10 +27,7 @@ func (t *Term) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire.H
 			"a chunkserver needs an address, and may have %d disks and %d bytes of address and zone", maxServerDisks, maxLabelLength)
 	}
 	t.mu.Lock()
-	reply := &wire.HeartbeatResponse{
-		Cluster: uint64(t.state.Cluster()), Epoch: uint64(t.state.Epoch()),
-		GraceNanos: int64(t.cfg.Grace), InventoryRound: t.inventoryRound,
-	}
+	reply := &wire.HeartbeatResponse{Cluster: uint64(t.state.Cluster()), GraceNanos: int64(t.cfg.Grace), InventoryRound: t.inventoryRound}
 	if r.Cluster == reply.Cluster {
 		room := maxHeartbeatDead
 		for _, report := range r.Disks {
@@ -58,23 +42,54 @@ func (t *Term) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire.H
 		}
 		reply.More = room == 0
 	}
+	reply.Epoch, reply.Mark = uint64(t.state.Epoch()), t.state.Mark()
 	seq := t.state.Latest()
 	t.mu.Unlock()
-	// A disk must not join a cluster whose identity could still be lost.
+	// A disk must not keep a cluster's identity, or a mark, that could still be lost.
 	return reply, t.settle(ctx, seq)
 }
 
 func (t *Term) hear(r *wire.HeartbeatRequest, report *wire.DiskReport) *liveDisk {
 	id := ident.Disk(report.Disk)
-	t.state.PutDisk(namespace.Disk{ID: id, Address: strings.Clone(r.Address), Zone: strings.Clone(r.Zone)})
+	if t.state.HearMark(report.Mark) {
+		t.cfg.Log.Warn("a disk has seen more than etcd holds, so etcd was restored; newer blocks are kept; run flatdfs fsck", "disk", id)
+	}
+	d, known := t.state.Disk(id)
+	if !known {
+		t.noteReplaced(r)
+	}
+	d.ID, d.Address, d.Zone = id, strings.Clone(r.Address), strings.Clone(r.Zone)
+	t.state.PutDisk(d)
 	live := t.disks[id]
 	if live == nil {
 		live = new(liveDisk)
 		t.disks[id] = live
 	}
+	if !live.up() {
+		t.mender.retryNow()
+	}
 	if report.Failure != "" && live.report.GetFailure() == "" {
 		t.cfg.Log.Error("a disk has failed", "disk", id, "address", r.Address, "error", report.Failure)
 	}
+	for _, block := range report.Damaged {
+		if set, ok := t.state.SetOf(ident.Block(block)); ok {
+			t.mender.suspect(set)
+		}
+	}
 	live.report, live.heardAt, live.left = report, time.Now(), r.Leaving
+	delete(t.replaced, id)
 	return live
+}
+
+// noteReplaced is for a server that brings a new disk. One that it had before
+// and now lacks has been swapped out, and there is no use in waiting for it.
+func (t *Term) noteReplaced(r *wire.HeartbeatRequest) {
+	for d := range t.state.Disks() {
+		if d.Address == r.Address && !slices.ContainsFunc(r.Disks, func(report *wire.DiskReport) bool { return ident.Disk(report.Disk) == d.ID }) {
+			t.replaced[d.ID] = true
+			if live := t.disks[d.ID]; live != nil {
+				live.left = true
+			}
+		}
+	}
 }

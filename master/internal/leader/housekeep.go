@@ -1,31 +1,63 @@
 package leader
 
 import (
+	"slices"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 )
 
 const (
-	housekeepInterval = 5 * time.Second
+	housekeepInterval = time.Second
 	// reapStep is how many inodes of a removed tree go into one record.
 	reapStep = 2048
 )
 
 func (t *Term) housekeep() {
-	tick := time.NewTicker(min(housekeepInterval, t.cfg.SessionTTL/4))
+	tick := time.NewTicker(housekeepInterval)
 	defer tick.Stop()
-	for {
+	for last := time.Now(); ; last = time.Now() {
 		select {
 		case <-t.ctx.Done():
 			return
 		case <-tick.C:
 		}
 		t.mu.Lock()
-		t.expireSessions()
-		t.retireSets()
+		// While nobody could reach us, or we were frozen, their silence says nothing.
+		if !t.Serving() || time.Since(last) > downAfter {
+			t.listeningSince = time.Now()
+			clear(t.lastSeen)
+		} else {
+			t.expireSessions()
+			t.retireSets()
+			t.forgetDisks()
+		}
 		t.mu.Unlock()
 		signal(t.kick)
+	}
+}
+
+// forgetDisks drops those that have been down for long and that no block needs.
+func (t *Term) forgetDisks() {
+	var needed map[ident.Disk]int64
+	for d := range t.state.Disks() {
+		if t.disks[d.ID].up() || !t.replaced[d.ID] && t.downFor(d.ID) < t.cfg.RepairAfter+downAfter {
+			continue
+		}
+		if needed == nil {
+			needed = t.neededBlocks()
+		}
+		if needed[d.ID] == 0 {
+			t.state.ForgetDisk(d.ID)
+			delete(t.disks, d.ID)
+			delete(t.offers, d.ID)
+			delete(t.replaced, d.ID)
+			for set := range t.state.Sets() {
+				if slices.Contains(set.Disks, d.ID) {
+					t.state.Seal(set.ID)
+				}
+			}
+		}
 	}
 }
 
@@ -37,7 +69,10 @@ func (t *Term) retireSets() {
 	}
 	t.state.SealSets(func(set ident.Set) bool { return offered[set] })
 	for set := range t.state.Sets() {
-		if !set.Sealed || t.state.Usage(set.ID).Blocks > 0 {
+		if t.state.Usage(set.ID).Blocks > 0 {
+			continue
+		}
+		if t.mender.forget(set.ID); !set.Sealed {
 			continue
 		}
 		if since, ok := t.emptySince[set.ID]; !ok {
@@ -50,10 +85,6 @@ func (t *Term) retireSets() {
 }
 
 func (t *Term) expireSessions() {
-	if !t.Serving() { // clients cannot reach us, so their silence says nothing
-		clear(t.lastSeen)
-		return
-	}
 	for id := range t.state.Sessions() {
 		if seen, ok := t.lastSeen[id]; !ok {
 			t.lastSeen[id] = time.Now()

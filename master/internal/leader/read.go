@@ -143,8 +143,7 @@ func (t *Term) describeSet(id ident.Set) *wire.ReplicaSet {
 	}
 	out := &wire.ReplicaSet{Id: uint32(id)}
 	for _, member := range set.Disks {
-		disk, _ := t.state.Disk(member)
-		out.Replicas = append(out.Replicas, &wire.Replica{Disk: uint64(member), Address: disk.Address})
+		out.Replicas = append(out.Replicas, t.replica(member))
 	}
 	return out
 }

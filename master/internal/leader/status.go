@@ -18,11 +18,13 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 	}
 	counts := t.state.Counts()
 	plan, refusal := t.plan(nil)
+	refusal, space, needed := cmp.Or(refusal, t.checkEtcdRoom()), t.cfg.EtcdSpace(), t.neededBlocks()
 	r := &wire.StatusResponse{
 		Cluster: uint64(t.state.Cluster()), LeaderAddress: t.cfg.Address,
 		Replicas: uint32(t.cfg.Policy.Replicas), MinReplicas: uint32(t.cfg.Policy.MinReplicas),
 		WriteCopies: uint32(plan.Copies), WriteRefusal: fserr.ToWire(refusal),
 		Files: counts.Files, Directories: counts.Directories, Symlinks: counts.Symlinks, FileBytes: counts.FileBytes,
+		PendingSets: int64(t.mender.pending), CopiedBlocks: t.mender.copied, EtcdUsedBytes: space.UsedBytes, EtcdQuotaBytes: space.QuotaBytes,
 	}
 	for set := range t.state.Sets() {
 		copies, blocks := 0, t.state.Usage(set.ID).Blocks
@@ -31,7 +33,7 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 				copies++
 			}
 		}
-		r.Blocks += blocks
+		r.Blocks, r.LostBlocks = r.Blocks+blocks, r.LostBlocks+min(t.mender.lost[set.ID], blocks)
 		if copies < t.cfg.Policy.Replicas {
 			r.UnderReplicatedBlocks += blocks
 		}
@@ -40,7 +42,7 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 		}
 	}
 	for d := range t.state.Disks() {
-		disk := &wire.DiskStatus{Report: &wire.DiskReport{Disk: uint64(d.ID)}, Address: d.Address, Zone: d.Zone}
+		disk := &wire.DiskStatus{Report: &wire.DiskReport{Disk: uint64(d.ID)}, Address: d.Address, Zone: d.Zone, Draining: d.Draining, NeededBlocks: needed[d.ID]}
 		if live := t.disks[d.ID]; live != nil {
 			disk.Report, disk.Up = live.report, live.up()
 		}

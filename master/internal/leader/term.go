@@ -17,6 +17,8 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/batch"
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/master/internal/etcdconn"
 	"github.com/flatdfs/flatdfs/master/internal/journal"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/master/internal/placement"
@@ -32,11 +34,14 @@ var errMustering = status.Error(codes.Unavailable, "the master has just started,
 
 // Config holds the settings of a term.
 type Config struct {
-	Address    string
-	Policy     placement.Policy
-	Grace      time.Duration
-	SessionTTL time.Duration
-	Log        *slog.Logger
+	Address     string
+	Policy      placement.Policy
+	Grace       time.Duration
+	SessionTTL  time.Duration
+	RepairAfter time.Duration
+	RepairRate  int64
+	EtcdSpace   func() etcdconn.Space
+	Log         *slog.Logger
 }
 
 // Lease tells whether no other master can have been elected.
@@ -48,7 +53,8 @@ type Term struct {
 	cfg     Config
 	lease   Lease
 	journal *journal.Writer
-	began   time.Time
+	servers rpc.Chunkservers
+	backups atomic.Int32 // under way
 	budget  *batch.Budget
 	kick    chan struct{} // wakes the commit loop
 	reap    chan struct{}
@@ -56,12 +62,16 @@ type Term struct {
 	end     context.CancelFunc
 	durable atomic.Uint64 // the last record in etcd
 
-	mu         sync.RWMutex // guards the fields below; never held across I/O
-	state      *namespace.State
-	disks      map[ident.Disk]*liveDisk
-	offers     map[ident.Disk]ident.Set // the set that each disk heads
-	emptySince map[ident.Set]time.Time
-	lastSeen   map[ident.Session]time.Time
+	mu       sync.RWMutex // guards the fields below; never held across I/O
+	state    *namespace.State
+	disks    map[ident.Disk]*liveDisk
+	replaced map[ident.Disk]bool // by a new disk in the same server
+	// listeningSince is when chunkservers could last begin to report here.
+	listeningSince time.Time
+	mender         mender
+	offers         map[ident.Disk]ident.Set // the set that each disk heads
+	emptySince     map[ident.Set]time.Time
+	lastSeen       map[ident.Session]time.Time
 	// inventoryRound changes when blocks may have been left behind.
 	inventoryRound uint64
 	rand           *rand.Rand
@@ -74,7 +84,8 @@ type Term struct {
 // New begins a term. It acknowledges nothing until Run is called.
 func New(ctx context.Context, cfg Config, state *namespace.State, writer *journal.Writer, lease Lease) *Term {
 	t := &Term{
-		cfg: cfg, lease: lease, journal: writer, state: state, began: time.Now(),
+		cfg: cfg, lease: lease, journal: writer, state: state, listeningSince: time.Now(), mender: newMender(),
+		replaced:   map[ident.Disk]bool{},
 		budget:     batch.NewBudget(callBudget),
 		kick:       make(chan struct{}, 1),
 		reap:       make(chan struct{}, 1),
@@ -102,10 +113,12 @@ func (t *Term) Run() error {
 	var g errgroup.Group
 	g.Go(func() error { t.housekeep(); return nil })
 	g.Go(func() error { t.reapLoop(); return nil })
+	g.Go(func() error { t.mendLoop(); return nil })
 	g.Go(func() error {
 		defer t.end()
 		return t.commitLoop()
 	})
+	defer t.servers.Close()
 	defer t.abandonWaiters()
 	return g.Wait()
 }

@@ -204,22 +204,20 @@ func (c Change) checkExtents(contents Contents) error {
 	case contents.Size < 0 || !l.Valid() || l.High != layout.MaxExponent || len(contents.Extents) > wire.MaxRequestExtents:
 		return fserr.New(fserr.ErrInvalid, "bad size, layout or number of extents")
 	}
-	seen := blockSet{}
 	previous := layout.Index(-1)
-	for _, e := range contents.Extents {
+	for i, e := range contents.Extents {
 		if e.Index <= previous || e.Index >= l.Count(contents.Size) {
 			return fserr.New(fserr.ErrInvalid, "extent %d is out of order or past the end of the file", e.Index)
 		}
 		if x := l.Extent(e.Index); e.Length == 0 || int64(e.Length) > min(int64(x.Length), contents.Size-x.Offset) {
 			return fserr.New(fserr.ErrInvalid, "extent %d cannot have %d bytes", e.Index, e.Length)
 		}
-		if !c.session.mayCommit(e.BlockRef) || c.sets[e.Set].Sealed {
+		if set, ok := c.sets[e.Set]; !ok || set.Sealed || !c.session.mayCommit(e.BlockRef) {
 			return fserr.ErrGrantClosed
 		}
-		if c.live.has(e.Block) || seen.has(e.Block) {
+		if c.live.has(e.Block) || slices.ContainsFunc(contents.Extents[:i], func(other Extent) bool { return other.Block == e.Block }) {
 			return fserr.New(fserr.ErrInvalid, "block %d already belongs to a file", e.Block)
 		}
-		seen.add(e.Block)
 		previous = e.Index
 	}
 	return nil

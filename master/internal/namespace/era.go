@@ -1,6 +1,7 @@
 package namespace
 
 import (
+	"slices"
 	"sort"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
@@ -14,10 +15,15 @@ type era struct {
 	_struct    bool `codec:",toarray"`
 	Index      int
 	First, End uint64
+	// OldestGrant is the first ID of the oldest grant that was open at the end, or else End.
+	OldestGrant uint64
+	// CutShort means that a disk has seen more of the era than the log has. Under
+	// the grants then open, blocks may have been committed that the log forgot.
+	CutShort bool
 }
 
-// numbersPerSecond is how far the clock moves the counter. It lasts until the year 2514.
-const numbersPerSecond = 1 << 30
+// numbersPerMilli is how far the clock moves the counter in a millisecond. It lasts until the year 2527.
+const numbersPerMilli = 1 << 20
 
 type meta struct {
 	_struct bool `codec:",toarray"`
@@ -25,23 +31,34 @@ type meta struct {
 	Epoch   ident.Epoch // the first number of the present era
 	Next    uint64
 	NextSet ident.Set
+	// Amnesty is the number below which every block counts as accounted for, on a user's word.
+	Amnesty uint64
 }
 
 // Epoch returns the epoch of the present era.
 func (s *State) Epoch() ident.Epoch { return s.meta.Epoch }
 
+// Mark returns how far the history has come, for disks to remember.
+func (s *State) Mark() uint64 { return s.meta.Next - 1 }
+
 // BeginEra is a new leader's first change. A state that is still empty becomes
 // the file system named fresh.
 func (s *State) BeginEra(now Time, fresh ident.Cluster) {
+	s.beginEra(uint64(max(now/1e6, 1))*numbersPerMilli, now, fresh)
+}
+
+func (s *State) beginEra(floor uint64, now Time, fresh ident.Cluster) {
 	isNew := s.meta.Cluster == 0
 	if isNew {
 		s.meta.Cluster, s.meta.NextSet = fresh, 1
 	} else {
-		e := era{Index: len(s.eras), First: uint64(s.meta.Epoch), End: s.meta.Next}
-		s.putEra(e)
-		s.pending.Eras = append(s.pending.Eras, e)
+		e := era{Index: len(s.eras), First: uint64(s.meta.Epoch), End: s.meta.Next, OldestGrant: s.meta.Next}
+		if grants := s.openGrants(); len(grants) > 0 {
+			e.OldestGrant = uint64(grants[0].First)
+		}
+		s.changeEra(e)
 	}
-	s.meta.Next = max(s.meta.Next, uint64(max(now/1e9, 1))*numbersPerSecond)
+	s.meta.Next = max(s.meta.Next, floor)
 	s.meta.Epoch = ident.Epoch(s.draw(1))
 	if isNew {
 		for _, at := range []slot{rootSlot, trashSlot, draftsSlot} {
@@ -72,14 +89,51 @@ func (s *State) Precedes(r *Record) bool {
 	if s.loading || s.meta.Cluster == 0 || r.Meta != nil && r.Meta.Epoch == s.meta.Epoch {
 		return true
 	}
-	return len(r.Eras) > 0 && r.Eras[0].First == uint64(s.meta.Epoch) && r.Eras[0].End >= s.meta.Next
+	return slices.ContainsFunc(r.Eras, func(e era) bool { return e.First == uint64(s.meta.Epoch) && e.End >= s.meta.Next })
 }
 
-// accounts reports whether this history handed out the block ID.
-func (s *State) accounts(block ident.Block) bool {
-	n := uint64(block)
-	if n >= uint64(s.meta.Epoch) {
+func (s *State) changeEra(e era) {
+	s.putEra(e)
+	s.pending.Eras, s.pending.counterMoved = append(s.pending.Eras, e), true
+}
+
+// HearMark takes the mark that a disk remembers, and reports whether it shows,
+// for the first time, that this history was restored from an older one.
+func (s *State) HearMark(mark uint64) (restored bool) {
+	if mark == 0 || s.accounts(mark, nil) {
+		return false
+	}
+	if mark >= s.meta.Next { // the clock is behind, too; leave a minute for what came after the mark
+		s.beginEra(mark+60_000*numbersPerMilli, 0, 0)
+	}
+	i := sort.Search(len(s.eras), func(i int) bool { return s.eras[i].First > mark }) - 1
+	if i < 0 || s.eras[i].CutShort {
+		return false
+	}
+	e := s.eras[i]
+	e.CutShort = true
+	s.changeEra(e)
+	return true
+}
+
+// GrantAmnesty makes every block from before the present era that no file names dead.
+func (s *State) GrantAmnesty() {
+	s.meta.Amnesty, s.pending.counterMoved = uint64(s.meta.Epoch), true
+}
+
+func (s *State) doubtfulEras() []era {
+	return slices.DeleteFunc(slices.Clone(s.eras), func(e era) bool { return !e.CutShort })
+}
+
+// accounts reports whether this history handed out a number, and knows all that became of it.
+func (s *State) accounts(n uint64, doubts []era) bool {
+	switch {
+	case n < s.meta.Amnesty:
+		return true
+	case n >= uint64(s.meta.Epoch):
 		return n < s.meta.Next
+	case slices.ContainsFunc(doubts, func(e era) bool { return e.OldestGrant <= n && n < e.End }):
+		return false
 	}
 	i := sort.Search(len(s.eras), func(i int) bool { return s.eras[i].End > n })
 	return i < len(s.eras) && s.eras[i].First <= n

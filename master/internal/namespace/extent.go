@@ -13,31 +13,15 @@ type Extent struct {
 	ident.BlockRef
 }
 
-// blockSet is a sparse bitmap. IDs are handed out in runs, so it costs a few bits a block.
-type blockSet map[ident.Block]uint64
-
-func (b blockSet) has(id ident.Block) bool { return b[id/64]&(1<<(id%64)) != 0 }
-func (b blockSet) add(id ident.Block)      { b[id/64] |= 1 << (id % 64) }
-
-func (b blockSet) remove(id ident.Block) {
-	if word := b[id/64] &^ (1 << (id % 64)); word != 0 {
-		b[id/64] = word
-	} else {
-		delete(b, id/64)
-	}
-}
-
 func (s *State) ref(r ident.BlockRef) {
 	if r.Block != 0 && !s.loading {
-		s.live.add(r.Block)
-		s.addUsage(r, +1)
+		s.live.add(r)
 	}
 }
 
 func (s *State) unref(r ident.BlockRef) {
 	if r.Block != 0 && !s.loading {
-		s.live.remove(r.Block)
-		s.addUsage(r, -1)
+		s.live.remove(r)
 		s.pending.unreferenced = append(s.pending.unreferenced, r)
 	}
 }

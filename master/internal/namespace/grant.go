@@ -10,25 +10,27 @@ import (
 )
 
 const (
-	grantBlocks      = 16384
+	grantBlocks      = 1 << 16
 	maxSessionGrants = 64
 )
 
-// Grant lets a session write a range of block IDs to some replica sets. While it
-// is open those blocks may yet be committed, so none of them is collected.
+// Grant lets a session write blocks to some replica sets, each with its own run
+// of IDs. While it is open those blocks may yet be committed, so none of them is collected.
 type Grant struct {
 	_struct bool `codec:",toarray"`
 	First   ident.Block
-	Blocks  uint32
+	PerSet  uint32
 	Sets    []ident.Set
 }
 
 func (g Grant) covers(id ident.Block) bool {
-	return id >= g.First && id-g.First < ident.Block(g.Blocks)
+	return id >= g.First && id-g.First < ident.Block(g.PerSet)*ident.Block(len(g.Sets))
 }
 
 func (s *Session) mayCommit(ref ident.BlockRef) bool {
-	return slices.ContainsFunc(s.grants, func(g Grant) bool { return g.covers(ref.Block) && slices.Contains(g.Sets, ref.Set) })
+	return slices.ContainsFunc(s.grants, func(g Grant) bool {
+		return g.covers(ref.Block) && g.Sets[(ref.Block-g.First)/ident.Block(g.PerSet)] == ref.Set
+	})
 }
 
 // OpenGrant gives the session new block IDs for these sets.
@@ -36,7 +38,8 @@ func (c Change) OpenGrant(sets []ident.Set) (Outcome, error) {
 	if len(c.session.grants) >= maxSessionGrants {
 		return Outcome{}, fserr.New(fserr.ErrUnavailable, "the client already holds %d grants", maxSessionGrants)
 	}
-	g := Grant{First: ident.Block(c.draw(grantBlocks)), Blocks: grantBlocks, Sets: sets}
+	c.draw(-c.meta.Next % wordBlocks) // up to the start of a word
+	g := Grant{First: ident.Block(c.draw(grantBlocks)), PerSet: uint32(grantBlocks / len(sets) / wordBlocks * wordBlocks), Sets: sets}
 	c.session.grants = append(c.session.grants, g)
 	return Outcome{Grant: g.First}, nil
 }
@@ -72,24 +75,33 @@ func (s *State) openGrants() []Grant {
 	return grants
 }
 
-// Judge looks at blocks that were found on a disk. A block is dead if this
-// history handed out its ID, no file names it, and no open grant could still
-// commit it; it then stays dead. One with an unknown ID is only counted.
-// The verdict may be acted on once Latest is durable.
-func (s *State) Judge(blocks []ident.Block) (dead []ident.Block, unaccounted int) {
-	grants := s.openGrants()
+// Verdict is what Judge makes of some blocks.
+type Verdict struct {
+	// Dead blocks have an ID that this history handed out, no file names them, and
+	// no open grant could still commit them. They stay dead.
+	Dead []ident.Block
+	// Unaccounted blocks may belong to files that this history does not know.
+	Unaccounted int64
+	// Live counts the blocks that files name, by replica set.
+	Live map[ident.Set]int64
+}
+
+// Judge looks at blocks that were found on a disk. The verdict may be acted on once Latest is durable.
+func (s *State) Judge(blocks []ident.Block) Verdict {
+	v, grants, doubts := Verdict{Live: map[ident.Set]int64{}}, s.openGrants(), s.doubtfulEras()
 	for _, id := range blocks {
-		if s.live.has(id) {
+		if set, ok := s.live.find(id); ok {
+			v.Live[set]++
 			continue
 		}
 		after := sort.Search(len(grants), func(i int) bool { return grants[i].First > id })
 		switch {
 		case after > 0 && grants[after-1].covers(id):
-		case s.accounts(id):
-			dead = append(dead, id)
+		case s.accounts(uint64(id), doubts):
+			v.Dead = append(v.Dead, id)
 		default:
-			unaccounted++
+			v.Unaccounted++
 		}
 	}
-	return dead, unaccounted
+	return v
 }

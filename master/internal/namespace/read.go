@@ -95,3 +95,29 @@ func (i Info) Children(after string) (iter.Seq[Info], error) {
 		}
 	}, nil
 }
+
+// FindFiles looks through one part of the inodes for files that name certain
+// blocks, and tells found the path of each, with the highest rank among its
+// blocks; a rank of 0 is none. Call it with 0, 1, 2... while it returns true.
+func (s *State) FindFiles(part int, rank func(ident.Block) int, found func(path string, rank int)) (more bool) {
+	const pages = 256
+	for page := part * pages; page < (part+1)*pages; page++ {
+		for at, n := range s.inodes.inPage(page) {
+			worst := 0
+			for e := range s.extentsFrom(at, 0) {
+				worst = max(worst, rank(e.Block))
+			}
+			if worst > 0 && n.kind() == File && s.within(at, rootSlot) {
+				found(s.path(at), worst)
+			}
+		}
+	}
+	return (part+1)*pages < len(s.inodes.pages)
+}
+
+func (s *State) path(at slot) (path string) {
+	for ; at != rootSlot; at = s.inodes.get(at).parent {
+		path = "/" + string(s.inodes.name(at)) + path
+	}
+	return path
+}

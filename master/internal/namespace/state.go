@@ -40,8 +40,7 @@ type State struct {
 	// Derived from the above, once loading has ended.
 	loading bool
 	dirs    map[slot]*directory
-	live    blockSet
-	usage   map[ident.Set]Usage
+	live    liveBlocks
 	counts  Counts
 
 	seq     Seq // of the record that is being gathered
@@ -60,8 +59,7 @@ func New() *State {
 		sessions: map[ident.Session]*Session{},
 		loading:  true,
 		dirs:     map[slot]*directory{},
-		live:     blockSet{},
-		usage:    map[ident.Set]Usage{},
+		live:     liveBlocks{map[word]ident.Set{}, map[ident.Set]*setBlocks{}},
 		dirty:    map[PageKey]Seq{},
 	}
 }

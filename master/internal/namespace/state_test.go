@@ -75,7 +75,10 @@ func dump(s *State) string {
 	for _, id := range slices.Sorted(maps.Keys(s.sessions)) {
 		fmt.Fprintln(&b, s.sessionRow(id), s.sessions[id].outcomes)
 	}
-	fmt.Fprintln(&b, s.meta, s.eras, s.disks, s.sets, s.targets, s.live, s.usage, s.counts, len(s.dirs), s.inodes.used, s.Latest())
+	for _, id := range slices.Sorted(maps.Keys(s.live.sets)) {
+		fmt.Fprintln(&b, id, s.Usage(id), s.Blocks(id))
+	}
+	fmt.Fprintln(&b, s.meta, s.eras, s.disks, s.sets, s.targets, s.live.setOf, s.counts, len(s.dirs), s.inodes.used, s.Latest())
 	return b.String()
 }
 
@@ -302,8 +305,8 @@ func TestOnlyAccountedUnnamedBlocksOfClosedGrantsAreDead(t *testing.T) {
 	}
 	lostFuture := ident.Block(d.meta.Next + 5) // handed out after the backup that this state is
 	blocks := []ident.Block{named.Block, abandoned.Block, lostFuture, 1}
-	if dead, unknown := d.Judge(blocks); dead != nil || unknown != 2 {
-		t.Errorf("under an open grant: dead %v, unaccounted %d", dead, unknown)
+	if v := d.Judge(blocks); v.Dead != nil || v.Unaccounted != 2 || v.Live[d.set] != 1 {
+		t.Errorf("under an open grant: %+v", v)
 	}
 	_ = d.do(func(c Change) error { c.CloseGrant(grant); return nil })
 	if _, err := d.write("g", abandoned); !errors.Is(err, fserr.ErrGrantClosed) {
@@ -313,8 +316,29 @@ func TestOnlyAccountedUnnamedBlocksOfClosedGrantsAreDead(t *testing.T) {
 	if d.connect(); d.block <= lostFuture {
 		t.Errorf("block %d may have been used before", d.block)
 	}
-	if dead, unknown := d.Judge(blocks); !slices.Equal(dead, blocks[1:2]) || unknown != 2 {
-		t.Errorf("under a closed grant: dead %v, unaccounted %d", dead, unknown)
+	if v := d.Judge(blocks); !slices.Equal(v.Dead, blocks[1:2]) || v.Unaccounted != 2 {
+		t.Errorf("under a closed grant: %+v", v)
+	}
+}
+
+func TestADisksMarkRevealsARestore(t *testing.T) {
+	for _, clock := range []Time{testTime + 60e9, testTime - 60e9} {
+		d := newDriver()
+		// After the backup that this state is, the grant that was open went on being used.
+		committedLater, mark, session := []ident.Block{d.block}, d.Mark()+500, d.session
+		if d.HearMark(d.Mark()) {
+			t.Error("the history's own mark was taken for a restore")
+		}
+		d.BeginEra(clock, 2)
+		if !d.HearMark(mark) || d.HearMark(mark) || d.meta.Next <= mark {
+			t.Error("the restore was not noticed exactly once, or numbers may be used twice")
+		}
+		if d.CloseSession(session); d.Judge(committedLater).Unaccounted != 1 {
+			t.Error("a block that may be a newer file's is not kept")
+		}
+		if d.GrantAmnesty(); len(d.Judge(committedLater).Dead) != 1 {
+			t.Error("the block cannot be collected on request")
+		}
 	}
 }
 

@@ -8,12 +8,14 @@ import (
 )
 
 // Disk is where a disk was last seen. It is in the log so that a new leader can
-// direct readers before it has heard from any chunkserver.
+// direct readers before it has heard from any chunkserver. In a record, a disk
+// without an address has been forgotten.
 type Disk struct {
-	_struct bool `codec:",toarray"`
-	ID      ident.Disk
-	Address string
-	Zone    string
+	_struct  bool `codec:",toarray"`
+	ID       ident.Disk
+	Address  string
+	Zone     string
+	Draining bool
 }
 
 // ReplicaSet names the disks that hold the copies of its blocks. Its Disks are
@@ -23,11 +25,6 @@ type ReplicaSet struct {
 	ID      ident.Set
 	Disks   []ident.Disk
 	Sealed  bool // no further block may be committed to it
-}
-
-// Usage is what files and drafts keep in a replica set.
-type Usage struct {
-	Blocks, Bytes int64
 }
 
 // Disk returns a disk that has reported before.
@@ -47,8 +44,13 @@ func (s *State) PutDisk(d Disk) {
 	}
 }
 
+// ForgetDisk drops a disk that no block needs.
+func (s *State) ForgetDisk(id ident.Disk) { s.PutDisk(Disk{ID: id}) }
+
 func (s *State) putDisk(d Disk) {
-	s.disks[d.ID] = d
+	if s.disks[d.ID] = d; d.Address == "" {
+		delete(s.disks, d.ID)
+	}
 	s.markDirty(PageKey{Kind: diskPage, Number: uint64(d.ID)})
 }
 
@@ -60,18 +62,6 @@ func (s *State) Set(id ident.Set) (ReplicaSet, bool) {
 
 // Sets yields every replica set.
 func (s *State) Sets() iter.Seq[ReplicaSet] { return maps.Values(s.sets) }
-
-// Usage returns how much a replica set holds.
-func (s *State) Usage(id ident.Set) Usage { return s.usage[id] }
-
-func (s *State) addUsage(r ident.BlockRef, sign int64) {
-	u := s.usage[r.Set]
-	if u.Blocks, u.Bytes = u.Blocks+sign, u.Bytes+sign*int64(r.Length); u.Blocks == 0 {
-		delete(s.usage, r.Set)
-	} else {
-		s.usage[r.Set] = u
-	}
-}
 
 // AddSet creates a replica set.
 func (s *State) AddSet(disks []ident.Disk) ident.Set {
@@ -91,15 +81,31 @@ func (s *State) SealSets(onOffer func(ident.Set) bool) {
 	}
 	for id, set := range s.sets {
 		if !set.Sealed && !granted[id] && !onOffer(id) {
-			set.Sealed = true
-			s.changeSet(set)
+			s.Seal(id)
 		}
+	}
+}
+
+// Seal ends commits to a set. Writers that still hold it are sent for a new grant.
+func (s *State) Seal(id ident.Set) {
+	if set, ok := s.sets[id]; ok && !set.Sealed {
+		set.Sealed = true
+		s.changeSet(set)
+	}
+}
+
+// MoveSet gives a sealed set other disks, which must have its blocks by now.
+// That is one row, however many blocks there are.
+func (s *State) MoveSet(id ident.Set, disks []ident.Disk) {
+	if set := s.sets[id]; set.Sealed {
+		set.Disks = disks
+		s.changeSet(set)
 	}
 }
 
 // DropSet forgets a set, if it is sealed and holds nothing.
 func (s *State) DropSet(id ident.Set) {
-	if s.sets[id].Sealed && s.usage[id].Blocks == 0 {
+	if s.sets[id].Sealed && s.Usage(id).Blocks == 0 {
 		s.changeSet(ReplicaSet{ID: id})
 	}
 }

@@ -1,5 +1,5 @@
-// Package placement decides which disks hold the copies of new blocks. It does
-// no I/O and reads no clock.
+// Package placement decides which disks hold the copies of new blocks, and where
+// copies must be made or moved. It does no I/O and reads no clock.
 package placement
 
 import (
@@ -71,9 +71,22 @@ func (p Plan) shuffled(disks []Disk) []Disk {
 	return disks
 }
 
-// Heads returns up to n disks for a client to stripe over. Each is the first
-// member of a set, the one that is written to and forwards.
-func (p Plan) Heads(n int) []Disk { return p.disks[:min(n, len(p.disks))] }
+// Heads returns up to n disks for a client to stripe over evenly. Each is the
+// first member of a set, the one that is written to and forwards. A disk with
+// much less room than the others is chosen that much less often.
+func (p Plan) Heads(n int) (heads []Disk) {
+	const evenUpTo = 1.25
+	var most int64
+	for _, d := range p.disks {
+		most = max(most, d.FreeBytes)
+	}
+	for _, d := range p.disks {
+		if len(heads) < n && (len(p.disks) > n || p.rand.Float64()*float64(most) < evenUpTo*float64(d.FreeBytes)) {
+			heads = append(heads, d)
+		}
+	}
+	return heads
+}
 
 // Members chooses a set for a head: on different servers, and in different zones as far as there are any.
 func (p Plan) Members(head Disk) []ident.Disk {

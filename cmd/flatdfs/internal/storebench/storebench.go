@@ -19,6 +19,8 @@ import (
 const (
 	largeSize = 1 << 20
 	smallSize = 4 << 10
+	// cappedReadFactor lengthens that load, whose first seconds a file system spends on its directories.
+	cappedReadFactor = 8
 )
 
 // Systems lists what can be measured.
@@ -74,7 +76,7 @@ type store interface {
 	open() error
 	write(id int, data []byte) error
 	read(id int, buf []byte) error
-	remove(id int) error
+	remove(ids []int) error
 	close() error
 }
 
@@ -144,25 +146,42 @@ func (b *bench) measureSystem(ctx context.Context, system string) error {
 	}
 	blocks := int(b.DataBytes / largeSize)
 	for pass, iops := range []int{0, b.IOPS}[:1+min(b.IOPS, 1)] {
+		// Random writes fill the holes that removing blocks at random has left.
 		order, added := rand.Perm(blocks), pass*blocks
+		holes := order[:blocks/(2+14*pass)]
 		firstSmall, smallCalls := (2+pass)*blocks*32, int(b.DataBytes/16/smallSize)
 		for _, st := range []step{
 			{seqWrite, blocks / (1 + 7*pass), b.LargeInFlight, pass == 0, func(i int, _ []byte) error { return s.write(added+i, b.data) }},
 			{seqRead, blocks, b.LargeInFlight, false, s.read},
 			{randRead, blocks, b.LargeInFlight, false, func(i int, buf []byte) error { return s.read(order[i], buf) }},
-			{randWrite, blocks, b.LargeInFlight, false, func(i int, _ []byte) error { return errors.Join(s.remove(order[i]), s.write(order[i], b.data)) }},
+			{randWrite, len(holes), b.LargeInFlight, pass == 0, func(i int, _ []byte) error { return s.write(holes[i], b.data) }},
 			{smallWrite, smallCalls, b.SmallInFlight, false, func(i int, _ []byte) error { return s.write(firstSmall+i, b.data[:smallSize]) }},
 		} {
-			if err := s.open(); err != nil {
-				return err
+			if st.load == randWrite {
+				if err := within(s, func() error { return s.remove(holes) }); err != nil {
+					return err
+				}
 			}
-			err := b.measure(Case{system, st.load, iops > 0}, func() (int, time.Duration, error) { return b.runStep(ctx, st) })
-			if err = errors.Join(err, s.close()); err != nil {
+			limit := b.Duration
+			if pass > 0 && st.load == randRead {
+				limit *= cappedReadFactor
+			}
+			err := within(s, func() error {
+				return b.measure(Case{system, st.load, iops > 0}, func() (int, time.Duration, error) { return b.runStep(ctx, st, limit) })
+			})
+			if err != nil {
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+func within(s store, do func() error) error {
+	if err := s.open(); err != nil {
+		return err
+	}
+	return errors.Join(do(), s.close())
 }
 
 // measure runs a case under its cap, between two readings of the device's counters.
@@ -185,7 +204,7 @@ func (b *bench) measure(c Case, run func() (blocks int, took time.Duration, err 
 	return nil
 }
 
-func (b *bench) runStep(ctx context.Context, st step) (int, time.Duration, error) {
+func (b *bench) runStep(ctx context.Context, st step, limit time.Duration) (int, time.Duration, error) {
 	var next, done atomic.Int64
 	g, ctx := errgroup.WithContext(ctx)
 	start := time.Now()
@@ -195,7 +214,7 @@ func (b *bench) runStep(ctx context.Context, st step) (int, time.Duration, error
 			if st.load == seqRead || st.load == randRead {
 				buf = make([]byte, largeSize)
 			}
-			for ctx.Err() == nil && (st.whole || time.Since(start) < b.Duration) {
+			for ctx.Err() == nil && (st.whole || time.Since(start) < limit) {
 				i := int(next.Add(1) - 1)
 				if i >= st.calls {
 					break

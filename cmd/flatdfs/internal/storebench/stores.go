@@ -30,7 +30,14 @@ func (s *flatStore) open() (err error) {
 }
 
 func (s *flatStore) write(id int, data []byte) error { return s.disk.Write(flatlfs.BlockID(id), data) }
-func (s *flatStore) remove(id int) error             { return s.disk.Delete(flatlfs.BlockID(id)) }
+
+func (s *flatStore) remove(ids []int) error {
+	blocks := make([]flatlfs.BlockID, len(ids))
+	for i, id := range ids {
+		blocks[i] = flatlfs.BlockID(id)
+	}
+	return s.disk.Delete(blocks...)
+}
 
 // read uses the store's own buffer, as a chunkserver does.
 func (s *flatStore) read(id int, buf []byte) error {
@@ -120,6 +127,9 @@ func (s *hdfsStore) read(id int, buf []byte) error {
 	return err
 }
 
-func (s *hdfsStore) remove(id int) error {
-	return errors.Join(os.Remove(s.path(id)), os.Remove(s.path(id)+".meta"))
+func (s *hdfsStore) remove(ids []int) (err error) {
+	for _, id := range ids {
+		err = cmp.Or(err, os.Remove(s.path(id)), os.Remove(s.path(id)+".meta"))
+	}
+	return err
 }

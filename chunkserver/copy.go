@@ -1,0 +1,159 @@
+package chunkserver
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/flatdfs/flatdfs/internal/checksum"
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/pkg/flatlfs"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+const (
+	// Blocks are copied in rounds. A round has as many as would, going by the
+	// last one, make up roundBytes: many small ones, or a few large.
+	roundBytes     = 8 << 20
+	maxRoundBlocks = 512
+	// firstRead is how much of a block is asked for before its size is known.
+	firstRead = checksum.UnitSize
+)
+
+// copying is a disk's state for Copy and Drop orders.
+type copying struct {
+	mu      sync.Mutex
+	latest  *wire.Order // of a Copy
+	limiter *rate.Limiter
+}
+
+func (c *copying) begin(r *wire.CopyRequest) *rate.Limiter {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if before(c.latest, r.Order) {
+		c.latest = r.Order
+	}
+	if limit := rate.Limit(max(r.BytesPerSecond, 1<<20)); c.limiter == nil || c.limiter.Limit() != limit {
+		c.limiter = rate.NewLimiter(limit, flatlfs.MaxBlockSize)
+	}
+	return c.limiter
+}
+
+// copier carries out one Copy order.
+type copier struct {
+	*Server
+	disk    *disk
+	sources []*wire.Replica
+	limiter *rate.Limiter
+	// whole bounds the large blocks in memory.
+	whole chan struct{}
+
+	mu    sync.Mutex
+	reply wire.CopyResponse
+	bytes int // of this round
+}
+
+func (s *service) Copy(ctx context.Context, r *wire.CopyRequest) (*wire.CopyResponse, error) {
+	d, err := s.accept(cmp.Or(r.Order, new(wire.Order)), r.Disk, r.Blocks)
+	if err != nil {
+		return nil, err
+	}
+	c := &copier{Server: s.Server, disk: d, sources: r.Sources, limiter: d.copying.begin(r), whole: make(chan struct{}, roundBytes/flatlfs.MaxBlockSize)}
+	// A round must end in good time even at the lowest rate, with several orders sharing it.
+	budget := min(roundBytes, int(c.limiter.Limit()))
+	for size, start := 1, time.Now(); int(c.reply.Done) < len(r.Blocks) && time.Since(start) < orderTime; {
+		g, ctx := errgroup.WithContext(ctx)
+		started := 0
+		for c.bytes = 0; started < size && int(c.reply.Done) < len(r.Blocks); c.reply.Done++ {
+			id := flatlfs.BlockID(r.Blocks[c.reply.Done])
+			if _, ok := d.Size(id); !ok || d.damaged.has(id) {
+				started++
+				g.Go(func() error { return c.copy(ctx, id) })
+			}
+		}
+		if err := g.Wait(); err != nil {
+			return nil, status.Error(codes.Unavailable, err.Error())
+		}
+		size = max(min(4*size, budget*started/max(c.bytes, 1), maxRoundBlocks), 1)
+	}
+	return &c.reply, nil
+}
+
+// copy fails if a source that might have the block does not answer.
+func (c *copier) copy(ctx context.Context, id flatlfs.BlockID) (unanswered error) {
+	// Runs of neighbouring blocks come from the same source, so that they share messages.
+	first := int(id / maxRoundBlocks % flatlfs.BlockID(max(len(c.sources), 1)))
+	for _, source := range slices.Concat(c.sources[first:], c.sources[:first]) {
+		done, err := c.copyFrom(ctx, source, id)
+		if done {
+			return err
+		}
+		unanswered = cmp.Or(unanswered, err)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.reply.NotFound = append(c.reply.NotFound, uint64(id))
+	return unanswered
+}
+
+// copyFrom is not done if another source should be tried. Then a nil error means that this one has no good copy.
+func (c *copier) copyFrom(ctx context.Context, source *wire.Replica, id flatlfs.BlockID) (done bool, err error) {
+	b, err := c.read(ctx, source, id, firstRead)
+	if len(b.Data) == firstRead {
+		select {
+		case c.whole <- struct{}{}:
+			defer func() { <-c.whole }()
+			b, err = c.read(ctx, source, id, flatlfs.MaxBlockSize)
+		case <-ctx.Done():
+			return true, ctx.Err()
+		}
+	}
+	if err != nil || b.Data == nil {
+		return false, err
+	}
+	cost := max(len(b.Data), pageSize)
+	if err := c.limiter.WaitN(ctx, cost); err != nil {
+		return true, err
+	}
+	if c.disk.damaged.has(id) {
+		if err := c.disk.Delete(id); err != nil {
+			return true, err
+		}
+	}
+	stored := make(chan error, 1)
+	c.disk.store(b, func(err error) { stored <- err })
+	if err := <-stored; err != nil {
+		return true, err
+	}
+	c.disk.damaged.remove(id)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.reply.Copied, c.bytes = c.reply.Copied+1, c.bytes+cost
+	return true, nil
+}
+
+// read returns an empty block if the source has none, or a damaged one.
+func (c *copier) read(ctx context.Context, source *wire.Replica, id flatlfs.BlockID, length int) (none flatlfs.Block, err error) {
+	lane, err := c.peers.Lane(source.Address, length)
+	if err != nil {
+		return none, err
+	}
+	reply, err := lane.Read.Call(ctx, &wire.ReadRequest{Disk: source.Disk, Block: uint64(id), Length: uint32(length)})
+	switch code := reply.GetError().GetCode(); {
+	case err != nil:
+		return none, fserr.New(fserr.ErrUnavailable, "chunkserver %s: %s", source.Address, rpc.Reason(err))
+	case code == wire.Code_CODE_NOT_EXIST, code == wire.Code_CODE_DAMAGED:
+		return none, nil
+	case reply.Error != nil:
+		return none, fserr.FromWire(reply.Error)
+	}
+	return flatlfs.Block{ID: id, Data: reply.Data, Sums: reply.Sums}, nil
+}

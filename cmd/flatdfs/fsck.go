@@ -1,0 +1,80 @@
+package main
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"sync/atomic"
+
+	"github.com/spf13/cobra"
+
+	"github.com/flatdfs/flatdfs/client"
+)
+
+// shownLacking bounds the names of files that only lack a copy. The others matter more, and are all shown.
+const shownLacking = 20
+
+func newFsck() *cobra.Command {
+	var options client.FsckOptions
+	cmd := &cobra.Command{
+		Use:   "fsck",
+		Short: "Check that every block has all its copies",
+		Long: `Ask every disk for every block that it should have, while the cluster serves.
+The exit status is 0 only when every block has all its copies on disks that are up.`,
+		Example: "  flatdfs fsck --deep",
+		Args:    cobra.NoArgs,
+	}
+	cmd.Flags().BoolVar(&options.Deep, "deep", false, "also read and check the bytes of every copy")
+	cmd.Flags().BoolVar(&options.CollectUnaccounted, "collect-unaccounted", false, "give up, for good, the blocks that were kept after a restore")
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
+		var done, total atomic.Int64
+		options.Progress = func(n, of int64) { done.Store(n); total.Store(of) }
+		bar := progress{sample: func() (int64, int64, string) { return done.Load(), total.Load(), count(done.Load(), "block", "blocks") }}
+		stop := bar.show(cmd.Context(), nil)
+		r, err := c.Fsck(cmd.Context(), options)
+		if stop(); err != nil {
+			return err
+		}
+		err = buffered(func(w *bufio.Writer) error {
+			if *asJSON {
+				return printJSON(w, r)
+			}
+			printFsck(w, r)
+			return nil
+		})
+		if err == nil && !r.Healthy {
+			return errors.New("some blocks do not have all their copies")
+		}
+		return err
+	})
+	return cmd
+}
+
+func printFsck(w io.Writer, r *client.FsckReport) {
+	section := func(n int64, one, many, text string, files []string) {
+		if n > 0 {
+			fmt.Fprintf(w, "\n"+text+"\n", count(n, one, many))
+			for _, path := range files {
+				fmt.Fprintln(w, " ", shown(path))
+			}
+		}
+	}
+	if fmt.Fprintf(w, "Checked %s.\n", count(r.Blocks, "block", "blocks")); r.Healthy {
+		fmt.Fprintln(w, "Every block has all its copies.")
+	}
+	section(r.LostBlocks, "block", "blocks", "LOST: %s without any good copy. Write these files again, or remove them:", r.LostFiles)
+	section(r.UnavailableBlocks, "block", "blocks",
+		"UNAVAILABLE: %s without a good copy on a disk that is up. Bring back the disks that flatdfs status shows as down:", r.UnavailableFiles)
+	section(r.UnderReplicatedBlocks, "block", "blocks",
+		fmt.Sprintf("MISSING COPIES: %%s with too few (on disks that are up, %d copies are absent and %d damaged).\n", r.MissingCopies, r.DamagedCopies)+
+			"These files can be read. Repair makes the copies up when enough chunkservers have room:",
+		r.UnderReplicatedFiles[:min(len(r.UnderReplicatedFiles), shownLacking)])
+	if r.MoreFiles || len(r.UnderReplicatedFiles) > shownLacking {
+		fmt.Fprintln(w, "  ... and more; --json names up to 10,000 files")
+	}
+	section(r.DeadCopies+r.SurplusCopies, "copy", "copies", "Leaks: %s that no file needs. The space comes back by itself, after --grace.", nil)
+	section(r.UnaccountedCopies, "copy", "copies", "Kept: %s of blocks that the namespace knows nothing of, as after a restore.\n"+
+		"If no newer backup will be restored, free them with: flatdfs fsck --collect-unaccounted", nil)
+}

@@ -1,0 +1,282 @@
+//go:build linux
+
+package e2e
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math"
+	"math/rand/v2"
+	"os"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+
+	"github.com/flatdfs/flatdfs/client"
+)
+
+// Calls go to a group of two files, and move on to the next group often, so that each history stays short.
+// In even groups files are replaced, removed and renamed; in odd ones they are appended to.
+const callsPerGroup = 60
+
+type call struct {
+	op            string
+	group, file   int
+	value, expect string
+}
+
+type result struct {
+	outcome string // "ok", "absent", "exists", "conflict" or "unknown"
+	value   string
+}
+
+// files is the model's state. A file's value is the tokens of the writes that made it, or "" if it is absent.
+type files [2]string
+
+func (s files) step(c call) (files, result) {
+	now := s[c.file]
+	switch {
+	case c.op == "write", c.op == "create" && now == "", c.op == "swap" && now == c.expect:
+		s[c.file] = c.value
+	case c.op == "append":
+		s[c.file] += c.value
+	case c.op == "create":
+		return s, result{outcome: "exists"}
+	case now == "":
+		return s, result{outcome: "absent"}
+	case c.op == "swap":
+		return s, result{outcome: "conflict"}
+	case c.op == "read":
+		return s, result{"ok", now}
+	case c.op == "remove":
+		s[c.file] = ""
+	case c.op == "rename":
+		s[c.file], s[1-c.file] = "", now
+	}
+	return s, result{outcome: "ok"}
+}
+
+// A call with an unknown outcome never returns, so the checker may also put it last, where it shows nowhere.
+var model = porcupine.Model{
+	Init: func() any { return files{} },
+	Step: func(state, in, out any) (bool, any) {
+		next, want := state.(files).step(in.(call))
+		return out.(result).outcome == "unknown" || out.(result) == want, next
+	},
+	DescribeOperation: func(in, out any) string { return fmt.Sprint(in, " -> ", out) },
+}
+
+// payload is the bytes of one write: its number, and noise of a length that follows from the number.
+func payload(n int64) []byte {
+	r := rand.New(rand.NewPCG(uint64(n), 0))
+	size := []int{0, 100, 5000, 5000, 5000, 70_000}[r.IntN(6)]
+	switch r.IntN(400) {
+	case 0:
+		size = 10 << 20
+	case 1, 2, 3, 4, 5, 6, 7, 8:
+		size = 1<<20 + 5
+	}
+	data := fmt.Appendf(make([]byte, 0, 12+size), "%012d", n)[:12+size]
+	_, _ = rand.NewChaCha8([32]byte{byte(n), byte(n >> 8), byte(n >> 16)}).Read(data[12:])
+	return data
+}
+
+func token(n int64) string { return fmt.Sprint(n, ";") }
+
+// valueOf checks every byte of a file, and returns the tokens of its writes.
+func valueOf(data []byte) (value string) {
+	for len(data) > 0 {
+		var n int64
+		_, _ = fmt.Sscanf(string(bytes.TrimLeft(data[:min(12, len(data))], "0")), "%d", &n)
+		want := payload(n)
+		if !bytes.HasPrefix(data, want) {
+			return value + "GARBAGE"
+		}
+		value, data = value+token(n), data[len(want):]
+	}
+	return value
+}
+
+// traffic is mixed calls from several clients, with a record of each.
+type traffic struct {
+	t       testing.TB
+	start   time.Time
+	numbers atomic.Int64
+	writes  atomic.Int64 // that succeeded
+	stop    func()
+
+	mu      sync.Mutex
+	groups  map[int][]porcupine.Operation
+	written []int64 // files that are written once, and were acknowledged
+	errors  []error
+}
+
+func startTraffic(c *cluster, seed uint64, clients int) *traffic {
+	tr := &traffic{t: c.t, start: time.Now(), groups: map[int][]porcupine.Operation{}}
+	var stopping atomic.Bool
+	var workers sync.WaitGroup
+	for i := range uint64(clients) {
+		sdk := c.dial()
+		for j := range uint64(2) {
+			workers.Go(func() {
+				for r := rand.New(rand.NewPCG(seed, 2*i+j)); !stopping.Load(); time.Sleep(time.Duration(r.IntN(40)) * time.Millisecond) {
+					tr.once(sdk, r)
+				}
+			})
+		}
+	}
+	tr.stop = func() {
+		stopping.Store(true)
+		workers.Wait()
+	}
+	c.t.Cleanup(tr.stop)
+	return tr
+}
+
+func pathOf(group, file int) string { return fmt.Sprintf("/groups/%d/%d", group, file) }
+
+func (tr *traffic) once(sdk *client.Client, r *rand.Rand) {
+	ctx, cancel := context.WithTimeout(context.Background(), 40*time.Second)
+	defer cancel()
+	n := tr.numbers.Add(1)
+	if r.IntN(5) == 0 {
+		err := sdk.WriteFile(ctx, fmt.Sprint("/once/", n), payload(n), client.IfAbsent())
+		tr.mu.Lock()
+		defer tr.mu.Unlock()
+		if err != nil {
+			tr.noteError(err)
+			return
+		}
+		tr.writes.Add(1)
+		tr.written = append(tr.written, n)
+		return
+	}
+	c := call{group: int(n / callsPerGroup), file: r.IntN(2), value: token(n)}
+	ops := [][]string{{"read", "read", "write", "create", "swap", "swap", "remove", "rename"}, {"read", "append"}}[c.group%2]
+	c.op = ops[r.IntN(len(ops))]
+	name := pathOf(c.group, c.file)
+	var version client.Version
+	if c.op == "swap" || c.op == "read" {
+		if c.expect, version = tr.read(ctx, sdk, c); c.op == "read" || c.expect == "" {
+			return
+		}
+	}
+	tr.record(c, func() (_ string, err error) {
+		switch c.op {
+		case "write":
+			err = sdk.WriteFile(ctx, name, payload(n))
+		case "create":
+			err = sdk.WriteFile(ctx, name, payload(n), client.IfAbsent())
+		case "swap":
+			err = sdk.WriteFile(ctx, name, payload(n), client.IfVersion(version))
+		case "remove":
+			err = sdk.Remove(ctx, name)
+		case "rename":
+			err = sdk.Rename(ctx, name, pathOf(c.group, 1-c.file))
+		case "append":
+			var f *client.File
+			if f, err = sdk.OpenFile(ctx, name, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644); err == nil {
+				_, _ = f.Write(payload(n)) // Close returns its error too
+				err = f.Close()
+			}
+		}
+		return "", err
+	})
+}
+
+func (tr *traffic) read(ctx context.Context, sdk *client.Client, c call) (value string, version client.Version) {
+	tr.record(call{op: "read", group: c.group, file: c.file}, func() (string, error) {
+		f, err := sdk.Open(ctx, pathOf(c.group, c.file))
+		if err != nil {
+			return "", err
+		}
+		defer f.Abort()
+		data, err := io.ReadAll(f)
+		if err == nil {
+			value, version = valueOf(data), f.Version()
+		}
+		return value, err
+	})
+	return value, version
+}
+
+func (tr *traffic) record(c call, do func() (string, error)) {
+	op := porcupine.Operation{Input: c, Call: int64(time.Since(tr.start))}
+	value, err := do()
+	op.Return = int64(time.Since(tr.start))
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	r := result{"ok", value}
+	switch {
+	case err == nil:
+	case errors.Is(err, client.ErrUnknownOutcome):
+		tr.noteError(err)
+		r.outcome, op.Return = "unknown", math.MaxInt64
+	case errors.Is(err, fs.ErrNotExist):
+		r.outcome = "absent"
+	case errors.Is(err, fs.ErrExist):
+		r.outcome = "exists"
+	case errors.Is(err, client.ErrConflict):
+		r.outcome = "conflict"
+	default: // the SDK says that it had no effect, and the check holds it to that
+		tr.noteError(err)
+		return
+	}
+	op.Output = r
+	tr.groups[c.group] = append(tr.groups[c.group], op)
+}
+
+func (tr *traffic) noteError(err error) {
+	switch {
+	case errors.Is(err, client.ErrStale): // the tests' grace period is short
+	case errors.Is(err, client.ErrDamaged), errors.Is(err, fs.ErrExist):
+		tr.t.Errorf("no fault excuses this: %v", err)
+	default:
+		tr.errors = append(tr.errors, err)
+	}
+}
+
+// awaitProgress waits for some more writes to succeed.
+func (tr *traffic) awaitProgress() {
+	tr.t.Helper()
+	goal := tr.writes.Load() + 3
+	eventually(tr.t, "writes to go on", func() error {
+		if tr.writes.Load() < goal {
+			tr.mu.Lock()
+			defer tr.mu.Unlock()
+			return fmt.Errorf("the last errors: %v", tr.errors[max(len(tr.errors)-3, 0):])
+		}
+		return nil
+	})
+}
+
+// verify reads everything back, checks each group's history, and returns how many calls there were.
+func (tr *traffic) verify(c *cluster) (calls int) {
+	tr.stop()
+	sdk, ctx, before := c.dial(), tr.t.Context(), len(tr.errors)
+	for _, n := range tr.written {
+		if data, err := sdk.ReadFile(ctx, fmt.Sprint("/once/", n)); err != nil || !bytes.Equal(data, payload(n)) {
+			tr.t.Fatalf("acknowledged file %d is lost or changed: %v", n, err)
+		}
+	}
+	for group := range int(tr.numbers.Load()/callsPerGroup) + 1 {
+		for file := range 2 {
+			tr.read(ctx, sdk, call{group: group, file: file})
+		}
+		calls += len(tr.groups[group])
+		if verdict, info := porcupine.CheckOperationsVerbose(model, tr.groups[group], time.Minute); verdict != porcupine.Ok {
+			picture := c.path(fmt.Sprintf("group-%d.html", group))
+			must(tr.t, porcupine.VisualizePath(model, info, picture))
+			tr.t.Fatalf("the history of group %d is not linearizable (%s); see %s", group, verdict, picture)
+		}
+	}
+	must(tr.t, errors.Join(tr.errors[before:]...))
+	return calls + len(tr.written)
+}

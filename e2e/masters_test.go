@@ -1,0 +1,252 @@
+//go:build linux
+
+package e2e
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/flatdfs/flatdfs/client"
+)
+
+func TestCallersSeeNoErrorWhenAnyOneProcessDiesOrHangs(t *testing.T) {
+	t.Parallel()
+	for _, sig := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM, syscall.SIGSTOP} {
+		t.Run(sig.String(), func(t *testing.T) {
+			t.Parallel()
+			c := startCluster(t, shape{etcd: 3, masters: 2, chunkservers: 3, replicas: 3})
+			tr := startTraffic(c, 1, 2)
+			leader, standby := c.leader()
+			for _, p := range slices.Concat(c.chunkservers[:2], []*process{leader, standby}, c.etcd) {
+				tr.awaitProgress()
+				if sig == syscall.SIGSTOP {
+					p.signal(sig)
+				} else if err := p.stop(sig); err != nil && sig == syscall.SIGTERM {
+					t.Errorf("%s: %v", nameOf(p), err)
+				}
+				tr.awaitProgress()
+				if tr.awaitProgress(); sig == syscall.SIGSTOP {
+					p.signal(syscall.SIGCONT)
+				} else {
+					p.start()
+				}
+				c.awaitDisks(3)
+			}
+			tr.verify(c)
+			must(t, errors.Join(tr.errors...))
+		})
+	}
+}
+
+func TestACommitWhoseReplyIsLostTakesEffectOnceAlsoAcrossAFailover(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{masters: 2, chunkservers: 1, replicas: 1, masterFlags: []string{"--grace", "0"}})
+	leader, standby := c.leader()
+	p := newProxy(t, leader.address)
+	must(t, standby.stop(syscall.SIGTERM)) // so that the client can reach the leader only through the proxy
+	sdk, err := client.Dial(t.Context(), p.address+","+standby.address)
+	must(t, err)
+	defer sdk.Close()
+	must(t, sdk.WriteFile(t.Context(), "/first", []byte("this fetches a grant")))
+
+	for i, then := range []func(){p.cut, func() { standby.start(); _ = leader.stop(syscall.SIGKILL) }} {
+		name, done := fmt.Sprint("/", i), make(chan error, 1)
+		p.swallow.Store(true)
+		go func() { done <- sdk.WriteFile(t.Context(), name, []byte("once"), client.IfAbsent()) }()
+		eventually(t, "the commit", func() error { return command(t, leader.address, "stat", name).Run() })
+		then()
+		p.swallow.Store(false)
+		if err := <-done; err != nil {
+			t.Fatalf("the retry ran again: %v", err)
+		}
+	}
+	must(t, sdk.Close())
+	c.awaitTidy()
+	wantText(t, c.address(), "/0", "once")
+	wantText(t, c.address(), "/1", "once")
+}
+
+func TestAFrozenLeaderServesNothingStaleWhenItGoesOn(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{masters: 2, chunkservers: 1, replicas: 1, masterFlags: []string{"--grace", "0"}})
+	leader, standby := c.leader()
+	old, err := client.Dial(t.Context(), leader.address)
+	must(t, err)
+	defer old.Close()
+	must(t, old.WriteFile(t.Context(), "/f", []byte("old")))
+	leader.signal(syscall.SIGSTOP)
+	putText(t, standby.address, "/f", "new")
+	putText(t, standby.address, "/taken", "new")
+
+	// These wait in the frozen leader's socket, and are the first thing that it sees.
+	results := make(chan error, 2)
+	go func() {
+		data, err := old.ReadFile(t.Context(), "/f")
+		if err == nil && string(data) != "new" {
+			err = errors.New("a stale read")
+		}
+		results <- err
+	}()
+	go func() {
+		err := old.WriteFile(t.Context(), "/taken", nil, client.IfAbsent())
+		if errors.Is(err, fs.ErrExist) {
+			results <- nil
+		} else {
+			results <- fmt.Errorf("creating a file that exists: %w", err)
+		}
+	}()
+	time.Sleep(300 * time.Millisecond)
+	leader.signal(syscall.SIGCONT)
+	must(t, errors.Join(<-results, <-results))
+	c.awaitTidy()
+	wantText(t, c.address(), "/taken", "new")
+}
+
+func TestAStandbyThatFellBehindCatchesUpAndDisturbsNobody(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{masters: 2, chunkservers: 1, replicas: 1, etcdFlags: []string{"--quota", "32MiB"}})
+	leader, standby := c.leader()
+	must(t, standby.stop(syscall.SIGTERM))
+	standby.start()
+	eventually(t, "the standby", func() error { return command(t, standby.address, "status").Run() })
+	standby.signal(syscall.SIGSTOP)
+	sdk := c.dial()
+	for round := range 8 { // a checkpoint and a compaction for each MiB
+		sample{"/churn", 400, 0}.each(t, func(i int) error {
+			return sdk.Symlink(t.Context(), strings.Repeat("t", 4000), fmt.Sprint("/", round, "-", i))
+		})
+		sample{"/churn", 390, 0}.each(t, func(i int) error { return sdk.Remove(t.Context(), fmt.Sprint("/", round, "-", i)) })
+	}
+	standby.signal(syscall.SIGCONT)
+	if n := strings.Count(leader.output(), "master leads"); n != 1 {
+		t.Errorf("the leader began %d terms", n)
+	}
+	must(t, leader.stop(syscall.SIGTERM))
+	c.await("the standby to serve all links", func(s *client.Status) bool { return s.Leader == standby.address && s.Symlinks == 80 })
+}
+
+func TestEtcdNearItsQuotaOrDown(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1, etcdFlags: []string{"--quota", "32MiB"}})
+	sdk := c.dial()
+	must(t, sdk.Mkdir(t.Context(), "/links", 0o755))
+	link := func(name string) error { return sdk.Symlink(t.Context(), strings.Repeat("t", 4000), "/links/"+name) }
+	for round := 0; c.await("a status", func(*client.Status) bool { return true }).Writable; round++ {
+		sample{files: 200}.each(t, func(i int) error {
+			if err := link(fmt.Sprint(round, "-", i)); !errors.Is(err, syscall.ENOSPC) {
+				return err
+			}
+			return nil
+		})
+		if round > 200 {
+			t.Fatal("etcd never fills")
+		}
+	}
+	// A checkpoint may make a little room, so go on until one is refused.
+	for i, err := 0, error(nil); !errors.Is(err, syscall.ENOSPC) || !strings.Contains(err.Error(), "raise the quota"); i++ {
+		if must(t, err); i > 5000 {
+			t.Fatal("no create is refused")
+		}
+		err = link(fmt.Sprint("last-", i))
+	}
+	c.run("rm", "-r", "/links")
+	c.await("room", func(s *client.Status) bool { return s.Writable && s.EtcdUsedBytes < 4<<20 })
+	eventually(t, "etcd's file to shrink", func() error {
+		info, err := os.Stat(filepath.Join(c.etcdDir(0), "member", "snap", "db"))
+		if err == nil && info.Size() > 20<<20 {
+			err = fmt.Errorf("%d bytes", info.Size())
+		}
+		return err
+	})
+
+	_ = c.etcd[0].stop(syscall.SIGKILL)
+	ctx, cancel := context.WithTimeout(t.Context(), 4*time.Second)
+	defer cancel()
+	if err := sdk.Mkdir(ctx, "/unknown", 0o755); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("without etcd: %v", err)
+	}
+	c.etcd[0].start()
+	must(t, sdk.WriteFile(t.Context(), "/again", []byte("x")))
+}
+
+func TestEveryEtcdMemberInTurnLosesItsDisk(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, shape{etcd: 3, chunkservers: 1, replicas: 1})
+	c.start()
+	tr := startTraffic(c, 1, 1)
+	for i, member := range c.etcd {
+		tr.awaitProgress()
+		_ = member.stop(syscall.SIGKILL)
+		must(t, os.RemoveAll(c.etcdDir(i)))
+		member.start()
+		eventually(t, "the new member", func() error {
+			if _, after, _ := strings.Cut(member.output(), "as a new member"); !strings.Contains(after, "etcd is listening") {
+				return errors.New(member.output())
+			}
+			return nil
+		})
+	}
+	tr.verify(c)
+	must(t, errors.Join(tr.errors...))
+}
+
+func TestAfterARestoreNewerBlocksAreKeptAndLostFilesNamed(t *testing.T) {
+	t.Parallel()
+	for _, how := range []string{"backup", "snapshot of etcd"} {
+		t.Run(how, func(t *testing.T) {
+			t.Parallel()
+			c := startCluster(t, shape{chunkservers: 1, replicas: 1, masterFlags: quick})
+			sdk, etcd, master, backup := c.dial(), c.etcd[0], c.masters[0], c.path("backup")
+			old := sample{"/old", 300, 100}.write(t, sdk)
+			must(t, sdk.WriteFile(t.Context(), "/removed", []byte("x")))
+			if how == "backup" {
+				c.run("backup", backup)
+				wantIn(t, c.fails("restore", "--etcd", etcd.address, backup), "already holds a FlatDFS")
+			} else {
+				etcd.signal(syscall.SIGSTOP)
+				must(t, os.CopyFS(backup, os.DirFS(c.etcdDir(0))))
+				etcd.signal(syscall.SIGCONT)
+			}
+			sample{"/newer", 50, 100}.write(t, sdk) // under the grant that was open at the backup
+			c.run("rm", "/removed")
+			c.awaitTidy()
+
+			must(t, errors.Join(master.stop(syscall.SIGTERM), etcd.stop(syscall.SIGTERM), os.RemoveAll(c.etcdDir(0))))
+			_ = sdk.Close()
+			if how == "backup" {
+				etcd.start()
+				whole, err := os.ReadFile(backup)
+				must(t, errors.Join(err, os.WriteFile(backup+".cut", whole[:len(whole)-40], 0o600)))
+				wantIn(t, c.fails("restore", "--etcd", etcd.address, backup+".cut"), "damaged or incomplete")
+				c.run("restore", "--etcd", etcd.address, backup)
+			} else {
+				must(t, os.Rename(backup, c.etcdDir(0)))
+				etcd.start()
+			}
+			master.start()
+			sdk = c.dial()
+			old.check(t, sdk)
+			fresh := sample{"/fresh", 100, 200}.write(t, sdk) // would collide if an ID were used again
+			eventually(t, "the old session to end", func() error {
+				if r, err := c.fsck(true); err != nil || r.UnaccountedCopies != 50 {
+					return fmt.Errorf("%+v, %w", r, err)
+				}
+				return nil
+			})
+			wantIn(t, c.fails("fsck"), "LOST: 1 block", "/removed", "Kept: 50 copies")
+			c.run("rm", "/removed")
+			c.run("fsck", "--collect-unaccounted")
+			c.awaitTidy()
+			fresh.check(t, sdk)
+		})
+	}
+}

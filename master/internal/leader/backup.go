@@ -1,0 +1,45 @@
+package leader
+
+import (
+	"bufio"
+	"context"
+	"slices"
+	"time"
+
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+const (
+	backupChunk = 256 << 10
+	// backupTimeout bounds how long a slow reader can keep etcd from being compacted.
+	backupTimeout = time.Hour
+)
+
+// Backup sends the journal as of one moment, while service goes on.
+func (t *Term) Backup(stream wire.Master_BackupServer) error {
+	ctx, cancel := context.WithTimeout(stream.Context(), backupTimeout)
+	defer cancel()
+	defer context.AfterFunc(t.ctx, cancel)()
+	t.backups.Add(1)
+	context.AfterFunc(ctx, func() { t.backups.Add(-1) })
+	// A new cluster's first record may still be on its way.
+	if err := t.durably(ctx, func() error { return nil }); err != nil {
+		return err
+	}
+	out := bufio.NewWriterSize(backupStream{stream}, backupChunk)
+	if err := t.journal.Backup(ctx, out); err != nil {
+		return err
+	}
+	return out.Flush()
+}
+
+type backupStream struct{ wire.Master_BackupServer }
+
+func (s backupStream) Write(p []byte) (int, error) {
+	for chunk := range slices.Chunk(p, backupChunk) {
+		if err := s.Send(&wire.BackupResponse{Data: chunk}); err != nil {
+			return 0, err
+		}
+	}
+	return len(p), nil
+}

@@ -1,0 +1,100 @@
+package leader
+
+import (
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
+	"github.com/flatdfs/flatdfs/master/internal/placement"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+const (
+	// downAfter is how long a disk may go unreported before it gets no new blocks.
+	downAfter = 3 * time.Second
+	// musterTime is how long a new leader waits for all chunkservers before it settles for fewer copies.
+	musterTime = 2 * time.Second
+	// blockOverhead is what a block takes on average beyond its bytes: half a page.
+	blockOverhead = 2048
+)
+
+// liveDisk is what heartbeats and inventories tell of a disk. None of it is in the log.
+type liveDisk struct {
+	report  *wire.DiskReport
+	heardAt time.Time
+	left    bool
+	dead    []ident.Block // orders that it has yet to fetch
+
+	counting, counted *inventory // the pass under way, and the last that ended
+}
+
+func (d *liveDisk) up() bool { return d != nil && !d.left && time.Since(d.heardAt) < downAfter }
+
+func (d *liveDisk) failed() bool { return d != nil && d.report.Failure != "" }
+
+// isYoung is for a cluster whose chunkservers may all be starting.
+func (t *Term) isYoung() bool { return time.Since(t.listeningSince) < musterTime }
+
+// member describes a disk for placement.
+func (t *Term) member(d namespace.Disk) placement.Member {
+	m, live := placement.Member{Disk: placement.Disk{ID: d.ID, Server: d.Address, Zone: d.Zone}}, t.disks[d.ID]
+	switch {
+	case live.up() && (d.Draining || live.report.Failure != ""):
+		m.Health = placement.Leaving
+	case live.up():
+		m.Health, m.CapacityBytes = placement.Healthy, live.report.CapacityBytes
+		m.FreeBytes = live.report.CapacityBytes - live.report.UsedBytes + live.report.ReclaimableBytes
+	case !d.Draining && !t.replaced[d.ID] && t.downFor(d.ID) < t.cfg.RepairAfter+downAfter:
+		m.Health = placement.Away
+	}
+	return m
+}
+
+// downFor counts only time in which the disk could have reached this leader.
+func (t *Term) downFor(id ident.Disk) time.Duration {
+	if live := t.disks[id]; live != nil && live.heardAt.After(t.listeningSince) {
+		return time.Since(live.heardAt)
+	}
+	return time.Since(t.listeningSince)
+}
+
+// mustering reports whether a disk that is silent may just not have found this leader yet.
+func (t *Term) mustering() bool {
+	if t.isYoung() {
+		for d := range t.state.Disks() {
+			if !t.disks[d.ID].up() {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// topology is the cluster as placement wants it.
+func (t *Term) topology() (disks []placement.Member, sets []placement.Set) {
+	for d := range t.state.Disks() {
+		disks = append(disks, t.member(d))
+	}
+	for set := range t.state.Sets() {
+		if usage := t.state.Usage(set.ID); usage.Blocks > 0 {
+			sets = append(sets, placement.Set{ID: set.ID, Disks: set.Disks, Bytes: usage.Bytes + usage.Blocks*blockOverhead})
+		}
+	}
+	return disks, sets
+}
+
+func (t *Term) replica(id ident.Disk) *wire.Replica {
+	d, _ := t.state.Disk(id)
+	return &wire.Replica{Disk: uint64(id), Address: d.Address}
+}
+
+// neededBlocks counts the blocks that each disk is meant to hold.
+func (t *Term) neededBlocks() map[ident.Disk]int64 {
+	needed := map[ident.Disk]int64{}
+	for set := range t.state.Sets() {
+		for _, id := range set.Disks {
+			needed[id] += t.state.Usage(set.ID).Blocks
+		}
+	}
+	return needed
+}

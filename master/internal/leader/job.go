@@ -1,0 +1,201 @@
+package leader
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/master/internal/placement"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// orderTimeout is well above the few seconds after which a chunkserver answers with what it has done.
+const orderTimeout = 20 * time.Second
+
+// job puts a set's blocks on the disks To, in an order that loses nothing:
+//
+//  1. If the set's disks change, it is sealed, so that its blocks can only become fewer.
+//  2. Every disk in To that is up fetches what it lacks, from any disk that may have it.
+//  3. One record makes those the set's disks.
+//  4. If each of them has every block, the other disks drop theirs.
+//
+// Repair, draining, balancing and the replacement of a damaged copy are all this one job.
+type job struct {
+	*Term
+	placement.Move
+	wasSuspect bool
+	moves      bool
+	copied     int64
+	blocks     []uint64
+	sources    []*wire.Replica
+	targets    []*wire.Replica
+	notFound   map[ident.Block]bool
+}
+
+var errTargetDown = errors.New("a disk that the set should move to is down")
+
+func (j *job) run(ctx context.Context) error {
+	if err := j.durably(ctx, j.begin); err != nil {
+		return err
+	}
+	var copies errgroup.Group
+	for _, target := range j.targets {
+		copies.Go(func() error { return j.copyTo(ctx, target) })
+	}
+	if err := copies.Wait(); err != nil {
+		return err
+	}
+	var surplus []*wire.Replica
+	if err := j.durably(ctx, func() error { surplus = j.finish(); return nil }); err != nil {
+		return err
+	}
+	for _, holder := range surplus {
+		if err := j.dropFrom(ctx, holder); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// durably runs do under the lock, and waits until what it did or saw is durable.
+func (t *Term) durably(ctx context.Context, do func() error) error {
+	t.mu.Lock()
+	err := do()
+	seq := t.state.Latest()
+	t.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	return t.settle(ctx, seq)
+}
+
+func (j *job) begin() error {
+	set, _ := j.state.Set(j.Set)
+	for _, id := range j.To {
+		if live := j.disks[id]; live.up() && live.report.Failure == "" {
+			j.targets = append(j.targets, j.replica(id))
+		} else if !slices.Contains(set.Disks, id) {
+			return errTargetDown
+		}
+	}
+	j.wasSuspect = j.mender.suspects[j.Set]
+	delete(j.mender.suspects, j.Set)
+	if j.moves = !slices.Equal(j.To, set.Disks); j.moves {
+		j.state.Seal(j.Set)
+	}
+	j.blocks = ident.Convert[uint64](j.state.Blocks(j.Set))
+	for _, id := range slices.Concat(set.Disks, j.mender.holders[j.Set]) {
+		if j.disks[id].up() {
+			j.sources = append(j.sources, j.replica(id))
+		}
+	}
+	return nil
+}
+
+func (j *job) copyTo(ctx context.Context, target *wire.Replica) error {
+	sources := slices.DeleteFunc(slices.Clone(j.sources), func(r *wire.Replica) bool { return r.Disk == target.Disk })
+	return j.inSteps(ctx, target, j.blocks, func(ctx context.Context, server wire.BlocksClient, blocks []uint64) (uint32, error) {
+		reply, err := server.Copy(ctx, &wire.CopyRequest{
+			Order: j.nextOrder(), Disk: target.Disk, Blocks: blocks, Sources: sources, BytesPerSecond: j.cfg.RepairRate,
+		})
+		j.mu.Lock()
+		defer j.mu.Unlock()
+		j.copied, j.mender.copied = j.copied+int64(reply.GetCopied()), j.mender.copied+int64(reply.GetCopied())
+		for _, block := range reply.GetNotFound() {
+			j.notFound[ident.Block(block)] = true
+		}
+		return reply.GetDone(), err
+	})
+}
+
+// finish moves the set, and returns the disks whose copies can go.
+func (j *job) finish() (surplus []*wire.Replica) {
+	m := &j.mender
+	set, _ := j.state.Set(j.Set)
+	// A disk that is replaced stays a holder. If it is down, it may yet return with a block that nobody else has.
+	holders := slices.DeleteFunc(slices.Concat(m.holders[j.Set], set.Disks), func(id ident.Disk) bool { return slices.Contains(j.To, id) })
+	lost := len(j.stillLive(j.notFound)) > 0
+	if j.moves && (!lost || len(j.To) >= len(set.Disks)) {
+		j.state.MoveSet(j.Set, j.To)
+	} else if j.moves {
+		return nil
+	}
+	if j.copied > 0 {
+		j.inventoryRound++ // a block that died during the job may have been copied after the order to drop it
+	}
+	delete(m.holders, j.Set)
+	for _, id := range holders {
+		if m.addHolder(j.Set, id); !lost && len(j.targets) == len(j.To) && j.disks[id].up() {
+			surplus = append(surplus, j.replica(id))
+		}
+	}
+	return surplus
+}
+
+func (j *job) dropFrom(ctx context.Context, holder *wire.Replica) error {
+	err := j.inSteps(ctx, holder, j.blocks, func(ctx context.Context, server wire.BlocksClient, blocks []uint64) (uint32, error) {
+		_, err := server.Drop(ctx, &wire.DropRequest{Order: j.nextOrder(), Disk: holder.Disk, Blocks: blocks})
+		return uint32(len(blocks)), err
+	})
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if err == nil || j.disks[ident.Disk(holder.Disk)].failed() {
+		m := &j.mender
+		m.holders[j.Set] = slices.DeleteFunc(m.holders[j.Set], func(id ident.Disk) bool { return id == ident.Disk(holder.Disk) })
+		return nil
+	}
+	return err
+}
+
+func (t *Term) nextOrder() *wire.Order {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.mender.orders++
+	return &wire.Order{Epoch: uint64(t.state.Epoch()), Number: t.mender.orders}
+}
+
+// inSteps has a disk's server work through a list of blocks. Each step says how many it has dealt with.
+func (t *Term) inSteps(ctx context.Context, disk *wire.Replica, blocks []uint64, step func(context.Context, wire.BlocksClient, []uint64) (uint32, error)) error {
+	for len(blocks) > 0 {
+		if !t.Serving() {
+			return ErrNotLeader
+		}
+		done, n := uint32(0), min(len(blocks), wire.MaxListedBlocks)
+		err := t.ask(ctx, disk, orderTimeout, func(ctx context.Context, server wire.BlocksClient) (err error) {
+			done, err = step(ctx, server, blocks[:n])
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		if done == 0 || int(done) > n {
+			return errors.New("the chunkserver makes no progress")
+		}
+		blocks = blocks[done:]
+	}
+	return nil
+}
+
+// ask calls a disk's server, and gives up early if its heartbeats stop.
+func (t *Term) ask(ctx context.Context, disk *wire.Replica, timeout time.Duration, call func(context.Context, wire.BlocksClient) error) error {
+	lane, err := t.servers.Lane(disk.Address, 0)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	go func() {
+		for up := true; up && retry.Sleep(ctx, mendInterval) == nil; {
+			t.mu.RLock()
+			up = t.disks[ident.Disk(disk.Disk)].up()
+			t.mu.RUnlock()
+		}
+		cancel()
+	}()
+	return call(ctx, lane.Orders)
+}

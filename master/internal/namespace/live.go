@@ -1,0 +1,96 @@
+package namespace
+
+import (
+	"maps"
+	"math/bits"
+	"slices"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+)
+
+// A grant gives each replica set its own IDs, in whole words of 64. So a bitmap
+// of a few bits a block tells which blocks files name, which set each is in,
+// and which blocks each set has, and repair never searches the namespace.
+const wordBlocks = 64
+
+type word uint64 // a block's ID / wordBlocks
+
+// Usage is what files and drafts keep in a replica set.
+type Usage struct {
+	Blocks, Bytes int64
+}
+
+type setBlocks struct {
+	Usage
+	words map[word]uint64
+}
+
+type liveBlocks struct {
+	setOf map[word]ident.Set
+	sets  map[ident.Set]*setBlocks
+}
+
+func wordOf(id ident.Block) (word, uint64) { return word(id / wordBlocks), 1 << (id % wordBlocks) }
+
+func (l liveBlocks) find(id ident.Block) (_ ident.Set, ok bool) {
+	w, bit := wordOf(id)
+	set, ok := l.setOf[w]
+	return set, ok && l.sets[set].words[w]&bit != 0
+}
+
+func (l liveBlocks) has(id ident.Block) bool {
+	_, ok := l.find(id)
+	return ok
+}
+
+func (l liveBlocks) add(r ident.BlockRef) {
+	set := l.sets[r.Set]
+	if set == nil {
+		set = &setBlocks{words: map[word]uint64{}}
+		l.sets[r.Set] = set
+	}
+	w, bit := wordOf(r.Block)
+	if set.words[w] == 0 {
+		l.setOf[w] = r.Set
+	}
+	set.words[w] |= bit
+	set.Blocks, set.Bytes = set.Blocks+1, set.Bytes+int64(r.Length)
+}
+
+func (l liveBlocks) remove(r ident.BlockRef) {
+	set := l.sets[r.Set]
+	w, bit := wordOf(r.Block)
+	if set.words[w] &^= bit; set.words[w] == 0 {
+		delete(set.words, w)
+		delete(l.setOf, w)
+	}
+	if set.Blocks, set.Bytes = set.Blocks-1, set.Bytes-int64(r.Length); set.Blocks == 0 {
+		delete(l.sets, r.Set)
+	}
+}
+
+// SetOf returns the replica set of a block, if a file or a draft names it.
+func (s *State) SetOf(id ident.Block) (_ ident.Set, ok bool) { return s.live.find(id) }
+
+// Usage returns how much a replica set holds.
+func (s *State) Usage(id ident.Set) Usage {
+	if set := s.live.sets[id]; set != nil {
+		return set.Usage
+	}
+	return Usage{}
+}
+
+// Blocks returns a replica set's blocks, in the order of their IDs, which is about that on the disks.
+func (s *State) Blocks(id ident.Set) []ident.Block {
+	set := s.live.sets[id]
+	if set == nil {
+		return nil
+	}
+	blocks := make([]ident.Block, 0, set.Blocks)
+	for _, w := range slices.Sorted(maps.Keys(set.words)) {
+		for rest := set.words[w]; rest != 0; rest &= rest - 1 {
+			blocks = append(blocks, ident.Block(w)*wordBlocks+ident.Block(bits.TrailingZeros64(rest)))
+		}
+	}
+	return blocks
+}
