@@ -95,14 +95,14 @@ func (s *session) putAll(ctx context.Context, pieces []*piece) error {
 func (s *session) put(ctx context.Context, p *piece) error {
 	c, sums := s.client, checksum.Units(*p.buf)
 	var pacer retry.Pacer
-	var refusedAt time.Duration // when the master began to refuse
-	var failure error           // the last of a disk
+	var refusedAt time.Time // when the master began to refuse
+	var failure error       // the last of a disk
 	for {
-		limit := c.patience
+		limit, began := c.patience, time.Now()
 		t, err := s.grants.take(ctx, len(*p.buf), p.stripe)
 		switch {
 		case err == nil:
-			began := time.Now()
+			began = time.Now()
 			failures, slow := c.send(ctx, t, *p.buf, sums)
 			if slow != 0 && c.suspects.foundSlow(slow, began) {
 				s.grants.retire(t.grant)
@@ -118,11 +118,17 @@ func (s *session) put(ctx context.Context, p *piece) error {
 				s.grants.retire(t.grant)
 			}
 			s.grants.release(t, false)
-			err, refusedAt = failure, pacer.Elapsed()
-		case errors.Is(err, ErrUnavailable) && failure != nil:
-			err, limit = fmt.Errorf("%w (%w)", err, failure), refusedAt+refusalPatience
+			err, refusedAt = failure, time.Time{}
 		case errors.Is(err, ErrUnavailable):
-			limit = refusalPatience
+			if refusedAt.IsZero() || time.Since(began) > time.Second { // the master itself was away
+				refusedAt = time.Now()
+			}
+			if time.Since(refusedAt) > refusalPatience || time.Since(began) > c.patience {
+				limit = 0
+			}
+			if failure != nil {
+				err = fmt.Errorf("%w (%w)", err, failure)
+			}
 		case !errors.Is(err, syscall.ENOSPC):
 			return err
 		}

@@ -9,13 +9,16 @@ import (
 	"time"
 
 	"go.etcd.io/etcd/api/v3/mvccpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 )
 
 const (
-	readTimeout = 10 * time.Second
+	readTimeout  = 10 * time.Second
+	rewatchPause = 100 * time.Millisecond
 	// rangeKeys is how many keys one request to etcd asks for.
 	rangeKeys = 256
 )
@@ -30,6 +33,9 @@ type Follower struct {
 	state *namespace.State
 	watch clientv3.WatchChan
 	stop  context.CancelFunc
+	// rewatch starts the watch again after the last revision seen.
+	rewatch  func()
+	revision int64
 
 	checkpointed namespace.Seq
 	applied      namespace.Seq
@@ -54,7 +60,10 @@ func Load(ctx context.Context, etcd *clientv3.Client) (_ *Follower, err error) {
 			f.Close()
 		}
 	}()
-	f.watch = etcd.Watch(watchCtx, logPrefix, clientv3.WithPrefix(), clientv3.WithRev(revision+1), clientv3.WithFilterDelete())
+	f.revision, f.rewatch = revision, func() {
+		f.watch = etcd.Watch(watchCtx, logPrefix, clientv3.WithPrefix(), clientv3.WithRev(f.revision+1), clientv3.WithFilterDelete())
+	}
+	f.rewatch()
 
 	var log []*mvccpb.KeyValue
 	err = scan(ctx, f.etcd, partKey(f.applied+1, 0), headKey, revision, func(kv *mvccpb.KeyValue) error {
@@ -164,6 +173,10 @@ func (f *Follower) next(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	case reply, open := <-f.watch:
+		if errors.Is(reply.Err(), rpctypes.ErrNoLeader) { // that member is cut off, or an election is on
+			f.rewatch()
+			return retry.Sleep(ctx, rewatchPause)
+		}
 		if !open || reply.Err() != nil {
 			return errors.Join(errBehind, reply.Err())
 		}
@@ -175,6 +188,7 @@ func (f *Follower) next(ctx context.Context) error {
 			if err := apply(event.Kv); err != nil {
 				return err
 			}
+			f.revision = event.Kv.ModRevision
 		}
 		return nil
 	}
