@@ -74,7 +74,7 @@ func (s *service) Copy(ctx context.Context, r *wire.CopyRequest) (*wire.CopyResp
 		started := 0
 		for c.bytes = 0; started < size && int(c.reply.Done) < len(r.Blocks); c.reply.Done++ {
 			id := flatlfs.BlockID(r.Blocks[c.reply.Done])
-			if _, ok := d.Size(id); !ok || d.damaged.has(id) {
+			if _, ok := d.Size(id); !ok || r.Verify || d.damaged.has(id) {
 				started++
 				g.Go(func() error { return c.copy(ctx, id) })
 			}
@@ -89,6 +89,11 @@ func (s *service) Copy(ctx context.Context, r *wire.CopyRequest) (*wire.CopyResp
 
 // copy fails if a source that might have the block does not answer.
 func (c *copier) copy(ctx context.Context, id flatlfs.BlockID) (unanswered error) {
+	if size, ok := c.disk.Size(id); ok {
+		if err := c.spend(ctx, size); err != nil || c.readsWell(c.disk, id) {
+			return err
+		}
+	}
 	// Runs of neighbouring blocks come from the same source, so that they share messages.
 	first := int(id / maxRoundBlocks % flatlfs.BlockID(max(len(c.sources), 1)))
 	for _, source := range slices.Concat(c.sources[first:], c.sources[:first]) {
@@ -119,15 +124,10 @@ func (c *copier) copyFrom(ctx context.Context, source *wire.Replica, id flatlfs.
 	if err != nil || b.Data == nil {
 		return false, err
 	}
-	cost := max(len(b.Data), pageSize)
-	if err := c.limiter.WaitN(ctx, cost); err != nil {
+	if err := c.spend(ctx, len(b.Data)); err != nil {
 		return true, err
 	}
-	if c.disk.damaged.has(id) {
-		if err := c.disk.Delete(id); err != nil {
-			return true, err
-		}
-	}
+	b.Rewrite = true
 	stored := make(chan error, 1)
 	c.disk.store(b, func(err error) { stored <- err })
 	if err := <-stored; err != nil {
@@ -136,8 +136,17 @@ func (c *copier) copyFrom(ctx context.Context, source *wire.Replica, id flatlfs.
 	c.disk.damaged.remove(id)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.reply.Copied, c.bytes = c.reply.Copied+1, c.bytes+cost
+	c.reply.Copied++
 	return true, nil
+}
+
+// spend paces the work, and counts it towards the round.
+func (c *copier) spend(ctx context.Context, bytes int) error {
+	bytes = max(bytes, pageSize)
+	c.mu.Lock()
+	c.bytes += bytes
+	c.mu.Unlock()
+	return c.limiter.WaitN(ctx, bytes)
 }
 
 // read returns an empty block if the source has none, or a damaged one.

@@ -89,7 +89,9 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 	}
 	o.heardAt = time.Now()
 	for _, d := range s.disks {
-		d.SetMark(reply.Mark)
+		if d.SetMark(reply.Mark); epoch > o.epoch {
+			d.trash.pardon()
+		}
 	}
 	o.leader, o.epoch, o.grace, o.inventoryRound = leader, epoch, time.Duration(reply.GraceNanos), reply.InventoryRound
 	for _, dead := range reply.Dead {

@@ -78,7 +78,9 @@ func (s *service) Check(ctx context.Context, r *wire.CheckRequest) (*wire.CheckR
 		case !ok:
 			note(&reply.Missing, block)
 		case d.damaged.has(id):
-			note(&reply.Damaged, block)
+			if !s.readsWell(d, id) {
+				note(&reply.Damaged, block)
+			}
 		case r.Deep:
 			turns <- struct{}{}
 			d.ReadAsync(id, 0, flatlfs.MaxBlockSize, func(u flatlfs.Units, err error) {

@@ -59,6 +59,16 @@ func (s *Server) noteRead(d *disk, id flatlfs.BlockID, err error) (damaged bool)
 	return true
 }
 
+// readsWell reads a whole block. If that works, an earlier failure was a passing one.
+func (s *Server) readsWell(d *disk, id flatlfs.BlockID) bool {
+	u, err := d.ReadUnits(id, 0, flatlfs.MaxBlockSize)
+	u.Release()
+	if s.noteRead(d, id, err); err == nil {
+		d.damaged.remove(id)
+	}
+	return err == nil
+}
+
 // damageReport returns a different sample each time, since a map's order is random.
 func (d *disk) damageReport() (sample []uint64, total int64) {
 	d.damaged.mu.Lock()
@@ -90,9 +100,7 @@ func (s *Server) scrubLoop(ctx context.Context, d *disk) {
 				if limiter.WaitN(ctx, max(size, scrubMinCost)) != nil {
 					return
 				}
-				u, err := d.ReadUnits(id, 0, flatlfs.MaxBlockSize)
-				u.Release()
-				s.noteRead(d, id, err)
+				s.readsWell(d, id)
 			}
 		}
 	}

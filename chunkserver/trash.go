@@ -24,10 +24,11 @@ const (
 type trash struct {
 	pressed atomic.Bool // a write found no space
 
-	mu     sync.Mutex
-	queue  []condemned
-	queued map[flatlfs.BlockID]struct{}
-	bytes  int64
+	emptying sync.Mutex // held from choosing blocks until they are deleted
+	mu       sync.Mutex
+	queue    []condemned
+	queued   map[flatlfs.BlockID]struct{}
+	bytes    int64
 }
 
 type condemned struct {
@@ -40,6 +41,15 @@ func (t *trash) size() int64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.bytes
+}
+
+// pardon is for a new epoch. If etcd was restored, dead blocks may be alive again; if not, the inventory finds them.
+func (t *trash) pardon() {
+	t.emptying.Lock()
+	defer t.emptying.Unlock()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.queue, t.queued, t.bytes = nil, nil, 0
 }
 
 // discard has blocks deleted after the grace period.
@@ -69,6 +79,8 @@ func (d *disk) emptyOldest(pressed bool) bool {
 	stats := d.Stats()
 	short := stats.CapacityBytes-stats.UsedBytes < stats.CapacityBytes/shortFraction
 	t := &d.trash
+	t.emptying.Lock()
+	defer t.emptying.Unlock()
 	t.mu.Lock()
 	if len(t.queue) == 0 || time.Now().Before(t.queue[0].due) && !pressed && !short && len(t.queued) <= maxTrash {
 		t.mu.Unlock()

@@ -33,6 +33,7 @@ type edits struct {
 	flying  []*flight
 	session *session // that owns the draft
 	draft   uint64
+	stages  int64 // calls that have been made for it
 }
 
 // flight is a piece on its way into the draft.
@@ -122,7 +123,7 @@ func (b *contents) stageOldest(ctx context.Context) error {
 	if b.draft == 0 {
 		// Creating the draft on its own finds an expired session while that still costs nothing.
 		err := b.client.inSession(ctx, func(s *session) error {
-			b.session, b.draft = s, s.drafts.Add(1)
+			b.session, b.draft, b.stages = s, s.drafts.Add(1), 0
 			_, err := s.change(ctx, b.stage(nil)(nil))
 			return noEffect(err)
 		})
@@ -140,7 +141,9 @@ func (b *contents) stageOldest(ctx context.Context) error {
 	return nil
 }
 
+// stage prepares one call. If that fails, so does the file.
 func (b *contents) stage(truncate *int64) func([]*wire.Extent) *wire.Request {
+	b.stages++
 	draft, l := b.draft, b.layout
 	return func(extents []*wire.Extent) *wire.Request {
 		op := &wire.Stage{Draft: draft, Low: uint32(l.Low), High: uint32(l.High), Truncate: truncate, Extents: extents}
@@ -214,7 +217,8 @@ func (b *contents) commit(ctx context.Context, path string, options writeOptions
 	send := func(s *session) (err error) {
 		reply, err = s.upload(ctx, b.dirty, func(extents []*wire.Extent) *wire.Request {
 			op := options.commit(path, b.base)
-			op.Keep, op.Size, op.Low, op.High, op.Draft, op.Extents = b.keep, b.size, uint32(l.Low), uint32(l.High), b.draft, extents
+			op.Keep, op.Size, op.Low, op.High = b.keep, b.size, uint32(l.Low), uint32(l.High)
+			op.Draft, op.Stages, op.Extents = b.draft, b.stages, extents
 			return &wire.Request{Op: &wire.Request_Commit{Commit: op}}
 		})
 		return err

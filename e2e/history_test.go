@@ -12,6 +12,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"os"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -30,6 +31,9 @@ type call struct {
 	op            string
 	group, file   int
 	value, expect string
+	// final is what an appended file held in the end. Every state on the way must be
+	// a beginning of it, which spares the checker all other orders of the appends.
+	final string
 }
 
 type result struct {
@@ -68,9 +72,16 @@ var model = porcupine.Model{
 	Init: func() any { return files{} },
 	Step: func(state, in, out any) (bool, any) {
 		next, want := state.(files).step(in.(call))
+		if c := in.(call); c.op == "append" && !strings.HasPrefix(c.final, next[c.file]) {
+			// It can only be one that never happened.
+			return out.(result).outcome == "unknown" && !strings.Contains(";"+c.final, ";"+c.value), state
+		}
 		return out.(result).outcome == "unknown" || out.(result) == want, next
 	},
-	DescribeOperation: func(in, out any) string { return fmt.Sprint(in, " -> ", out) },
+	DescribeOperation: func(in, out any) string {
+		c := in.(call)
+		return fmt.Sprint(c.op, " ", c.file, " ", c.value, c.expect, " -> ", out)
+	},
 }
 
 // payload is the bytes of one write: its number, and noise of a length that follows from the number.
@@ -267,8 +278,14 @@ func (tr *traffic) verify(c *cluster) (calls int) {
 		}
 	}
 	for group := range int(tr.numbers.Load()/callsPerGroup) + 1 {
-		for file := range 2 {
-			tr.read(ctx, sdk, call{group: group, file: file})
+		var final files
+		for file := range final {
+			final[file], _ = tr.read(ctx, sdk, call{group: group, file: file})
+		}
+		for i, op := range tr.groups[group] {
+			c := op.Input.(call)
+			c.final = final[c.file]
+			tr.groups[group][i].Input = c
 		}
 		calls += len(tr.groups[group])
 		if verdict, info := porcupine.CheckOperationsVerbose(model, tr.groups[group], time.Minute); verdict != porcupine.Ok {
@@ -279,4 +296,22 @@ func (tr *traffic) verify(c *cluster) (calls int) {
 	}
 	must(tr.t, errors.Join(tr.errors[before:]...))
 	return calls + len(tr.written)
+}
+
+func TestTheModelRejectsWrongHistories(t *testing.T) {
+	ok := result{outcome: "ok"}
+	for name, steps := range map[string][][2]any{
+		"a stale read":      {{call{op: "write", value: "1;"}, ok}, {call{op: "write", value: "2;"}, ok}, {call{op: "read"}, result{"ok", "1;"}}},
+		"a doubled append":  {{call{op: "append", value: "1;", final: "1;1;"}, result{outcome: "unknown"}}, {call{op: "read"}, result{"ok", "1;1;"}}},
+		"a lost append":     {{call{op: "append", value: "1;"}, ok}, {call{op: "read"}, result{outcome: "absent"}}},
+		"a repeated create": {{call{op: "create", value: "1;"}, result{outcome: "exists"}}},
+	} {
+		var history []porcupine.Operation
+		for i, step := range steps {
+			history = append(history, porcupine.Operation{Input: step[0], Output: step[1], Call: int64(2 * i), Return: int64(2*i + 1)})
+		}
+		if porcupine.CheckOperations(model, history) {
+			t.Errorf("%s passes", name)
+		}
+	}
 }

@@ -187,7 +187,15 @@ func TestEveryEtcdMemberInTurnLosesItsDisk(t *testing.T) {
 		tr.awaitProgress()
 		_ = member.stop(syscall.SIGKILL)
 		must(t, os.RemoveAll(c.etcdDir(i)))
-		member.start()
+		if i == 0 { // while its peers are silent, it must not come back as its old self
+			c.etcd[1].signal(syscall.SIGSTOP)
+			c.etcd[2].signal(syscall.SIGSTOP)
+		}
+		if member.start(); i == 0 {
+			time.Sleep(3 * time.Second)
+			c.etcd[1].signal(syscall.SIGCONT)
+			c.etcd[2].signal(syscall.SIGCONT)
+		}
 		eventually(t, "the new member", func() error {
 			if _, after, _ := strings.Cut(member.output(), "as a new member"); !strings.Contains(after, "etcd is listening") {
 				return errors.New(member.output())
@@ -248,5 +256,35 @@ func TestAfterARestoreNewerBlocksAreKeptAndLostFilesNamed(t *testing.T) {
 			c.awaitTidy()
 			fresh.check(t, sdk)
 		})
+	}
+}
+
+// restore puts a backup in place of etcd, while the chunkservers run on.
+func (c *cluster) restore(backup string) {
+	etcd, master := c.etcd[0], c.masters[0]
+	must(c.t, errors.Join(master.stop(syscall.SIGTERM), etcd.stop(syscall.SIGTERM), os.RemoveAll(c.etcdDir(0))))
+	etcd.start()
+	c.run("restore", "--etcd", etcd.address, backup)
+	master.start()
+}
+
+func TestARestoreFindsBlocksThatMovedOrWereAboutToBeFreed(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1, masterFlags: []string{"--repair-after", "0", "--grace", "1h"}})
+	moved := sample{"/moved", 20, 100}.write(t, c.dial())
+	c.addChunkserver().start()
+	c.awaitDisks(2)
+	c.run("backup", c.path("backup"))
+	c.run("drain", c.chunkservers[0].address)
+	must(t, c.chunkservers[0].stop(syscall.SIGTERM))
+	c.run("rm", "-r", moved.dir)
+	c.await("the blocks to wait in the trash", func(s *client.Status) bool {
+		return slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.ReclaimableBytes == 20*4096 })
+	})
+	c.restore(c.path("backup"))
+	c.awaitHealthy()
+	moved.check(t, c.dial())
+	if s := c.awaitTidy(); slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.ReclaimableBytes > 0 }) {
+		t.Errorf("blocks of files are still to be freed: %+v", s)
 	}
 }

@@ -213,6 +213,19 @@ func TestANewDiskIsFilledADrainedOneEmptiedAndReplicasChange(t *testing.T) {
 	}
 }
 
+func TestTheCopyThatStaysIsReadBeforeOthersAreDropped(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{chunkservers: 2, replicas: 2, diskSize: "32MiB"})
+	files := sample{"/f", 2, 100}.write(t, c.dial())
+	c.rot(0, files.path(0))
+	c.rot(1, files.path(1))
+	must(t, c.masters[0].stop(syscall.SIGTERM))
+	c.masters[0].set("--replicas", "1")
+	c.masters[0].start()
+	c.await("one copy", func(s *client.Status) bool { return s.Disks[0].Blocks+s.Disks[1].Blocks == 2 })
+	files.check(t, c.dial())
+}
+
 func TestASlowServerIsGoneAround(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, shape{chunkservers: 4, replicas: 3})

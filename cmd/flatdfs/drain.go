@@ -68,15 +68,13 @@ func awaitDrain(ctx context.Context, c *client.Client, disks []string) error {
 			}
 		}
 		switch {
-		case needed == 0 && s.LostBlocks > 0:
-			return errors.New("it is empty, but the cluster has blocks with no good copy; keep it until flatdfs fsck is clean")
 		case needed == 0:
 			return nil
 		case left.Swap(needed) != needed || s.CopiedBlocks != copied:
 			movedAt, copied = time.Now(), s.CopiedBlocks
 			most.Store(max(most.Load(), needed))
 		case time.Since(movedAt) > drainStall:
-			bar.warn(fmt.Errorf("note: %s not moving; see flatdfs status for a disk that is down or full", count(needed, "block is", "blocks are")))
+			bar.warn(fmt.Errorf("note: %s not moving; see flatdfs status for a disk that is down or full, and flatdfs fsck for lost files", count(needed, "block is", "blocks are")))
 			movedAt = time.Now()
 		}
 		if err := retry.Sleep(ctx, progressRefresh); err != nil {

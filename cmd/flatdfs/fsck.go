@@ -66,7 +66,7 @@ func printFsck(w io.Writer, r *client.FsckReport) {
 	}
 	section(r.LostBlocks, "block", "blocks", "LOST: %s without any good copy. Write these files again, or remove them:", r.LostFiles)
 	section(r.UnavailableBlocks, "block", "blocks",
-		"UNAVAILABLE: %s without a good copy on a disk that is up. Bring back the disks that flatdfs status shows as down:", r.UnavailableFiles)
+		"UNAVAILABLE: %s without a good copy on a disk that is up. Bring back the disks that flatdfs status\nshows as down. If they are gone for good, so are these files:", r.UnavailableFiles)
 	section(r.UnderReplicatedBlocks, "block", "blocks",
 		fmt.Sprintf("MISSING COPIES: %%s with too few (on disks that are up, %d copies are absent and %d damaged).\n", r.MissingCopies, r.DamagedCopies)+
 			"These files can be read. Repair makes the copies up when enough chunkservers have room:",

@@ -10,7 +10,6 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
-	"strings"
 	"sync"
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
@@ -103,11 +102,7 @@ func (cfg Config) embedded(closing context.Context) *embed.Config {
 	}
 	c.InitialCluster = c.InitialClusterFromName(c.Name)
 	if len(cfg.Peers) > 1 {
-		var initial []string
-		for _, peer := range cfg.Peers {
-			initial = append(initial, peer+"="+peerURL(peer))
-		}
-		c.Name, c.InitialCluster = cfg.PeerAdvertise, strings.Join(initial, ",")
+		c.Name, c.InitialCluster = cfg.PeerAdvertise, initialCluster(cfg.Peers)
 	}
 	c.QuotaBackendBytes = cfg.QuotaBytes
 	c.EnableGRPCGateway = false

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"slices"
 	"strings"
@@ -30,23 +31,53 @@ type knownMember struct {
 	ClientURLs []string `json:"clientURLs"` // empty until it has run
 }
 
-// askPeers returns the members as any other peer knows them, or nil if none answers.
-func (cfg Config) askPeers(ctx context.Context) (members []knownMember) {
+// askPeers returns the members as the best-informed peer knows them, and the peers that did not answer.
+func (cfg Config) askPeers(ctx context.Context) (members []knownMember, silent []string) {
 	web := &http.Client{Timeout: time.Second, Transport: &http.Transport{DisableKeepAlives: true}}
 	for _, peer := range cfg.Peers {
-		request, err := http.NewRequestWithContext(ctx, http.MethodGet, peerURL(peer)+"/members", nil)
-		if err != nil || peer == cfg.PeerAdvertise {
+		if peer == cfg.PeerAdvertise {
 			continue
 		}
-		if reply, err := web.Do(request); err == nil {
-			var known []knownMember
-			err = json.NewDecoder(io.LimitReader(reply.Body, 1<<20)).Decode(&known)
-			if _ = reply.Body.Close(); err == nil && started(known) >= started(members) {
-				members = known
-			}
+		if known, err := askPeer(ctx, web, peer); err != nil {
+			silent = append(silent, peer)
+		} else if started(known) >= started(members) {
+			members = known
 		}
 	}
-	return members
+	return members, silent
+}
+
+func askPeer(ctx context.Context, web *http.Client, peer string) (known []knownMember, err error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, peerURL(peer)+"/members", nil)
+	if err != nil {
+		return nil, err
+	}
+	reply, err := web.Do(request)
+	if err != nil {
+		return nil, err
+	}
+	defer reply.Body.Close()
+	if reply.StatusCode == http.StatusNoContent {
+		return nil, nil
+	}
+	err = json.NewDecoder(io.LimitReader(reply.Body, 1<<20)).Decode(&known)
+	return known, err
+}
+
+// sayBlank tells peers that ask that this member has no data either.
+func (cfg Config) sayBlank(ctx context.Context) (stop func() error, err error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", cfg.PeerListen)
+	if err != nil {
+		return nil, err
+	}
+	routes := http.NewServeMux()
+	routes.HandleFunc("GET /members", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNoContent) })
+	server, done := &http.Server{Handler: routes, ReadHeaderTimeout: joinTimeout}, make(chan error, 1)
+	go func() { done <- server.Serve(listener) }()
+	return func() error {
+		defer func() { <-done }() // until then, the port may still be taken
+		return server.Close()
+	}, nil
 }
 
 func started(members []knownMember) (n int) {
@@ -57,34 +88,53 @@ func started(members []knownMember) (n int) {
 }
 
 // enlist prepares a member that has no data. If its peers already form a
-// cluster, it joins as a new member, in place of any that had its address:
-// one that came back under its old identity could vote twice.
+// cluster, it joins as a new member, in place of any that had its address: one
+// that came back under its old identity could vote against what it had stored.
+// For the same reason it founds a cluster only when every peer says that there is none.
 func (cfg Config) enlist(ctx context.Context, c *embed.Config) error {
+	stop, err := cfg.sayBlank(ctx)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = stop() }()
 	own := peerURL(cfg.PeerAdvertise)
-	for warned := false; ; {
-		members := cfg.askPeers(ctx)
+	for pacer, warned := new(retry.Pacer), false; ; {
+		members, silent := cfg.askPeers(ctx)
 		i := slices.IndexFunc(members, func(m knownMember) bool { return slices.Contains(m.PeerURLs, own) })
-		if started(members) == 0 || i >= 0 && members[i].Name != "" && len(members[i].ClientURLs) == 0 {
+		switch {
+		case started(members) == 0 && len(silent) > 0:
+			err = fmt.Errorf("no answer from %s", strings.Join(silent, ", "))
+		case started(members) == 0, i >= 0 && members[i].Name != "" && len(members[i].ClientURLs) == 0:
 			return nil // the cluster is forming, with this member as a founder
-		}
-		list, err := cfg.rejoin(ctx, members)
-		if err == nil {
-			var initial []string
-			for _, m := range list {
-				initial = append(initial, strings.TrimPrefix(m.PeerURLs[0], "http://")+"="+m.PeerURLs[0])
+		default:
+			var list []*etcdserverpb.Member
+			if list, err = cfg.rejoin(ctx, members); err == nil {
+				var peers []string
+				for _, m := range list {
+					peers = append(peers, strings.TrimPrefix(m.PeerURLs[0], "http://"))
+				}
+				c.InitialCluster, c.ClusterState = initialCluster(peers), embed.ClusterStateFlagExisting
+				cfg.Log.Info("etcd has no data, and joins its running peers as a new member")
+				return nil
 			}
-			c.InitialCluster, c.ClusterState = strings.Join(initial, ","), embed.ClusterStateFlagExisting
-			cfg.Log.Info("etcd has no data, and joins its running peers as a new member")
-			return nil
 		}
-		if !warned {
-			cfg.Log.Warn("cannot join the other members yet; retrying. If most of them lost their data, restore a backup", "reason", err)
+		if !warned && pacer.Elapsed() > 2*joinTimeout {
+			cfg.Log.Warn("etcd has no data, and waits for its peers. If most of them lost theirs too, restore a backup", "reason", err)
 			warned = true
 		}
-		if err := retry.Sleep(ctx, time.Second); err != nil {
+		if err := pacer.Wait(ctx); err != nil {
 			return err
 		}
 	}
+}
+
+// initialCluster names each member by its peer address.
+func initialCluster(peers []string) string {
+	members := make([]string, len(peers))
+	for i, peer := range peers {
+		members[i] = peer + "=" + peerURL(peer)
+	}
+	return strings.Join(members, ",")
 }
 
 // rejoin can be repeated after a failure at any step.

@@ -138,6 +138,8 @@ func (d *Disk) plan(batch []*op) []change {
 			}
 		case old.at(o.entry.page()) != o.entry:
 			o.err = fmt.Errorf("block %d: %w", o.id, ErrExists)
+		default:
+			o.applied = o.rewrite
 		}
 		if o.applied {
 			changes = append(changes, change{no, o.entry})

@@ -209,6 +209,29 @@ func TestADamagedBlockIsNamedAndNeverReturned(t *testing.T) {
 	}
 }
 
+func TestAnUnreadableBlockInTheLastRecordCostsOnlyItself(t *testing.T) {
+	t.Parallel()
+	dev := newSimDevice(16 << 20)
+	d := open(t, dev)
+	var img image
+	must(t, d.Write(1, contentOf(1, 100)))
+	d.WriteAsync(Block{ID: 2, Data: contentOf(2, 100)}, func(error) { img = dev.flushed() }) // before any echo
+	must(t, d.Close())
+	dev = simDeviceOf(img)
+	dev.fault = func(kind ioKind, at pageNo, _ int) error {
+		return map[bool]error{true: syscall.EIO}[kind == ioRead && at == d.lookup(2).page()]
+	}
+	again := open(t, dev)
+	blocks{1: 100}.in(t, again)
+	_, err := again.Read(2)
+	wantError(t, err, syscall.EIO)
+
+	var g opGroup
+	again.WriteAsync(Block{ID: 2, Data: contentOf(2, 100), Rewrite: true}, g.add())
+	must(t, g.wait())
+	blocks{1: 100, 2: 100}.exactlyIn(t, again)
+}
+
 func TestAZeroedEndIsRebuiltFromTheOther(t *testing.T) {
 	t.Parallel()
 	dev, want := newSimDevice(16<<20), sameSize(1, 500, 3000)
@@ -265,6 +288,7 @@ func TestWhatIsNotOursOrIsInDoubtIsRefusedUntouched(t *testing.T) {
 		{with(blank, 512, "EFI PART"), ErrForeign, "GPT"},
 		{with(blank, 7<<20+5, "x"), ErrForeign, "unknown data"},
 		{with(ours, 1080, "\x53\xef"), ErrForeign, "ext4"}, // made over an old disk
+		{with(ours.zeroed(0, 2), 0, "bluestore block device"), ErrForeign, "behind unknown data"},
 		{ours.damaged(0, 1, g.lastPage()), ErrForeign, "superblocks are all damaged"},
 		{ours.zeroed(0, g.slotsStart()).zeroed(g.slotsEnd(), g.lastPage()+1), ErrForeign, "unknown data"},
 		{append(slices.Clone(ours[:g.lastPage()]), theirs[g.lastPage()]), ErrForeign, "ends as disk"},

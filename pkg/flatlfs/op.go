@@ -26,6 +26,7 @@ type op struct {
 	from    entry // for a move, the place that was copied
 	data    []byte
 	sums    []uint32
+	rewrite bool
 	written bool
 	applied bool
 	weight  int64

@@ -97,7 +97,8 @@ func findSuperblock(dev *medium) (sb superblock, err error) {
 		return sb, foreign(other)
 	}
 	lastPage := pageNo(size/pageSize - 1)
-	if sb, err := chooseSuperblock(heads[:pageSize], heads[pageSize:2*pageSize]); err == nil {
+	sb, headErr := chooseSuperblock(heads[:pageSize], heads[pageSize:2*pageSize])
+	if headErr == nil {
 		lastPage = min(lastPage, sb.lastPage())
 	}
 	errTail := dev.readMetadata(last, lastPage)
@@ -105,13 +106,24 @@ func findSuperblock(dev *medium) (sb superblock, err error) {
 	switch {
 	case errors.Is(err, errNoSuperblock):
 		err = cmp.Or(errHead, errTail, checkBlank(dev, size), ErrBlank)
-		if errors.Is(err, ErrForeign) {
+		if errors.Is(err, ErrForeign) && oursOrZero(heads) {
 			return searchTail(dev, size, err)
 		}
+	case err == nil && headErr != nil && !oursOrZero(heads):
+		err = foreign(fmt.Sprintf("the tail of disk %v behind unknown data (if that is only damage, zero the first 128 KiB, and the head is rebuilt)", sb.disk))
 	case err == nil && sb.devicePages > size/pageSize:
 		err = fmt.Errorf("%w: it has %d bytes and had %d; give it back its size", ErrShrunk, size, sb.devicePages*pageSize)
 	}
 	return sb, err
+}
+
+func oursOrZero(pages []byte) bool {
+	for page := range slices.Chunk(pages, pageSize) {
+		if !isZero(page) && !slices.Contains([]string{superblockMagic, tableMagic, logMagic}, string(page[:4])) {
+			return false
+		}
+	}
+	return true
 }
 
 // searchTail is for a device that has lost its head, and has grown by too little for its tail to follow.

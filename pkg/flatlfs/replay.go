@@ -31,17 +31,30 @@ func (d *Disk) replayLog(sb *superblock) error {
 	for _, p := range pages {
 		for i, ch := range p.changes {
 			// Only the last record may have outrun its data; see commitLoop.
-			if p.record == pages[len(pages)-1].record && i >= p.echoes && ch.entry.used() {
-				if err := d.verify(ch.entry); errors.Is(err, ErrDamaged) {
-					continue
-				} else if err != nil {
-					return err
-				}
+			if p.record == pages[len(pages)-1].record && i >= p.echoes && d.outranData(ch) {
+				continue
 			}
 			d.table.set(ch.no, ch.entry)
 		}
 	}
 	return nil
+}
+
+// outranData reports whether a change of the last record must be skipped. A block
+// that cannot be read may have been acknowledged, so it stays, unless it was only being moved.
+func (d *Disk) outranData(ch change) bool {
+	if !ch.entry.used() {
+		return false
+	}
+	err := d.verify(ch.entry)
+	if err == nil || errors.Is(err, ErrDamaged) {
+		return err != nil
+	}
+	if int(ch.no/entriesPerPage) >= len(d.table.pages) {
+		return false
+	}
+	old := d.table.get(ch.no)
+	return old.used() && old.id() == ch.entry.id() && d.verify(old) == nil
 }
 
 // renewLog makes every page of the ring an intact one, if only an empty one of

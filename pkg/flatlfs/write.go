@@ -17,6 +17,8 @@ type Block struct {
 	// Sums may hold the CRC32C of each UnitSize bytes of Data, as computed by
 	// whoever made them. The write fails with ErrDamaged if they do not match.
 	Sums []uint32
+	// Rewrite stores the block anew even if the disk has it, which replaces a damaged copy in one step.
+	Rewrite bool
 }
 
 // Write stores a block durably. Writing the same block again does nothing.
@@ -39,7 +41,7 @@ func (d *Disk) WriteAsync(b Block, done func(error)) {
 		return
 	}
 	pages := storedPages(len(b.Data))
-	o := &op{kind: opPut, id: b.ID, data: b.Data, sums: b.Sums, done: done}
+	o := &op{kind: opPut, id: b.ID, data: b.Data, sums: b.Sums, rewrite: b.Rewrite, done: done}
 	d.admit(o, pages)
 	first, err := d.allocate(pages)
 	if err != nil {

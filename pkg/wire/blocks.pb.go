@@ -85,8 +85,10 @@ type CopyRequest struct {
 	Sources []*Replica `protobuf:"bytes,4,rep,name=sources,proto3" json:"sources,omitempty"`
 	// For all copying to this disk together.
 	BytesPerSecond int64 `protobuf:"varint,5,opt,name=bytes_per_second,json=bytesPerSecond,proto3" json:"bytes_per_second,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Read the copies that the disk has, and replace those that are damaged.
+	Verify        bool `protobuf:"varint,6,opt,name=verify,proto3" json:"verify,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CopyRequest) Reset() {
@@ -152,6 +154,13 @@ func (x *CopyRequest) GetBytesPerSecond() int64 {
 		return x.BytesPerSecond
 	}
 	return 0
+}
+
+func (x *CopyRequest) GetVerify() bool {
+	if x != nil {
+		return x.Verify
+	}
+	return false
 }
 
 type CopyResponse struct {
@@ -1028,13 +1037,14 @@ const file_pkg_wire_blocks_proto_rawDesc = "" +
 	"flatdfs.v1\x1a\x15pkg/wire/common.proto\"5\n" +
 	"\x05Order\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x16\n" +
-	"\x06number\x18\x02 \x01(\x04R\x06number\"\xbb\x01\n" +
+	"\x06number\x18\x02 \x01(\x04R\x06number\"\xd3\x01\n" +
 	"\vCopyRequest\x12'\n" +
 	"\x05order\x18\x01 \x01(\v2\x11.flatdfs.v1.OrderR\x05order\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x16\n" +
 	"\x06blocks\x18\x03 \x03(\x06R\x06blocks\x12-\n" +
 	"\asources\x18\x04 \x03(\v2\x13.flatdfs.v1.ReplicaR\asources\x12(\n" +
-	"\x10bytes_per_second\x18\x05 \x01(\x03R\x0ebytesPerSecond\"W\n" +
+	"\x10bytes_per_second\x18\x05 \x01(\x03R\x0ebytesPerSecond\x12\x16\n" +
+	"\x06verify\x18\x06 \x01(\bR\x06verify\"W\n" +
 	"\fCopyResponse\x12\x12\n" +
 	"\x04done\x18\x01 \x01(\rR\x04done\x12\x16\n" +
 	"\x06copied\x18\x02 \x01(\rR\x06copied\x12\x1b\n" +

@@ -92,6 +92,16 @@ func (m *CopyRequest) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Verify {
+		i--
+		if m.Verify {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x30
+	}
 	if m.BytesPerSecond != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.BytesPerSecond))
 		i--
@@ -1013,6 +1023,9 @@ func (m *CopyRequest) SizeVT() (n int) {
 	if m.BytesPerSecond != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.BytesPerSecond))
 	}
+	if m.Verify {
+		n += 2
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -1582,6 +1595,26 @@ func (m *CopyRequest) UnmarshalVTUnsafe(dAtA []byte) error {
 					break
 				}
 			}
+		case 6:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Verify", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Verify = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -1602,7 +1602,9 @@ type Commit struct {
 	// The mode if the file is new and attrs has none. The default is 0644.
 	CreateMode *uint32 `protobuf:"varint,12,opt,name=create_mode,json=createMode,proto3,oneof" json:"create_mode,omitempty"`
 	// With if_absent, a symbolic link that leads nowhere does not count as present.
-	FollowLink    bool `protobuf:"varint,13,opt,name=follow_link,json=followLink,proto3" json:"follow_link,omitempty"`
+	FollowLink bool `protobuf:"varint,13,opt,name=follow_link,json=followLink,proto3" json:"follow_link,omitempty"`
+	// How many Stage calls built the draft. A master that was restored meanwhile knows fewer, and refuses.
+	Stages        int64 `protobuf:"varint,14,opt,name=stages,proto3" json:"stages,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1726,6 +1728,13 @@ func (x *Commit) GetFollowLink() bool {
 		return x.FollowLink
 	}
 	return false
+}
+
+func (x *Commit) GetStages() int64 {
+	if x != nil {
+		return x.Stages
+	}
+	return 0
 }
 
 type Mkdir struct {
@@ -2124,7 +2133,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\aextents\x18\x05 \x03(\v2\x12.flatdfs.v1.ExtentR\aextentsB\v\n" +
 	"\t_truncate\"\x1f\n" +
 	"\aDiscard\x12\x14\n" +
-	"\x05draft\x18\x01 \x01(\x04R\x05draft\"\x80\x03\n" +
+	"\x05draft\x18\x01 \x01(\x04R\x05draft\"\x98\x03\n" +
 	"\x06Commit\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12\x1b\n" +
@@ -2142,7 +2151,8 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\vcreate_mode\x18\f \x01(\rH\x00R\n" +
 	"createMode\x88\x01\x01\x12\x1f\n" +
 	"\vfollow_link\x18\r \x01(\bR\n" +
-	"followLinkB\x0e\n" +
+	"followLink\x12\x16\n" +
+	"\x06stages\x18\x0e \x01(\x03R\x06stagesB\x0e\n" +
 	"\f_create_mode\"^\n" +
 	"\x05Mkdir\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x18\n" +

@@ -1468,6 +1468,11 @@ func (m *Commit) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.Stages != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Stages))
+		i--
+		dAtA[i] = 0x70
+	}
 	if m.FollowLink {
 		i--
 		if m.FollowLink {
@@ -2487,6 +2492,9 @@ func (m *Commit) SizeVT() (n int) {
 	}
 	if m.FollowLink {
 		n += 2
+	}
+	if m.Stages != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.Stages))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -6014,6 +6022,25 @@ func (m *Commit) UnmarshalVTUnsafe(dAtA []byte) error {
 				}
 			}
 			m.FollowLink = bool(v != 0)
+		case 14:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Stages", wireType)
+			}
+			m.Stages = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Stages |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

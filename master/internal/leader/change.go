@@ -84,7 +84,7 @@ func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcom
 }
 
 func commit(c namespace.Change, r *wire.Commit) (namespace.Outcome, error) {
-	contents := namespace.Contents{Size: r.Size, Layout: layoutOf(r.Low, r.High), Draft: namespace.Draft(r.Draft), Extents: extentsOf(r.Extents)}
+	contents := namespace.Contents{Size: r.Size, Layout: layoutOf(r.Low, r.High), Draft: namespace.Draft(r.Draft), Stages: r.Stages, Extents: extentsOf(r.Extents)}
 	if r.Inode != 0 {
 		return c.Update(namespace.Update{
 			Inode: ident.Inode(r.Inode), Version: ident.Version(r.IfVersion), Keep: r.Keep, Attrs: attrsOf(r.Attrs), Contents: contents,

@@ -3,6 +3,7 @@ package leader
 import (
 	"context"
 	"slices"
+	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -41,6 +42,27 @@ func (t *Term) condemn(refs []ident.BlockRef) {
 	}
 	if dropped {
 		t.inventoryRound++
+	}
+}
+
+// followUpAfter outlasts TCP's retransmissions after a short partition.
+const followUpAfter = 20 * time.Second
+
+// followUp repeats the last round of inventories a little later: a write that its
+// client gave up on can still reach a disk after the grant was closed.
+type followUp struct {
+	round uint64
+	due   time.Time
+	done  bool
+}
+
+func (f *followUp) step(round *uint64) {
+	switch {
+	case f.round != *round || f.due.IsZero():
+		*f = followUp{round: *round, due: time.Now().Add(followUpAfter)}
+	case !f.done && time.Now().After(f.due):
+		*round++
+		f.round, f.done = *round, true
 	}
 }
 

@@ -1,6 +1,7 @@
 package leader
 
 import (
+	"slices"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
@@ -88,13 +89,28 @@ func (t *Term) replica(id ident.Disk) *wire.Replica {
 	return &wire.Replica{Disk: uint64(id), Address: d.Address}
 }
 
-// neededBlocks counts the blocks that each disk is meant to hold.
+// neededBlocks counts the blocks for which each disk is needed: as a member, as the target
+// of a job, or as a holder whose copies have not been found surplus.
 func (t *Term) neededBlocks() map[ident.Disk]int64 {
 	needed := map[ident.Disk]int64{}
 	for set := range t.state.Sets() {
-		for _, id := range set.Disks {
+		disks := slices.Concat(set.Disks, t.mender.running[set.ID], t.usefulHolders(set.ID))
+		slices.Sort(disks)
+		for _, id := range slices.Compact(disks) {
 			needed[id] += t.state.Usage(set.ID).Blocks
 		}
 	}
+	for id, live := range t.disks {
+		if live.up() && live.counted == nil { // until its inventory, it may be a holder of anything
+			needed[id] = max(needed[id], live.report.Blocks)
+		}
+	}
 	return needed
+}
+
+// usefulHolders leaves out those that are down, unless they are the last hope for a block.
+func (t *Term) usefulHolders(set ident.Set) []ident.Disk {
+	return slices.DeleteFunc(slices.Clone(t.mender.holders[set]), func(id ident.Disk) bool {
+		return !t.disks[id].up() && (t.mender.lost[set] == 0 || t.replaced[id])
+	})
 }

@@ -128,6 +128,7 @@ func (f *fsck) audit(ctx context.Context) {
 	_ = g.Wait() // a server that does not answer shows in the check of its blocks
 	f.mu.RLock()
 	defer f.mu.RUnlock()
+	f.report.UnaccountedCopies = f.state.KeptCopies()
 	for _, live := range f.disks {
 		if live.up() && live.counted != nil {
 			f.report.DeadCopies += live.counted.dead
@@ -147,7 +148,7 @@ type findings struct {
 func (f *fsck) checkSet(ctx context.Context, id ident.Set) bool {
 	f.mu.RLock()
 	set, _ := f.state.Set(id)
-	blocks, disks := ident.Convert[uint64](f.state.Blocks(id)), slices.Concat(set.Disks, f.mender.holders[id])
+	blocks, disks := ident.Convert[uint64](f.state.Blocks(id)), slices.Concat(set.Disks, f.usefulHolders(id))
 	replicas := make([]*wire.Replica, len(disks))
 	for i, disk := range disks {
 		if f.disks[disk].up() {
@@ -206,7 +207,7 @@ func (f *fsck) tally(id ident.Set, blocks []uint64, members, holders []findings)
 	}
 	f.results.Lock()
 	defer f.results.Unlock()
-	silent := slices.ContainsFunc(members, func(d findings) bool { return !d.answered })
+	silent := slices.ContainsFunc(slices.Concat(members, holders), func(d findings) bool { return !d.answered })
 	for _, block := range blocks {
 		if _, live := f.state.SetOf(ident.Block(block)); !live {
 			continue

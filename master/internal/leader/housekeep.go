@@ -16,6 +16,7 @@ const (
 func (t *Term) housekeep() {
 	tick := time.NewTicker(housekeepInterval)
 	defer tick.Stop()
+	var inventories followUp
 	for last := time.Now(); ; last = time.Now() {
 		select {
 		case <-t.ctx.Done():
@@ -31,6 +32,7 @@ func (t *Term) housekeep() {
 			t.expireSessions()
 			t.retireSets()
 			t.forgetDisks()
+			inventories.step(&t.inventoryRound)
 		}
 		t.mu.Unlock()
 		signal(t.kick)

@@ -28,6 +28,8 @@ const orderTimeout = 20 * time.Second
 type job struct {
 	*Term
 	placement.Move
+	from       []ident.Disk
+	drops      bool // some disk will give up its copies
 	wasSuspect bool
 	moves      bool
 	copied     int64
@@ -37,7 +39,7 @@ type job struct {
 	notFound   map[ident.Block]bool
 }
 
-var errTargetDown = errors.New("a disk that the set should move to is down")
+var errTargetDown = errors.New("a disk that the set should move to is down or draining")
 
 func (j *job) run(ctx context.Context) error {
 	if err := j.durably(ctx, j.begin); err != nil {
@@ -51,7 +53,7 @@ func (j *job) run(ctx context.Context) error {
 		return err
 	}
 	var surplus []*wire.Replica
-	if err := j.durably(ctx, func() error { surplus = j.finish(); return nil }); err != nil {
+	if err := j.durably(ctx, func() (err error) { surplus, err = j.finish(); return err }); err != nil {
 		return err
 	}
 	for _, holder := range surplus {
@@ -83,6 +85,7 @@ func (j *job) begin() error {
 			return errTargetDown
 		}
 	}
+	j.from, j.drops = set.Disks, slices.ContainsFunc(slices.Concat(set.Disks, j.mender.holders[j.Set]), j.leaves)
 	j.wasSuspect = j.mender.suspects[j.Set]
 	delete(j.mender.suspects, j.Set)
 	if j.moves = !slices.Equal(j.To, set.Disks); j.moves {
@@ -97,11 +100,19 @@ func (j *job) begin() error {
 	return nil
 }
 
+func (j *job) leaves(id ident.Disk) bool { return !slices.Contains(j.To, id) }
+func (j *job) joins(id ident.Disk) bool  { return !slices.Contains(j.from, id) }
+
+// verifies makes sure that no copy is dropped before one that stays has just been read: on the new disks, or else on all.
+func (j *job) verifies(target *wire.Replica) bool {
+	return j.drops && (j.joins(ident.Disk(target.Disk)) || !slices.ContainsFunc(j.To, j.joins))
+}
+
 func (j *job) copyTo(ctx context.Context, target *wire.Replica) error {
 	sources := slices.DeleteFunc(slices.Clone(j.sources), func(r *wire.Replica) bool { return r.Disk == target.Disk })
 	return j.inSteps(ctx, target, j.blocks, func(ctx context.Context, server wire.BlocksClient, blocks []uint64) (uint32, error) {
 		reply, err := server.Copy(ctx, &wire.CopyRequest{
-			Order: j.nextOrder(), Disk: target.Disk, Blocks: blocks, Sources: sources, BytesPerSecond: j.cfg.RepairRate,
+			Order: j.nextOrder(), Disk: target.Disk, Blocks: blocks, Sources: sources, Verify: j.verifies(target), BytesPerSecond: j.cfg.RepairRate,
 		})
 		j.mu.Lock()
 		defer j.mu.Unlock()
@@ -114,27 +125,41 @@ func (j *job) copyTo(ctx context.Context, target *wire.Replica) error {
 }
 
 // finish moves the set, and returns the disks whose copies can go.
-func (j *job) finish() (surplus []*wire.Replica) {
+func (j *job) finish() (surplus []*wire.Replica, err error) {
 	m := &j.mender
-	set, _ := j.state.Set(j.Set)
-	// A disk that is replaced stays a holder. If it is down, it may yet return with a block that nobody else has.
-	holders := slices.DeleteFunc(slices.Concat(m.holders[j.Set], set.Disks), func(id ident.Disk) bool { return slices.Contains(j.To, id) })
-	lost := len(j.stillLive(j.notFound)) > 0
-	if j.moves && (!lost || len(j.To) >= len(set.Disks)) {
-		j.state.MoveSet(j.Set, j.To)
-	} else if j.moves {
-		return nil
+	for _, id := range j.To {
+		if d, _ := j.state.Disk(id); j.joins(id) && j.member(d).Health != placement.Healthy {
+			return nil, errTargetDown
+		}
 	}
+	lost := len(j.stillLive(j.notFound)) > 0
+	if lost {
+		// A disk that is about to be removed for good, or is not being replaced, may yet yield the block.
+		replaced := len(j.To) >= len(j.from)
+		for _, id := range j.from {
+			if d, _ := j.state.Disk(id); j.leaves(id) && (d.Draining || !replaced) {
+				j.To = append(slices.Clip(j.To), id)
+			}
+		}
+	}
+	if j.moves && !slices.Equal(j.To, j.from) {
+		j.state.MoveSet(j.Set, j.To)
+	}
+	// A disk that is replaced stays a holder. If it is down, it may return with a block that nobody else has.
+	holders := slices.DeleteFunc(slices.Concat(m.holders[j.Set], j.from), func(id ident.Disk) bool { return !j.leaves(id) })
 	if j.copied > 0 {
 		j.inventoryRound++ // a block that died during the job may have been copied after the order to drop it
 	}
 	delete(m.holders, j.Set)
 	for _, id := range holders {
-		if m.addHolder(j.Set, id); !lost && len(j.targets) == len(j.To) && j.disks[id].up() {
+		if m.addHolder(j.Set, id); j.drops && !lost && len(j.targets) == len(j.To) && j.disks[id].up() {
 			surplus = append(surplus, j.replica(id))
 		}
 	}
-	return surplus
+	if lost {
+		m.lost[j.Set] = max(m.lost[j.Set], 1) // from this record on, not only once the job has ended
+	}
+	return surplus, nil
 }
 
 func (j *job) dropFrom(ctx context.Context, holder *wire.Replica) error {

@@ -129,11 +129,13 @@ func (t *Term) mendable() (disks []placement.Member, sets mendableSets, ready bo
 	for i := range sets.all {
 		set := &sets.all[i]
 		to, running := m.running[set.ID]
+		set.HeldElsewhere = slices.ContainsFunc(m.holders[set.ID], func(id ident.Disk) bool { return t.disks[id].up() })
 		switch {
 		case running:
 			set.Disks, sets.held[set.ID] = to, true
 		case time.Now().Before(m.notUntil[set.ID]):
-			set.Suspect, sets.held[set.ID] = m.suspects[set.ID], true
+			// One that has lost a block stays suspect for good, and must not hold up balancing.
+			set.Suspect, sets.held[set.ID] = m.suspects[set.ID] && m.lost[set.ID] == 0, true
 		default:
 			set.Suspect = m.suspects[set.ID] || m.lost[set.ID] > 0 || t.hasDroppableSurplus(*set)
 		}
@@ -149,6 +151,9 @@ func (t *Term) hasDroppableSurplus(set placement.Set) bool {
 
 func (t *Term) runJob(ctx context.Context, move placement.Move) {
 	j := &job{Term: t, Move: move, notFound: map[ident.Block]bool{}}
+	t.mu.RLock()
+	lostBefore := t.mender.lost[move.Set]
+	t.mu.RUnlock()
 	err := j.run(ctx)
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -162,7 +167,7 @@ func (t *Term) runJob(ctx context.Context, move placement.Move) {
 			t.cfg.Log.Info("copying a replica set failed; retrying", "set", move.Set, "reason", rpc.Reason(err))
 		}
 	case lost > 0:
-		if m.lost[move.Set] != lost {
+		if lost != lostBefore {
 			t.cfg.Log.Error("no disk that is up has a good copy of some blocks; run flatdfs fsck", "set", move.Set, "blocks", lost)
 		}
 		m.lost[move.Set], m.notUntil[move.Set] = lost, time.Now().Add(retryLost)

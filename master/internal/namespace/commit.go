@@ -23,6 +23,7 @@ type Contents struct {
 	Size    int64
 	Layout  layout.Layout
 	Draft   Draft
+	Stages  int64 // how many built the draft
 	Extents []Extent
 }
 
@@ -66,13 +67,14 @@ func (c Change) Stage(d Draft, l layout.Layout, truncate *int64, extents []Exten
 		if err := c.checkRoom(1); err != nil {
 			return err
 		}
-		n := c.newInode(draft, 0, Owner{}, c.now)
+		n := c.newInode(draft, 0, Owner{}, 0)
 		n.setLayout(l)
 		at = c.create(draftsSlot, c.draftName(d), n)
 	} else if c.inodes.get(at).layout() != l {
 		return fserr.New(fserr.ErrInvalid, "the draft has another layout")
 	}
 	c.edit(at, func(n *inode) {
+		n.mtime++ // a draft has no time, and counts its stages there
 		if truncate != nil {
 			c.truncate(at, *truncate)
 			n.size = min(n.size, *truncate)
@@ -190,8 +192,11 @@ func (c Change) checkContents(contents Contents) (slot, error) {
 		return noSlot, err
 	}
 	at := c.child(draftsSlot, c.draftName(contents.Draft))
-	if n := c.inodes.get(at); at == noSlot || n.layout() != contents.Layout || n.size > contents.Size {
-		return noSlot, fserr.New(fserr.ErrInvalid, "the draft is missing, or does not fit the file")
+	switch n := c.inodes.get(at); {
+	case at == noSlot || int64(n.mtime) != contents.Stages:
+		return noSlot, fserr.New(fserr.ErrUnavailable, "the master does not have all that was written to the file, as after a restore; write it again")
+	case n.layout() != contents.Layout || n.size > contents.Size:
+		return noSlot, fserr.New(fserr.ErrInvalid, "the draft does not fit the file")
 	}
 	return at, nil
 }

@@ -3,6 +3,8 @@ package namespace
 import (
 	"slices"
 	"sort"
+	"strconv"
+	"strings"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 )
@@ -119,6 +121,36 @@ func (s *State) HearMark(mark uint64) (restored bool) {
 // GrantAmnesty makes every block from before the present era that no file names dead.
 func (s *State) GrantAmnesty() {
 	s.meta.Amnesty, s.pending.counterMoved = uint64(s.meta.Epoch), true
+	for _, at := range s.keptDrafts() {
+		s.destroy(at)
+	}
+}
+
+// mayHaveBeenCommitted reports whether a draft is from before a restore, after which it may have become a file.
+func (s *State) mayHaveBeenCommitted(draft slot) bool {
+	born := uint64(s.inodes.get(draft).version)
+	return born >= s.meta.Amnesty && slices.ContainsFunc(s.eras, func(e era) bool { return e.CutShort && born < e.End })
+}
+
+// keptDrafts returns those that have outlived their sessions for that reason.
+func (s *State) keptDrafts() (kept []slot) {
+	for at := range s.childrenAfter(draftsSlot, "") {
+		session, _, _ := strings.Cut(string(s.inodes.name(at)), "-")
+		if id, _ := strconv.ParseUint(session, 16, 64); !s.HasSession(ident.Session(id)) {
+			kept = append(kept, at)
+		}
+	}
+	return kept
+}
+
+// KeptCopies counts the copies of those drafts' blocks.
+func (s *State) KeptCopies() (copies int64) {
+	for _, at := range s.keptDrafts() {
+		for e := range s.extentsFrom(at, 0) {
+			copies += int64(len(s.sets[e.Set].Disks))
+		}
+	}
+	return copies
 }
 
 func (s *State) doubtfulEras() []era {

@@ -67,7 +67,9 @@ func (s *State) CloseSession(id ident.Session) (hadGrants bool) {
 		drafts = append(drafts, at)
 	}
 	for _, at := range drafts {
-		s.destroy(at)
+		if !s.mayHaveBeenCommitted(at) {
+			s.destroy(at)
+		}
 	}
 	s.putSession(sessionRow{ID: id, Closed: true})
 	s.pending.sessions = append(s.pending.sessions, id)

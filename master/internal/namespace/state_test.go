@@ -97,7 +97,8 @@ func (d *driver) randomChange(r *rand.Rand) {
 	big, draft := layout.ForSize(layout.MaxFileSize), Draft(r.IntN(3))
 	contents := func() Contents {
 		at := []layout.Index{0, 1, inlineExtents - 1, inlineExtents, extentsPerPage, 3 * extentsPerPage}[r.IntN(6)]
-		return Contents{Size: 4 << 30, Layout: big, Draft: draft, Extents: []Extent{d.extent(at)}}
+		stages := d.inodes.get(d.child(draftsSlot, Change{session: d.sessions[d.session]}.draftName(draft))).mtime
+		return Contents{Size: 4 << 30, Layout: big, Draft: draft, Stages: int64(stages), Extents: []Extent{d.extent(at)}}
 	}
 	keep := []int64{0, 50, 1<<20 + 50, 100 << 20, 4 << 30}[r.IntN(5)]
 	_ = d.do(func(c Change) (err error) {
@@ -339,6 +340,27 @@ func TestADisksMarkRevealsARestore(t *testing.T) {
 		if d.GrantAmnesty(); len(d.Judge(committedLater).Dead) != 1 {
 			t.Error("the block cannot be collected on request")
 		}
+	}
+}
+
+func TestADraftFromBeforeARestoreIsNeitherCommittedShortNorFreed(t *testing.T) {
+	d, big := newDriver(), layout.ForSize(1<<30)
+	staged, mark := d.extent(0), d.Mark()+500
+	if err := d.do(func(c Change) error { return c.Stage(1, big, nil, []Extent{staged}) }); err != nil {
+		t.Fatal(err)
+	}
+	d.BeginEra(testTime+60e9, 2)
+	d.HearMark(mark)
+	if _, err := d.call(func(c Change) (Outcome, error) {
+		return c.Replace(Replace{Path: "f", Contents: Contents{Size: 1 << 30, Layout: big, Draft: 1, Stages: 2}})
+	}); err == nil {
+		t.Error("a file was committed without some of its extents")
+	}
+	if d.CloseSession(d.session); !d.live.has(staged.Block) || d.KeptCopies() != 1 {
+		t.Error("a draft that may have become a file was freed")
+	}
+	if d.GrantAmnesty(); d.live.has(staged.Block) {
+		t.Error("it cannot be freed on request")
 	}
 }
 

@@ -36,6 +36,8 @@ type Set struct {
 	Bytes int64 // that one copy takes on a disk
 	// Suspect says that a member may lack some of the blocks.
 	Suspect bool
+	// HeldElsewhere says that a disk that is up has blocks of the set without being a member.
+	HeldElsewhere bool
 }
 
 // Move says that a set's blocks shall be on the disks To. Those may be the ones it has.
@@ -96,7 +98,7 @@ func (p Policy) Repairs(disks []Member, sets []Set, limit int) (moves []Move, ne
 	var needs []need
 	for _, set := range sets {
 		keep, drop := pl.divide(set)
-		if copies := pl.readable(set); copies > 0 && (set.Suspect || len(drop) > 0 || len(keep) != p.Replicas) {
+		if copies := pl.readable(set); (copies > 0 || set.HeldElsewhere) && (set.Suspect || len(drop) > 0 || len(keep) != p.Replicas) {
 			needs = append(needs, need{set, copies})
 		}
 	}
@@ -109,7 +111,7 @@ func (p Policy) Repairs(disks []Member, sets []Set, limit int) (moves []Move, ne
 			moves = append(moves, Move{Set: n.ID, To: to})
 		}
 	}
-	if len(needs) == 0 && !slices.ContainsFunc(disks, func(d Member) bool { return d.Health == Away }) {
+	if len(moves) == 0 && !slices.ContainsFunc(disks, func(d Member) bool { return d.Health == Away }) {
 		moves = pl.balance(sets, limit)
 	}
 	return moves, len(moves)
@@ -234,8 +236,8 @@ func (pl *planner) balance(sets []Set, limit int) (moves []Move) {
 	}
 	threshold := max(mean*balanceOfMean, balanceOfSize)
 	for _, set := range sets {
-		members, _ := pl.divide(set)
-		if len(members) == 0 || len(moves) == limit {
+		members, drop := pl.divide(set)
+		if len(members) != pl.Replicas || len(drop) > 0 || len(moves) == limit {
 			continue
 		}
 		i := pl.leastUseful(members)
