@@ -43,7 +43,7 @@ func TestAgreesWithLocalFolder(t *testing.T) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			m := &model{env: start(t, localcluster.Config{Replicas: 1 + int(seed%2)}), root: t.TempDir(), rand: rand.New(rand.NewPCG(seed, 0))}
 			ops := []func(){m.write, m.write, m.read, m.edit, m.edit, m.mkdir, m.remove, m.rename, m.rename, m.symlink, m.stat, m.setAttr}
-			for i := 1; i <= *modelSteps; i++ {
+			for i := 1; i <= *modelSteps && (i <= 500 || !testing.Short()); i++ {
 				ops[m.rand.IntN(len(ops))]()
 				if i%500 == 0 {
 					m.restart()

@@ -36,6 +36,7 @@ func runMeasured(t *testing.T, cmd *exec.Cmd) (peak int) {
 }
 
 func TestALargeFileStreamsThroughPipesInBoundedMemory(t *testing.T) {
+	skipIfShort(t)
 	t.Parallel()
 	c := startCluster(t, shape{chunkservers: 3, replicas: 1, diskSize: "16GiB"})
 	sent, received := crc32.NewIEEE(), crc32.NewIEEE()

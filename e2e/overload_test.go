@@ -40,6 +40,7 @@ func (c *cluster) wantBoundedMemory() {
 }
 
 func TestFarTooManyCallersAreSlowedDownInBoundedMemory(t *testing.T) {
+	skipIfShort(t)
 	c := startCluster(t, shape{chunkservers: 2, replicas: 2, diskSize: "4GiB"})
 	data := bytes.Repeat([]byte("x"), 1<<20)
 	var callers errgroup.Group

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"bytes"
 	"errors"
 	"flag"
 	"fmt"
@@ -51,6 +52,13 @@ func must(t testing.TB, err error) {
 	}
 }
 
+// skipIfShort leaves out what is heavy, or measures memory, which the race detector multiplies.
+func skipIfShort(t *testing.T) {
+	if testing.Short() {
+		t.Skip("too heavy for -short")
+	}
+}
+
 func eventually(t testing.TB, what string, check func() error) {
 	t.Helper()
 	for deadline := time.Now().Add(90 * time.Second); ; time.Sleep(100 * time.Millisecond) {
@@ -96,7 +104,13 @@ func newProcess(t testing.TB, log, address string, args ...string) *process {
 	p := &process{t: t, args: args, address: address, log: log}
 	t.Cleanup(func() {
 		_ = p.stop(syscall.SIGKILL)
-		if out, _ := os.ReadFile(log); t.Failed() {
+		out, _ := os.ReadFile(log)
+		for _, mark := range []string{"DATA RACE", "\npanic: ", "fatal error: "} {
+			if at := bytes.Index(out, []byte(mark)); at >= 0 {
+				t.Errorf("%s:\n%.4000s", log, out[at:])
+			}
+		}
+		if t.Failed() {
 			t.Logf("%s:\n%s", log, out[max(len(out)-2000, 0):])
 		}
 	})

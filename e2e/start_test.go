@@ -64,6 +64,7 @@ func TestDevKeepsItsFiles(t *testing.T) {
 }
 
 func TestTheMasterWorksWithAStockEtcd(t *testing.T) {
+	skipIfShort(t)
 	t.Parallel()
 	etcd, err := exec.LookPath("etcd")
 	if err != nil {

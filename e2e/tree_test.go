@@ -64,6 +64,7 @@ func target(t *testing.T) string {
 }
 
 func TestATreeSurvivesKillingEveryProcess(t *testing.T) {
+	skipIfShort(t)
 	t.Parallel()
 	tree := *treeFlag
 	if tree == "" {
@@ -82,6 +83,7 @@ func TestATreeSurvivesKillingEveryProcess(t *testing.T) {
 }
 
 func TestInterruptedCopiesLeaveOnlyWholeFilesAndCanBeRunAgain(t *testing.T) {
+	skipIfShort(t)
 	t.Parallel()
 	tree := filepath.Join(goSource(t), "cmd")
 	c, copied := startCluster(t, shape{chunkservers: 1, replicas: 1}), target(t)

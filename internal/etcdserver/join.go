@@ -65,18 +65,18 @@ func askPeer(ctx context.Context, web *http.Client, peer string) (known []knownM
 }
 
 // sayBlank tells peers that ask that this member has no data either.
-func (cfg Config) sayBlank(ctx context.Context) (stop func() error, err error) {
+func (cfg Config) sayBlank(ctx context.Context) (stop func(), err error) {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", cfg.PeerListen)
 	if err != nil {
 		return nil, err
 	}
 	routes := http.NewServeMux()
 	routes.HandleFunc("GET /members", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNoContent) })
-	server, done := &http.Server{Handler: routes, ReadHeaderTimeout: joinTimeout}, make(chan error, 1)
-	go func() { done <- server.Serve(listener) }()
-	return func() error {
-		defer func() { <-done }() // until then, the port may still be taken
-		return server.Close()
+	server := &http.Server{Handler: routes, ReadHeaderTimeout: joinTimeout}
+	go func() { _ = server.Serve(listener) }()
+	return func() {
+		_ = server.Close()
+		_ = listener.Close() // Serve may not have begun, and etcd needs the port at once
 	}, nil
 }
 
@@ -96,7 +96,7 @@ func (cfg Config) enlist(ctx context.Context, c *embed.Config) error {
 	if err != nil {
 		return err
 	}
-	defer func() { _ = stop() }()
+	defer stop()
 	own := peerURL(cfg.PeerAdvertise)
 	for pacer, warned := new(retry.Pacer), false; ; {
 		members, silent := cfg.askPeers(ctx)

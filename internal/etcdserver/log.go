@@ -24,7 +24,8 @@ func (l errorLog) With(fields []zapcore.Field) zapcore.Core {
 }
 
 func (l errorLog) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
-	if l.Enabled(entry.Level) {
+	// A new member often tries that a moment too early, and then again.
+	if l.Enabled(entry.Level) && entry.Message != "failed to update storage version" {
 		return checked.AddCore(entry, l)
 	}
 	return checked

@@ -34,7 +34,7 @@ type aioQueue struct {
 // iocb and ioEvent are those of linux/aio_abi.h, little-endian.
 type iocb struct {
 	data         uint64
-	key, rwFlags uint32
+	_, _         uint32
 	opcode, _    uint16
 	fd           uint32
 	buf, bytes   uint64

@@ -15,7 +15,7 @@ const (
 	typicalPageBytes = 8 << 10
 	// Deletes make room in etcd only at a checkpoint, so a short log gets one too:
 	// when the master falls idle, and again and again while etcd is full.
-	checkpointWhenIdle = 5 * time.Second
+	checkpointWhenIdle = 3 * time.Second
 	checkpointWhenFull = 2 * time.Second
 
 	// A step rides along with a record, and should not delay it much.
@@ -28,7 +28,9 @@ type checkpointRound struct {
 	at    namespace.Seq // zero between rounds
 	pages []namespace.PageKey
 
-	hadLog            bool      // the last round had a log to delete
+	// owed counts the rounds that an idle master still makes: one to compact what the
+	// last has deleted, and one more, since etcd counts those pages as free only at its next write.
+	owed              int
 	endedAt, recordAt time.Time // of the last round, and of the last record
 }
 
@@ -44,8 +46,7 @@ func (t *Term) checkpointDue(r *checkpointRound) bool {
 	limit := min(max(int64(t.state.DirtyCount())*typicalPageBytes, minLogBytes), maxLogBytes, t.cfg.EtcdSpace().QuotaBytes/32)
 	return logBytes >= limit ||
 		t.etcdIsFull() && time.Since(r.endedAt) > checkpointWhenFull ||
-		// It takes a second checkpoint to compact what the first has deleted.
-		(logBytes > 0 || r.hadLog) && min(time.Since(r.recordAt), time.Since(r.endedAt)) > checkpointWhenIdle
+		(logBytes > 0 || r.owed > 0) && min(time.Since(r.recordAt), time.Since(r.endedAt)) > checkpointWhenIdle
 }
 
 // step returns the next pages to store, and with the last ones the record that
@@ -57,7 +58,10 @@ func (r *checkpointRound) step(state *namespace.State, log *journal.Writer, due 
 		}
 		// The pages follow from the next round on. So the record that is being
 		// cut is never deleted by the transaction that writes it, which etcd refuses.
-		r.at, r.pages, r.hadLog = state.Latest(), state.DirtyPages(), log.LogBytes() > 0
+		r.at, r.pages, r.owed = state.Latest(), state.DirtyPages(), max(r.owed-1, 0)
+		if log.LogBytes() > 0 {
+			r.owed = 2
+		}
 		log.BeginCheckpoint()
 		return nil, 0
 	}
