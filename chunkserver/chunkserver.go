@@ -68,6 +68,7 @@ type disk struct {
 	path        string
 	trash       trash
 	unaccounted atomic.Int64
+	undecided   []uint64 // guarded by Server.inventorying
 	damaged     damage
 	copying     copying
 }

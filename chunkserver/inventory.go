@@ -2,6 +2,7 @@ package chunkserver
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
@@ -15,7 +16,10 @@ const (
 	inventoryInterval = 15 * time.Minute
 	inventoryTimeout  = 4 * time.Second
 	// inventoryRest is how many times its own duration a pass waits before the next.
-	inventoryRest = 20
+	inventoryRest    = 20
+	askAgainInterval = 2 * time.Second
+	// maxUndecided bounds the blocks that a disk asks about again. The next pass finds any others.
+	maxUndecided = 1 << 20
 )
 
 func (s *Server) requestInventory() {
@@ -29,10 +33,17 @@ func (s *Server) requestInventory() {
 func (s *Server) inventoryLoop(ctx context.Context) {
 	tick := time.NewTicker(inventoryInterval)
 	defer tick.Stop()
+	again := time.NewTicker(askAgainInterval)
+	defer again.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return
+		case <-again.C:
+			if s.askAgain(ctx) != nil {
+				s.requestInventory()
+			}
+			continue
 		case <-tick.C:
 		case <-s.inventoryDue:
 		}
@@ -53,6 +64,7 @@ func (s *Server) takeInventory(ctx context.Context) error {
 	for id, d := range s.disks {
 		var unaccounted int64
 		r := &wire.InventoryRequest{Disk: uint64(id), First: true}
+		d.undecided = nil
 		judge := func() error {
 			n, err := s.judge(ctx, d, r)
 			r.Blocks, r.First, unaccounted = r.Blocks[:0], false, unaccounted+n
@@ -71,6 +83,24 @@ func (s *Server) takeInventory(ctx context.Context) error {
 		}
 		if d.unaccounted.Swap(unaccounted) != unaccounted && unaccounted > 0 {
 			s.cfg.Log.Warn("keeping blocks that the master knows nothing of; was etcd restored?", "device", d.path, "blocks", unaccounted)
+		}
+	}
+	return nil
+}
+
+// askAgain is for the blocks that a pass found under an open grant. If one was
+// removed and the order to drop it was lost, nothing else would announce it.
+func (s *Server) askAgain(ctx context.Context) error {
+	s.inventorying.Lock()
+	defer s.inventorying.Unlock()
+	for id, d := range s.disks {
+		blocks := d.undecided
+		d.undecided = nil
+		for part := range slices.Chunk(blocks, wire.MaxListedBlocks) {
+			unaccounted, err := s.judge(ctx, d, &wire.InventoryRequest{Disk: uint64(id), Blocks: part, Again: true})
+			if d.unaccounted.Add(unaccounted); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
@@ -97,5 +127,8 @@ func (s *Server) judge(ctx context.Context, d *disk, r *wire.InventoryRequest) (
 		return 0, errOldEpoch
 	}
 	d.discard(reply.Dead, o.grace)
+	if len(d.undecided) < maxUndecided {
+		d.undecided = append(d.undecided, reply.Undecided...)
+	}
 	return reply.Unaccounted, nil
 }

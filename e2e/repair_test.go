@@ -255,6 +255,22 @@ func TestASlowServerIsGoneAround(t *testing.T) {
 	files.check(t, sdk)
 }
 
+func TestAFileRemovedWhileItsServerWasDownIsFreed(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{masters: 2, chunkservers: 1, replicas: 1, masterFlags: []string{"--grace", "0"}})
+	sdk, server := c.dial(), c.chunkservers[0]
+	must(t, sdk.WriteFile(t.Context(), "/f", []byte("x")))
+	_ = server.stop(syscall.SIGKILL)
+	must(t, sdk.Remove(t.Context(), "/f"))
+	leader, _ := c.leader()
+	must(t, leader.stop(syscall.SIGTERM)) // and with it goes the order to drop the block
+	server.start()
+	c.awaitDisks(1)
+	c.run("fsck") // its inventory finds the block under the client's open grant
+	must(t, sdk.Close())
+	c.await("the space", func(s *client.Status) bool { return s.UsedBytes == 0 })
+}
+
 func TestAClientThatDiesLeavesNoFileAndNoSpace(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, shape{chunkservers: 1, replicas: 1, masterFlags: quick})

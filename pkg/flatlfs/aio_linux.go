@@ -101,9 +101,9 @@ func (q *aioQueue) submit(r ioRequest) {
 		c.opcode = iocbWrite
 	}
 	q.mu.Lock()
+	defer q.mu.Unlock()
 	q.requests[n], q.controls[n] = r, c
-	q.mu.Unlock()
-	q.waiting <- n
+	q.waiting <- n // never blocks: it has room for every request
 }
 
 func (q *aioQueue) submitLoop() {

@@ -622,8 +622,10 @@ type InventoryRequest struct {
 	Blocks []uint64 `protobuf:"fixed64,2,rep,packed,name=blocks,proto3" json:"blocks,omitempty"`
 	Disk   uint64   `protobuf:"fixed64,3,opt,name=disk,proto3" json:"disk,omitempty"`
 	// These begin and end one pass over all of the disk's blocks.
-	First         bool `protobuf:"varint,4,opt,name=first,proto3" json:"first,omitempty"`
-	Last          bool `protobuf:"varint,5,opt,name=last,proto3" json:"last,omitempty"`
+	First bool `protobuf:"varint,4,opt,name=first,proto3" json:"first,omitempty"`
+	Last  bool `protobuf:"varint,5,opt,name=last,proto3" json:"last,omitempty"`
+	// These blocks were undecided before, and are no part of a pass.
+	Again         bool `protobuf:"varint,6,opt,name=again,proto3" json:"again,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -693,11 +695,20 @@ func (x *InventoryRequest) GetLast() bool {
 	return false
 }
 
+func (x *InventoryRequest) GetAgain() bool {
+	if x != nil {
+		return x.Again
+	}
+	return false
+}
+
 type InventoryResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	Dead          []uint64               `protobuf:"fixed64,2,rep,packed,name=dead,proto3" json:"dead,omitempty"`
-	Unaccounted   int64                  `protobuf:"varint,3,opt,name=unaccounted,proto3" json:"unaccounted,omitempty"`
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Epoch       uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Dead        []uint64               `protobuf:"fixed64,2,rep,packed,name=dead,proto3" json:"dead,omitempty"`
+	Unaccounted int64                  `protobuf:"varint,3,opt,name=unaccounted,proto3" json:"unaccounted,omitempty"`
+	// No file names these, but their grant is open. Ask again later.
+	Undecided     []uint64 `protobuf:"fixed64,4,rep,packed,name=undecided,proto3" json:"undecided,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -751,6 +762,13 @@ func (x *InventoryResponse) GetUnaccounted() int64 {
 		return x.Unaccounted
 	}
 	return 0
+}
+
+func (x *InventoryResponse) GetUndecided() []uint64 {
+	if x != nil {
+		return x.Undecided
+	}
+	return nil
 }
 
 type StatusRequest struct {
@@ -1589,17 +1607,19 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\n" +
 	"DeadBlocks\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x16\n" +
-	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\"\x82\x01\n" +
+	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\"\x98\x01\n" +
 	"\x10InventoryRequest\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x16\n" +
 	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\x12\x12\n" +
 	"\x04disk\x18\x03 \x01(\x06R\x04disk\x12\x14\n" +
 	"\x05first\x18\x04 \x01(\bR\x05first\x12\x12\n" +
-	"\x04last\x18\x05 \x01(\bR\x04last\"_\n" +
+	"\x04last\x18\x05 \x01(\bR\x04last\x12\x14\n" +
+	"\x05again\x18\x06 \x01(\bR\x05again\"}\n" +
 	"\x11InventoryResponse\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x12\n" +
 	"\x04dead\x18\x02 \x03(\x06R\x04dead\x12 \n" +
-	"\vunaccounted\x18\x03 \x01(\x03R\vunaccounted\"\x0f\n" +
+	"\vunaccounted\x18\x03 \x01(\x03R\vunaccounted\x12\x1c\n" +
+	"\tundecided\x18\x04 \x03(\x06R\tundecided\"\x0f\n" +
 	"\rStatusRequest\"\xc6\x05\n" +
 	"\x0eStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12%\n" +

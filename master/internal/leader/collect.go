@@ -82,13 +82,20 @@ func (t *Term) Inventory(ctx context.Context, r *wire.InventoryRequest) (*wire.I
 	err := t.durably(ctx, func() error {
 		// Its heartbeat comes first, since that may show that the history cannot be trusted.
 		live := t.disks[ident.Disk(r.Disk)]
-		if ident.Cluster(r.Cluster) != t.state.Cluster() || live == nil || live.counting == nil && !r.First {
+		if ident.Cluster(r.Cluster) != t.state.Cluster() || live == nil || live.counting == nil && !r.First && !r.Again {
 			return status.Error(codes.FailedPrecondition, "the disk has not reported to this leader, or the pass began under another")
+		}
+		v := t.state.Judge(ident.Convert[ident.Block](r.Blocks))
+		reply = &wire.InventoryResponse{
+			Epoch: uint64(t.state.Epoch()), Dead: ident.Convert[uint64](v.Dead), Undecided: ident.Convert[uint64](v.Undecided), Unaccounted: v.Unaccounted,
+		}
+		if r.Again {
+			return nil
 		}
 		if r.First {
 			live.counting = &inventory{live: map[ident.Set]int64{}}
 		}
-		v, sum := t.state.Judge(ident.Convert[ident.Block](r.Blocks)), live.counting
+		sum := live.counting
 		sum.dead, sum.unaccounted = sum.dead+int64(len(v.Dead)), sum.unaccounted+v.Unaccounted
 		for set, blocks := range v.Live {
 			sum.live[set] += blocks
@@ -97,7 +104,6 @@ func (t *Term) Inventory(ctx context.Context, r *wire.InventoryRequest) (*wire.I
 			t.compare(ident.Disk(r.Disk), sum)
 			live.counting, live.counted = nil, sum
 		}
-		reply = &wire.InventoryResponse{Epoch: uint64(t.state.Epoch()), Dead: ident.Convert[uint64](v.Dead), Unaccounted: v.Unaccounted}
 		return nil
 	})
 	return reply, err

@@ -80,6 +80,8 @@ type Verdict struct {
 	// Dead blocks have an ID that this history handed out, no file names them, and
 	// no open grant could still commit them. They stay dead.
 	Dead []ident.Block
+	// Undecided blocks are under an open grant: not committed yet, or already removed again.
+	Undecided []ident.Block
 	// Unaccounted blocks may belong to files that this history does not know.
 	Unaccounted int64
 	// Live counts the blocks that files name, by replica set.
@@ -97,6 +99,7 @@ func (s *State) Judge(blocks []ident.Block) Verdict {
 		after := sort.Search(len(grants), func(i int) bool { return grants[i].First > id })
 		switch {
 		case after > 0 && grants[after-1].covers(id):
+			v.Undecided = append(v.Undecided, id)
 		case s.accounts(uint64(id), doubts):
 			v.Dead = append(v.Dead, id)
 		default:

@@ -306,7 +306,7 @@ func TestOnlyAccountedUnnamedBlocksOfClosedGrantsAreDead(t *testing.T) {
 	}
 	lostFuture := ident.Block(d.meta.Next + 5) // handed out after the backup that this state is
 	blocks := []ident.Block{named.Block, abandoned.Block, lostFuture, 1}
-	if v := d.Judge(blocks); v.Dead != nil || v.Unaccounted != 2 || v.Live[d.set] != 1 {
+	if v := d.Judge(blocks); v.Dead != nil || !slices.Equal(v.Undecided, blocks[1:2]) || v.Unaccounted != 2 || v.Live[d.set] != 1 {
 		t.Errorf("under an open grant: %+v", v)
 	}
 	_ = d.do(func(c Change) error { c.CloseGrant(grant); return nil })
