@@ -62,7 +62,8 @@ func (n *nemesis) kill() (string, func()) {
 
 func (n *nemesis) terminate() (string, func()) {
 	p := n.victim()
-	if err := p.stop(syscall.SIGTERM); err != nil {
+	young := time.Since(p.startedAt) < 3*time.Second // it may have no handler yet
+	if err := p.stop(syscall.SIGTERM); err != nil && !young {
 		n.t.Errorf("%s on SIGTERM: %v", nameOf(p), err)
 	}
 	return "SIGTERM " + nameOf(p), p.start

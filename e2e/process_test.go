@@ -96,8 +96,9 @@ type process struct {
 	log     string
 	host    *host // nil on loopback
 
-	cmd    *exec.Cmd
-	exited chan error
+	cmd       *exec.Cmd
+	exited    chan error
+	startedAt time.Time
 }
 
 func newProcess(t testing.TB, log, address string, args ...string) *process {
@@ -127,7 +128,7 @@ func (p *process) start() {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} // also if the test times out
 	must(p.t, cmd.Start())
 	go func() { exited <- cmd.Wait() }()
-	p.cmd, p.exited = cmd, exited
+	p.cmd, p.exited, p.startedAt = cmd, exited, time.Now()
 }
 
 func (p *process) signal(sig syscall.Signal) {
