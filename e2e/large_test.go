@@ -19,7 +19,7 @@ var largeMiB = flag.Int64("large.mib", 512, "size of the file that goes through 
 
 // runMeasured returns a command's peak resident memory in MiB. It samples the
 // kernel's high-water mark, because rusage would also count this process, from before the exec.
-func runMeasured(t *testing.T, cmd *exec.Cmd) (peak int) {
+func runMeasured(t testing.TB, cmd *exec.Cmd) (peak int) {
 	cmd.Stderr = os.Stderr
 	must(t, cmd.Start())
 	done := make(chan error)

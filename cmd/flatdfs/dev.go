@@ -34,6 +34,9 @@ root and nothing else installed. Started again, it has all its files.`,
 			if cfg.Replicas < 1 || cfg.Chunkservers < 1 || cfg.DiskSize < 1 {
 				return usagef("--replicas, --chunkservers and --disk-size must be more than 0")
 			}
+			if cfg.Grace == 0 { // to the package, 0 means the default
+				cfg.Grace = 1
+			}
 			return runDev(cmd, &server, cfg)
 		},
 	}

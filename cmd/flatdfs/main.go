@@ -33,7 +33,6 @@ func main() { os.Exit(run()) }
 
 func run() int {
 	paceCollector()
-	relaxTimers()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once

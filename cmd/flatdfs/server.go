@@ -89,6 +89,7 @@ func (s *serverFlags) open() (net.Listener, error) {
 
 // serve runs a server with its HTTP endpoints, if it has an address for them.
 func (s *serverFlags) serve(ctx context.Context, ready func() bool, run func(context.Context) error) error {
+	relaxTimers()
 	if s.http == "" {
 		return run(ctx)
 	}

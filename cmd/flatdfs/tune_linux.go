@@ -14,6 +14,9 @@ const timerSlack = time.Millisecond
 // relaxTimers lets the kernel wake this process's timers a little late. While a
 // Go program is busy its monitor thread wakes every 20 µs, and in a virtual
 // machine those wake-ups cost more than the work. No request waits for a timer.
+//
+// It is for servers only. That thread also hands the processor on from a blocked
+// system call, so a program that makes many of those, as on local files, would slow down.
 func relaxTimers() {
 	if _, _, errno := syscall.AllThreadsSyscall(unix.SYS_PRCTL, unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0); errno == 0 {
 		return
