@@ -12,12 +12,12 @@ import (
 // Status describes the cluster.
 func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 	t.mu.Lock()        // planning draws random numbers
-	if t.mustering() { // the client asks again
+	plan, refusal := t.plan(nil)
+	if t.mustering() || t.isYoung() && plan.Copies < t.cfg.Policy.Replicas { // the client asks again
 		t.mu.Unlock()
 		return nil, errMustering
 	}
 	counts := t.state.Counts()
-	plan, refusal := t.plan(nil)
 	refusal, space, needed := cmp.Or(refusal, t.checkEtcdRoom()), t.cfg.EtcdSpace(), t.neededBlocks()
 	r := &wire.StatusResponse{
 		Cluster: uint64(t.state.Cluster()), LeaderAddress: t.cfg.Address,
