@@ -47,12 +47,13 @@ type Client struct {
 	calls    *batch.Caller[*wire.Request, *wire.Reply]
 	servers  rpc.Chunkservers
 
-	sets      setCache
-	suspects  suspects
-	readTimes [2]latency // of small and of bulk reads
-	session   atomic.Pointer[session]
-	opening   singleflight.Group
-	appends   appendLocks
+	sets       setCache
+	suspects   suspects
+	readTimes  [2]latency // of small and of bulk reads
+	writeTimes [2]quickest
+	session    atomic.Pointer[session]
+	opening    singleflight.Group
+	appends    appendLocks
 
 	life       context.Context //nolint:containedctx // ends the work that no one call owns
 	end        context.CancelFunc

@@ -1,9 +1,11 @@
 package client
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
@@ -14,8 +16,12 @@ const (
 	// A disk that failed us is avoided for suspectTime, and twice as long each time it does so again soon after.
 	suspectTime    = 3 * time.Second
 	maxSuspectTime = time.Minute
-	// slowStrikes is how many writes must find a disk slow, each within suspectTime of the last but not together with it.
-	slowStrikes = 3
+	// slowStrikes is how many writes must find a disk slow, each within strikeWindow of the last but not together with it.
+	slowStrikes  = 3
+	strikeWindow = 6 * time.Second
+	// A write is slow if it took this long, and this many times as long as the quickest of late.
+	slowWrite  = time.Second
+	slowFactor = 10
 )
 
 // suspects are disks that failed this client lately. The master may not know yet, or ever.
@@ -73,13 +79,23 @@ func (s *suspects) foundFull(disk uint64) {
 	s.update(disk, func(d *suspicion) { d.fullUntil = time.Now().Add(suspectTime) })
 }
 
+// quickest is about the shortest time that a write has taken of late.
+type quickest struct{ nanos atomic.Int64 }
+
+// isSlow takes the time of a write. The estimate creeps up, so when all writes get slower none stands out for long.
+func (q *quickest) isSlow(took time.Duration) bool {
+	best := time.Duration(q.nanos.Load())
+	q.nanos.Store(int64(min(took, cmp.Or(best+best/32, took))))
+	return best > 0 && took > max(slowWrite, slowFactor*best)
+}
+
 // foundSlow takes a write that began at some time, and reports whether the disk is now to be avoided.
 func (s *suspects) foundSlow(disk uint64, began time.Time) (avoid bool) {
 	s.update(disk, func(d *suspicion) {
 		if began.Before(d.struckAt) {
 			return
 		}
-		if began.Sub(d.struckAt) > suspectTime {
+		if began.Sub(d.struckAt) > strikeWindow {
 			d.strikes = 0
 		}
 		d.strikes, d.struckAt = d.strikes+1, time.Now()

@@ -147,7 +147,12 @@ func (c *Client) send(ctx context.Context, t ticket, data []byte, sums []uint32)
 	if err == nil {
 		var reply *wire.WriteReply
 		request := &wire.WriteRequest{Disk: head.Disk, Block: uint64(t.block), Data: data, Sums: sums, ForwardTo: t.set.replicas[1:]}
+		began := time.Now()
 		if reply, err = lane.Write.Call(ctx, request); err == nil {
+			// The first server can tell which copy was slow, but not that it is slow itself.
+			if c.writeTimes[min(len(data)/rpc.BulkSize, 1)].isSlow(time.Since(began)) && reply.SlowDisk == 0 {
+				return reply.Failures, head.Disk
+			}
 			return reply.Failures, reply.SlowDisk
 		}
 	}

@@ -227,6 +227,7 @@ func TestTheCopyThatStaysIsReadBeforeOthersAreDropped(t *testing.T) {
 }
 
 func TestASlowServerIsGoneAround(t *testing.T) {
+	skipIfShort(t) // under the race detector every server is slow
 	t.Parallel()
 	c := newCluster(t, shape{chunkservers: 4, replicas: 3})
 	slow := newProxy(t, c.chunkservers[0].address)

@@ -11,7 +11,7 @@ import (
 
 // Status describes the cluster.
 func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
-	t.mu.Lock()        // planning draws random numbers
+	t.mu.Lock() // planning draws random numbers
 	plan, refusal := t.plan(nil)
 	if t.mustering() || t.isYoung() && plan.Copies < t.cfg.Policy.Replicas { // the client asks again
 		t.mu.Unlock()
