@@ -136,7 +136,8 @@ func TestAStandbyThatFellBehindCatchesUpAndDisturbsNobody(t *testing.T) {
 
 func TestEtcdNearItsQuotaOrDown(t *testing.T) {
 	t.Parallel()
-	c := startCluster(t, shape{chunkservers: 1, replicas: 1, etcdFlags: []string{"--quota", "32MiB"}})
+	// The master learns etcd's size some 400 ms late, so the last 30 % must outlast that much of this load.
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1, etcdFlags: []string{"--quota", "96MiB"}})
 	sdk := c.dial()
 	must(t, sdk.Mkdir(t.Context(), "/links", 0o755))
 	link := func(name string) error { return sdk.Symlink(t.Context(), strings.Repeat("t", 4000), "/links/"+name) }
@@ -147,22 +148,23 @@ func TestEtcdNearItsQuotaOrDown(t *testing.T) {
 			}
 			return nil
 		})
-		if round > 200 {
+		if round > 400 {
 			t.Fatal("etcd never fills")
 		}
 	}
 	// A checkpoint may make a little room, so go on until one is refused.
-	for i, err := 0, error(nil); !errors.Is(err, syscall.ENOSPC) || !strings.Contains(err.Error(), "raise the quota"); i++ {
-		if must(t, err); i > 5000 {
-			t.Fatal("no create is refused")
+	// A refusal that was repeated from the log has its kind only, and not its words.
+	for i, err := 0, error(nil); err == nil || !strings.Contains(err.Error(), "raise the quota"); i++ {
+		if err != nil && !errors.Is(err, syscall.ENOSPC) || i > 20_000 {
+			t.Fatalf("no create is refused for the quota: %.200v", err)
 		}
 		err = link(fmt.Sprint("last-", i))
 	}
 	c.run("rm", "-r", "/links")
-	c.await("room", func(s *client.Status) bool { return s.Writable && s.EtcdUsedBytes < 4<<20 })
+	c.await("room", func(s *client.Status) bool { return s.Writable && s.EtcdUsedBytes < 12<<20 })
 	eventually(t, "etcd's file to shrink", func() error {
 		info, err := os.Stat(filepath.Join(c.etcdDir(0), "member", "snap", "db"))
-		if err == nil && info.Size() > 20<<20 {
+		if err == nil && info.Size() > 48<<20 {
 			err = fmt.Errorf("%d bytes", info.Size())
 		}
 		return err
