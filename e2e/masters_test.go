@@ -135,6 +135,7 @@ func TestAStandbyThatFellBehindCatchesUpAndDisturbsNobody(t *testing.T) {
 }
 
 func TestEtcdNearItsQuotaOrDown(t *testing.T) {
+	skipIfShort(t)
 	t.Parallel()
 	// The master learns etcd's size some 400 ms late, so the last 30 % must outlast that much of this load.
 	c := startCluster(t, shape{chunkservers: 1, replicas: 1, etcdFlags: []string{"--quota", "96MiB"}})
