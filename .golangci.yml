@@ -1,6 +1,7 @@
 version: "2"
 run:
   timeout: 10m
+  build-tags: [kube]
 linters:
   default: standard
   enable:
@@ -31,6 +32,7 @@ linters:
             - pkg: github.com/flatdfs/flatdfs/pkg/flatlfs
             - pkg: github.com/flatdfs/flatdfs/pkg/localcluster
             - pkg: github.com/flatdfs/flatdfs/internal/etcdserver
+            - pkg: github.com/flatdfs/flatdfs/internal/kube
         servers-stand-alone:
           files: ["**/master/**", "**/chunkserver/**", "!$test"]
           deny:

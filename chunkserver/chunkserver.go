@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -17,7 +18,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/flatdfs/flatdfs/internal/creds"
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 	"github.com/flatdfs/flatdfs/pkg/wire"
@@ -37,8 +40,18 @@ type Config struct {
 	Devices []string
 	// CreateSize, if positive, creates a missing device as a sparse file of that many bytes.
 	CreateSize int64
+	// Grow also enlarges a regular file that is smaller than CreateSize.
+	Grow bool
 	// Advertise is the address at which others reach this server. The default is the listener's.
 	Advertise string
+	// Certs is a folder with the credentials of the role node. Without it, anybody who can connect may do anything.
+	Certs string
+	// Name tells this server from the others if its address may change. No two may have the same.
+	Name string
+	// Node names the machine, if several servers may share one.
+	Node string
+	// AskBeforeStop has the server go on, after Serve's context has ended, until the master can spare it.
+	AskBeforeStop bool
 	// Zone names a group of servers that may fail together.
 	Zone string
 	// ScrubRate bounds the bytes per second that each disk reads to find damage.
@@ -52,11 +65,14 @@ type Config struct {
 // Server is a chunkserver.
 type Server struct {
 	cfg     Config
+	own     *creds.Credentials
 	disks   map[ident.Disk]*disk
 	masters *rpc.Masters
 	peers   rpc.Chunkservers
 
 	ready        atomic.Bool
+	key          atomic.Pointer[permit.Key] // nil until a master has accepted the disks
+	reporting    sync.Mutex
 	orders       orders
 	inventoryDue chan struct{}
 	inventorying sync.Mutex
@@ -83,7 +99,13 @@ func New(cfg Config) (*Server, error) {
 	}
 	cfg.ScrubRate, cfg.ScrubInterval = cmp.Or(cfg.ScrubRate, DefaultScrubRate), cmp.Or(cfg.ScrubInterval, DefaultScrubInterval)
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
-	s := &Server{cfg: cfg, disks: map[ident.Disk]*disk{}, masters: rpc.NewMasters(cfg.Masters), inventoryDue: make(chan struct{}, 1)}
+	own, err := creds.LoadNode(cfg.Certs)
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{cfg: cfg, own: own, disks: map[ident.Disk]*disk{}, inventoryDue: make(chan struct{}, 1)}
+	s.peers.Dialer.Credentials = own
+	s.masters = rpc.NewMasters(s.peers.Dialer, cfg.Masters)
 	var broken error
 	for _, path := range cfg.Devices {
 		switch err := s.open(path); {
@@ -105,6 +127,12 @@ func (s *Server) open(path string) error {
 	if err != nil {
 		return err
 	}
+	// Only now is the file known to be ours. The disk notices, as it does when a volume grows.
+	if info, err := os.Stat(path); s.cfg.Grow && err == nil && info.Mode().IsRegular() && info.Size() < s.cfg.CreateSize {
+		if err := growFile(path, s.cfg.CreateSize); err != nil {
+			return errors.Join(err, d.Close())
+		}
+	}
 	id := ident.Disk(d.ID())
 	if twin := s.disks[id]; twin != nil {
 		return errors.Join(fmt.Errorf("%s is a copy of %s; give only one of them", path, twin.path), d.Close())
@@ -115,6 +143,14 @@ func (s *Server) open(path string) error {
 	}
 	s.cfg.Log.Info("disk is open", "device", path, "disk", id, "formatted", d.Recovery().Formatted, "blocks", d.Stats().Blocks, "io", d.IOMode())
 	return nil
+}
+
+func growFile(path string, size int64) error {
+	f, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Truncate(min(size, flatlfs.MaxDeviceSize)), f.Sync(), f.Close())
 }
 
 func (s *Server) closeDisks() (err error) {
@@ -130,7 +166,13 @@ func (s *Server) closeDisks() (err error) {
 // takes. Call it once; it closes the listener and the devices.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	s.cfg.Advertise = cmp.Or(s.cfg.Advertise, listener.Addr().String())
-	server := rpc.NewServer()
+	if s.cfg.AskBeforeStop {
+		serving, stop := context.WithCancel(context.WithoutCancel(ctx))
+		defer stop()
+		defer context.AfterFunc(ctx, func() { s.linger(serving, stop) })()
+		ctx = serving
+	}
+	server := rpc.NewServer(s.own)
 	wire.RegisterBlocksServer(server, newService(s))
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return rpc.Serve(server, listener) })
@@ -139,6 +181,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		return s.heartbeatLoop(ctx)
 	})
 	g.Go(func() error { s.inventoryLoop(ctx); return nil })
+	g.Go(func() error { s.own.Watch(ctx, s.cfg.Log); return nil })
 	g.Go(func() error { s.trashLoop(ctx); return nil })
 	for _, d := range s.disks {
 		g.Go(func() error { s.scrubLoop(ctx, d); return nil })
@@ -149,5 +192,15 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	return errors.Join(err, s.closeDisks())
 }
 
-// Ready reports whether a master has accepted the disks since the start.
-func (s *Server) Ready() bool { return s.ready.Load() }
+// Ready reports whether a master has accepted the disks since the start, and one of them works.
+func (s *Server) Ready() bool {
+	for _, d := range s.disks {
+		if d.Err() == nil {
+			return s.ready.Load()
+		}
+	}
+	return false
+}
+
+// Ping returns soon unless the server hangs. It depends on no other server.
+func (s *Server) Ping() { s.report() }

@@ -158,7 +158,7 @@ func (c *copier) read(ctx context.Context, source *wire.Replica, id flatlfs.Bloc
 	reply, err := lane.Read.Call(ctx, &wire.ReadRequest{Disk: source.Disk, Block: uint64(id), Length: uint32(length)})
 	switch code := reply.GetError().GetCode(); {
 	case err != nil:
-		return none, fserr.New(fserr.ErrUnavailable, "chunkserver %s: %s", source.Address, rpc.Reason(err))
+		return none, rpc.Unreachable(source.Address, err)
 	case code == wire.Code_CODE_NOT_EXIST, code == wire.Code_CODE_DAMAGED:
 		return none, nil
 	case reply.Error != nil:

@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
@@ -65,6 +67,8 @@ func (s *Server) heartbeatLoop(ctx context.Context) error {
 
 // heartbeat sends one report, and says whether the next should follow at once.
 func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again bool, err error) {
+	s.reporting.Lock()
+	defer s.reporting.Unlock()
 	ctx, cancel := context.WithTimeout(ctx, heartbeatTimeout)
 	defer cancel()
 	request := s.report()
@@ -99,18 +103,21 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 			d.discard(dead.Blocks, o.grace)
 		}
 	}
+	if len(reply.Key) == len(permit.Key{}) {
+		s.key.Store(new(permit.Key(reply.Key)))
+	}
 	s.ready.Store(true)
 	return reply.More, nil
 }
 
 func (s *Server) report() *wire.HeartbeatRequest {
 	s.orders.mu.Lock()
-	r := &wire.HeartbeatRequest{Cluster: uint64(s.orders.cluster), Address: s.cfg.Advertise, Zone: s.cfg.Zone}
+	r := &wire.HeartbeatRequest{Cluster: uint64(s.orders.cluster), Address: s.cfg.Advertise, Name: s.cfg.Name, Node: s.cfg.Node, Zone: s.cfg.Zone}
 	s.orders.mu.Unlock()
 	for id, d := range s.disks {
 		stats := d.Stats()
 		report := &wire.DiskReport{
-			Disk: uint64(id), CapacityBytes: stats.CapacityBytes, UsedBytes: stats.UsedBytes, Blocks: stats.Blocks,
+			Disk: uint64(id), Device: strings.ToValidUTF8(d.path, "?"), CapacityBytes: stats.CapacityBytes, UsedBytes: stats.UsedBytes, Blocks: stats.Blocks,
 			ReclaimableBytes: min(d.trash.size(), stats.UsedBytes), UnaccountedBlocks: d.unaccounted.Load(), Mark: d.Mark(),
 		}
 		report.Damaged, report.DamagedBlocks = d.damageReport()

@@ -30,23 +30,12 @@ type (
 type service struct {
 	wire.UnimplementedBlocksServer
 	*Server
-	writes, forwards batch.Handler[*wire.WriteRequest, *wire.WriteReply]
+	writes, forwards *batch.Budget
 	reads            batch.Handler[*wire.ReadRequest, *wire.ReadReply]
 }
 
 func newService(s *Server) *service {
-	writer := func(mayForward bool) batch.Handler[*wire.WriteRequest, *wire.WriteReply] {
-		return batch.Handler[*wire.WriteRequest, *wire.WriteReply]{
-			Budget: batch.NewBudget(serviceBudget),
-			Cost:   func(r *wire.WriteRequest) int { return callOverhead + r.SizeVT() },
-			Handle: func(calls []writeCall) {
-				for _, c := range calls {
-					s.write(c, mayForward)
-				}
-			},
-		}
-	}
-	return &service{Server: s, writes: writer(true), forwards: writer(false), reads: batch.Handler[*wire.ReadRequest, *wire.ReadReply]{
+	return &service{Server: s, writes: batch.NewBudget(serviceBudget), forwards: batch.NewBudget(serviceBudget), reads: batch.Handler[*wire.ReadRequest, *wire.ReadReply]{
 		Budget: batch.NewBudget(serviceBudget),
 		Cost:   s.readCost,
 		Handle: func(calls []readCall) {
@@ -67,16 +56,33 @@ func (s *Server) readCost(r *wire.ReadRequest) int {
 	return callOverhead + cost
 }
 
-func packWriteReplies(tags []batch.Tag, replies []*wire.WriteReply) *wire.WriteReplies {
-	return &wire.WriteReplies{Tags: tags, Replies: replies}
+func serveWrites(stream wire.Blocks_WriteServer, budget *batch.Budget, write func(writeCall)) error {
+	return batch.Handler[*wire.WriteRequest, *wire.WriteReply]{
+		Budget: budget,
+		Cost:   func(r *wire.WriteRequest) int { return callOverhead + r.SizeVT() },
+		Handle: func(calls []writeCall) {
+			for _, c := range calls {
+				write(c)
+			}
+		},
+	}.Serve(stream.Context(), rpc.ServerStream[*wire.WriteRequest](stream, func(tags []batch.Tag, replies []*wire.WriteReply) *wire.WriteReplies {
+		return &wire.WriteReplies{Tags: tags, Replies: replies}
+	}))
 }
 
 func (s *service) Write(stream wire.Blocks_WriteServer) error {
-	return s.writes.Serve(stream.Context(), rpc.ServerStream[*wire.WriteRequest](stream, packWriteReplies))
+	seen := permits{}
+	return serveWrites(stream, s.writes, func(c writeCall) {
+		if others, err := s.admit(seen, c.Request); err != nil {
+			refuse(c, err)
+		} else {
+			s.write(c, others)
+		}
+	})
 }
 
 func (s *service) Forward(stream wire.Blocks_ForwardServer) error {
-	return s.forwards.Serve(stream.Context(), rpc.ServerStream[*wire.WriteRequest](stream, packWriteReplies))
+	return serveWrites(stream, s.forwards, func(c writeCall) { s.write(c, nil) })
 }
 
 func (s *service) Read(stream wire.Blocks_ReadServer) error {

@@ -51,23 +51,26 @@ func (c *copies) done(disk uint64, err error) {
 	}
 }
 
+func refuse(call writeCall, err error) {
+	call.Reply(&wire.WriteReply{Failures: []*wire.CopyFailure{{Disk: call.Request.Disk, Error: fserr.ToWire(err)}}})
+}
+
 // write forwards a block to its other copies while it stores its own.
-func (s *Server) write(call writeCall, mayForward bool) {
+func (s *Server) write(call writeCall, others []*wire.Replica) {
 	r := call.Request
-	c := &copies{call: call, pending: 1}
 	d, err := s.disk(r.Disk)
-	if len(r.Data) == 0 || len(r.Data) > flatlfs.MaxBlockSize || len(r.Sums) != checksum.UnitCount(len(r.Data)) ||
-		len(r.ForwardTo) >= wire.MaxReplicas || len(r.ForwardTo) > 0 && !mayForward {
-		err = fserr.New(fserr.ErrInvalid, "a block needs 1 byte to 1 MiB, a sum for each 64 KiB and at most %d copies", wire.MaxReplicas)
+	if len(r.Data) == 0 || len(r.Data) > flatlfs.MaxBlockSize || len(r.Sums) != checksum.UnitCount(len(r.Data)) {
+		err = fserr.New(fserr.ErrInvalid, "a block needs 1 byte to 1 MiB, and a sum for each 64 KiB")
 	}
 	if err != nil {
-		c.done(r.Disk, err)
+		refuse(call, err)
 		return
 	}
-	if len(r.ForwardTo) > 0 {
-		c.pending, c.began = 1+len(r.ForwardTo), time.Now()
+	c := &copies{call: call, pending: 1 + len(others)}
+	if len(others) > 0 {
+		c.began = time.Now()
 	}
-	for _, replica := range r.ForwardTo {
+	for _, replica := range others {
 		s.forward(r, replica, c)
 	}
 	d.store(flatlfs.Block{ID: flatlfs.BlockID(r.Block), Data: r.Data, Sums: r.Sums}, func(err error) { c.done(r.Disk, s.storeError(err)) })
@@ -85,7 +88,7 @@ func (d *disk) store(b flatlfs.Block, done func(error)) {
 func (s *Server) forward(r *wire.WriteRequest, to *wire.Replica, c *copies) {
 	done := func(reply *wire.WriteReply, err error) {
 		if err != nil {
-			err = fserr.New(fserr.ErrUnavailable, "chunkserver %s: %s", to.Address, rpc.Reason(err))
+			err = rpc.Unreachable(to.Address, err)
 		} else if len(reply.Failures) > 0 {
 			err = cmp.Or(fserr.FromWire(reply.Failures[0].Error), fserr.ErrUnavailable)
 		}

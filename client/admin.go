@@ -12,7 +12,7 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// Drain starts to move all blocks off a chunkserver, given its address, or off
+// Drain starts to move all blocks off a chunkserver, given its address or name, or off
 // one disk, given its ID. It returns the IDs of the disks; watch their
 // NeededBlocks in Status. It fails with syscall.ENOSPC if the rest have no room.
 func (c *Client) Drain(ctx context.Context, target string) (disks []string, err error) {

@@ -62,13 +62,6 @@ type Client struct {
 	background sync.WaitGroup
 }
 
-// An Option configures a Client.
-type Option func(*Client)
-
-// WithPatience sets how long a call keeps trying while servers fail, before it
-// returns ErrUnavailable. The default is 30 seconds. A context can end it sooner.
-func WithPatience(d time.Duration) Option { return func(c *Client) { c.patience = d } }
-
 // Dial connects to a cluster, given the host:port of one master, or of several
 // with commas between them. The context bounds only the dialling.
 func Dial(ctx context.Context, addresses string, options ...Option) (*Client, error) {
@@ -76,10 +69,14 @@ func Dial(ctx context.Context, addresses string, options ...Option) (*Client, er
 	if err != nil {
 		return nil, fserr.New(fserr.ErrInvalid, "%v", err)
 	}
-	c := &Client{patience: defaultPatience, masters: rpc.NewMasters(list)}
+	s := settings{patience: defaultPatience}
 	for _, option := range options {
-		option(c)
+		if err := option(&s); err != nil {
+			return nil, err
+		}
 	}
+	c := &Client{patience: s.patience, masters: rpc.NewMasters(s.dialer, list)}
+	c.servers.Dialer = s.dialer
 	c.life, c.end = context.WithCancel(context.Background())
 	c.calls = batch.NewCaller(masterStall, c.openCalls)
 	if err := c.awaitLeader(ctx); err != nil {
@@ -98,6 +95,8 @@ func (c *Client) awaitLeader(ctx context.Context) error {
 		limit := c.patience
 		if errors.Is(err, rpc.ErrNoMaster) {
 			limit = min(limit, dialPatience)
+		} else if _, refused := errors.AsType[rpc.Refused](err); refused {
+			limit = 0
 		}
 		if pacer.Elapsed() >= limit {
 			return unavailable(err)

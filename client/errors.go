@@ -12,7 +12,7 @@ import (
 
 // Errors are *fs.PathError, or *os.LinkError for two paths. What POSIX has a
 // name for answers [errors.Is] as it does for a local file: fs.ErrNotExist,
-// fs.ErrExist, fs.ErrInvalid, fs.ErrClosed, and syscall.ENOTDIR, EISDIR,
+// fs.ErrExist, fs.ErrInvalid, fs.ErrPermission, fs.ErrClosed, and syscall.ENOTDIR, EISDIR,
 // ENOTEMPTY, ENAMETOOLONG, ELOOP, EFBIG and ENOSPC. These are the other kinds.
 var (
 	// ErrConflict means that a file was not at the version that the write
@@ -39,7 +39,11 @@ func pathError(op, path string, err error) error {
 	return &fs.PathError{Op: op, Path: path, Err: err}
 }
 
+// unavailable words the failure to get an answer. One that is due to credentials keeps its kind.
 func unavailable(cause error) error {
+	if refusal, ok := errors.AsType[rpc.Refused](cause); ok {
+		return refusal
+	}
 	if errors.Is(cause, rpc.ErrNoMaster) {
 		return fserr.New(ErrUnavailable, "%v; check the address, or start a local cluster with: flatdfs dev", cause)
 	}

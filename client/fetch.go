@@ -138,7 +138,7 @@ func (c *Client) ask(replica *wire.Replica, r blockRange, n int, answers chan<- 
 
 func (a answer) check(replica *wire.Replica, r blockRange) ([]byte, error) {
 	if a.err != nil {
-		return nil, unreachable(replica, a.err)
+		return nil, rpc.Unreachable(replica.Address, a.err)
 	}
 	if a.reply.Error != nil {
 		return nil, fserr.FromWire(a.reply.Error)

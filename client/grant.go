@@ -45,14 +45,16 @@ type grant struct {
 
 type grantedSet struct {
 	*replicaSet
+	permit    []byte
 	next, end ident.Block
 }
 
 // ticket is the right to write and commit one block. Release it afterwards.
 type ticket struct {
-	grant *grant
-	block ident.Block
-	set   *replicaSet
+	grant  *grant
+	block  ident.Block
+	set    *replicaSet
+	permit []byte
 }
 
 // grants keeps a session supplied, fetching the next grant ahead of need.
@@ -93,7 +95,7 @@ func (g *grants) tryTake(size int, at stripe) (t ticket, unusable *grant) {
 	if set.next == set.end {
 		return t, cur
 	}
-	t = ticket{cur, set.next, set.replicaSet}
+	t = ticket{cur, set.next, set.replicaSet, set.permit}
 	set.next, cur.written, cur.tickets, cur.bytesLeft = set.next+1, cur.written+1, cur.tickets+1, cur.bytesLeft-int64(size)
 	if worn := set.end-set.next < ident.Block(cur.perSet/4) || cur.bytesLeft < 0 || now.After(cur.renewAt); worn && !g.renewing {
 		g.renewing = true
@@ -121,7 +123,7 @@ func (g *grants) replace(old *grant) error {
 	if err != nil {
 		return noEffect(err)
 	}
-	if reply.Grant.GetBlocksPerSet() == 0 || len(reply.Sets) == 0 {
+	if reply.Grant.GetBlocksPerSet() == 0 || len(reply.Sets) == 0 || len(reply.Grant.Permits) != len(reply.Sets) {
 		return errors.New("the master sent an empty grant")
 	}
 	fresh := newGrant(reply)
@@ -145,8 +147,8 @@ func newGrant(reply *wire.Reply) *grant {
 		first: first, perSet: reply.Grant.BlocksPerSet, bytesLeft: reply.Grant.Bytes, salt: rand.Uint32(),
 		renewAt: now.Add(life / 2), endAt: now.Add(life),
 	}
-	for _, set := range reply.Sets {
-		g.sets = append(g.sets, grantedSet{newReplicaSet(set), first, first + ident.Block(g.perSet)})
+	for i, set := range reply.Sets {
+		g.sets = append(g.sets, grantedSet{newReplicaSet(set), slices.Clone(reply.Grant.Permits[i]), first, first + ident.Block(g.perSet)})
 		first += ident.Block(g.perSet)
 	}
 	// In the same order in every grant, a file's stripes continue across grants.

@@ -24,6 +24,7 @@ const maxSessionTries = 3
 type session struct {
 	client  *Client
 	id      ident.Session
+	key     uint64
 	expired atomic.Bool
 	drafts  atomic.Uint64
 	grants  grants
@@ -55,7 +56,7 @@ func (c *Client) openSession() error {
 	if err != nil {
 		return err
 	}
-	s := &session{client: c, id: ident.Session(reply.Session), window: semaphore.NewWeighted(wire.MaxSequenceWindow), floor: 1, next: 1}
+	s := &session{client: c, id: ident.Session(reply.Session), key: reply.SessionKey, window: semaphore.NewWeighted(wire.MaxSequenceWindow), floor: 1, next: 1}
 	s.grants.session = s
 	c.session.Store(s)
 	c.spawn(func(ctx context.Context) { s.keepAlive(ctx, time.Duration(reply.SessionTtlNanos)) })
@@ -89,7 +90,7 @@ func (s *session) change(ctx context.Context, request *wire.Request) (*wire.Repl
 		return nil, err
 	}
 	s.mu.Lock()
-	request.Session, request.Sequence, request.Floor = uint64(s.id), s.next, s.floor
+	request.Sequence, request.Floor = s.next, s.floor
 	s.next++
 	s.mu.Unlock()
 	defer s.end(request.Sequence)
@@ -107,6 +108,7 @@ func (s *session) insist(ctx context.Context, request *wire.Request) {
 }
 
 func (s *session) call(ctx context.Context, request *wire.Request) (*wire.Reply, error) {
+	request.Session, request.SessionKey = uint64(s.id), s.key
 	reply, err := s.client.call(ctx, request)
 	if errors.Is(err, fserr.ErrSessionExpired) {
 		s.expired.Store(true)
@@ -130,7 +132,7 @@ func (s *session) end(sequence uint64) {
 func (s *session) keepAlive(ctx context.Context, ttl time.Duration) {
 	for !s.expired.Load() && retry.Sleep(ctx, max(ttl, time.Second)/5) == nil {
 		s.grants.retireIfExpired()
-		if reply, err := s.call(ctx, &wire.Request{Session: uint64(s.id), Op: &wire.Request_KeepAlive{KeepAlive: &wire.KeepAlive{}}}); err == nil {
+		if reply, err := s.call(ctx, &wire.Request{Op: &wire.Request_KeepAlive{KeepAlive: &wire.KeepAlive{}}}); err == nil {
 			ttl = time.Duration(reply.SessionTtlNanos)
 		}
 	}
@@ -141,5 +143,5 @@ func (s *session) close() {
 	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 	defer cancel()
 	op := &wire.Request_CloseSession{CloseSession: &wire.CloseSession{Clean: s.grants.clean()}}
-	_, _ = s.client.calls.Call(ctx, &wire.Request{Session: uint64(s.id), Op: op})
+	_, _ = s.client.calls.Call(ctx, &wire.Request{Session: uint64(s.id), SessionKey: s.key, Op: op})
 }

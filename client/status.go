@@ -2,10 +2,12 @@ package client
 
 import (
 	"context"
+	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -42,6 +44,10 @@ type Status struct {
 	EtcdUsedBytes  int64 `json:"etcd_used_bytes"`
 	EtcdQuotaBytes int64 `json:"etcd_quota_bytes"`
 
+	// CredentialsExpire is when the leader's do, and zero without TLS. Renew them once CredentialsExpireSoon is set.
+	CredentialsExpire     time.Time `json:"credentials_expire,omitzero"`
+	CredentialsExpireSoon bool      `json:"credentials_expire_soon"`
+
 	// CapacityBytes and UsedBytes are sums over the disks that are up.
 	CapacityBytes int64        `json:"capacity_bytes"`
 	UsedBytes     int64        `json:"used_bytes"`
@@ -50,8 +56,12 @@ type Status struct {
 
 // DiskStatus describes a disk, as it last reported.
 type DiskStatus struct {
-	ID       string `json:"id"`
-	Address  string `json:"address"`
+	ID      string `json:"id"`
+	Address string `json:"address"`
+	// Server is the name of its chunkserver, or else the address. Device is its path there.
+	Server   string `json:"server"`
+	Device   string `json:"device"`
+	Node     string `json:"node,omitempty"`
 	Zone     string `json:"zone,omitempty"`
 	Up       bool   `json:"up"`
 	Draining bool   `json:"draining"`
@@ -90,13 +100,17 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 		LostBlocks: r.LostBlocks, PendingSets: r.PendingSets, CopiedBlocks: r.CopiedBlocks,
 		EtcdUsedBytes: r.EtcdUsedBytes, EtcdQuotaBytes: r.EtcdQuotaBytes, Disks: []DiskStatus{},
 	}
+	if r.CredentialsExpire != 0 {
+		s.CredentialsExpire, s.CredentialsExpireSoon = time.Unix(r.CredentialsExpire, 0).UTC(), r.CredentialsExpireSoon
+	}
 	if !s.Writable {
 		s.Problem = fserr.FromWire(r.WriteRefusal).Error()
 	}
 	for _, d := range r.Disks {
 		report := d.GetReport()
 		s.Disks = append(s.Disks, DiskStatus{
-			ID: ident.Disk(report.GetDisk()).String(), Address: d.Address, Zone: d.Zone, Up: d.Up, Failure: report.GetFailure(),
+			ID: ident.Disk(report.GetDisk()).String(), Address: d.Address, Server: d.Name, Device: report.GetDevice(),
+			Node: d.Node, Zone: d.Zone, Up: d.Up, Failure: report.GetFailure(),
 			CapacityBytes: report.GetCapacityBytes(), UsedBytes: report.GetUsedBytes(), ReclaimableBytes: report.GetReclaimableBytes(),
 			Blocks: report.GetBlocks(), UnaccountedBlocks: report.GetUnaccountedBlocks(),
 			Draining: d.Draining, NeededBlocks: d.NeededBlocks, DamagedBlocks: report.GetDamagedBlocks(),
@@ -115,8 +129,8 @@ func (c *Client) askLeader(ctx context.Context, ask func(wire.MasterClient) erro
 		if err == nil {
 			err = ask(leader)
 		}
-		if err == nil {
-			return nil
+		if denied := rpc.Denied(err); err == nil || denied != nil {
+			return denied
 		}
 		if err := c.pause(ctx, pacer, c.patience, unavailable(err)); err != nil {
 			return err

@@ -146,7 +146,7 @@ func (c *Client) send(ctx context.Context, t ticket, data []byte, sums []uint32)
 	lane, err := c.servers.Lane(head.Address, len(data))
 	if err == nil {
 		var reply *wire.WriteReply
-		request := &wire.WriteRequest{Disk: head.Disk, Block: uint64(t.block), Data: data, Sums: sums, ForwardTo: t.set.replicas[1:]}
+		request := &wire.WriteRequest{Disk: head.Disk, Block: uint64(t.block), Data: data, Sums: sums, Permit: t.permit}
 		began := time.Now()
 		if reply, err = lane.Write.Call(ctx, request); err == nil {
 			// The first server can tell which copy was slow, but not that it is slow itself.
@@ -156,11 +156,7 @@ func (c *Client) send(ctx context.Context, t ticket, data []byte, sums []uint32)
 			return reply.Failures, reply.SlowDisk
 		}
 	}
-	return []*wire.CopyFailure{{Disk: head.Disk, Error: fserr.ToWire(unreachable(head, err))}}, 0
-}
-
-func unreachable(r *wire.Replica, cause error) error {
-	return fserr.New(ErrUnavailable, "chunkserver %s: %s", r.Address, rpc.Reason(cause))
+	return []*wire.CopyFailure{{Disk: head.Disk, Error: fserr.ToWire(rpc.Unreachable(head.Address, err))}}, 0
 }
 
 // blame marks the disks that failed a write, and returns one of their errors.

@@ -33,6 +33,7 @@ type shape struct {
 	etcd, masters, chunkservers, replicas    int
 	diskSize                                 string
 	etcdFlags, masterFlags, chunkserverFlags []string
+	secure                                   bool // with mutual TLS
 	isolated                                 bool // each server in a network namespace of its own
 }
 
@@ -50,6 +51,9 @@ func newCluster(t testing.TB, s shape) *cluster {
 	c := &cluster{t: t, dir: dir, shape: s}
 	if s.isolated {
 		c.network = newNetwork(t)
+	}
+	if s.secure {
+		output(t, command(t, "", "certs", "--dir", c.path("certs")))
 	}
 	var peers []string
 	for i := range max(s.etcd, 1) {
@@ -91,12 +95,22 @@ func (c *cluster) all() []*process         { return slices.Concat(c.chunkservers
 func (c *cluster) add(role string, i int, flags ...string) *process {
 	host := c.network.addHost()
 	address := host.address(c.t, 7000)
-	if host != nil {
+	if c.shape.secure {
+		flags = append(flags, "--certs", c.certs("node"))
+	} else if host != nil {
 		flags = append(flags, "--insecure")
 	}
 	p := newProcess(c.t, c.path(fmt.Sprintf("%s-%d.log", role, i)), address, append([]string{*binary, role, "--listen", address}, flags...)...)
 	p.host = host
 	return p
+}
+
+// certs returns the folder of a role, or "" if the cluster has no TLS.
+func (c *cluster) certs(role string) string {
+	if !c.shape.secure {
+		return ""
+	}
+	return c.path("certs/" + role)
 }
 
 func addresses(processes []*process) string {
@@ -127,7 +141,7 @@ func (c *cluster) kill() {
 func (c *cluster) status() (*client.Status, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 	defer cancel()
-	sdk, err := client.Dial(ctx, c.address())
+	sdk, err := client.Dial(ctx, c.address(), client.WithCerts(c.certs("reader")))
 	if err != nil {
 		return nil, err
 	}
@@ -161,7 +175,7 @@ func (c *cluster) leader() (leader, standby *process) {
 }
 
 func (c *cluster) fsck(deep bool) (r *client.FsckReport, err error) {
-	sdk, err := client.Dial(c.t.Context(), c.address())
+	sdk, err := client.Dial(c.t.Context(), c.address(), client.WithCerts(c.certs("admin")))
 	if err != nil {
 		return nil, err
 	}
@@ -211,13 +225,17 @@ func wantIn(t testing.TB, text string, parts ...string) {
 }
 
 func (c *cluster) dial(options ...client.Option) *client.Client {
-	sdk, err := client.Dial(c.t.Context(), c.address(), options...)
+	sdk, err := client.Dial(c.t.Context(), c.address(), append([]client.Option{client.WithCerts(c.certs("admin"))}, options...)...)
 	must(c.t, err)
 	c.t.Cleanup(func() { _ = sdk.Close() })
 	return sdk
 }
 
-func (c *cluster) command(args ...string) *exec.Cmd { return command(c.t, c.address(), args...) }
+func (c *cluster) command(args ...string) *exec.Cmd {
+	cmd := command(c.t, c.address(), args...)
+	cmd.Env = append(cmd.Env, "FLATDFS_CERTS="+c.certs("admin"))
+	return cmd
+}
 
 func command(t testing.TB, master string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(t.Context(), *binary, args...)

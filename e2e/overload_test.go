@@ -108,7 +108,8 @@ func TestMalformedRequestsAreRefusedAndHarmNobody(t *testing.T) {
 		must(t, err)
 		return replies.Replies[0]
 	}
-	session := ask(&wire.Request{Op: &wire.Request_OpenSession{OpenSession: &wire.OpenSession{}}}).Session
+	opened := ask(&wire.Request{Op: &wire.Request_OpenSession{OpenSession: &wire.OpenSession{}}})
+	session := opened.Session
 	commit := func(c *wire.Commit) *wire.Request {
 		c.Path = []byte("/bad")
 		return &wire.Request{Op: &wire.Request_Commit{Commit: c}}
@@ -123,7 +124,7 @@ func TestMalformedRequestsAreRefusedAndHarmNobody(t *testing.T) {
 		commit(&wire.Commit{Size: 1, High: 8, Draft: 7}),
 		commit(&wire.Commit{Size: 1, High: 8, Extents: []*wire.Extent{{Block: session, Set: 1, Length: 1}}}), // under no grant
 	} {
-		if r.Session, r.Sequence = session, uint64(i+1); ask(r).Error == nil {
+		if r.Session, r.SessionKey, r.Sequence = session, opened.SessionKey, uint64(i+1); ask(r).Error == nil {
 			t.Errorf("the master took %v", r)
 		}
 	}
@@ -133,7 +134,9 @@ func TestMalformedRequestsAreRefusedAndHarmNobody(t *testing.T) {
 	blocks, disk := wire.NewBlocksClient(server), status.Disks[0].Report.Disk
 	writes, err := blocks.Write(t.Context())
 	must(t, err)
+	grant := ask(&wire.Request{Session: session, SessionKey: opened.SessionKey, Sequence: 100, Op: &wire.Request_OpenGrant{OpenGrant: &wire.OpenGrant{}}}).Grant
 	for _, r := range []*wire.WriteRequest{{}, {Disk: disk}, {Disk: disk, Data: []byte("x"), Sums: []uint32{1}}, {Disk: disk, Data: make([]byte, 1<<20+1)}} {
+		r.Block, r.Permit = grant.FirstBlock, grant.Permits[0]
 		must(t, writes.Send(&wire.WriteBatch{Requests: []*wire.WriteRequest{r}}))
 		if replies, err := writes.Recv(); err != nil || len(replies.Replies[0].Failures) == 0 {
 			t.Errorf("the chunkserver took a bad block of %d bytes (%v)", len(r.Data), err)

@@ -10,15 +10,20 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/flatdfs/flatdfs/internal/creds"
+	"github.com/flatdfs/flatdfs/internal/kube"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/master/internal/etcdconn"
+	"github.com/flatdfs/flatdfs/master/internal/kubewatch"
 	"github.com/flatdfs/flatdfs/master/internal/leader"
 	"github.com/flatdfs/flatdfs/master/internal/placement"
+	"github.com/flatdfs/flatdfs/master/internal/platform"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -33,8 +38,15 @@ const (
 
 // Config holds a master's settings. Only Etcd is required.
 type Config struct {
-	// Etcd lists the members of the etcd cluster, as host:port.
+	// Etcd lists the members of the etcd cluster. One written as host:port is the built-in
+	// etcd, which has TLS if Certs is set. For any other, write https://host:port or http://host:port.
 	Etcd []string
+	// Certs is a folder with the credentials of the role node. Without it, anybody who can connect may do anything.
+	Certs string
+	// EtcdCerts is a folder of the same shape, for members written with https. The default is Certs.
+	EtcdCerts string
+	// HelmRelease, for a master in a pod, names the release whose chunkservers it should watch in Kubernetes.
+	HelmRelease string
 	// Advertise is the address at which others reach this master. The default is the listener's.
 	Advertise string
 	// Replicas is how many copies each block gets.
@@ -55,9 +67,10 @@ type Config struct {
 
 // Server is a master.
 type Server struct {
-	etcdAddresses []string
-	termConfig    leader.Config
-	role          atomic.Pointer[role]
+	etcd       etcdconn.Config
+	watch      *kubewatch.Watch // nil outside Kubernetes
+	termConfig leader.Config
+	role       atomic.Pointer[role]
 }
 
 // role is what the master is doing at present.
@@ -67,13 +80,11 @@ type role struct {
 	waitingFor string
 }
 
-// New checks the settings. It does no I/O.
+// New checks the settings and loads the credentials.
 func New(cfg Config) (*Server, error) {
 	policy := placement.Policy{Replicas: cmp.Or(cfg.Replicas, DefaultReplicas)}
 	policy.MinReplicas = cmp.Or(cfg.MinReplicas, policy.Replicas/2+1)
 	switch {
-	case len(cfg.Etcd) == 0:
-		return nil, errors.New("a master needs the address of etcd")
 	case policy.Replicas < 1 || policy.Replicas > wire.MaxReplicas:
 		return nil, fmt.Errorf("replicas must be between 1 and %d, not %d", wire.MaxReplicas, policy.Replicas)
 	case policy.MinReplicas < 1 || policy.MinReplicas > policy.Replicas:
@@ -83,30 +94,60 @@ func New(cfg Config) (*Server, error) {
 	case cfg.SessionTTL != 0 && cfg.SessionTTL < time.Second, cfg.RepairRate != 0 && cfg.RepairRate < 1<<20:
 		return nil, errors.New("a session must last a second or more, and the repair rate be 1 MiB a second or more")
 	}
-	s := &Server{etcdAddresses: cfg.Etcd, termConfig: leader.Config{
+	etcd, err := cfg.etcd()
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{etcd: etcd, termConfig: leader.Config{
+		Credentials: etcd.Own, Platform: platform.None{},
 		Address: cfg.Advertise, Policy: policy, Grace: cmp.Or(cfg.Grace, DefaultGrace),
 		SessionTTL: cmp.Or(cfg.SessionTTL, DefaultSessionTTL), Log: cmp.Or(cfg.Log, slog.Default()),
 		RepairAfter: cmp.Or(cfg.RepairAfter, DefaultRepairAfter), RepairRate: cmp.Or(cfg.RepairRate, DefaultRepairRate),
 	}}
+	if cfg.HelmRelease != "" {
+		api, err := kube.Connect("", "")
+		if err != nil {
+			return nil, err
+		}
+		s.watch = kubewatch.New(api, cfg.HelmRelease, s.termConfig.Log)
+		s.termConfig.Platform = s.watch
+	}
 	s.role.Store(&role{waitingFor: "its start"})
 	return s, nil
+}
+
+func (cfg Config) etcd() (c etcdconn.Config, err error) {
+	if c.Own, err = creds.LoadNode(cfg.Certs); err != nil {
+		return c, err
+	}
+	if c.Foreign, err = creds.Load(cfg.EtcdCerts); err != nil {
+		return c, err
+	}
+	c.Members, c.Foreign = cfg.Etcd, cmp.Or(c.Foreign, c.Own)
+	return c, c.Check()
 }
 
 // Serve runs the master until ctx ends, and then returns nil. It waits for etcd
 // as long as it takes. Call it once; it closes the listener.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	s.termConfig.Address = cmp.Or(s.termConfig.Address, listener.Addr().String())
-	etcd, err := etcdconn.Dial(s.etcdAddresses)
+	etcd, err := etcdconn.Dial(s.etcd)
 	if err != nil {
 		return errors.Join(err, listener.Close())
 	}
 	defer etcd.Close()
 	s.termConfig.EtcdSpace = etcd.Space
 
-	server := rpc.NewServer()
+	server := rpc.NewServer(s.termConfig.Credentials)
 	wire.RegisterMasterServer(server, service{server: s})
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return rpc.Serve(server, listener) })
+	for _, c := range slices.Compact([]*creds.Credentials{s.etcd.Own, s.etcd.Foreign}) {
+		g.Go(func() error { c.Watch(ctx, s.termConfig.Log); return nil })
+	}
+	if s.watch != nil {
+		g.Go(func() error { s.watch.Run(ctx, func() bool { return s.role.Load().term != nil }); return nil })
+	}
 	g.Go(func() error {
 		defer server.Stop()
 		return s.run(ctx, etcd.Client)
@@ -116,3 +157,10 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 
 // Ready reports whether the master has loaded the namespace, and leads or could.
 func (s *Server) Ready() bool { return s.role.Load().leader != "" }
+
+// Ping returns soon unless the master hangs. It depends on no other server.
+func (s *Server) Ping() {
+	if term := s.role.Load().term; term != nil {
+		term.Ping()
+	}
+}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strings"
 
 	"github.com/flatdfs/flatdfs/master/internal/etcdconn"
 	"github.com/flatdfs/flatdfs/master/internal/journal"
@@ -13,7 +12,12 @@ import (
 
 // Restore writes a backup of the namespace into an etcd that holds no FlatDFS.
 // It checks the whole backup first. Start the masters afterwards.
-func Restore(ctx context.Context, etcd []string, backup io.ReadSeeker) error {
+// Of the settings it needs only those for reaching etcd.
+func Restore(ctx context.Context, cfg Config, backup io.ReadSeeker) error {
+	etcd, err := cfg.etcd()
+	if err != nil {
+		return err
+	}
 	conn, err := etcdconn.Dial(etcd)
 	if err != nil {
 		return err
@@ -23,7 +27,7 @@ func Restore(ctx context.Context, etcd []string, backup io.ReadSeeker) error {
 	case errors.Is(err, journal.ErrNotEmpty):
 		return fmt.Errorf("%w; stop the masters, and start etcd on an empty folder", err)
 	case errors.Is(err, context.DeadlineExceeded):
-		return fmt.Errorf("no answer from etcd at %s; start it with: flatdfs etcd: %w", strings.Join(etcd, ","), err)
+		return fmt.Errorf("%w: %w", etcd.ExplainSilence(ctx), err)
 	default:
 		return err
 	}

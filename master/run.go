@@ -20,7 +20,7 @@ const restartPause = 100 * time.Millisecond
 
 // run loads, follows and leads, over and over. Whatever goes wrong, it starts again from etcd.
 func (s *Server) run(ctx context.Context, etcd *clientv3.Client) error {
-	waiting := &role{waitingFor: "etcd at " + strings.Join(s.etcdAddresses, ",")}
+	waiting := &role{waitingFor: "etcd at " + strings.Join(s.etcd.Members, ",")}
 	for reported := ""; ; {
 		s.role.Store(waiting)
 		err := s.cycle(ctx, etcd)
@@ -30,7 +30,7 @@ func (s *Server) run(ctx context.Context, etcd *clientv3.Client) error {
 		case errors.Is(err, namespace.ErrNewerFormat):
 			return err
 		case errors.Is(err, context.DeadlineExceeded):
-			err = fmt.Errorf("no answer from %s; start one with: flatdfs etcd", waiting.waitingFor)
+			err = s.etcd.ExplainSilence(ctx)
 		}
 		if err.Error() != reported {
 			reported = err.Error()
@@ -86,7 +86,7 @@ func (s *Server) standBy(ctx context.Context, etcd *clientv3.Client, follower *j
 			s.role.Store(&role{leader: address, waitingFor: "the election"})
 		})
 		if err != nil { // the state in memory stays good while etcd is away
-			s.role.Store(&role{waitingFor: fmt.Sprintf("etcd at %s (%v)", strings.Join(s.etcdAddresses, ","), err)})
+			s.role.Store(&role{waitingFor: fmt.Sprintf("etcd at %s (%v)", strings.Join(s.etcd.Members, ","), err)})
 			_ = pacer.Wait(ctx)
 		}
 	}

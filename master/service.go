@@ -63,6 +63,14 @@ func (s service) Inventory(ctx context.Context, r *wire.InventoryRequest) (*wire
 	return term.Inventory(ctx, r)
 }
 
+func (s service) Depart(ctx context.Context, r *wire.DepartRequest) (*wire.DepartResponse, error) {
+	term, err := s.term()
+	if err != nil {
+		return nil, err
+	}
+	return term.Depart(ctx, r)
+}
+
 func (s service) Drain(ctx context.Context, r *wire.DrainRequest) (*wire.DrainResponse, error) {
 	term, err := s.term()
 	if err != nil {

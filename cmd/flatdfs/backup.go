@@ -2,6 +2,9 @@ package main
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 
@@ -10,8 +13,11 @@ import (
 	"github.com/flatdfs/flatdfs/client"
 )
 
+const maxKeptBackups = 10_000
+
 func newBackup() *cobra.Command {
-	return &cobra.Command{
+	var keep int
+	cmd := &cobra.Command{
 		Use:   "backup FILE|-",
 		Short: "Save the namespace to a local file, while the cluster serves",
 		Long: `Save the namespace as of one moment: names, attributes and the places of blocks.
@@ -20,6 +26,12 @@ It does NOT hold the contents of files. It protects against the loss of etcd, no
 against the loss of the disks, and not against rm. For that, use get -r.`,
 		Example: "  flatdfs backup namespace.backup",
 		Args:    cobra.ExactArgs(1),
+		PreRunE: func(_ *cobra.Command, args []string) error {
+			if keep < 1 || keep > maxKeptBackups || keep > 1 && args[0] == "-" {
+				return usagef("--keep must be between 1 and %d, and needs a FILE", maxKeptBackups)
+			}
+			return nil
+		},
 		RunE: withClient(func(cmd *cobra.Command, c *client.Client, args []string) error {
 			if args[0] == "-" {
 				return c.Backup(cmd.Context(), os.Stdout)
@@ -38,6 +50,9 @@ against the loss of the disks, and not against rm. For that, use get -r.`,
 			if err := cmp.Or(c.Backup(cmd.Context(), f), f.Sync(), f.Close()); err != nil {
 				return err
 			}
+			if err := keepEarlier(args[0], keep); err != nil {
+				return err
+			}
 			if err := os.Rename(f.Name(), args[0]); err != nil {
 				return err
 			}
@@ -45,4 +60,20 @@ against the loss of the disks, and not against rm. For that, use get -r.`,
 			return nil
 		}),
 	}
+	cmd.Flags().IntVar(&keep, "keep", 1, "how many backups to keep: FILE is the newest, then FILE.1, FILE.2 and so on")
+	return cmd
+}
+
+// keepEarlier gives each backup the next number, and so drops the oldest.
+func keepEarlier(file string, keep int) error {
+	for n := keep - 1; n > 0; n-- {
+		from := file
+		if n > 1 {
+			from = fmt.Sprintf("%s.%d", file, n-1)
+		}
+		if err := os.Rename(from, fmt.Sprintf("%s.%d", file, n)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return nil
 }

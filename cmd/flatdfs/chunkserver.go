@@ -6,16 +6,18 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"os"
 
 	"github.com/spf13/cobra"
 
 	"github.com/flatdfs/flatdfs/chunkserver"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/admin"
 )
 
 func newChunkserver() *cobra.Command {
 	var (
-		server serverFlags
-		cfg    = chunkserver.Config{ScrubRate: chunkserver.DefaultScrubRate}
+		flags serverFlags
+		cfg   = chunkserver.Config{ScrubRate: chunkserver.DefaultScrubRate}
 	)
 	cmd := &cobra.Command{
 		Use:   "chunkserver --device PATH...",
@@ -28,24 +30,30 @@ A blank device is formatted. One that holds anything else is refused untouched.`
 			if cfg.Masters, err = masterAddresses(cmd); err != nil {
 				return err
 			}
-			listener, err := server.open()
+			listener, err := flags.open()
 			if err != nil {
 				return err
 			}
-			cfg.Devices, cfg.Advertise, cfg.Log = append(cfg.Devices, moreDevices...), server.advertise, newLog(slog.LevelInfo)
-			s, err := chunkserver.New(cfg)
-			if err != nil {
-				return explainMissingDevice(err)
-			}
-			cfg.Log.Info("chunkserver is listening", "address", listener.Addr())
-			return server.serve(cmd.Context(), s.Ready, func(ctx context.Context) error { return s.Serve(ctx, listener) })
+			cfg.Devices, cfg.Advertise, cfg.Certs, cfg.Log = append(cfg.Devices, moreDevices...), flags.advertise, flags.certs(), newLog(slog.LevelInfo)
+			return flags.serve(cmd.Context(), func(context.Context) (server, error) {
+				s, err := chunkserver.New(cfg)
+				if err != nil {
+					return server{}, explainDevice(err)
+				}
+				cfg.Log.Info("chunkserver is listening", "address", listener.Addr())
+				return server{admin.Probes{Ping: s.Ping, Ready: s.Ready}, func(ctx context.Context) error { return s.Serve(ctx, listener) }}, nil
+			})
 		},
 	}
-	server.register(cmd, "127.0.0.1:7410", "")
-	server.registerAdvertise(cmd)
+	flags.register(cmd, "127.0.0.1:7410", "")
+	flags.registerAdvertise(cmd)
 	f := cmd.Flags()
 	f.StringSliceVar(&cfg.Devices, "device", nil, "`path` of a block device or file; give it again for more")
 	f.Var((*byteSize)(&cfg.CreateSize), "size", "create a missing --device as a sparse file of this size")
+	f.BoolVar(&cfg.Grow, "grow", false, "also enlarge a file that is smaller than --size")
+	f.StringVar(&cfg.Name, "name", "", "`name` that tells this server from the others if its address may change (default: the address)")
+	f.StringVar(&cfg.Node, "node", "", "`name` of the machine, if several chunkservers may share one")
+	f.BoolVar(&cfg.AskBeforeStop, "ask-before-stop", false, "on SIGTERM, go on serving until the master can spare this server")
 	f.StringVar(&cfg.Zone, "zone", "", "`name` of the group of servers that may fail together with this one")
 	f.Var((*byteSize)(&cfg.ScrubRate), "scrub-rate", "bytes each second that each disk reads to find damage")
 	f.DurationVar(&cfg.ScrubInterval, "scrub-interval", chunkserver.DefaultScrubInterval, "least time from the start of one scrub of a disk to the next")
@@ -53,9 +61,13 @@ A blank device is formatted. One that holds anything else is refused untouched.`
 	return cmd
 }
 
-func explainMissingDevice(err error) error {
-	if errors.Is(err, fs.ErrNotExist) {
+func explainDevice(err error) error {
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("%w; to create it as a sparse file, add --size, such as --size 16GiB", err)
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("%w; give user %d access, for a block device with: flatdfs disk share (in the chart, chunkserver.disks.shareAsRoot)", err, os.Getuid())
+	default:
+		return err
 	}
-	return err
 }

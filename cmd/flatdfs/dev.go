@@ -18,7 +18,7 @@ import (
 )
 
 func newDev() *cobra.Command {
-	var server serverFlags
+	var flags serverFlags
 	cfg := localcluster.Config{DiskSize: localcluster.DefaultDiskSize}
 	cmd := &cobra.Command{
 		Use:   "dev",
@@ -37,10 +37,10 @@ root and nothing else installed. Started again, it has all its files.`,
 			if cfg.Grace == 0 { // to the package, 0 means the default
 				cfg.Grace = 1
 			}
-			return runDev(cmd, &server, cfg)
+			return runDev(cmd, &flags, cfg)
 		},
 	}
-	server.register(cmd, defaultMaster, "127.0.0.1:7401")
+	flags.register(cmd, defaultMaster, "127.0.0.1:7401")
 	f := cmd.Flags()
 	f.StringVar(&cfg.Dir, "dir", "flatdfs-data", "`folder` for all data")
 	f.IntVar(&cfg.Chunkservers, "chunkservers", localcluster.DefaultChunkservers, "how many chunkservers to run")
@@ -50,43 +50,41 @@ root and nothing else installed. Started again, it has all its files.`,
 	return cmd
 }
 
-func runDev(cmd *cobra.Command, server *serverFlags, cfg localcluster.Config) (err error) {
-	if _, err := server.checkBind("listen", server.listen); err != nil {
+func runDev(cmd *cobra.Command, flags *serverFlags, cfg localcluster.Config) (err error) {
+	if _, err := flags.checkBind("listen", flags.listen); err != nil {
 		return err
 	}
 	if cfg.Dir, err = filepath.Abs(cfg.Dir); err != nil {
 		return err
 	}
 	var web net.Listener
-	if server.http != "" {
-		web, err = server.bind("http", server.http)
+	if flags.http != "" {
+		web, err = flags.bind("http", flags.http)
 		if errors.Is(err, syscall.EADDRINUSE) && !cmd.Flag("http").Changed {
-			web, err = server.bind("http", "127.0.0.1:0")
+			web, err = flags.bind("http", "127.0.0.1:0")
 		}
 		if err != nil {
 			return err
 		}
 	}
-	cfg.Listen, cfg.Log = server.listen, newLog(slog.LevelWarn)
-	cluster, err := localcluster.Start(cmd.Context(), cfg)
-	if err != nil {
-		return explainBind("listen", err)
-	}
-	printWelcome(cluster, cfg.Dir, web)
-	run := func(ctx context.Context) error {
-		select {
-		case <-ctx.Done():
-		case <-cluster.Failed():
+	cfg.Listen, cfg.Certs, cfg.Log = flags.listen, flags.certs(), newLog(slog.LevelWarn)
+	return flags.serveWith(cmd.Context(), web, func(ctx context.Context) (server, error) {
+		cluster, err := localcluster.Start(ctx, cfg)
+		if err != nil {
+			return server{}, explainBind("listen", err)
 		}
-		return cluster.Close()
-	}
-	if web == nil {
-		return run(cmd.Context())
-	}
-	return server.serveWith(cmd.Context(), web, func() bool { return true }, run)
+		return server{run: func(ctx context.Context) error {
+			printWelcome(cluster, cfg, web)
+			select {
+			case <-ctx.Done():
+			case <-cluster.Failed():
+			}
+			return cluster.Close()
+		}}, nil
+	})
 }
 
-func printWelcome(cluster *localcluster.Cluster, dir string, web net.Listener) {
+func printWelcome(cluster *localcluster.Cluster, cfg localcluster.Config, web net.Listener) {
 	fmt.Printf("FlatDFS is ready, with %s and %s of each block.\n\n  Master: %s\n",
 		count(int64(cluster.Chunkservers()), "chunkserver", "chunkservers"), count(int64(cluster.Replicas()), "copy", "copies"), cluster.Address())
 	if web != nil {
@@ -99,6 +97,9 @@ func printWelcome(cluster *localcluster.Cluster, dir string, web net.Listener) {
 	if cluster.Address() != defaultMaster {
 		program += " --master " + cluster.Address()
 	}
+	if cfg.Certs != "" {
+		program += " --certs " + printable(cfg.Certs)
+	}
 	fmt.Printf("  Data:   %s\n\nTry this in another terminal, and stop the cluster with Ctrl-C:\n\n"+
-		"  echo hello | %[2]s put - /hello.txt\n  %[2]s cat /hello.txt\n\n", printable(dir), program)
+		"  echo hello | %[2]s put - /hello.txt\n  %[2]s cat /hello.txt\n\n", printable(cfg.Dir), program)
 }

@@ -16,7 +16,7 @@ import (
 )
 
 func newDisk() *cobra.Command {
-	return parent("disk", "Work on a device that no chunkserver has open", newDiskInspect(), newDiskCheck(), newDiskFormat(), newDiskWipe())
+	return parent("disk", "Work on a device that no chunkserver has open", newDiskInspect(), newDiskCheck(), newDiskFormat(), newDiskWipe(), newDiskShare())
 }
 
 // withDevice runs a command on its one argument.
@@ -41,7 +41,7 @@ func newDiskFormat() *cobra.Command {
 			path := args[0]
 			dev, err := flatlfs.OpenDevice(path, int64(size))
 			if err != nil {
-				return explainMissingDevice(err)
+				return explainDevice(err)
 			}
 			if r, err := flatlfs.Inspect(dev); !errors.Is(err, flatlfs.ErrBlank) {
 				if _ = dev.Close(); err == nil {

@@ -22,8 +22,8 @@ func newDrain() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "drain SERVER|DISK",
 		Short: "Move all blocks off a chunkserver or a disk",
-		Long: `Move all blocks off a chunkserver, given its address, or off one disk, given its
-ID, and wait until it is safe to remove. It is refused if the rest have no room.
+		Long: `Move all blocks off a chunkserver, given its name or address, or off one disk, given
+its ID, and wait until it is safe to remove. It is refused if the rest have no room.
 The cluster goes on draining if this command is interrupted.`,
 		Example: "  flatdfs drain 127.0.0.1:7413",
 		Args:    cobra.ExactArgs(1),

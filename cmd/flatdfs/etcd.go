@@ -2,11 +2,14 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"log/slog"
 	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/admin"
+	"github.com/flatdfs/flatdfs/internal/creds"
 	"github.com/flatdfs/flatdfs/internal/etcdserver"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 )
@@ -15,9 +18,9 @@ const defaultEtcd = "127.0.0.1:2379"
 
 func newEtcd() *cobra.Command {
 	var (
-		server serverFlags
-		cfg    = etcdserver.Config{QuotaBytes: etcdserver.DefaultQuota}
-		peers  string
+		flags serverFlags
+		cfg   = etcdserver.Config{QuotaBytes: etcdserver.DefaultQuota}
+		peers string
 	)
 	cmd := &cobra.Command{
 		Use:   "etcd --dir DIR",
@@ -29,31 +32,36 @@ member that lost its disk, start it again with the same flags and an empty --dir
 		Example: "  flatdfs etcd --dir etcd\n  flatdfs etcd --dir etcd1 --listen 127.0.0.1:2371 --peer-listen 127.0.0.1:2381 \\\n    --peers 127.0.0.1:2381,127.0.0.1:2382,127.0.0.1:2383",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			listen, err := server.checkBind("listen", server.listen)
+			listen, err := flags.checkBind("listen", flags.listen)
 			if err != nil {
 				return err
 			}
-			peerListen, err := server.checkBind("peer-listen", cfg.PeerListen)
+			peerListen, err := flags.checkBind("peer-listen", cfg.PeerListen)
 			if err != nil {
 				return err
 			}
-			cfg.Advertise, cfg.PeerAdvertise = cmp.Or(server.advertise, server.listen), cmp.Or(cfg.PeerAdvertise, cfg.PeerListen)
+			cfg.Advertise, cfg.PeerAdvertise = cmp.Or(flags.advertise, flags.listen), cmp.Or(cfg.PeerAdvertise, cfg.PeerListen)
 			if cfg.Peers, err = checkPeers(peers, cfg); err != nil {
 				return err
 			}
 			cfg.Listen, cfg.PeerListen, cfg.Log = listen.String(), peerListen.String(), newLog(slog.LevelInfo)
-			etcd, err := etcdserver.Start(cmd.Context(), cfg)
-			if err != nil {
-				return explainBind("listen or --peer-listen", err)
+			if cfg.Credentials, err = creds.LoadNode(flags.certs()); err != nil {
+				return err
 			}
-			cfg.Log.Info("etcd is listening", "address", etcd.Address(), "dir", cfg.Dir)
-			return server.serve(cmd.Context(), etcd.Ready, etcd.Serve)
+			return flags.serve(cmd.Context(), func(ctx context.Context) (server, error) {
+				etcd, err := etcdserver.Start(ctx, cfg)
+				if err != nil {
+					return server{}, explainBind("listen or --peer-listen", err)
+				}
+				cfg.Log.Info("etcd is listening", "address", etcd.Address(), "dir", cfg.Dir)
+				return server{admin.Probes{Ready: etcd.Ready}, etcd.Serve}, nil
+			})
 		},
 	}
-	server.register(cmd, defaultEtcd, "")
+	flags.register(cmd, defaultEtcd, "")
 	cmd.Flags().StringVar(&cfg.Dir, "dir", "", "`folder` for etcd's data")
 	cmd.Flags().StringVar(&cfg.PeerListen, "peer-listen", "127.0.0.1:2380", "`address` for other members")
-	server.registerAdvertise(cmd)
+	flags.registerAdvertise(cmd)
 	cmd.Flags().StringVar(&cfg.PeerAdvertise, "peer-advertise", "", "`address` at which other members reach this one (default: that of --peer-listen)")
 	cmd.Flags().StringVar(&peers, "peers", "", "peer `addresses` of all members, this one included, with commas between them")
 	cmd.Flags().Var((*byteSize)(&cfg.QuotaBytes), "quota", "largest size of the database")

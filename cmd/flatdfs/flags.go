@@ -8,11 +8,9 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/flatdfs/flatdfs/client"
 	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/master"
 )
-
-const defaultMaster = client.DefaultAddress
 
 // byteSize is a flag such as 4096, 4k, 4KiB, 1Gi or 1.5 GB. A lone letter
 // counts in powers of two, as in dd and fio.
@@ -43,39 +41,16 @@ func (s *byteSize) Set(text string) error {
 
 func jsonFlag(cmd *cobra.Command) *bool { return cmd.Flags().Bool("json", false, "print JSON") }
 
-func masterAddresses(cmd *cobra.Command) ([]string, error) {
-	list, err := rpc.SplitAddresses(cmd.Flag("master").Value.String())
-	if err != nil {
-		return nil, usagef("--master: %w", err)
-	}
-	return list, nil
-}
-
-// etcdFlag adds --etcd, and returns what reads it.
-func etcdFlag(cmd *cobra.Command) func() ([]string, error) {
-	list := cmd.Flags().String("etcd", defaultEtcd, "`addresses` of etcd's members, with commas between them")
-	return func() ([]string, error) {
-		members, err := rpc.SplitAddresses(strings.ReplaceAll(*list, "http://", ""))
-		if err != nil {
-			return nil, usagef("--etcd: %w", err)
+// etcdFlags adds those that say how etcd is reached, and returns what puts them into a master's settings.
+func etcdFlags(cmd *cobra.Command) func(*master.Config) error {
+	list := cmd.Flags().String("etcd", defaultEtcd, "`addresses` of etcd's members, with commas between them; for another etcd than the built-in one, with https:// or http://")
+	certs := cmd.Flags().String("etcd-certs", "", "`folder` with ca.crt, tls.crt and tls.key for members with https:// (default: that of --certs)")
+	return func(cfg *master.Config) error {
+		if _, err := rpc.SplitAddresses(strings.NewReplacer("https://", "", "http://", "").Replace(*list)); err != nil {
+			return usagef("--etcd: %w", err)
 		}
-		return members, nil
-	}
-}
-
-// withClient turns a function that needs a cluster into a command's RunE.
-func withClient(run func(*cobra.Command, *client.Client, []string) error, options ...client.Option) func(*cobra.Command, []string) error {
-	return func(cmd *cobra.Command, args []string) error {
-		masters, err := masterAddresses(cmd)
-		if err != nil {
-			return err
-		}
-		c, err := client.Dial(cmd.Context(), strings.Join(masters, ","), options...)
-		if err != nil {
-			return err
-		}
-		defer c.Close()
-		return run(cmd, c, args)
+		cfg.Etcd, cfg.EtcdCerts, cfg.Certs = strings.Split(strings.ReplaceAll(*list, " ", ""), ","), *certs, flagValue(cmd, "certs")
+		return nil
 	}
 }
 

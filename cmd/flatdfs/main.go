@@ -79,14 +79,14 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.PersistentFlags().String("master", defaultMaster, "`addresses` of the masters, with commas between them")
+	addClusterFlags(root)
 	for _, group := range []struct {
 		title    string
 		commands []*cobra.Command
 	}{
 		{"Files", []*cobra.Command{newPut(), newGet(), newCat(), newLs(), newStat(), newMkdir(), newMv(), newRm(), newDu()}},
 		{"Servers", []*cobra.Command{newDev(), newEtcd(), newMaster(), newChunkserver()}},
-		{"Operations", []*cobra.Command{newStatus(), newFsck(), newDrain(), newBackup(), newRestore(), newDisk(), newBench(), newWear(), newVersion()}},
+		{"Operations", []*cobra.Command{newStatus(), newFsck(), newDrain(), newBackup(), newRestore(), newCerts(), newDisk(), newBench(), newWear(), newVersion()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})
 		for _, cmd := range group.commands {

@@ -5,15 +5,17 @@ import (
 	"log/slog"
 
 	"github.com/spf13/cobra"
+	"k8s.io/klog/v2"
 
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/admin"
 	"github.com/flatdfs/flatdfs/master"
 )
 
 func newMaster() *cobra.Command {
 	var (
-		server serverFlags
-		cfg    = master.Config{RepairRate: master.DefaultRepairRate}
-		etcd   func() ([]string, error)
+		flags serverFlags
+		cfg   = master.Config{RepairRate: master.DefaultRepairRate}
+		etcd  func(*master.Config) error
 	)
 	cmd := &cobra.Command{
 		Use:     "master",
@@ -21,7 +23,7 @@ func newMaster() *cobra.Command {
 		Example: "  flatdfs master --etcd 127.0.0.1:2379 --listen 127.0.0.1:7400",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if cfg.Etcd, err = etcd(); err != nil {
+			if err := etcd(&cfg); err != nil {
 				return err
 			}
 			if cfg.Replicas < 1 || cfg.Grace < 0 || cfg.RepairAfter < 0 {
@@ -29,28 +31,32 @@ func newMaster() *cobra.Command {
 			}
 			// To the package, 0 means the default.
 			cfg.Grace, cfg.RepairAfter = max(cfg.Grace, 1), max(cfg.RepairAfter, 1)
-			cfg.Advertise, cfg.Log = server.advertise, newLog(slog.LevelInfo)
+			listener, err := flags.open()
+			if err != nil {
+				return err
+			}
+			cfg.Advertise, cfg.Log = flags.advertise, newLog(slog.LevelInfo)
+			klog.SetSlogLogger(cfg.Log)
 			m, err := master.New(cfg)
 			if err != nil {
 				return usageError{err}
 			}
-			listener, err := server.open()
-			if err != nil {
-				return err
-			}
 			cfg.Log.Info("master is listening", "address", listener.Addr())
-			return server.serve(cmd.Context(), m.Ready, func(ctx context.Context) error { return m.Serve(ctx, listener) })
+			return flags.serve(cmd.Context(), func(context.Context) (server, error) {
+				return server{admin.Probes{Ping: m.Ping, Ready: m.Ready}, func(ctx context.Context) error { return m.Serve(ctx, listener) }}, nil
+			})
 		},
 	}
-	server.register(cmd, defaultMaster, "")
-	server.registerAdvertise(cmd)
+	flags.register(cmd, defaultMaster, "")
+	flags.registerAdvertise(cmd)
 	f := cmd.Flags()
-	etcd = etcdFlag(cmd)
+	etcd = etcdFlags(cmd)
 	f.IntVar(&cfg.Replicas, "replicas", master.DefaultReplicas, "copies of each block")
 	f.IntVar(&cfg.MinReplicas, "min-replicas", 0, "fewest copies that a write settles for while servers are down (default: a majority)")
 	f.DurationVar(&cfg.Grace, "grace", master.DefaultGrace, "how long removed data is kept for its open readers")
 	f.DurationVar(&cfg.RepairAfter, "repair-after", master.DefaultRepairAfter, "how long a chunkserver may be down before its blocks are copied elsewhere")
 	f.Var((*byteSize)(&cfg.RepairRate), "repair-rate", "bytes each second that repair, draining and balancing may copy to one disk")
 	f.DurationVar(&cfg.SessionTTL, "client-timeout", master.DefaultSessionTTL, "how long a client may be silent before its uncommitted data is dropped")
+	f.StringVar(&cfg.HelmRelease, "helm-release", "", "in a pod, `name` of the release whose chunkservers to watch in Kubernetes")
 	return cmd
 }

@@ -21,10 +21,10 @@ fsck names them. Files made since have no name; their blocks are kept and counte
 		Example: "  flatdfs restore --etcd 127.0.0.1:2379 namespace.backup",
 		Args:    cobra.ExactArgs(1),
 	}
-	etcd := etcdFlag(cmd)
+	etcd := etcdFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		members, err := etcd()
-		if err != nil {
+		var cfg master.Config
+		if err := etcd(&cfg); err != nil {
 			return err
 		}
 		f, err := os.Open(args[0])
@@ -32,7 +32,7 @@ fsck names them. Files made since have no name; their blocks are kept and counte
 			return err
 		}
 		defer f.Close()
-		if err := master.Restore(cmd.Context(), members, f); err != nil {
+		if err := master.Restore(cmd.Context(), cfg, f); err != nil {
 			return fmt.Errorf("restore %s: %w", args[0], err)
 		}
 		_, err = fmt.Println("The namespace is restored. Start the masters, and then run: flatdfs fsck")

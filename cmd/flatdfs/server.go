@@ -10,7 +10,6 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/admin"
 	"github.com/flatdfs/flatdfs/internal/rpc"
@@ -20,13 +19,15 @@ import (
 type serverFlags struct {
 	listen, advertise, http string
 	insecure, pprof         bool
+	certs                   func() string
 }
 
 func (s *serverFlags) register(cmd *cobra.Command, listen, http string) {
 	f := cmd.Flags()
+	s.certs = func() string { return flagValue(cmd, "certs") }
 	f.StringVar(&s.listen, "listen", listen, "`address` to serve on")
 	f.StringVar(&s.http, "http", http, "`address` for /healthz, /readyz and /metrics")
-	f.BoolVar(&s.insecure, "insecure", false, "listen beyond loopback, where anyone who can connect may read and change everything")
+	f.BoolVar(&s.insecure, "insecure", false, "listen beyond loopback without --certs, so that anyone who can connect may read and change everything")
 	f.BoolVar(&s.pprof, "pprof", false, "also serve Go's profiles under /debug/pprof on --http")
 }
 
@@ -47,8 +48,11 @@ func (s *serverFlags) checkBind(flag, address string) (*net.TCPAddr, error) {
 	if err != nil {
 		return nil, fmt.Errorf("--%s: %w", flag, err)
 	}
-	if !resolved.IP.IsLoopback() && !s.insecure {
-		return nil, usagef("--%s %s is open to other machines, and this server has no credentials; listen on 127.0.0.1, or add --insecure", flag, address)
+	if resolved.IP == nil {
+		resolved.IP = net.IPv4zero // etcd wants one; to Go it means IPv6 as well
+	}
+	if !resolved.IP.IsLoopback() && !s.insecure && s.certs() == "" {
+		return nil, usagef("--%s %s is open to other machines, and this server has no credentials; listen on 127.0.0.1, or give it --certs (see flatdfs certs) or --insecure", flag, address)
 	}
 	return resolved, nil
 }
@@ -78,31 +82,46 @@ func (s *serverFlags) open() (net.Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.advertise == "" && (resolved.IP == nil || resolved.IP.IsUnspecified()) {
+	if s.advertise == "" && resolved.IP.IsUnspecified() {
 		return nil, usagef("--listen %s does not tell others how to reach this server; add --advertise HOST:PORT", s.listen)
 	}
 	if list, _ := rpc.SplitAddresses(s.advertise); s.advertise != "" && len(list) != 1 {
 		return nil, usagef("--advertise takes one address, as host:port")
 	}
+	if host, port, err := net.SplitHostPort(s.advertise); err == nil {
+		s.advertise = net.JoinHostPort(host, port) // so that a template may put either kind of IP address in brackets
+	}
 	return s.bind("listen", s.listen)
 }
 
-// serve runs a server with its HTTP endpoints, if it has an address for them.
-func (s *serverFlags) serve(ctx context.Context, ready func() bool, run func(context.Context) error) error {
+// server is one that has started.
+type server struct {
+	admin.Probes
+	run func(context.Context) error
+}
+
+// serve starts and runs a server, with HTTP if it has an address for that.
+func (s *serverFlags) serve(ctx context.Context, start func(context.Context) (server, error)) (err error) {
 	relaxTimers()
-	if s.http == "" {
-		return run(ctx)
+	var web net.Listener
+	if s.http != "" {
+		if web, err = s.bind("http", s.http); err != nil {
+			return err
+		}
 	}
-	l, err := s.bind("http", s.http)
+	return s.serveWith(ctx, web, start)
+}
+
+// serveWith answers probes for as long as the process lives: a start may wait for peers, and a stop for a drain.
+func (s *serverFlags) serveWith(ctx context.Context, web net.Listener, start func(context.Context) (server, error)) error {
+	endpoints := admin.New(s.pprof)
+	if web != nil {
+		defer endpoints.Serve(web)()
+	}
+	started, err := start(ctx)
 	if err != nil {
 		return err
 	}
-	return s.serveWith(ctx, l, ready, run)
-}
-
-func (s *serverFlags) serveWith(ctx context.Context, l net.Listener, ready func() bool, run func(context.Context) error) error {
-	g, ctx := errgroup.WithContext(ctx)
-	g.Go(func() error { return admin.Serve(ctx, l, admin.Config{Ready: ready, Profiles: s.pprof}) })
-	g.Go(func() error { return run(ctx) })
-	return g.Wait()
+	endpoints.Started(started.Probes)
+	return started.run(ctx)
 }

@@ -70,13 +70,16 @@ func printStatus(w io.Writer, s *client.Status) error {
 	if s.PendingSets > 0 {
 		fmt.Fprintf(w, "Repair:  %s to copy or move; %s copied so far\n", count(s.PendingSets, "set", "sets"), count(s.CopiedBlocks, "block", "blocks"))
 	}
+	if s.CredentialsExpireSoon {
+		fmt.Fprintf(w, "Expiry:  the servers' credentials end on %s; renew them with: flatdfs certs\n", s.CredentialsExpire.Format(time.DateOnly))
+	}
 	fmt.Fprintf(w, "Space:   %s of %s used; etcd has used %s of %s\n\n",
 		formatBytes(s.UsedBytes), formatBytes(s.CapacityBytes), formatBytes(s.EtcdUsedBytes), formatBytes(s.EtcdQuotaBytes))
 
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "DISK\tSERVER\tZONE\tUSED\tFREEING\tSIZE\tBLOCKS\tSTATE")
 	for _, d := range s.Disks {
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", d.ID, printable(d.Address), printable(cmp.Or(d.Zone, "-")),
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", d.ID, printable(d.Server), printable(cmp.Or(d.Zone, "-")),
 			formatBytes(d.UsedBytes), formatBytes(d.ReclaimableBytes), formatBytes(d.CapacityBytes), humanize.Comma(d.Blocks), diskState(d))
 	}
 	return table.Flush()

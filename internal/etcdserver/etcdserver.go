@@ -7,18 +7,15 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/url"
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
+	"time"
 
-	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"go.etcd.io/etcd/client/pkg/v3/fileutil"
-	"go.etcd.io/etcd/server/v3/embed"
-	"go.etcd.io/etcd/server/v3/storage/datadir"
-	"go.etcd.io/etcd/server/v3/storage/wal"
-	"go.uber.org/zap"
-	"google.golang.org/grpc"
+
+	"github.com/flatdfs/flatdfs/internal/creds"
 )
 
 // DefaultQuota is the most that etcd recommends.
@@ -35,19 +32,20 @@ type Config struct {
 	// Peers lists the PeerAdvertise of every member, this one included. It is empty for a lone member.
 	Peers      []string
 	QuotaBytes int64
-	Log        *slog.Logger
+	// Credentials, if not nil, were loaded from a folder. Only the role node is then admitted.
+	Credentials *creds.Credentials
+	Log         *slog.Logger
 }
 
 // Server is a running member.
 type Server struct {
-	etcd         *embed.Etcd
-	lock         *fileutil.LockedFile
-	beginClosing context.CancelFunc
-	cfg          Config
+	cfg     Config
+	lock    *fileutil.LockedFile
+	current atomic.Pointer[member]
 }
 
 // Start returns once the member serves clients.
-func Start(ctx context.Context, cfg Config) (_ *Server, err error) {
+func Start(ctx context.Context, cfg Config) (*Server, error) {
 	cfg.Advertise, cfg.PeerAdvertise = cmp.Or(cfg.Advertise, cfg.Listen), cmp.Or(cfg.PeerAdvertise, cfg.PeerListen)
 	cfg.QuotaBytes = cmp.Or(cfg.QuotaBytes, DefaultQuota)
 	if err := os.MkdirAll(cfg.Dir, 0o700); err != nil {
@@ -61,107 +59,46 @@ func Start(ctx context.Context, cfg Config) (_ *Server, err error) {
 	if err != nil {
 		return nil, err
 	}
-	closing, beginClosing := context.WithCancel(context.Background())
-	defer func() {
-		if err != nil {
-			beginClosing()
-		}
-	}()
-	c := cfg.embedded(closing)
-	if len(cfg.Peers) > 1 && !wal.Exist(datadir.ToWALDir(cfg.Dir)) {
-		if err := cfg.enlist(ctx, c); err != nil {
-			return nil, errors.Join(err, lock.Close())
-		}
-	}
-	etcd, err := embed.StartEtcd(c)
+	m, err := startMember(ctx, cfg)
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("start etcd: %w", err), lock.Close())
+		return nil, errors.Join(err, lock.Close())
 	}
-	s := &Server{etcd, lock, beginClosing, cfg}
-	select {
-	case <-etcd.Server.ReadyNotify():
-		return s, nil
-	case <-etcd.Server.StopNotify():
-		err = errors.New("etcd stopped while starting")
-	case <-ctx.Done():
-		err = ctx.Err()
-	}
-	s.close()
-	return nil, err
+	s := &Server{cfg: cfg, lock: lock}
+	s.cfg.Listen = m.listener.Addr().String()
+	s.current.Store(m)
+	return s, nil
 }
-
-func (cfg Config) embedded(closing context.Context) *embed.Config {
-	c := embed.NewConfig()
-	c.Name, c.Dir = "flatdfs", cfg.Dir
-	c.ListenClientUrls = []url.URL{{Scheme: "http", Host: cfg.Listen}}
-	c.AdvertiseClientUrls = []url.URL{{Scheme: "http", Host: cfg.Advertise}}
-	c.ListenPeerUrls = nil
-	if cfg.PeerListen != "" {
-		c.ListenPeerUrls = []url.URL{{Scheme: "http", Host: cfg.PeerListen}}
-		c.AdvertisePeerUrls = []url.URL{{Scheme: "http", Host: cfg.PeerAdvertise}}
-	}
-	c.InitialCluster = c.InitialClusterFromName(c.Name)
-	if len(cfg.Peers) > 1 {
-		c.Name, c.InitialCluster = cfg.PeerAdvertise, initialCluster(cfg.Peers)
-	}
-	c.QuotaBackendBytes = cfg.QuotaBytes
-	c.EnableGRPCGateway = false
-	c.GRPCAdditionalServerOptions = []grpc.ServerOption{grpc.ChainStreamInterceptor(endStreams(closing))}
-	// Records are large, and etcd keeps this many of them in memory.
-	c.SnapshotCount, c.SnapshotCatchUpEntries = 2000, 1000
-	// A lone member waits out an election timeout when it starts.
-	c.TickMs, c.ElectionMs = 50, 500
-	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(errorLog{log: cfg.Log, closing: closing.Err}))
-	return c
-}
-
-// endStreams ends watches when the member stops, which would otherwise wait seconds for them.
-func endStreams(closing context.Context) grpc.StreamServerInterceptor {
-	return func(service any, stream grpc.ServerStream, _ *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
-		ctx, cancel := context.WithCancel(stream.Context())
-		defer cancel()
-		defer context.AfterFunc(closing, cancel)()
-		err := handle(service, streamWith{stream, func() context.Context { return ctx }})
-		if closing.Err() != nil {
-			return rpctypes.ErrGRPCStopped // which tells the client to go on at another member
-		}
-		return err
-	}
-}
-
-type streamWith struct {
-	grpc.ServerStream
-	context func() context.Context
-}
-
-func (s streamWith) Context() context.Context { return s.context() }
 
 // Address returns where clients reach the member.
-func (s *Server) Address() string { return s.etcd.Clients[0].Addr().String() }
+func (s *Server) Address() string { return s.cfg.Listen }
 
-// Ready reports whether the member knows a leader.
-func (s *Server) Ready() bool { return s.etcd.Server.Leader() != 0 }
-
-// Serve waits until ctx ends or the member fails, and stops it.
-func (s *Server) Serve(ctx context.Context) (err error) {
-	defer s.close()
-	var defrag sync.WaitGroup
-	defer defrag.Wait()
-	ctx, cancel := context.WithCancel(ctx)
+// Ready reports whether the member is in touch with a majority, and has caught up. A full database does not change that.
+func (s *Server) Ready() bool {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	defrag.Go(func() { s.defragLoop(ctx, s.cfg) })
-	select {
-	case <-ctx.Done():
-	case err = <-s.etcd.Err():
-	case <-s.etcd.Server.StopNotify():
-		err = errors.New("etcd has stopped")
-	}
-	return err
+	return s.current.Load().etcd.Server.LinearizableReadNotify(ctx) == nil
 }
 
-func (s *Server) close() {
-	s.beginClosing()
-	_ = s.etcd.Server.TryTransferLeadershipOnShutdown() // or else the others hold an election
-	s.etcd.Close()
-	_ = s.lock.Close()
+// Serve waits until ctx ends or the member fails, and stops it.
+func (s *Server) Serve(ctx context.Context) error {
+	defer s.lock.Close()
+	var watch sync.WaitGroup
+	defer watch.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	watch.Go(func() { s.cfg.Credentials.Watch(ctx, s.cfg.Log) })
+	for {
+		if err := s.current.Load().serve(ctx); !errors.Is(err, errNewAuthorities) {
+			return err
+		}
+		m, err := startMember(ctx, s.cfg)
+		if err != nil {
+			if ctx.Err() != nil {
+				return nil
+			}
+			return err
+		}
+		s.current.Store(m)
+		s.cfg.Log.Info("etcd has applied the new authorities, and reconnected to its peers")
+	}
 }

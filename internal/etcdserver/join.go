@@ -1,10 +1,14 @@
 package etcdserver
 
 import (
+	"cmp"
 	"context"
+	"crypto/tls"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
+	"log"
 	"net"
 	"net/http"
 	"slices"
@@ -16,12 +20,21 @@ import (
 	"go.etcd.io/etcd/server/v3/embed"
 	"go.uber.org/zap"
 
+	"github.com/flatdfs/flatdfs/internal/creds"
 	"github.com/flatdfs/flatdfs/internal/retry"
 )
 
 const joinTimeout = 3 * time.Second
 
-func peerURL(address string) string { return "http://" + address }
+func (cfg Config) peerURL(address string) string { return new(cfg.url(address)).String() }
+
+// clientTLS is nil without credentials.
+func (cfg Config) clientTLS() *tls.Config {
+	if cfg.Credentials == nil {
+		return nil
+	}
+	return cfg.Credentials.Client()
+}
 
 // knownMember is what a running member says of one of its cluster's.
 type knownMember struct {
@@ -33,13 +46,17 @@ type knownMember struct {
 
 // askPeers returns the members as the best-informed peer knows them, and the peers that did not answer.
 func (cfg Config) askPeers(ctx context.Context) (members []knownMember, silent []string) {
-	web := &http.Client{Timeout: time.Second, Transport: &http.Transport{DisableKeepAlives: true}}
+	transport := &http.Transport{DisableKeepAlives: true, TLSClientConfig: cfg.clientTLS()}
+	if transport.TLSClientConfig != nil {
+		transport.TLSClientConfig.NextProtos = nil // peers speak HTTP/1
+	}
+	web := &http.Client{Timeout: time.Second, Transport: transport}
 	for _, peer := range cfg.Peers {
 		if peer == cfg.PeerAdvertise {
 			continue
 		}
-		if known, err := askPeer(ctx, web, peer); err != nil {
-			silent = append(silent, peer)
+		if known, err := askPeer(ctx, web, cfg.peerURL(peer)); err != nil {
+			silent = append(silent, fmt.Sprintf("%s (%v)", peer, cmp.Or(errors.Unwrap(err), err)))
 		} else if started(known) >= started(members) {
 			members = known
 		}
@@ -47,8 +64,8 @@ func (cfg Config) askPeers(ctx context.Context) (members []knownMember, silent [
 	return members, silent
 }
 
-func askPeer(ctx context.Context, web *http.Client, peer string) (known []knownMember, err error) {
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, peerURL(peer)+"/members", nil)
+func askPeer(ctx context.Context, web *http.Client, peerURL string) (known []knownMember, err error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, peerURL+"/members", nil)
 	if err != nil {
 		return nil, err
 	}
@@ -70,9 +87,12 @@ func (cfg Config) sayBlank(ctx context.Context) (stop func(), err error) {
 	if err != nil {
 		return nil, err
 	}
+	if cfg.Credentials != nil {
+		listener = tls.NewListener(listener, cfg.Credentials.Server(creds.Node))
+	}
 	routes := http.NewServeMux()
 	routes.HandleFunc("GET /members", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNoContent) })
-	server := &http.Server{Handler: routes, ReadHeaderTimeout: joinTimeout}
+	server := &http.Server{Handler: routes, ReadHeaderTimeout: joinTimeout, ErrorLog: log.New(io.Discard, "", 0)}
 	go func() { _ = server.Serve(listener) }()
 	return func() {
 		_ = server.Close()
@@ -97,7 +117,7 @@ func (cfg Config) enlist(ctx context.Context, c *embed.Config) error {
 		return err
 	}
 	defer stop()
-	own := peerURL(cfg.PeerAdvertise)
+	own := cfg.peerURL(cfg.PeerAdvertise)
 	for pacer, warned := new(retry.Pacer), false; ; {
 		members, silent := cfg.askPeers(ctx)
 		i := slices.IndexFunc(members, func(m knownMember) bool { return slices.Contains(m.PeerURLs, own) })
@@ -111,9 +131,9 @@ func (cfg Config) enlist(ctx context.Context, c *embed.Config) error {
 			if list, err = cfg.rejoin(ctx, members); err == nil {
 				var peers []string
 				for _, m := range list {
-					peers = append(peers, strings.TrimPrefix(m.PeerURLs[0], "http://"))
+					peers = append(peers, strings.TrimPrefix(m.PeerURLs[0], cfg.url("").Scheme+"://"))
 				}
-				c.InitialCluster, c.ClusterState = initialCluster(peers), embed.ClusterStateFlagExisting
+				c.InitialCluster, c.ClusterState = cfg.initialCluster(peers), embed.ClusterStateFlagExisting
 				cfg.Log.Info("etcd has no data, and joins its running peers as a new member")
 				return nil
 			}
@@ -129,24 +149,24 @@ func (cfg Config) enlist(ctx context.Context, c *embed.Config) error {
 }
 
 // initialCluster names each member by its peer address.
-func initialCluster(peers []string) string {
+func (cfg Config) initialCluster(peers []string) string {
 	members := make([]string, len(peers))
 	for i, peer := range peers {
-		members[i] = peer + "=" + peerURL(peer)
+		members[i] = peer + "=" + cfg.peerURL(peer)
 	}
 	return strings.Join(members, ",")
 }
 
 // rejoin can be repeated after a failure at any step.
 func (cfg Config) rejoin(ctx context.Context, members []knownMember) ([]*etcdserverpb.Member, error) {
-	own := peerURL(cfg.PeerAdvertise)
+	own := cfg.peerURL(cfg.PeerAdvertise)
 	var others []string
 	for _, m := range members {
 		if !slices.Contains(m.PeerURLs, own) {
 			others = append(others, m.ClientURLs...)
 		}
 	}
-	etcd, err := clientv3.New(clientv3.Config{Endpoints: others, Logger: zap.NewNop()})
+	etcd, err := clientv3.New(clientv3.Config{Endpoints: others, TLS: cfg.clientTLS(), Logger: zap.NewNop()})
 	if err != nil {
 		return nil, err
 	}

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/flatdfs/flatdfs/internal/batch"
+	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -49,6 +50,8 @@ type laneKey struct {
 
 // Chunkservers keeps the connections to chunkservers. The zero value is ready to use.
 type Chunkservers struct {
+	Dialer Dialer
+
 	mu     sync.Mutex
 	lanes  map[laneKey]*Lane
 	swept  time.Time
@@ -66,7 +69,7 @@ func (c *Chunkservers) Lane(address string, size int) (*Lane, error) {
 	lane := c.lanes[key]
 	if lane == nil {
 		key.address = strings.Clone(address)
-		conn, err := Dial(key.address)
+		conn, err := c.Dialer.dial(key.address)
 		if err != nil {
 			return nil, err
 		}
@@ -133,4 +136,9 @@ func newWriter(stall time.Duration, open func(context.Context, ...grpc.CallOptio
 		s, err := open(ctx)
 		return ClientStream[*wire.WriteRequest, *wire.WriteReply](s, func(r []*wire.WriteRequest) *wire.WriteBatch { return &wire.WriteBatch{Requests: r} }), err
 	})
+}
+
+// Unreachable is the error for a call that a chunkserver did not answer.
+func Unreachable(address string, cause error) error {
+	return fserr.New(fserr.ErrUnavailable, "chunkserver %s: %s", address, Reason(cause))
 }

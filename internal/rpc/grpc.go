@@ -4,17 +4,19 @@ package rpc
 import (
 	"errors"
 	"net"
+	"syscall"
 	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/backoff"
-	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/experimental"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
 
 	"github.com/flatdfs/flatdfs/internal/buffer"
+	"github.com/flatdfs/flatdfs/internal/creds"
+	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -39,28 +41,12 @@ type bufferPool struct{}
 func (bufferPool) Get(size int) *[]byte { return buffer.Get(size) }
 func (bufferPool) Put(b *[]byte)        { buffer.Put(b) }
 
-// Dial returns a connection that is made when it is first used.
-func Dial(address string) (*grpc.ClientConn, error) {
-	return grpc.NewClient("passthrough:///"+address,
-		grpc.WithTransportCredentials(insecure.NewCredentials()),
-		grpc.WithNoProxy(),
-		grpc.WithDefaultCallOptions(grpc.ForceCodecV2(codec{}), grpc.MaxCallRecvMsgSize(wire.MaxReplySize)),
-		grpc.WithStaticStreamWindowSize(streamWindow),
-		grpc.WithStaticConnWindowSize(connectionWindow),
-		grpc.WithReadBufferSize(socketBuffer),
-		grpc.WithWriteBufferSize(socketBuffer),
-		experimental.WithBufferPool(pool),
-		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingInterval, Timeout: pingTimeout}),
-		grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff:           backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 250 * time.Millisecond},
-			MinConnectTimeout: 5 * time.Second,
-		}),
-	)
-}
-
-// NewServer returns a server whose Stop waits for its handlers.
-func NewServer() *grpc.Server {
+// NewServer returns a server that holds each caller to its role, and whose Stop waits for its handlers.
+func NewServer(own *creds.Credentials) *grpc.Server {
 	return grpc.NewServer(
+		Admit(own, creds.Reader),
+		grpc.UnaryInterceptor(authorizeUnary),
+		grpc.StreamInterceptor(authorizeStream),
 		grpc.ForceServerCodecV2(codec{}),
 		grpc.MaxRecvMsgSize(wire.MaxRequestSize),
 		grpc.MaxConcurrentStreams(maxStreams),
@@ -93,4 +79,12 @@ func Reason(err error) string {
 		return s.GRPCStatus().Message()
 	}
 	return err.Error()
+}
+
+// Denied returns EACCES if a server refused a call for the caller's role, and otherwise nil.
+func Denied(err error) error {
+	if status.Code(err) == codes.PermissionDenied {
+		return fserr.New(syscall.EACCES, "%s", Reason(err))
+	}
+	return nil
 }

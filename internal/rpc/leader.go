@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/connectivity"
 
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -24,6 +26,8 @@ const (
 
 // ErrNoMaster means that no address answered at all.
 var ErrNoMaster = errors.New("cannot reach a master")
+
+var errSilent = errors.New("no answer")
 
 // SplitAddresses parses a list of host:port with commas.
 func SplitAddresses(list string) ([]string, error) {
@@ -40,6 +44,7 @@ func SplitAddresses(list string) ([]string, error) {
 
 // Masters finds the leader among the configured masters and those that they name.
 type Masters struct {
+	dialer     Dialer
 	configured int
 
 	mu        sync.Mutex
@@ -48,8 +53,8 @@ type Masters struct {
 }
 
 // NewMasters connects to nothing yet.
-func NewMasters(addresses []string) *Masters {
-	return &Masters{configured: len(addresses), addresses: slices.Clone(addresses), conns: map[string]*grpc.ClientConn{}}
+func NewMasters(dialer Dialer, addresses []string) *Masters {
+	return &Masters{dialer: dialer, configured: len(addresses), addresses: slices.Clone(addresses), conns: map[string]*grpc.ClientConn{}}
 }
 
 type probe struct {
@@ -62,7 +67,7 @@ type probe struct {
 // Leader asks all masters at once, so that a frozen one delays nothing, and
 // returns the one that says it leads.
 func (m *Masters) Leader(ctx context.Context) (wire.MasterClient, error) {
-	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	ctx, cancel := context.WithTimeoutCause(ctx, probeTimeout, errSilent)
 	defer cancel()
 	results := make(chan probe, 2*(m.configured+maxLearned))
 	var asked []string
@@ -79,9 +84,12 @@ func (m *Masters) Leader(ctx context.Context) (wire.MasterClient, error) {
 		ask(address)
 	}
 	var silent []string
-	var waiting error
+	var waiting, refusal error
 	for n := 0; n < len(asked); n++ {
-		switch p := <-results; {
+		p := <-results
+		switch _, isRefused := errors.AsType[Refused](p.err); {
+		case isRefused:
+			refusal = p.err
 		case p.err != nil:
 			silent = append(silent, fmt.Sprintf("%s (%s)", p.address, dialFailure(p.err)))
 		case p.reply.IsLeader:
@@ -96,8 +104,8 @@ func (m *Masters) Leader(ctx context.Context) (wire.MasterClient, error) {
 			defer time.AfterFunc(probeTimeout/4, cancel).Stop()
 		}
 	}
-	if waiting != nil {
-		return nil, waiting
+	if err := cmp.Or(waiting, refusal); err != nil {
+		return nil, err
 	}
 	return nil, fmt.Errorf("%w at %s", ErrNoMaster, strings.Join(silent, " or "))
 }
@@ -113,12 +121,30 @@ func dialFailure(err error) string {
 
 func (m *Masters) probe(ctx context.Context, address string) probe {
 	p := probe{address: address}
-	var conn *grpc.ClientConn
-	if conn, p.err = m.conn(address); p.err == nil {
-		p.master = wire.NewMasterClient(conn)
-		p.reply, p.err = p.master.Leader(ctx, &wire.LeaderRequest{})
+	conn, err := m.conn(address)
+	if err != nil {
+		return probe{address: address, err: err}
+	}
+	p.master = wire.NewMasterClient(conn)
+	switch p.reply, p.err = p.master.Leader(ctx, &wire.LeaderRequest{}); {
+	case p.err == nil:
+	case errors.Is(context.Cause(ctx), errSilent):
+		// Behind a load balancer, a new connection may lead to a master that answers.
+		m.hangUp(address, conn)
+	case ctx.Err() == nil:
+		p.err = cmp.Or(m.dialer.Refusal(ctx, address), p.err)
 	}
 	return p
+}
+
+// hangUp spares a connection that is still being made, which has its own time limit.
+func (m *Masters) hangUp(address string, conn *grpc.ClientConn) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.conns[address] == conn && conn.GetState() == connectivity.Ready {
+		delete(m.conns, address)
+		_ = conn.Close()
+	}
 }
 
 func (m *Masters) conn(address string) (*grpc.ClientConn, error) {
@@ -130,7 +156,7 @@ func (m *Masters) conn(address string) (*grpc.ClientConn, error) {
 	if conn := m.conns[address]; conn != nil {
 		return conn, nil
 	}
-	conn, err := Dial(address)
+	conn, err := m.dialer.dial(address)
 	if err != nil {
 		return nil, err
 	}
@@ -141,7 +167,9 @@ func (m *Masters) conn(address string) (*grpc.ClientConn, error) {
 	if len(m.addresses) > m.configured+maxLearned {
 		oldest := m.addresses[m.configured]
 		m.addresses = slices.Delete(m.addresses, m.configured, m.configured+1)
-		_ = m.conns[oldest].Close()
+		if conn := m.conns[oldest]; conn != nil {
+			_ = conn.Close()
+		}
 		delete(m.conns, oldest)
 	}
 	return conn, nil

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/chunkserver"
+	"github.com/flatdfs/flatdfs/internal/creds"
 	"github.com/flatdfs/flatdfs/internal/etcdserver"
 	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/master"
@@ -38,6 +39,8 @@ type Config struct {
 	Dir string
 	// Listen is the master's address. The default is a free port on loopback.
 	Listen string
+	// Certs is a folder with the credentials of the role node. With it, every connection has mutual TLS.
+	Certs string
 	// Chunkservers is how many to run, each with one disk. If Dir holds more disks, they all run.
 	Chunkservers int
 	// Replicas is how many copies each block gets. The default is 3, or the number of chunkservers if that is less.
@@ -125,12 +128,16 @@ func (c *Cluster) start(ctx context.Context, cfg Config) error {
 }
 
 func (c *Cluster) startMaster(ctx context.Context, cfg Config, listener net.Listener) error {
-	etcd, err := etcdserver.Start(ctx, etcdserver.Config{Dir: filepath.Join(cfg.Dir, "etcd"), Listen: anyPort, Log: cfg.Log})
+	own, err := creds.LoadNode(cfg.Certs)
+	if err != nil {
+		return err
+	}
+	etcd, err := etcdserver.Start(ctx, etcdserver.Config{Dir: filepath.Join(cfg.Dir, "etcd"), Listen: anyPort, Credentials: own, Log: cfg.Log})
 	if err != nil {
 		return err
 	}
 	c.run(etcd.Serve)
-	m, err := master.New(master.Config{Etcd: []string{etcd.Address()}, Replicas: cfg.Replicas, Grace: cfg.Grace, Log: cfg.Log})
+	m, err := master.New(master.Config{Etcd: []string{etcd.Address()}, Certs: cfg.Certs, Replicas: cfg.Replicas, Grace: cfg.Grace, Log: cfg.Log})
 	if err != nil {
 		return err
 	}
@@ -144,7 +151,8 @@ func (c *Cluster) startChunkserver(ctx context.Context, cfg Config, i int) (*chu
 		return nil, err
 	}
 	s, err := chunkserver.New(chunkserver.Config{
-		Masters: []string{c.address}, Devices: []string{cfg.disk(i)}, CreateSize: cmp.Or(cfg.DiskSize, DefaultDiskSize), Log: cfg.Log,
+		Masters: []string{c.address}, Devices: []string{cfg.disk(i)}, CreateSize: cmp.Or(cfg.DiskSize, DefaultDiskSize),
+		Certs: cfg.Certs, Name: fmt.Sprint("chunkserver-", i+1), Log: cfg.Log,
 	})
 	if err != nil {
 		return nil, errors.Join(err, listener.Close())

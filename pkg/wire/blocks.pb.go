@@ -618,8 +618,9 @@ type WriteRequest struct {
 	// Up to 1 MiB.
 	Data []byte `protobuf:"bytes,3,opt,name=data,proto3" json:"data,omitempty"`
 	// The CRC32C of each 64 KiB of data.
-	Sums          []uint32   `protobuf:"fixed32,4,rep,packed,name=sums,proto3" json:"sums,omitempty"`
-	ForwardTo     []*Replica `protobuf:"bytes,5,rep,name=forward_to,json=forwardTo,proto3" json:"forward_to,omitempty"`
+	Sums []uint32 `protobuf:"fixed32,4,rep,packed,name=sums,proto3" json:"sums,omitempty"`
+	// For Write, the one that came with the grant. It names the disks to forward to.
+	Permit        []byte `protobuf:"bytes,5,opt,name=permit,proto3" json:"permit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -682,9 +683,70 @@ func (x *WriteRequest) GetSums() []uint32 {
 	return nil
 }
 
-func (x *WriteRequest) GetForwardTo() []*Replica {
+func (x *WriteRequest) GetPermit() []byte {
 	if x != nil {
-		return x.ForwardTo
+		return x.Permit
+	}
+	return nil
+}
+
+// Permit lets a client write some blocks to one replica set. Clients see it only signed, as bytes.
+type Permit struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	FirstBlock    uint64                 `protobuf:"varint,1,opt,name=first_block,json=firstBlock,proto3" json:"first_block,omitempty"`
+	Blocks        uint32                 `protobuf:"varint,2,opt,name=blocks,proto3" json:"blocks,omitempty"`
+	Replicas      []*Replica             `protobuf:"bytes,3,rep,name=replicas,proto3" json:"replicas,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Permit) Reset() {
+	*x = Permit{}
+	mi := &file_pkg_wire_blocks_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Permit) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Permit) ProtoMessage() {}
+
+func (x *Permit) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_blocks_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Permit.ProtoReflect.Descriptor instead.
+func (*Permit) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Permit) GetFirstBlock() uint64 {
+	if x != nil {
+		return x.FirstBlock
+	}
+	return 0
+}
+
+func (x *Permit) GetBlocks() uint32 {
+	if x != nil {
+		return x.Blocks
+	}
+	return 0
+}
+
+func (x *Permit) GetReplicas() []*Replica {
+	if x != nil {
+		return x.Replicas
 	}
 	return nil
 }
@@ -701,7 +763,7 @@ type WriteReply struct {
 
 func (x *WriteReply) Reset() {
 	*x = WriteReply{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[12]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -713,7 +775,7 @@ func (x *WriteReply) String() string {
 func (*WriteReply) ProtoMessage() {}
 
 func (x *WriteReply) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[12]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -726,7 +788,7 @@ func (x *WriteReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteReply.ProtoReflect.Descriptor instead.
 func (*WriteReply) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{12}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *WriteReply) GetFailures() []*CopyFailure {
@@ -753,7 +815,7 @@ type CopyFailure struct {
 
 func (x *CopyFailure) Reset() {
 	*x = CopyFailure{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[13]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -765,7 +827,7 @@ func (x *CopyFailure) String() string {
 func (*CopyFailure) ProtoMessage() {}
 
 func (x *CopyFailure) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[13]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -778,7 +840,7 @@ func (x *CopyFailure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyFailure.ProtoReflect.Descriptor instead.
 func (*CopyFailure) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{13}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *CopyFailure) GetDisk() uint64 {
@@ -804,7 +866,7 @@ type ReadBatch struct {
 
 func (x *ReadBatch) Reset() {
 	*x = ReadBatch{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[14]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -816,7 +878,7 @@ func (x *ReadBatch) String() string {
 func (*ReadBatch) ProtoMessage() {}
 
 func (x *ReadBatch) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[14]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -829,7 +891,7 @@ func (x *ReadBatch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadBatch.ProtoReflect.Descriptor instead.
 func (*ReadBatch) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{14}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ReadBatch) GetRequests() []*ReadRequest {
@@ -849,7 +911,7 @@ type ReadReplies struct {
 
 func (x *ReadReplies) Reset() {
 	*x = ReadReplies{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[15]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -861,7 +923,7 @@ func (x *ReadReplies) String() string {
 func (*ReadReplies) ProtoMessage() {}
 
 func (x *ReadReplies) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[15]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -874,7 +936,7 @@ func (x *ReadReplies) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadReplies.ProtoReflect.Descriptor instead.
 func (*ReadReplies) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{15}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ReadReplies) GetTags() []uint64 {
@@ -903,7 +965,7 @@ type ReadRequest struct {
 
 func (x *ReadRequest) Reset() {
 	*x = ReadRequest{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[16]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -915,7 +977,7 @@ func (x *ReadRequest) String() string {
 func (*ReadRequest) ProtoMessage() {}
 
 func (x *ReadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[16]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -928,7 +990,7 @@ func (x *ReadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadRequest.ProtoReflect.Descriptor instead.
 func (*ReadRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{16}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ReadRequest) GetDisk() uint64 {
@@ -973,7 +1035,7 @@ type ReadReply struct {
 
 func (x *ReadReply) Reset() {
 	*x = ReadReply{}
-	mi := &file_pkg_wire_blocks_proto_msgTypes[17]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -985,7 +1047,7 @@ func (x *ReadReply) String() string {
 func (*ReadReply) ProtoMessage() {}
 
 func (x *ReadReply) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_blocks_proto_msgTypes[17]
+	mi := &file_pkg_wire_blocks_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -998,7 +1060,7 @@ func (x *ReadReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadReply.ProtoReflect.Descriptor instead.
 func (*ReadReply) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{17}
+	return file_pkg_wire_blocks_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ReadReply) GetError() *Error {
@@ -1069,14 +1131,18 @@ const file_pkg_wire_blocks_proto_rawDesc = "" +
 	"\brequests\x18\x01 \x03(\v2\x18.flatdfs.v1.WriteRequestR\brequests\"T\n" +
 	"\fWriteReplies\x12\x12\n" +
 	"\x04tags\x18\x01 \x03(\x04R\x04tags\x120\n" +
-	"\areplies\x18\x02 \x03(\v2\x16.flatdfs.v1.WriteReplyR\areplies\"\x94\x01\n" +
+	"\areplies\x18\x02 \x03(\v2\x16.flatdfs.v1.WriteReplyR\areplies\"x\n" +
 	"\fWriteRequest\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x14\n" +
 	"\x05block\x18\x02 \x01(\x06R\x05block\x12\x12\n" +
 	"\x04data\x18\x03 \x01(\fR\x04data\x12\x12\n" +
-	"\x04sums\x18\x04 \x03(\aR\x04sums\x122\n" +
-	"\n" +
-	"forward_to\x18\x05 \x03(\v2\x13.flatdfs.v1.ReplicaR\tforwardTo\"^\n" +
+	"\x04sums\x18\x04 \x03(\aR\x04sums\x12\x16\n" +
+	"\x06permit\x18\x05 \x01(\fR\x06permit\"r\n" +
+	"\x06Permit\x12\x1f\n" +
+	"\vfirst_block\x18\x01 \x01(\x04R\n" +
+	"firstBlock\x12\x16\n" +
+	"\x06blocks\x18\x02 \x01(\rR\x06blocks\x12/\n" +
+	"\breplicas\x18\x03 \x03(\v2\x13.flatdfs.v1.ReplicaR\breplicas\"^\n" +
 	"\n" +
 	"WriteReply\x123\n" +
 	"\bfailures\x18\x01 \x03(\v2\x17.flatdfs.v1.CopyFailureR\bfailures\x12\x1b\n" +
@@ -1120,7 +1186,7 @@ func file_pkg_wire_blocks_proto_rawDescGZIP() []byte {
 	return file_pkg_wire_blocks_proto_rawDescData
 }
 
-var file_pkg_wire_blocks_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_pkg_wire_blocks_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_pkg_wire_blocks_proto_goTypes = []any{
 	(*Order)(nil),         // 0: flatdfs.v1.Order
 	(*CopyRequest)(nil),   // 1: flatdfs.v1.CopyRequest
@@ -1134,37 +1200,38 @@ var file_pkg_wire_blocks_proto_goTypes = []any{
 	(*WriteBatch)(nil),    // 9: flatdfs.v1.WriteBatch
 	(*WriteReplies)(nil),  // 10: flatdfs.v1.WriteReplies
 	(*WriteRequest)(nil),  // 11: flatdfs.v1.WriteRequest
-	(*WriteReply)(nil),    // 12: flatdfs.v1.WriteReply
-	(*CopyFailure)(nil),   // 13: flatdfs.v1.CopyFailure
-	(*ReadBatch)(nil),     // 14: flatdfs.v1.ReadBatch
-	(*ReadReplies)(nil),   // 15: flatdfs.v1.ReadReplies
-	(*ReadRequest)(nil),   // 16: flatdfs.v1.ReadRequest
-	(*ReadReply)(nil),     // 17: flatdfs.v1.ReadReply
-	(*Replica)(nil),       // 18: flatdfs.v1.Replica
-	(*Error)(nil),         // 19: flatdfs.v1.Error
+	(*Permit)(nil),        // 12: flatdfs.v1.Permit
+	(*WriteReply)(nil),    // 13: flatdfs.v1.WriteReply
+	(*CopyFailure)(nil),   // 14: flatdfs.v1.CopyFailure
+	(*ReadBatch)(nil),     // 15: flatdfs.v1.ReadBatch
+	(*ReadReplies)(nil),   // 16: flatdfs.v1.ReadReplies
+	(*ReadRequest)(nil),   // 17: flatdfs.v1.ReadRequest
+	(*ReadReply)(nil),     // 18: flatdfs.v1.ReadReply
+	(*Replica)(nil),       // 19: flatdfs.v1.Replica
+	(*Error)(nil),         // 20: flatdfs.v1.Error
 }
 var file_pkg_wire_blocks_proto_depIdxs = []int32{
 	0,  // 0: flatdfs.v1.CopyRequest.order:type_name -> flatdfs.v1.Order
-	18, // 1: flatdfs.v1.CopyRequest.sources:type_name -> flatdfs.v1.Replica
+	19, // 1: flatdfs.v1.CopyRequest.sources:type_name -> flatdfs.v1.Replica
 	0,  // 2: flatdfs.v1.DropRequest.order:type_name -> flatdfs.v1.Order
 	11, // 3: flatdfs.v1.WriteBatch.requests:type_name -> flatdfs.v1.WriteRequest
-	12, // 4: flatdfs.v1.WriteReplies.replies:type_name -> flatdfs.v1.WriteReply
-	18, // 5: flatdfs.v1.WriteRequest.forward_to:type_name -> flatdfs.v1.Replica
-	13, // 6: flatdfs.v1.WriteReply.failures:type_name -> flatdfs.v1.CopyFailure
-	19, // 7: flatdfs.v1.CopyFailure.error:type_name -> flatdfs.v1.Error
-	16, // 8: flatdfs.v1.ReadBatch.requests:type_name -> flatdfs.v1.ReadRequest
-	17, // 9: flatdfs.v1.ReadReplies.replies:type_name -> flatdfs.v1.ReadReply
-	19, // 10: flatdfs.v1.ReadReply.error:type_name -> flatdfs.v1.Error
+	13, // 4: flatdfs.v1.WriteReplies.replies:type_name -> flatdfs.v1.WriteReply
+	19, // 5: flatdfs.v1.Permit.replicas:type_name -> flatdfs.v1.Replica
+	14, // 6: flatdfs.v1.WriteReply.failures:type_name -> flatdfs.v1.CopyFailure
+	20, // 7: flatdfs.v1.CopyFailure.error:type_name -> flatdfs.v1.Error
+	17, // 8: flatdfs.v1.ReadBatch.requests:type_name -> flatdfs.v1.ReadRequest
+	18, // 9: flatdfs.v1.ReadReplies.replies:type_name -> flatdfs.v1.ReadReply
+	20, // 10: flatdfs.v1.ReadReply.error:type_name -> flatdfs.v1.Error
 	9,  // 11: flatdfs.v1.Blocks.Write:input_type -> flatdfs.v1.WriteBatch
 	9,  // 12: flatdfs.v1.Blocks.Forward:input_type -> flatdfs.v1.WriteBatch
-	14, // 13: flatdfs.v1.Blocks.Read:input_type -> flatdfs.v1.ReadBatch
+	15, // 13: flatdfs.v1.Blocks.Read:input_type -> flatdfs.v1.ReadBatch
 	1,  // 14: flatdfs.v1.Blocks.Copy:input_type -> flatdfs.v1.CopyRequest
 	3,  // 15: flatdfs.v1.Blocks.Drop:input_type -> flatdfs.v1.DropRequest
 	5,  // 16: flatdfs.v1.Blocks.Check:input_type -> flatdfs.v1.CheckRequest
 	7,  // 17: flatdfs.v1.Blocks.Audit:input_type -> flatdfs.v1.AuditRequest
 	10, // 18: flatdfs.v1.Blocks.Write:output_type -> flatdfs.v1.WriteReplies
 	10, // 19: flatdfs.v1.Blocks.Forward:output_type -> flatdfs.v1.WriteReplies
-	15, // 20: flatdfs.v1.Blocks.Read:output_type -> flatdfs.v1.ReadReplies
+	16, // 20: flatdfs.v1.Blocks.Read:output_type -> flatdfs.v1.ReadReplies
 	2,  // 21: flatdfs.v1.Blocks.Copy:output_type -> flatdfs.v1.CopyResponse
 	4,  // 22: flatdfs.v1.Blocks.Drop:output_type -> flatdfs.v1.DropResponse
 	6,  // 23: flatdfs.v1.Blocks.Check:output_type -> flatdfs.v1.CheckResponse
@@ -1188,7 +1255,7 @@ func file_pkg_wire_blocks_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_wire_blocks_proto_rawDesc), len(file_pkg_wire_blocks_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   18,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -37,7 +37,7 @@ const (
 // On every batched stream, requests are numbered from 0 in the order sent.
 // Replies come in any order, and `tags` gives the number that each answers.
 type BlocksClient interface {
-	// Write stores each block here and on its other copies, durably.
+	// Write stores each block here and on its other copies, durably. Send it to the first disk of a set.
 	Write(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[WriteBatch, WriteReplies], error)
 	// Forward is Write between chunkservers. It stores one copy.
 	Forward(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[WriteBatch, WriteReplies], error)
@@ -148,7 +148,7 @@ func (c *blocksClient) Audit(ctx context.Context, in *AuditRequest, opts ...grpc
 // On every batched stream, requests are numbered from 0 in the order sent.
 // Replies come in any order, and `tags` gives the number that each answers.
 type BlocksServer interface {
-	// Write stores each block here and on its other copies, durably.
+	// Write stores each block here and on its other copies, durably. Send it to the first disk of a set.
 	Write(grpc.BidiStreamingServer[WriteBatch, WriteReplies]) error
 	// Forward is Write between chunkservers. It stores one copy.
 	Forward(grpc.BidiStreamingServer[WriteBatch, WriteReplies]) error

@@ -70,7 +70,7 @@ func (x FsckFile_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use FsckFile_State.Descriptor instead.
 func (FsckFile_State) EnumDescriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{18, 0}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{20, 0}
 }
 
 type LeaderRequest struct {
@@ -284,6 +284,8 @@ type DiskReport struct {
 	// Blocks that a read found damaged, and that have not been replaced; some of them by ID.
 	DamagedBlocks int64    `protobuf:"varint,9,opt,name=damaged_blocks,json=damagedBlocks,proto3" json:"damaged_blocks,omitempty"`
 	Damaged       []uint64 `protobuf:"fixed64,10,rep,packed,name=damaged,proto3" json:"damaged,omitempty"`
+	// Its path on the chunkserver.
+	Device        string `protobuf:"bytes,11,opt,name=device,proto3" json:"device,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -388,6 +390,13 @@ func (x *DiskReport) GetDamaged() []uint64 {
 	return nil
 }
 
+func (x *DiskReport) GetDevice() string {
+	if x != nil {
+		return x.Device
+	}
+	return ""
+}
+
 type HeartbeatRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Zero while the disks have yet to join. The master then only names its cluster.
@@ -396,7 +405,10 @@ type HeartbeatRequest struct {
 	Zone    string        `protobuf:"bytes,3,opt,name=zone,proto3" json:"zone,omitempty"`
 	Disks   []*DiskReport `protobuf:"bytes,4,rep,name=disks,proto3" json:"disks,omitempty"`
 	// The server is shutting down.
-	Leaving       bool `protobuf:"varint,5,opt,name=leaving,proto3" json:"leaving,omitempty"`
+	Leaving bool `protobuf:"varint,5,opt,name=leaving,proto3" json:"leaving,omitempty"`
+	// What the server is known by across changes of address, and the machine that it runs on. Both may be empty.
+	Name          string `protobuf:"bytes,6,opt,name=name,proto3" json:"name,omitempty"`
+	Node          string `protobuf:"bytes,7,opt,name=node,proto3" json:"node,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -466,6 +478,20 @@ func (x *HeartbeatRequest) GetLeaving() bool {
 	return false
 }
 
+func (x *HeartbeatRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *HeartbeatRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
 type HeartbeatResponse struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Cluster uint64                 `protobuf:"fixed64,1,opt,name=cluster,proto3" json:"cluster,omitempty"`
@@ -478,7 +504,9 @@ type HeartbeatResponse struct {
 	// Changes when the master wants a new inventory.
 	InventoryRound uint64 `protobuf:"varint,6,opt,name=inventory_round,json=inventoryRound,proto3" json:"inventory_round,omitempty"`
 	// For the disks to keep.
-	Mark          uint64 `protobuf:"varint,7,opt,name=mark,proto3" json:"mark,omitempty"`
+	Mark uint64 `protobuf:"varint,7,opt,name=mark,proto3" json:"mark,omitempty"`
+	// Signs the permits of writers.
+	Key           []byte `protobuf:"bytes,8,opt,name=key,proto3" json:"key,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -560,6 +588,13 @@ func (x *HeartbeatResponse) GetMark() uint64 {
 		return x.Mark
 	}
 	return 0
+}
+
+func (x *HeartbeatResponse) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
 }
 
 // DeadBlocks will never be named by a file again.
@@ -771,6 +806,104 @@ func (x *InventoryResponse) GetUndecided() []uint64 {
 	return nil
 }
 
+type DepartRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Disks         []uint64               `protobuf:"fixed64,1,rep,packed,name=disks,proto3" json:"disks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DepartRequest) Reset() {
+	*x = DepartRequest{}
+	mi := &file_pkg_wire_master_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DepartRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DepartRequest) ProtoMessage() {}
+
+func (x *DepartRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DepartRequest.ProtoReflect.Descriptor instead.
+func (*DepartRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *DepartRequest) GetDisks() []uint64 {
+	if x != nil {
+		return x.Disks
+	}
+	return nil
+}
+
+type DepartResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Why the server should go on serving, and ask again. If this is empty, it counts as gone.
+	StayBecause string `protobuf:"bytes,1,opt,name=stay_because,json=stayBecause,proto3" json:"stay_because,omitempty"`
+	// How long to stay if no master answers after this one.
+	PatienceNanos int64 `protobuf:"varint,2,opt,name=patience_nanos,json=patienceNanos,proto3" json:"patience_nanos,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DepartResponse) Reset() {
+	*x = DepartResponse{}
+	mi := &file_pkg_wire_master_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DepartResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DepartResponse) ProtoMessage() {}
+
+func (x *DepartResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DepartResponse.ProtoReflect.Descriptor instead.
+func (*DepartResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *DepartResponse) GetStayBecause() string {
+	if x != nil {
+		return x.StayBecause
+	}
+	return ""
+}
+
+func (x *DepartResponse) GetPatienceNanos() int64 {
+	if x != nil {
+		return x.PatienceNanos
+	}
+	return 0
+}
+
 type StatusRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -779,7 +912,7 @@ type StatusRequest struct {
 
 func (x *StatusRequest) Reset() {
 	*x = StatusRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[10]
+	mi := &file_pkg_wire_master_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -791,7 +924,7 @@ func (x *StatusRequest) String() string {
 func (*StatusRequest) ProtoMessage() {}
 
 func (x *StatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[10]
+	mi := &file_pkg_wire_master_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -804,7 +937,7 @@ func (x *StatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusRequest.ProtoReflect.Descriptor instead.
 func (*StatusRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{10}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{12}
 }
 
 type StatusResponse struct {
@@ -835,13 +968,16 @@ type StatusResponse struct {
 	LostBlocks     int64 `protobuf:"varint,17,opt,name=lost_blocks,json=lostBlocks,proto3" json:"lost_blocks,omitempty"`
 	EtcdUsedBytes  int64 `protobuf:"varint,18,opt,name=etcd_used_bytes,json=etcdUsedBytes,proto3" json:"etcd_used_bytes,omitempty"`
 	EtcdQuotaBytes int64 `protobuf:"varint,19,opt,name=etcd_quota_bytes,json=etcdQuotaBytes,proto3" json:"etcd_quota_bytes,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// When the leader's credentials expire, in seconds since 1970, and whether that is soon. Zero without TLS.
+	CredentialsExpire     int64 `protobuf:"varint,20,opt,name=credentials_expire,json=credentialsExpire,proto3" json:"credentials_expire,omitempty"`
+	CredentialsExpireSoon bool  `protobuf:"varint,21,opt,name=credentials_expire_soon,json=credentialsExpireSoon,proto3" json:"credentials_expire_soon,omitempty"`
+	unknownFields         protoimpl.UnknownFields
+	sizeCache             protoimpl.SizeCache
 }
 
 func (x *StatusResponse) Reset() {
 	*x = StatusResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[11]
+	mi := &file_pkg_wire_master_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -853,7 +989,7 @@ func (x *StatusResponse) String() string {
 func (*StatusResponse) ProtoMessage() {}
 
 func (x *StatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[11]
+	mi := &file_pkg_wire_master_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -866,7 +1002,7 @@ func (x *StatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusResponse.ProtoReflect.Descriptor instead.
 func (*StatusResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{11}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *StatusResponse) GetCluster() uint64 {
@@ -1002,6 +1138,20 @@ func (x *StatusResponse) GetEtcdQuotaBytes() int64 {
 	return 0
 }
 
+func (x *StatusResponse) GetCredentialsExpire() int64 {
+	if x != nil {
+		return x.CredentialsExpire
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetCredentialsExpireSoon() bool {
+	if x != nil {
+		return x.CredentialsExpireSoon
+	}
+	return false
+}
+
 type DiskStatus struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Report   *DiskReport            `protobuf:"bytes,1,opt,name=report,proto3" json:"report,omitempty"`
@@ -1010,14 +1160,16 @@ type DiskStatus struct {
 	Up       bool                   `protobuf:"varint,4,opt,name=up,proto3" json:"up,omitempty"`
 	Draining bool                   `protobuf:"varint,5,opt,name=draining,proto3" json:"draining,omitempty"`
 	// Blocks of files that the disk is meant to hold.
-	NeededBlocks  int64 `protobuf:"varint,6,opt,name=needed_blocks,json=neededBlocks,proto3" json:"needed_blocks,omitempty"`
+	NeededBlocks  int64  `protobuf:"varint,6,opt,name=needed_blocks,json=neededBlocks,proto3" json:"needed_blocks,omitempty"`
+	Name          string `protobuf:"bytes,7,opt,name=name,proto3" json:"name,omitempty"`
+	Node          string `protobuf:"bytes,8,opt,name=node,proto3" json:"node,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DiskStatus) Reset() {
 	*x = DiskStatus{}
-	mi := &file_pkg_wire_master_proto_msgTypes[12]
+	mi := &file_pkg_wire_master_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1029,7 +1181,7 @@ func (x *DiskStatus) String() string {
 func (*DiskStatus) ProtoMessage() {}
 
 func (x *DiskStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[12]
+	mi := &file_pkg_wire_master_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1042,7 +1194,7 @@ func (x *DiskStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DiskStatus.ProtoReflect.Descriptor instead.
 func (*DiskStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{12}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *DiskStatus) GetReport() *DiskReport {
@@ -1087,9 +1239,23 @@ func (x *DiskStatus) GetNeededBlocks() int64 {
 	return 0
 }
 
+func (x *DiskStatus) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *DiskStatus) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
 type DrainRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The address of a chunkserver, or the ID of a disk.
+	// The address or name of a chunkserver, or the ID of a disk.
 	Target        string `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
 	Cancel        bool   `protobuf:"varint,2,opt,name=cancel,proto3" json:"cancel,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -1098,7 +1264,7 @@ type DrainRequest struct {
 
 func (x *DrainRequest) Reset() {
 	*x = DrainRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[13]
+	mi := &file_pkg_wire_master_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1110,7 +1276,7 @@ func (x *DrainRequest) String() string {
 func (*DrainRequest) ProtoMessage() {}
 
 func (x *DrainRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[13]
+	mi := &file_pkg_wire_master_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1123,7 +1289,7 @@ func (x *DrainRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainRequest.ProtoReflect.Descriptor instead.
 func (*DrainRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{13}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *DrainRequest) GetTarget() string {
@@ -1150,7 +1316,7 @@ type DrainResponse struct {
 
 func (x *DrainResponse) Reset() {
 	*x = DrainResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[14]
+	mi := &file_pkg_wire_master_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1162,7 +1328,7 @@ func (x *DrainResponse) String() string {
 func (*DrainResponse) ProtoMessage() {}
 
 func (x *DrainResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[14]
+	mi := &file_pkg_wire_master_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1175,7 +1341,7 @@ func (x *DrainResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainResponse.ProtoReflect.Descriptor instead.
 func (*DrainResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{14}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *DrainResponse) GetError() *Error {
@@ -1203,7 +1369,7 @@ type FsckRequest struct {
 
 func (x *FsckRequest) Reset() {
 	*x = FsckRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[15]
+	mi := &file_pkg_wire_master_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1215,7 +1381,7 @@ func (x *FsckRequest) String() string {
 func (*FsckRequest) ProtoMessage() {}
 
 func (x *FsckRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[15]
+	mi := &file_pkg_wire_master_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1228,7 +1394,7 @@ func (x *FsckRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckRequest.ProtoReflect.Descriptor instead.
 func (*FsckRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{15}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *FsckRequest) GetDeep() bool {
@@ -1256,7 +1422,7 @@ type FsckResponse struct {
 
 func (x *FsckResponse) Reset() {
 	*x = FsckResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[16]
+	mi := &file_pkg_wire_master_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1268,7 +1434,7 @@ func (x *FsckResponse) String() string {
 func (*FsckResponse) ProtoMessage() {}
 
 func (x *FsckResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[16]
+	mi := &file_pkg_wire_master_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1281,7 +1447,7 @@ func (x *FsckResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckResponse.ProtoReflect.Descriptor instead.
 func (*FsckResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{16}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *FsckResponse) GetCheckedBlocks() int64 {
@@ -1328,7 +1494,7 @@ type FsckReport struct {
 
 func (x *FsckReport) Reset() {
 	*x = FsckReport{}
-	mi := &file_pkg_wire_master_proto_msgTypes[17]
+	mi := &file_pkg_wire_master_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1340,7 +1506,7 @@ func (x *FsckReport) String() string {
 func (*FsckReport) ProtoMessage() {}
 
 func (x *FsckReport) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[17]
+	mi := &file_pkg_wire_master_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1353,7 +1519,7 @@ func (x *FsckReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckReport.ProtoReflect.Descriptor instead.
 func (*FsckReport) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{17}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *FsckReport) GetUnderReplicatedBlocks() int64 {
@@ -1436,7 +1602,7 @@ type FsckFile struct {
 
 func (x *FsckFile) Reset() {
 	*x = FsckFile{}
-	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	mi := &file_pkg_wire_master_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1448,7 +1614,7 @@ func (x *FsckFile) String() string {
 func (*FsckFile) ProtoMessage() {}
 
 func (x *FsckFile) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	mi := &file_pkg_wire_master_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1461,7 +1627,7 @@ func (x *FsckFile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckFile.ProtoReflect.Descriptor instead.
 func (*FsckFile) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{18}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *FsckFile) GetPath() []byte {
@@ -1486,7 +1652,7 @@ type BackupRequest struct {
 
 func (x *BackupRequest) Reset() {
 	*x = BackupRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[19]
+	mi := &file_pkg_wire_master_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1498,7 +1664,7 @@ func (x *BackupRequest) String() string {
 func (*BackupRequest) ProtoMessage() {}
 
 func (x *BackupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[19]
+	mi := &file_pkg_wire_master_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1511,7 +1677,7 @@ func (x *BackupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupRequest.ProtoReflect.Descriptor instead.
 func (*BackupRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{19}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{21}
 }
 
 type BackupResponse struct {
@@ -1523,7 +1689,7 @@ type BackupResponse struct {
 
 func (x *BackupResponse) Reset() {
 	*x = BackupResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[20]
+	mi := &file_pkg_wire_master_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1535,7 +1701,7 @@ func (x *BackupResponse) String() string {
 func (*BackupResponse) ProtoMessage() {}
 
 func (x *BackupResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[20]
+	mi := &file_pkg_wire_master_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1548,7 +1714,7 @@ func (x *BackupResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupResponse.ProtoReflect.Descriptor instead.
 func (*BackupResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{20}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *BackupResponse) GetData() []byte {
@@ -1574,7 +1740,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\brequests\x18\x01 \x03(\v2\x13.flatdfs.v1.RequestR\brequests\"N\n" +
 	"\vCallReplies\x12\x12\n" +
 	"\x04tags\x18\x01 \x03(\x04R\x04tags\x12+\n" +
-	"\areplies\x18\x02 \x03(\v2\x11.flatdfs.v1.ReplyR\areplies\"\xc9\x02\n" +
+	"\areplies\x18\x02 \x03(\v2\x11.flatdfs.v1.ReplyR\areplies\"\xe1\x02\n" +
 	"\n" +
 	"DiskReport\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12%\n" +
@@ -1588,13 +1754,16 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x04mark\x18\b \x01(\x04R\x04mark\x12%\n" +
 	"\x0edamaged_blocks\x18\t \x01(\x03R\rdamagedBlocks\x12\x18\n" +
 	"\adamaged\x18\n" +
-	" \x03(\x06R\adamaged\"\xa2\x01\n" +
+	" \x03(\x06R\adamaged\x12\x16\n" +
+	"\x06device\x18\v \x01(\tR\x06device\"\xca\x01\n" +
 	"\x10HeartbeatRequest\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
 	"\x04zone\x18\x03 \x01(\tR\x04zone\x12,\n" +
 	"\x05disks\x18\x04 \x03(\v2\x16.flatdfs.v1.DiskReportR\x05disks\x12\x18\n" +
-	"\aleaving\x18\x05 \x01(\bR\aleaving\"\xe1\x01\n" +
+	"\aleaving\x18\x05 \x01(\bR\aleaving\x12\x12\n" +
+	"\x04name\x18\x06 \x01(\tR\x04name\x12\x12\n" +
+	"\x04node\x18\a \x01(\tR\x04node\"\xf3\x01\n" +
 	"\x11HeartbeatResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12*\n" +
@@ -1603,7 +1772,8 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\vgrace_nanos\x18\x05 \x01(\x03R\n" +
 	"graceNanos\x12'\n" +
 	"\x0finventory_round\x18\x06 \x01(\x04R\x0einventoryRound\x12\x12\n" +
-	"\x04mark\x18\a \x01(\x04R\x04mark\"8\n" +
+	"\x04mark\x18\a \x01(\x04R\x04mark\x12\x10\n" +
+	"\x03key\x18\b \x01(\fR\x03key\"8\n" +
 	"\n" +
 	"DeadBlocks\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x16\n" +
@@ -1619,8 +1789,13 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x12\n" +
 	"\x04dead\x18\x02 \x03(\x06R\x04dead\x12 \n" +
 	"\vunaccounted\x18\x03 \x01(\x03R\vunaccounted\x12\x1c\n" +
-	"\tundecided\x18\x04 \x03(\x06R\tundecided\"\x0f\n" +
-	"\rStatusRequest\"\xc6\x05\n" +
+	"\tundecided\x18\x04 \x03(\x06R\tundecided\"%\n" +
+	"\rDepartRequest\x12\x14\n" +
+	"\x05disks\x18\x01 \x03(\x06R\x05disks\"Z\n" +
+	"\x0eDepartResponse\x12!\n" +
+	"\fstay_because\x18\x01 \x01(\tR\vstayBecause\x12%\n" +
+	"\x0epatience_nanos\x18\x02 \x01(\x03R\rpatienceNanos\"\x0f\n" +
+	"\rStatusRequest\"\xad\x06\n" +
 	"\x0eStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12%\n" +
 	"\x0eleader_address\x18\x02 \x01(\tR\rleaderAddress\x12\x1a\n" +
@@ -1643,7 +1818,9 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\vlost_blocks\x18\x11 \x01(\x03R\n" +
 	"lostBlocks\x12&\n" +
 	"\x0fetcd_used_bytes\x18\x12 \x01(\x03R\retcdUsedBytes\x12(\n" +
-	"\x10etcd_quota_bytes\x18\x13 \x01(\x03R\x0eetcdQuotaBytes\"\xbb\x01\n" +
+	"\x10etcd_quota_bytes\x18\x13 \x01(\x03R\x0eetcdQuotaBytes\x12-\n" +
+	"\x12credentials_expire\x18\x14 \x01(\x03R\x11credentialsExpire\x126\n" +
+	"\x17credentials_expire_soon\x18\x15 \x01(\bR\x15credentialsExpireSoon\"\xe3\x01\n" +
 	"\n" +
 	"DiskStatus\x12.\n" +
 	"\x06report\x18\x01 \x01(\v2\x16.flatdfs.v1.DiskReportR\x06report\x12\x18\n" +
@@ -1651,7 +1828,9 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x04zone\x18\x03 \x01(\tR\x04zone\x12\x0e\n" +
 	"\x02up\x18\x04 \x01(\bR\x02up\x12\x1a\n" +
 	"\bdraining\x18\x05 \x01(\bR\bdraining\x12#\n" +
-	"\rneeded_blocks\x18\x06 \x01(\x03R\fneededBlocks\">\n" +
+	"\rneeded_blocks\x18\x06 \x01(\x03R\fneededBlocks\x12\x12\n" +
+	"\x04name\x18\a \x01(\tR\x04name\x12\x12\n" +
+	"\x04node\x18\b \x01(\tR\x04node\">\n" +
 	"\fDrainRequest\x12\x16\n" +
 	"\x06target\x18\x01 \x01(\tR\x06target\x12\x16\n" +
 	"\x06cancel\x18\x02 \x01(\bR\x06cancel\"N\n" +
@@ -1692,7 +1871,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x16STATE_UNDER_REPLICATED\x10\x03\"\x0f\n" +
 	"\rBackupRequest\"$\n" +
 	"\x0eBackupResponse\x12\x12\n" +
-	"\x04data\x18\x01 \x01(\fR\x04data2\x99\x04\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data2\xda\x04\n" +
 	"\x06Master\x12?\n" +
 	"\x06Leader\x12\x19.flatdfs.v1.LeaderRequest\x1a\x1a.flatdfs.v1.LeaderResponse\x12;\n" +
 	"\x05Calls\x12\x15.flatdfs.v1.CallBatch\x1a\x17.flatdfs.v1.CallReplies(\x010\x01\x12?\n" +
@@ -1701,7 +1880,8 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x04Fsck\x12\x17.flatdfs.v1.FsckRequest\x1a\x18.flatdfs.v1.FsckResponse0\x01\x12A\n" +
 	"\x06Backup\x12\x19.flatdfs.v1.BackupRequest\x1a\x1a.flatdfs.v1.BackupResponse0\x01\x12H\n" +
 	"\tHeartbeat\x12\x1c.flatdfs.v1.HeartbeatRequest\x1a\x1d.flatdfs.v1.HeartbeatResponse\x12H\n" +
-	"\tInventory\x12\x1c.flatdfs.v1.InventoryRequest\x1a\x1d.flatdfs.v1.InventoryResponseB%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
+	"\tInventory\x12\x1c.flatdfs.v1.InventoryRequest\x1a\x1d.flatdfs.v1.InventoryResponse\x12?\n" +
+	"\x06Depart\x12\x19.flatdfs.v1.DepartRequest\x1a\x1a.flatdfs.v1.DepartResponseB%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
 
 var (
 	file_pkg_wire_master_proto_rawDescOnce sync.Once
@@ -1716,7 +1896,7 @@ func file_pkg_wire_master_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_wire_master_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pkg_wire_master_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_pkg_wire_master_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
 var file_pkg_wire_master_proto_goTypes = []any{
 	(FsckFile_State)(0),       // 0: flatdfs.v1.FsckFile.State
 	(*LeaderRequest)(nil),     // 1: flatdfs.v1.LeaderRequest
@@ -1729,51 +1909,55 @@ var file_pkg_wire_master_proto_goTypes = []any{
 	(*DeadBlocks)(nil),        // 8: flatdfs.v1.DeadBlocks
 	(*InventoryRequest)(nil),  // 9: flatdfs.v1.InventoryRequest
 	(*InventoryResponse)(nil), // 10: flatdfs.v1.InventoryResponse
-	(*StatusRequest)(nil),     // 11: flatdfs.v1.StatusRequest
-	(*StatusResponse)(nil),    // 12: flatdfs.v1.StatusResponse
-	(*DiskStatus)(nil),        // 13: flatdfs.v1.DiskStatus
-	(*DrainRequest)(nil),      // 14: flatdfs.v1.DrainRequest
-	(*DrainResponse)(nil),     // 15: flatdfs.v1.DrainResponse
-	(*FsckRequest)(nil),       // 16: flatdfs.v1.FsckRequest
-	(*FsckResponse)(nil),      // 17: flatdfs.v1.FsckResponse
-	(*FsckReport)(nil),        // 18: flatdfs.v1.FsckReport
-	(*FsckFile)(nil),          // 19: flatdfs.v1.FsckFile
-	(*BackupRequest)(nil),     // 20: flatdfs.v1.BackupRequest
-	(*BackupResponse)(nil),    // 21: flatdfs.v1.BackupResponse
-	(*Request)(nil),           // 22: flatdfs.v1.Request
-	(*Reply)(nil),             // 23: flatdfs.v1.Reply
-	(*Error)(nil),             // 24: flatdfs.v1.Error
+	(*DepartRequest)(nil),     // 11: flatdfs.v1.DepartRequest
+	(*DepartResponse)(nil),    // 12: flatdfs.v1.DepartResponse
+	(*StatusRequest)(nil),     // 13: flatdfs.v1.StatusRequest
+	(*StatusResponse)(nil),    // 14: flatdfs.v1.StatusResponse
+	(*DiskStatus)(nil),        // 15: flatdfs.v1.DiskStatus
+	(*DrainRequest)(nil),      // 16: flatdfs.v1.DrainRequest
+	(*DrainResponse)(nil),     // 17: flatdfs.v1.DrainResponse
+	(*FsckRequest)(nil),       // 18: flatdfs.v1.FsckRequest
+	(*FsckResponse)(nil),      // 19: flatdfs.v1.FsckResponse
+	(*FsckReport)(nil),        // 20: flatdfs.v1.FsckReport
+	(*FsckFile)(nil),          // 21: flatdfs.v1.FsckFile
+	(*BackupRequest)(nil),     // 22: flatdfs.v1.BackupRequest
+	(*BackupResponse)(nil),    // 23: flatdfs.v1.BackupResponse
+	(*Request)(nil),           // 24: flatdfs.v1.Request
+	(*Reply)(nil),             // 25: flatdfs.v1.Reply
+	(*Error)(nil),             // 26: flatdfs.v1.Error
 }
 var file_pkg_wire_master_proto_depIdxs = []int32{
-	22, // 0: flatdfs.v1.CallBatch.requests:type_name -> flatdfs.v1.Request
-	23, // 1: flatdfs.v1.CallReplies.replies:type_name -> flatdfs.v1.Reply
+	24, // 0: flatdfs.v1.CallBatch.requests:type_name -> flatdfs.v1.Request
+	25, // 1: flatdfs.v1.CallReplies.replies:type_name -> flatdfs.v1.Reply
 	5,  // 2: flatdfs.v1.HeartbeatRequest.disks:type_name -> flatdfs.v1.DiskReport
 	8,  // 3: flatdfs.v1.HeartbeatResponse.dead:type_name -> flatdfs.v1.DeadBlocks
-	24, // 4: flatdfs.v1.StatusResponse.write_refusal:type_name -> flatdfs.v1.Error
-	13, // 5: flatdfs.v1.StatusResponse.disks:type_name -> flatdfs.v1.DiskStatus
+	26, // 4: flatdfs.v1.StatusResponse.write_refusal:type_name -> flatdfs.v1.Error
+	15, // 5: flatdfs.v1.StatusResponse.disks:type_name -> flatdfs.v1.DiskStatus
 	5,  // 6: flatdfs.v1.DiskStatus.report:type_name -> flatdfs.v1.DiskReport
-	24, // 7: flatdfs.v1.DrainResponse.error:type_name -> flatdfs.v1.Error
-	18, // 8: flatdfs.v1.FsckResponse.report:type_name -> flatdfs.v1.FsckReport
-	19, // 9: flatdfs.v1.FsckReport.files:type_name -> flatdfs.v1.FsckFile
+	26, // 7: flatdfs.v1.DrainResponse.error:type_name -> flatdfs.v1.Error
+	20, // 8: flatdfs.v1.FsckResponse.report:type_name -> flatdfs.v1.FsckReport
+	21, // 9: flatdfs.v1.FsckReport.files:type_name -> flatdfs.v1.FsckFile
 	0,  // 10: flatdfs.v1.FsckFile.state:type_name -> flatdfs.v1.FsckFile.State
 	1,  // 11: flatdfs.v1.Master.Leader:input_type -> flatdfs.v1.LeaderRequest
 	3,  // 12: flatdfs.v1.Master.Calls:input_type -> flatdfs.v1.CallBatch
-	11, // 13: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
-	14, // 14: flatdfs.v1.Master.Drain:input_type -> flatdfs.v1.DrainRequest
-	16, // 15: flatdfs.v1.Master.Fsck:input_type -> flatdfs.v1.FsckRequest
-	20, // 16: flatdfs.v1.Master.Backup:input_type -> flatdfs.v1.BackupRequest
+	13, // 13: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
+	16, // 14: flatdfs.v1.Master.Drain:input_type -> flatdfs.v1.DrainRequest
+	18, // 15: flatdfs.v1.Master.Fsck:input_type -> flatdfs.v1.FsckRequest
+	22, // 16: flatdfs.v1.Master.Backup:input_type -> flatdfs.v1.BackupRequest
 	6,  // 17: flatdfs.v1.Master.Heartbeat:input_type -> flatdfs.v1.HeartbeatRequest
 	9,  // 18: flatdfs.v1.Master.Inventory:input_type -> flatdfs.v1.InventoryRequest
-	2,  // 19: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
-	4,  // 20: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
-	12, // 21: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
-	15, // 22: flatdfs.v1.Master.Drain:output_type -> flatdfs.v1.DrainResponse
-	17, // 23: flatdfs.v1.Master.Fsck:output_type -> flatdfs.v1.FsckResponse
-	21, // 24: flatdfs.v1.Master.Backup:output_type -> flatdfs.v1.BackupResponse
-	7,  // 25: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
-	10, // 26: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
-	19, // [19:27] is the sub-list for method output_type
-	11, // [11:19] is the sub-list for method input_type
+	11, // 19: flatdfs.v1.Master.Depart:input_type -> flatdfs.v1.DepartRequest
+	2,  // 20: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
+	4,  // 21: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
+	14, // 22: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
+	17, // 23: flatdfs.v1.Master.Drain:output_type -> flatdfs.v1.DrainResponse
+	19, // 24: flatdfs.v1.Master.Fsck:output_type -> flatdfs.v1.FsckResponse
+	23, // 25: flatdfs.v1.Master.Backup:output_type -> flatdfs.v1.BackupResponse
+	7,  // 26: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
+	10, // 27: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
+	12, // 28: flatdfs.v1.Master.Depart:output_type -> flatdfs.v1.DepartResponse
+	20, // [20:29] is the sub-list for method output_type
+	11, // [11:20] is the sub-list for method input_type
 	11, // [11:11] is the sub-list for extension type_name
 	11, // [11:11] is the sub-list for extension extendee
 	0,  // [0:11] is the sub-list for field type_name
@@ -1792,7 +1976,7 @@ func file_pkg_wire_master_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_wire_master_proto_rawDesc), len(file_pkg_wire_master_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   21,
+			NumMessages:   23,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -27,6 +27,7 @@ const (
 	Master_Backup_FullMethodName    = "/flatdfs.v1.Master/Backup"
 	Master_Heartbeat_FullMethodName = "/flatdfs.v1.Master/Heartbeat"
 	Master_Inventory_FullMethodName = "/flatdfs.v1.Master/Inventory"
+	Master_Depart_FullMethodName    = "/flatdfs.v1.Master/Depart"
 )
 
 // MasterClient is the client API for Master service.
@@ -46,9 +47,11 @@ type MasterClient interface {
 	Fsck(ctx context.Context, in *FsckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[FsckResponse], error)
 	// Backup sends a file that `flatdfs restore` reads.
 	Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error)
-	// Heartbeat and Inventory are for chunkservers.
+	// The rest is for chunkservers.
 	Heartbeat(ctx context.Context, in *HeartbeatRequest, opts ...grpc.CallOption) (*HeartbeatResponse, error)
 	Inventory(ctx context.Context, in *InventoryRequest, opts ...grpc.CallOption) (*InventoryResponse, error)
+	// Depart asks whether a chunkserver that was told to stop can be spared now.
+	Depart(ctx context.Context, in *DepartRequest, opts ...grpc.CallOption) (*DepartResponse, error)
 }
 
 type masterClient struct {
@@ -160,6 +163,16 @@ func (c *masterClient) Inventory(ctx context.Context, in *InventoryRequest, opts
 	return out, nil
 }
 
+func (c *masterClient) Depart(ctx context.Context, in *DepartRequest, opts ...grpc.CallOption) (*DepartResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(DepartResponse)
+	err := c.cc.Invoke(ctx, Master_Depart_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // MasterServer is the server API for Master service.
 // All implementations must embed UnimplementedMasterServer
 // for forward compatibility.
@@ -177,9 +190,11 @@ type MasterServer interface {
 	Fsck(*FsckRequest, grpc.ServerStreamingServer[FsckResponse]) error
 	// Backup sends a file that `flatdfs restore` reads.
 	Backup(*BackupRequest, grpc.ServerStreamingServer[BackupResponse]) error
-	// Heartbeat and Inventory are for chunkservers.
+	// The rest is for chunkservers.
 	Heartbeat(context.Context, *HeartbeatRequest) (*HeartbeatResponse, error)
 	Inventory(context.Context, *InventoryRequest) (*InventoryResponse, error)
+	// Depart asks whether a chunkserver that was told to stop can be spared now.
+	Depart(context.Context, *DepartRequest) (*DepartResponse, error)
 	mustEmbedUnimplementedMasterServer()
 }
 
@@ -213,6 +228,9 @@ func (UnimplementedMasterServer) Heartbeat(context.Context, *HeartbeatRequest) (
 }
 func (UnimplementedMasterServer) Inventory(context.Context, *InventoryRequest) (*InventoryResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Inventory not implemented")
+}
+func (UnimplementedMasterServer) Depart(context.Context, *DepartRequest) (*DepartResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Depart not implemented")
 }
 func (UnimplementedMasterServer) mustEmbedUnimplementedMasterServer() {}
 func (UnimplementedMasterServer) testEmbeddedByValue()                {}
@@ -354,6 +372,24 @@ func _Master_Inventory_Handler(srv interface{}, ctx context.Context, dec func(in
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Master_Depart_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DepartRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MasterServer).Depart(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Master_Depart_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MasterServer).Depart(ctx, req.(*DepartRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Master_ServiceDesc is the grpc.ServiceDesc for Master service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -380,6 +416,10 @@ var Master_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Inventory",
 			Handler:    _Master_Inventory_Handler,
+		},
+		{
+			MethodName: "Depart",
+			Handler:    _Master_Depart_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -83,6 +83,8 @@ type Request struct {
 	Session  uint64 `protobuf:"varint,1,opt,name=session,proto3" json:"session,omitempty"`
 	Sequence uint64 `protobuf:"varint,2,opt,name=sequence,proto3" json:"sequence,omitempty"`
 	Floor    uint64 `protobuf:"varint,3,opt,name=floor,proto3" json:"floor,omitempty"`
+	// The one that came with the session.
+	SessionKey uint64 `protobuf:"fixed64,21,opt,name=session_key,json=sessionKey,proto3" json:"session_key,omitempty"`
 	// Types that are valid to be assigned to Op:
 	//
 	//	*Request_Lookup
@@ -154,6 +156,13 @@ func (x *Request) GetSequence() uint64 {
 func (x *Request) GetFloor() uint64 {
 	if x != nil {
 		return x.Floor
+	}
+	return 0
+}
+
+func (x *Request) GetSessionKey() uint64 {
+	if x != nil {
+		return x.SessionKey
 	}
 	return 0
 }
@@ -442,9 +451,11 @@ type Reply struct {
 	// From OpenSession.
 	Session         uint64 `protobuf:"varint,6,opt,name=session,proto3" json:"session,omitempty"`
 	SessionTtlNanos int64  `protobuf:"varint,7,opt,name=session_ttl_nanos,json=sessionTtlNanos,proto3" json:"session_ttl_nanos,omitempty"`
-	Grant           *Grant `protobuf:"bytes,8,opt,name=grant,proto3" json:"grant,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	SessionKey      uint64 `protobuf:"fixed64,9,opt,name=session_key,json=sessionKey,proto3" json:"session_key,omitempty"`
+	// From OpenGrant.
+	Grant         *Grant `protobuf:"bytes,8,opt,name=grant,proto3" json:"grant,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Reply) Reset() {
@@ -522,6 +533,13 @@ func (x *Reply) GetSession() uint64 {
 func (x *Reply) GetSessionTtlNanos() int64 {
 	if x != nil {
 		return x.SessionTtlNanos
+	}
+	return 0
+}
+
+func (x *Reply) GetSessionKey() uint64 {
+	if x != nil {
+		return x.SessionKey
 	}
 	return 0
 }
@@ -1341,7 +1359,9 @@ type Grant struct {
 	// The sets have fewer copies than the cluster wants: ask again soon.
 	Degraded bool `protobuf:"varint,3,opt,name=degraded,proto3" json:"degraded,omitempty"`
 	// Ask again after writing this much.
-	Bytes         int64 `protobuf:"varint,4,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	Bytes int64 `protobuf:"varint,4,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	// One for each set, to send along with its blocks.
+	Permits       [][]byte `protobuf:"bytes,5,rep,name=permits,proto3" json:"permits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1402,6 +1422,13 @@ func (x *Grant) GetBytes() int64 {
 		return x.Bytes
 	}
 	return 0
+}
+
+func (x *Grant) GetPermits() [][]byte {
+	if x != nil {
+		return x.Permits
+	}
+	return nil
 }
 
 type CloseGrant struct {
@@ -2019,11 +2046,13 @@ var File_pkg_wire_namespace_proto protoreflect.FileDescriptor
 const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\n" +
 	"\x18pkg/wire/namespace.proto\x12\n" +
-	"flatdfs.v1\x1a\x15pkg/wire/common.proto\"\xae\a\n" +
+	"flatdfs.v1\x1a\x15pkg/wire/common.proto\"\xcf\a\n" +
 	"\aRequest\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x04R\asession\x12\x1a\n" +
 	"\bsequence\x18\x02 \x01(\x04R\bsequence\x12\x14\n" +
-	"\x05floor\x18\x03 \x01(\x04R\x05floor\x12,\n" +
+	"\x05floor\x18\x03 \x01(\x04R\x05floor\x12\x1f\n" +
+	"\vsession_key\x18\x15 \x01(\x06R\n" +
+	"sessionKey\x12,\n" +
 	"\x06lookup\x18\x04 \x01(\v2\x12.flatdfs.v1.LookupH\x00R\x06lookup\x12&\n" +
 	"\x04list\x18\x05 \x01(\v2\x10.flatdfs.v1.ListH\x00R\x04list\x12/\n" +
 	"\aextents\x18\x06 \x01(\v2\x13.flatdfs.v1.ExtentsH\x00R\aextents\x12,\n" +
@@ -2045,7 +2074,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"open_grant\x18\x13 \x01(\v2\x15.flatdfs.v1.OpenGrantH\x00R\topenGrant\x129\n" +
 	"\vclose_grant\x18\x14 \x01(\v2\x16.flatdfs.v1.CloseGrantH\x00R\n" +
 	"closeGrantB\x04\n" +
-	"\x02op\"\xb5\x02\n" +
+	"\x02op\"\xd6\x02\n" +
 	"\x05Reply\x12'\n" +
 	"\x05error\x18\x01 \x01(\v2\x11.flatdfs.v1.ErrorR\x05error\x12'\n" +
 	"\x05entry\x18\x02 \x01(\v2\x11.flatdfs.v1.EntryR\x05entry\x12+\n" +
@@ -2053,7 +2082,9 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x04more\x18\x04 \x01(\bR\x04more\x12*\n" +
 	"\x04sets\x18\x05 \x03(\v2\x16.flatdfs.v1.ReplicaSetR\x04sets\x12\x18\n" +
 	"\asession\x18\x06 \x01(\x04R\asession\x12*\n" +
-	"\x11session_ttl_nanos\x18\a \x01(\x03R\x0fsessionTtlNanos\x12'\n" +
+	"\x11session_ttl_nanos\x18\a \x01(\x03R\x0fsessionTtlNanos\x12\x1f\n" +
+	"\vsession_key\x18\t \x01(\x06R\n" +
+	"sessionKey\x12'\n" +
 	"\x05grant\x18\b \x01(\v2\x11.flatdfs.v1.GrantR\x05grant\"\xd8\x02\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
@@ -2113,13 +2144,14 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\tOpenGrant\x12\x14\n" +
 	"\x05avoid\x18\x01 \x03(\x06R\x05avoid\x12\x12\n" +
 	"\x04full\x18\x02 \x03(\x06R\x04full\x12\x12\n" +
-	"\x04held\x18\x03 \x03(\x04R\x04held\"\x80\x01\n" +
+	"\x04held\x18\x03 \x03(\x04R\x04held\"\x9a\x01\n" +
 	"\x05Grant\x12\x1f\n" +
 	"\vfirst_block\x18\x01 \x01(\x04R\n" +
 	"firstBlock\x12$\n" +
 	"\x0eblocks_per_set\x18\x02 \x01(\rR\fblocksPerSet\x12\x1a\n" +
 	"\bdegraded\x18\x03 \x01(\bR\bdegraded\x12\x14\n" +
-	"\x05bytes\x18\x04 \x01(\x03R\x05bytes\"C\n" +
+	"\x05bytes\x18\x04 \x01(\x03R\x05bytes\x12\x18\n" +
+	"\apermits\x18\x05 \x03(\fR\apermits\"C\n" +
 	"\n" +
 	"CloseGrant\x12\x1f\n" +
 	"\vfirst_block\x18\x01 \x01(\x04R\n" +

@@ -13,9 +13,6 @@ import (
 
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
-	"go.uber.org/zap"
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/backoff"
 
 	"github.com/flatdfs/flatdfs/internal/retry"
 )
@@ -50,31 +47,18 @@ type member struct {
 	status  *etcdserverpb.StatusResponse // nil if it does not answer, or has no leader
 }
 
-func newClient(addresses ...string) (*clientv3.Client, error) {
-	return clientv3.New(clientv3.Config{
-		Endpoints: addresses,
-		Logger:    zap.NewNop(),
-		DialOptions: []grpc.DialOption{grpc.WithNoProxy(), grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 500 * time.Millisecond},
-			MinConnectTimeout: 2 * time.Second,
-		})},
-		DialKeepAliveTime:    10 * time.Second,
-		DialKeepAliveTimeout: 3 * time.Second,
-	})
-}
-
 // Dial does not wait for etcd to answer.
-func Dial(addresses []string) (*Conn, error) {
-	client, err := newClient(addresses...)
+func Dial(cfg Config) (*Conn, error) {
+	client, err := cfg.client(cfg.Members...)
 	if err != nil {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	c := &Conn{Client: client, stop: stop}
 	c.space.Store(&Space{QuotaBytes: defaultQuota})
-	for _, address := range addresses {
+	for _, address := range cfg.Members {
 		m := &member{address: address}
-		if m.client, err = newClient(address); err != nil {
+		if m.client, err = cfg.client(address); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}
 		c.members = append(c.members, m)

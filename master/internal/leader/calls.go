@@ -3,8 +3,10 @@ package leader
 import (
 	"context"
 	"errors"
+	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/batch"
+	"github.com/flatdfs/flatdfs/internal/creds"
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/rpc"
@@ -18,6 +20,9 @@ type call = batch.Call[*wire.Request, *wire.Reply]
 type callStream struct {
 	*Term
 	hangUp context.CancelCauseFunc
+	role   creds.Role
+	// proven is the last session whose key this stream has shown.
+	proven ident.Session
 	// told holds the replica sets whose addresses this stream has carried.
 	told map[ident.Set]struct{}
 }
@@ -27,7 +32,7 @@ func (t *Term) Calls(stream wire.Master_CallsServer) error {
 	ctx, cancel := context.WithCancelCause(stream.Context())
 	defer cancel(nil)
 	defer context.AfterFunc(t.ctx, func() { cancel(ErrNotLeader) })()
-	s := &callStream{Term: t, hangUp: cancel, told: map[ident.Set]struct{}{}}
+	s := &callStream{Term: t, hangUp: cancel, role: rpc.CallerRole(ctx), told: map[ident.Set]struct{}{}}
 	handler := batch.Handler[*wire.Request, *wire.Reply]{Budget: t.budget, Cost: cost, Handle: s.handle}
 	return handler.Serve(ctx, rpc.ServerStream[*wire.Request](stream, func(tags []batch.Tag, replies []*wire.Reply) *wire.CallReplies {
 		return &wire.CallReplies{Tags: tags, Replies: replies}
@@ -87,9 +92,25 @@ func (s *callStream) execute(r *wire.Request) (*wire.Reply, namespace.Seq) {
 	case nil:
 		return &wire.Reply{Error: fserr.ToWire(fserr.New(errors.ErrUnsupported, "the master is older than this client; upgrade it"))}, 0
 	default:
+		if err := s.mayChange(r); err != nil {
+			return &wire.Reply{Error: fserr.ToWire(err)}, 0
+		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		reply.Error = fserr.ToWire(s.change(r, reply))
 		return reply, s.state.Latest()
 	}
+}
+
+func (s *callStream) mayChange(r *wire.Request) error {
+	switch session := ident.Session(r.Session); {
+	case !s.role.Covers(creds.Writer):
+		return fserr.New(syscall.EACCES, "a change needs the credentials of %q, and these are of %q", creds.Writer, s.role)
+	case r.GetOpenSession() != nil, session == s.proven:
+	case r.SessionKey == s.key.Session(session):
+		s.proven = session
+	default: // as far as this caller goes, there is no such session
+		return fserr.ErrSessionExpired
+	}
+	return nil
 }

@@ -17,7 +17,7 @@ func (t *Term) change(r *wire.Request, reply *wire.Reply) error {
 	switch op := r.Op.(type) {
 	case *wire.Request_OpenSession:
 		session, err := t.state.OpenSession(namespace.Owner{UID: op.OpenSession.Owner.GetUid(), GID: op.OpenSession.Owner.GetGid()})
-		reply.Session, reply.SessionTtlNanos = uint64(session), int64(t.cfg.SessionTTL)
+		reply.Session, reply.SessionKey, reply.SessionTtlNanos = uint64(session), t.key.Session(session), int64(t.cfg.SessionTTL)
 		return err
 	case *wire.Request_KeepAlive:
 		if !t.state.HasSession(session) {
@@ -50,8 +50,10 @@ func (t *Term) closeSession(id ident.Session, clean bool) {
 }
 
 func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcome, err error) {
-	if err := t.checkEtcdRoom(); err != nil && grows(r) {
-		return none, err
+	if grows(r) {
+		if err := t.checkEtcdRoom(); err != nil {
+			return none, err
+		}
 	}
 	switch op := r.Op.(type) {
 	case *wire.Request_Commit:

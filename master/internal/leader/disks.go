@@ -7,6 +7,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/master/internal/placement"
+	"github.com/flatdfs/flatdfs/master/internal/platform"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -15,6 +16,8 @@ const (
 	downAfter = 3 * time.Second
 	// musterTime is how long a new leader waits for all chunkservers before it settles for fewer copies.
 	musterTime = 2 * time.Second
+	// restartPatience is how many times longer repair waits for a server that the platform is seen to be starting.
+	restartPatience = 6
 	// blockOverhead is what a block takes on average beyond its bytes: half a page.
 	blockOverhead = 2048
 )
@@ -38,17 +41,23 @@ func (t *Term) isYoung() bool { return time.Since(t.listeningSince) < musterTime
 
 // member describes a disk for placement.
 func (t *Term) member(d namespace.Disk) placement.Member {
-	m, live := placement.Member{Disk: placement.Disk{ID: d.ID, Server: d.Address, Zone: d.Zone}}, t.disks[d.ID]
+	m, live := placement.Member{Disk: placement.Disk{ID: d.ID, Server: d.Server, Node: d.Node, Zone: d.Zone}}, t.disks[d.ID]
 	switch {
 	case live.up() && (d.Draining || live.report.Failure != ""):
 		m.Health = placement.Leaving
 	case live.up():
 		m.Health, m.CapacityBytes = placement.Healthy, live.report.CapacityBytes
 		m.FreeBytes = live.report.CapacityBytes - live.report.UsedBytes + live.report.ReclaimableBytes
-	case !d.Draining && !t.replaced[d.ID] && t.downFor(d.ID) < t.cfg.RepairAfter+downAfter:
+	case !d.Draining && !t.replaced[d.ID] && t.isAwaited(d):
 		m.Health = placement.Away
 	}
 	return m
+}
+
+// isAwaited reports whether a disk that is down may still just be restarting.
+func (t *Term) isAwaited(d namespace.Disk) bool {
+	down := t.downFor(d.ID) - downAfter
+	return down < t.cfg.RepairAfter || down/restartPatience < t.cfg.RepairAfter && t.fate(d) == platform.Restarting
 }
 
 // downFor counts only time in which the disk could have reached this leader.

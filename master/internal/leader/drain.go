@@ -22,11 +22,11 @@ func (t *Term) Drain(ctx context.Context, r *wire.DrainRequest) (*wire.DrainResp
 		}
 		var chosen []ident.Disk
 		for d := range t.state.Disks() {
-			if d.Address == r.Target || d.ID.String() == r.Target {
+			if d.Address == r.Target || d.Server == r.Target || d.ID.String() == r.Target {
 				chosen = append(chosen, d.ID)
 			}
 		}
-		err := fserr.New(syscall.ENOENT, "no chunkserver has the address, and no disk the ID, %q; see flatdfs status", r.Target)
+		err := fserr.New(syscall.ENOENT, "no chunkserver has the address or name, and no disk the ID, %q; see flatdfs status", r.Target)
 		if len(chosen) > 0 {
 			err = t.drain(chosen, r.Cancel)
 		}
@@ -49,7 +49,7 @@ func (t *Term) drain(chosen []ident.Disk, cancel bool) error {
 	}
 	for _, id := range changing {
 		d, _ := t.state.Disk(id)
-		d.Draining = !cancel
+		d.Draining, d.Retired = !cancel, false
 		t.state.PutDisk(d)
 	}
 	// Or a writer with an old grant could add to a disk that was called empty.

@@ -80,12 +80,14 @@ func (t *Term) describeGrant(session ident.Session, first ident.Block, reply *wi
 		return fserr.ErrGrantClosed
 	}
 	reply.Grant = &wire.Grant{FirstBlock: uint64(g.First), BlocksPerSet: g.PerSet}
-	for _, id := range g.Sets {
+	for i, id := range g.Sets {
 		set, ok := t.state.Set(id)
 		if !ok {
 			return fserr.ErrGrantClosed
 		}
 		reply.Sets = append(reply.Sets, t.describeSet(id))
+		run := &wire.Permit{FirstBlock: uint64(g.First) + uint64(i)*uint64(g.PerSet), Blocks: g.PerSet, Replicas: reply.Sets[i].Replicas}
+		reply.Grant.Permits = append(reply.Grant.Permits, t.key.Sign(run))
 		reply.Grant.Degraded = reply.Grant.Degraded || len(set.Disks) < t.cfg.Policy.Replicas
 		reply.Grant.Bytes += t.fullBytes(set) / 2
 	}

@@ -1,6 +1,7 @@
 package leader
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -10,6 +11,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
+	"github.com/flatdfs/flatdfs/master/internal/platform"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -22,9 +25,9 @@ const (
 
 // Heartbeat takes a chunkserver's report and returns its orders.
 func (t *Term) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire.HeartbeatResponse, error) {
-	if len(r.Disks) > maxServerDisks || r.Address == "" || max(len(r.Address), len(r.Zone)) > maxLabelLength {
+	if len(r.Disks) > maxServerDisks || r.Address == "" || max(len(r.Address), len(r.Zone), len(r.Name), len(r.Node)) > maxLabelLength {
 		return nil, status.Errorf(codes.InvalidArgument,
-			"a chunkserver needs an address, and may have %d disks and %d bytes of address and zone", maxServerDisks, maxLabelLength)
+			"a chunkserver needs an address, and may have %d disks and %d bytes each of address, name, node and zone", maxServerDisks, maxLabelLength)
 	}
 	t.mu.Lock()
 	reply := &wire.HeartbeatResponse{Cluster: uint64(t.state.Cluster()), GraceNanos: int64(t.cfg.Grace), InventoryRound: t.inventoryRound}
@@ -42,7 +45,7 @@ func (t *Term) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire.H
 		}
 		reply.More = room == 0
 	}
-	reply.Epoch, reply.Mark = uint64(t.state.Epoch()), t.state.Mark()
+	reply.Epoch, reply.Mark, reply.Key = uint64(t.state.Epoch()), t.state.Mark(), t.key[:]
 	seq := t.state.Latest()
 	t.mu.Unlock()
 	// A disk must not keep a cluster's identity, or a mark, that could still be lost.
@@ -58,7 +61,8 @@ func (t *Term) hear(r *wire.HeartbeatRequest, report *wire.DiskReport) *liveDisk
 	if !known {
 		t.noteReplaced(r)
 	}
-	d.ID, d.Address, d.Zone = id, strings.Clone(r.Address), strings.Clone(r.Zone)
+	d.ID, d.Zone, d.Device = id, t.zoneOf(r, d), strings.Clone(report.Device[:min(len(report.Device), maxLabelLength)])
+	d.Address, d.Server, d.Node = strings.Clone(r.Address), strings.Clone(serverName(r)), strings.Clone(r.Node)
 	t.state.PutDisk(d)
 	live := t.disks[id]
 	if live == nil {
@@ -67,9 +71,6 @@ func (t *Term) hear(r *wire.HeartbeatRequest, report *wire.DiskReport) *liveDisk
 	}
 	if !live.up() {
 		t.mender.retryNow()
-	}
-	if report.Failure != "" && live.report.GetFailure() == "" {
-		t.cfg.Log.Error("a disk has failed", "disk", id, "address", r.Address, "error", report.Failure)
 	}
 	for _, block := range report.Damaged {
 		if set, ok := t.state.SetOf(ident.Block(block)); ok {
@@ -81,11 +82,27 @@ func (t *Term) hear(r *wire.HeartbeatRequest, report *wire.DiskReport) *liveDisk
 	return live
 }
 
+func serverName(r *wire.HeartbeatRequest) string { return cmp.Or(r.Name, r.Address) }
+
+// zoneOf prefers what a server says to what the platform does, and that to what was known of the same node before.
+func (t *Term) zoneOf(r *wire.HeartbeatRequest, before namespace.Disk) string {
+	switch zone, known := t.cfg.Platform.Zone(r.Node); {
+	case r.Zone != "":
+		return strings.Clone(r.Zone)
+	case known:
+		return zone
+	case r.Node != "" && r.Node == before.Node && t.cfg.Platform != (platform.None{}):
+		return before.Zone
+	default:
+		return ""
+	}
+}
+
 // noteReplaced is for a server that brings a new disk. One that it had before
 // and now lacks has been swapped out, and there is no use in waiting for it.
 func (t *Term) noteReplaced(r *wire.HeartbeatRequest) {
 	for d := range t.state.Disks() {
-		if d.Address == r.Address && !slices.ContainsFunc(r.Disks, func(report *wire.DiskReport) bool { return ident.Disk(report.Disk) == d.ID }) {
+		if d.Server == serverName(r) && !slices.ContainsFunc(r.Disks, func(report *wire.DiskReport) bool { return ident.Disk(report.Disk) == d.ID }) {
 			t.replaced[d.ID] = true
 			if live := t.disks[d.ID]; live != nil {
 				live.left = true

@@ -17,6 +17,7 @@ func (t *Term) housekeep() {
 	tick := time.NewTicker(housekeepInterval)
 	defer tick.Stop()
 	var inventories followUp
+	var told news
 	for last := time.Now(); ; last = time.Now() {
 		select {
 		case <-t.ctx.Done():
@@ -31,19 +32,23 @@ func (t *Term) housekeep() {
 		} else {
 			t.expireSessions()
 			t.retireSets()
-			t.forgetDisks()
+			if !t.mustering() {
+				told.tell(t, t.followPlatform())
+				t.forgetDisks()
+			}
 			inventories.step(&t.inventoryRound)
 		}
 		t.mu.Unlock()
 		signal(t.kick)
+		told.warnOfExpiry(t)
 	}
 }
 
-// forgetDisks drops those that have been down for long and that no block needs.
+// forgetDisks drops those that are not expected back and that no block needs.
 func (t *Term) forgetDisks() {
 	var needed map[ident.Disk]int64
 	for d := range t.state.Disks() {
-		if t.disks[d.ID].up() || !t.replaced[d.ID] && t.downFor(d.ID) < t.cfg.RepairAfter+downAfter {
+		if t.disks[d.ID].up() || !t.replaced[d.ID] && !d.Retired && t.isAwaited(d) {
 			continue
 		}
 		if needed == nil {

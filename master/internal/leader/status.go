@@ -42,7 +42,10 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 		}
 	}
 	for d := range t.state.Disks() {
-		disk := &wire.DiskStatus{Report: &wire.DiskReport{Disk: uint64(d.ID)}, Address: d.Address, Zone: d.Zone, Draining: d.Draining, NeededBlocks: needed[d.ID]}
+		disk := &wire.DiskStatus{
+			Report: &wire.DiskReport{Disk: uint64(d.ID), Device: d.Device}, Address: d.Address, Name: d.Server, Node: d.Node, Zone: d.Zone,
+			Draining: d.Draining, NeededBlocks: needed[d.ID],
+		}
 		if live := t.disks[d.ID]; live != nil {
 			disk.Report, disk.Up = live.report, live.up()
 		}
@@ -50,8 +53,12 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 	}
 	seq := t.state.Latest()
 	t.mu.Unlock()
+	if t.cfg.Credentials != nil {
+		at, soon := t.cfg.Credentials.Expiry()
+		r.CredentialsExpire, r.CredentialsExpireSoon = at.Unix(), soon
+	}
 	slices.SortFunc(r.Disks, func(a, b *wire.DiskStatus) int {
-		return cmp.Or(cmp.Compare(a.Address, b.Address), cmp.Compare(a.Report.Disk, b.Report.Disk))
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Report.Device, b.Report.Device), cmp.Compare(a.Report.Disk, b.Report.Disk))
 	})
 	return r, t.settle(ctx, seq)
 }

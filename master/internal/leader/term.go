@@ -16,12 +16,15 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/flatdfs/flatdfs/internal/batch"
+	"github.com/flatdfs/flatdfs/internal/creds"
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/master/internal/etcdconn"
 	"github.com/flatdfs/flatdfs/master/internal/journal"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/master/internal/placement"
+	"github.com/flatdfs/flatdfs/master/internal/platform"
 )
 
 // callBudget bounds the memory of the calls in progress.
@@ -41,6 +44,8 @@ type Config struct {
 	RepairAfter time.Duration
 	RepairRate  int64
 	EtcdSpace   func() etcdconn.Space
+	Credentials *creds.Credentials
+	Platform    platform.Platform
 	Log         *slog.Logger
 }
 
@@ -53,6 +58,7 @@ type Term struct {
 	cfg     Config
 	lease   Lease
 	journal *journal.Writer
+	key     permit.Key
 	servers rpc.Chunkservers
 	backups atomic.Int32 // under way
 	budget  *batch.Budget
@@ -65,7 +71,7 @@ type Term struct {
 	mu       sync.RWMutex // guards the fields below; never held across I/O
 	state    *namespace.State
 	disks    map[ident.Disk]*liveDisk
-	replaced map[ident.Disk]bool // by a new disk in the same server
+	replaced map[ident.Disk]bool // by a new disk in the same server, or its volume is gone
 	// listeningSince is when chunkservers could last begin to report here.
 	listeningSince time.Time
 	mender         mender
@@ -98,6 +104,8 @@ func New(ctx context.Context, cfg Config, state *namespace.State, writer *journa
 	t.ctx, t.end = context.WithCancel(ctx)
 	t.durable.Store(uint64(state.Latest()))
 	state.BeginEra(now(), ident.Cluster(rand.Uint64()|1))
+	state.EnsureKey(permit.NewKey())
+	t.key, t.servers.Dialer.Credentials = state.Key(), cfg.Credentials
 	for set := range state.Sets() {
 		if !set.Sealed {
 			t.offers[set.Disks[0]] = max(t.offers[set.Disks[0]], set.ID)
@@ -110,6 +118,7 @@ func New(ctx context.Context, cfg Config, state *namespace.State, writer *journa
 
 // Run serves the term until its context ends or the journal refuses a write.
 func (t *Term) Run() error {
+	t.cfg.Platform.Announce(notice("LeaderElected", "the master at %s leads", t.cfg.Address))
 	var g errgroup.Group
 	g.Go(func() error { t.housekeep(); return nil })
 	g.Go(func() error { t.reapLoop(); return nil })
@@ -133,4 +142,10 @@ func signal(wake chan struct{}) {
 	case wake <- struct{}{}:
 	default:
 	}
+}
+
+// Ping returns once the term's lock was free, which it soon is unless the master hangs.
+func (t *Term) Ping() {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/permit"
 )
 
 // Block IDs, sessions, versions and epochs are drawn from one counter. Each
@@ -35,10 +36,21 @@ type meta struct {
 	NextSet ident.Set
 	// Amnesty is the number below which every block counts as accounted for, on a user's word.
 	Amnesty uint64
+	Key     permit.Key
 }
 
 // Epoch returns the epoch of the present era.
 func (s *State) Epoch() ident.Epoch { return s.meta.Epoch }
+
+// Key returns the cluster's secret.
+func (s *State) Key() permit.Key { return s.meta.Key }
+
+// EnsureKey makes fresh the cluster's secret, unless it has one.
+func (s *State) EnsureKey(fresh permit.Key) {
+	if s.meta.Key == (permit.Key{}) {
+		s.meta.Key, s.pending.counterMoved = fresh, true
+	}
+}
 
 // Mark returns how far the history has come, for disks to remember.
 func (s *State) Mark() uint64 { return s.meta.Next - 1 }

@@ -16,6 +16,10 @@ type Disk struct {
 	Address  string
 	Zone     string
 	Draining bool
+	Retired  bool   // it drains because the platform is removing its server, not on a user's word
+	Server   string // the name of its chunkserver, or else the address
+	Node     string
+	Device   string
 }
 
 // ReplicaSet names the disks that hold the copies of its blocks. Its Disks are

@@ -11,6 +11,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // minFreeBytes is the room below which a disk is not offered: one large block, and some.
@@ -20,6 +21,7 @@ const minFreeBytes = 2 << 20
 type Disk struct {
 	ID        ident.Disk
 	Server    string
+	Node      string // empty if it is not known
 	Zone      string
 	FreeBytes int64
 }
@@ -88,7 +90,7 @@ func (p Plan) Heads(n int) (heads []Disk) {
 	return heads
 }
 
-// Members chooses a set for a head: on different servers, and in different zones as far as there are any.
+// Members chooses a set for a head: on different servers, and on different nodes and in different zones as far as there are any.
 func (p Plan) Members(head Disk) []ident.Disk {
 	chosen := []Disk{head}
 	candidates := p.shuffled(slices.Clone(p.disks))
@@ -108,17 +110,28 @@ func (p Plan) Members(head Disk) []ident.Disk {
 	return ids
 }
 
-// sharing counts the members in d's zone. It is not ok if one is on d's server.
-func sharing(members []Disk, d Disk) (zone int, ok bool) {
+// sameNode outweighs any number of members in the same zone.
+const sameNode = 2 * wire.MaxReplicas
+
+// sharing scores how much the members would fail together with d. It is not ok if one is on d's server.
+func sharing(members []Disk, d Disk) (score int, ok bool) {
 	for _, m := range members {
 		if m.Server == d.Server {
 			return 0, false
 		}
-		if m.Zone == d.Zone {
-			zone++
-		}
+		score += closeness(m, d)
 	}
-	return zone, true
+	return score, true
+}
+
+func closeness(a, b Disk) (score int) {
+	if a.Node != "" && a.Node == b.Node {
+		score += sameNode
+	}
+	if a.Zone == b.Zone {
+		score++
+	}
+	return score
 }
 
 // Allows reports whether an existing set is still good for new blocks.

@@ -42,7 +42,7 @@ func TestCopiesAreOnDifferentServersAndSpreadOverZones(t *testing.T) {
 }
 
 func TestAFullServerIsNoReasonForFewerCopies(t *testing.T) {
-	up := []Disk{{1, "a", "", 1 << 30}, {2, "b", "", 1 << 30}, {3, "c", "", 1 << 10}}
+	up := []Disk{{1, "a", "", "", 1 << 30}, {2, "b", "", "", 1 << 30}, {3, "c", "", "", 1 << 10}}
 	if _, err := (Policy{3, 2}).Plan(up, rand.New(rand.NewPCG(1, 1))); !errors.Is(err, syscall.ENOSPC) {
 		t.Errorf("got %v", err)
 	}

@@ -193,7 +193,7 @@ func plain(members []*load) []Disk {
 	return disks
 }
 
-// target returns the emptiest disk with room that can join the members, in another zone if there is one.
+// target returns the emptiest disk with room that can join the members, as far from them as there is one.
 func (pl *planner) target(set Set, members []*load) (best *load) {
 	others, bestShared := plain(members), math.MaxInt
 	for _, d := range pl.healthy {
@@ -208,31 +208,32 @@ func (pl *planner) target(set Set, members []*load) (best *load) {
 	return best
 }
 
-// leastUseful prefers a member that is down, then one that shares a zone, then the fullest.
+// leastUseful prefers a member that is down, then one that shares a node or a zone, then the fullest.
 func (pl *planner) leastUseful(members []*load) (worst int) {
-	inZone := func(d *load) (n int) {
+	crowding := func(d *load) (score int) {
 		for _, m := range members {
-			if m.Zone == d.Zone {
-				n++
+			if m != d {
+				score += closeness(m.Disk, d.Disk)
 			}
 		}
-		return n
+		return score
 	}
 	for i, d := range members {
-		if w := members[worst]; cmp.Or(cmp.Compare(w.Health, d.Health), cmp.Compare(inZone(d), inZone(w)), cmp.Compare(d.share(0), w.share(0))) > 0 {
+		if w := members[worst]; cmp.Or(cmp.Compare(w.Health, d.Health), cmp.Compare(crowding(d), crowding(w)), cmp.Compare(d.share(0), w.share(0))) > 0 {
 			worst = i
 		}
 	}
 	return worst
 }
 
-// balance moves sets into another zone where that spreads them wider, and from
+// balance moves sets to another node or zone where that spreads them wider, and from
 // fuller disks to emptier ones. No move overshoots, so none is ever undone.
 func (pl *planner) balance(sets []Set, limit int) (moves []Move) {
 	var mean, least float64 = 0, math.Inf(1)
-	zones := map[string]bool{}
+	zones, nodes := map[string]bool{}, map[string]bool{}
 	for _, d := range pl.healthy {
-		mean, least, zones[d.Zone] = mean+d.share(0)/float64(len(pl.healthy)), min(least, d.share(0)), true
+		mean, least = mean+d.share(0)/float64(len(pl.healthy)), min(least, d.share(0))
+		zones[d.Zone], nodes[d.Node] = true, true
 	}
 	threshold := max(mean*balanceOfMean, balanceOfSize)
 	for _, set := range sets {
@@ -243,7 +244,8 @@ func (pl *planner) balance(sets []Set, limit int) (moves []Move) {
 		i := pl.leastUseful(members)
 		from, others := members[i], slices.Delete(slices.Clone(members), i, i+1)
 		before, _ := sharing(plain(others), from.Disk)
-		if from.share(0)-least <= threshold && (before == 0 || len(zones) == 1) {
+		crowded := before >= sameNode && len(nodes) > 1 || before > 0 && len(zones) > 1
+		if from.share(0)-least <= threshold && !crowded {
 			continue
 		}
 		to := pl.target(set, others)

@@ -15,7 +15,7 @@ const gib = 1 << 30
 
 func members(healths ...Health) (disks []Member) {
 	for i, h := range healths {
-		disks = append(disks, Member{Disk{ident.Disk(i), fmt.Sprint("server", i), "", 100 * gib}, 100 * gib, h})
+		disks = append(disks, Member{Disk{ident.Disk(i), fmt.Sprint("server", i), "", "", 100 * gib}, 100 * gib, h})
 	}
 	return disks
 }
@@ -117,7 +117,7 @@ func TestADrainNeedsRoomForAll(t *testing.T) {
 func TestADiskWithHalfTheRoomGetsFewerBlocks(t *testing.T) {
 	r, heads := rand.New(rand.NewPCG(1, 1)), map[ident.Disk]int{}
 	for range 1000 {
-		plan, _ := Policy{1, 1}.Plan([]Disk{{1, "a", "", 10 * gib}, {2, "b", "", 9 * gib}, {3, "c", "", 4 * gib}}, r)
+		plan, _ := Policy{1, 1}.Plan([]Disk{{1, "a", "", "", 10 * gib}, {2, "b", "", "", 9 * gib}, {3, "c", "", "", 4 * gib}}, r)
 		for _, d := range plan.Heads(16) {
 			heads[d.ID]++
 		}

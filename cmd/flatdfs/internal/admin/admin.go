@@ -2,12 +2,11 @@
 package admin
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"net/http/pprof"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -15,40 +14,56 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
 
-// Config says what to serve.
-type Config struct {
-	Ready    func() bool
-	Profiles bool
+// Probes tell how a server is doing. Either may be nil.
+type Probes struct {
+	// Ping returns unless the server hangs. Since that gets it restarted, it must depend on no other server.
+	Ping  func()
+	Ready func() bool
 }
 
-// Serve answers on the listener until ctx ends.
-func Serve(ctx context.Context, listener net.Listener, cfg Config) error {
+// Endpoints call a server alive and not ready until it has started.
+type Endpoints struct {
+	mux    *http.ServeMux
+	probes atomic.Pointer[Probes]
+}
+
+// New returns the endpoints, with Go's profiles if asked.
+func New(profiles bool) *Endpoints {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 
-	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, _ *http.Request) {
+	e := &Endpoints{mux: http.NewServeMux()}
+	e.mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	e.mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, _ *http.Request) {
 		fmt.Fprintln(w, "FlatDFS answers /healthz, /readyz and /metrics here.")
 	})
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
-	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if !cfg.Ready() {
+	e.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
+		if p := e.probes.Load(); p != nil && p.Ping != nil {
+			p.Ping()
+		}
+		fmt.Fprintln(w, "ok")
+	})
+	e.mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if p := e.probes.Load(); p == nil || p.Ready != nil && !p.Ready() {
 			http.Error(w, "not ready", http.StatusServiceUnavailable)
 			return
 		}
 		fmt.Fprintln(w, "ok")
 	})
-	if cfg.Profiles {
-		mux.HandleFunc("GET /debug/pprof/", pprof.Index)
-		mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
-		mux.HandleFunc("GET /debug/pprof/trace", pprof.Trace)
+	if profiles {
+		e.mux.HandleFunc("GET /debug/pprof/", pprof.Index)
+		e.mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
+		e.mux.HandleFunc("GET /debug/pprof/trace", pprof.Trace)
 	}
+	return e
+}
 
-	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
-	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
-	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-		return err
-	}
-	return nil
+// Started has the endpoints ask the server from now on.
+func (e *Endpoints) Started(p Probes) { e.probes.Store(&p) }
+
+// Serve answers on the listener in the background, until stop is called.
+func (e *Endpoints) Serve(listener net.Listener) (stop func()) {
+	server := &http.Server{Handler: e.mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
+	go func() { _ = server.Serve(listener) }() // if it fails, so do the probes
+	return func() { _ = server.Close() }
 }

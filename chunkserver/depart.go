@@ -1,0 +1,47 @@
+package chunkserver
+
+import (
+	"context"
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// departPatience outlasts a failover. After it, a server that has heard from no master stops.
+const departPatience = 10 * time.Second
+
+// linger calls stop once the master can spare this server, or has not answered for long.
+func (s *Server) linger(ctx context.Context, stop func()) {
+	defer stop()
+	reason := ""
+	for until := time.Now().Add(departPatience); s.ready.Load() && ctx.Err() == nil && time.Now().Before(until); {
+		if reply, err := s.askToDepart(ctx, stop); err == nil && reply.StayBecause != "" {
+			if until = time.Now().Add(time.Duration(reply.PatienceNanos)); reply.StayBecause != reason {
+				reason = reply.StayBecause
+				s.cfg.Log.Info("chunkserver goes on serving before it stops", "because", reason)
+			}
+		}
+		_ = retry.Sleep(ctx, heartbeatInterval)
+	}
+}
+
+// askToDepart excludes heartbeats: one that followed the master's consent would have it count on this server again.
+func (s *Server) askToDepart(ctx context.Context, stop func()) (*wire.DepartResponse, error) {
+	s.reporting.Lock()
+	defer s.reporting.Unlock()
+	ctx, cancel := context.WithTimeout(ctx, heartbeatTimeout)
+	defer cancel()
+	request := new(wire.DepartRequest)
+	for id := range s.disks {
+		request.Disks = append(request.Disks, uint64(id))
+	}
+	s.orders.mu.Lock()
+	leader := s.orders.leader
+	s.orders.mu.Unlock()
+	reply, err := leader.Depart(ctx, request)
+	if err == nil && reply.StayBecause == "" {
+		stop()
+	}
+	return reply, err
+}

@@ -1,0 +1,83 @@
+// Package kube is the little of Kubernetes's API that FlatDFS uses, and the
+// labels by which it finds what the chart has made.
+//
+// It knows only the core and apps groups. A full clientset would double the
+// size of the binary, and slow the start of every command.
+package kube
+
+import (
+	"errors"
+	"fmt"
+
+	appsv1 "k8s.io/api/apps/v1"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/labels"
+	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/apimachinery/pkg/runtime/schema"
+	"k8s.io/apimachinery/pkg/runtime/serializer"
+	"k8s.io/client-go/rest"
+	"k8s.io/client-go/tools/clientcmd"
+)
+
+// Labels and annotations that the chart sets.
+const (
+	ComponentLabel = "app.kubernetes.io/component"
+	// VolumeSizeAnnotation, on a StatefulSet, is the size that its claims should have. Its templates cannot change.
+	VolumeSizeAnnotation = "flatdfs/volume-size"
+	// SecretAnnotation followed by a role, on the masters' Service, names the Secret with that role's credentials.
+	SecretAnnotation = "flatdfs/secret-"
+)
+
+// Selector matches the objects of a Helm release, or only those of one component.
+func Selector(release, component string) string {
+	set := labels.Set{"app.kubernetes.io/name": "flatdfs", "app.kubernetes.io/instance": release}
+	if component != "" {
+		set[ComponentLabel] = component
+	}
+	return set.String()
+}
+
+// API is a connection to the API server, for one namespace.
+type API struct {
+	Config     *rest.Config
+	Scheme     *runtime.Scheme
+	Core, Apps *rest.RESTClient
+	Namespace  string
+}
+
+// Connect finds the API server as kubectl does: by $KUBECONFIG, ~/.kube/config or the pod's service account.
+// An empty context or namespace is the default one. It does no network I/O.
+func Connect(context, namespace string) (*API, error) {
+	loader := clientcmd.NewNonInteractiveDeferredLoadingClientConfig(clientcmd.NewDefaultClientConfigLoadingRules(), &clientcmd.ConfigOverrides{CurrentContext: context})
+	cfg, err := loader.ClientConfig()
+	if clientcmd.IsEmptyConfig(err) {
+		return nil, errors.New("no Kubernetes cluster is configured; set KUBECONFIG, or check that this works: kubectl get pods")
+	}
+	if err == nil && namespace == "" {
+		namespace, _, err = loader.Namespace()
+	}
+	if err != nil {
+		return nil, fmt.Errorf("kubeconfig: %w", err)
+	}
+	cfg.UserAgent, cfg.QPS, cfg.Burst = "flatdfs", 50, 100
+	api := &API{Config: cfg, Scheme: runtime.NewScheme(), Namespace: namespace}
+	if err := new(runtime.NewSchemeBuilder(corev1.AddToScheme, appsv1.AddToScheme)).AddToScheme(api.Scheme); err != nil {
+		return nil, err
+	}
+	if api.Core, err = api.group("/api", corev1.SchemeGroupVersion); err != nil {
+		return nil, err
+	}
+	api.Apps, err = api.group("/apis", appsv1.SchemeGroupVersion)
+	return api, err
+}
+
+func (a *API) group(path string, version schema.GroupVersion) (*rest.RESTClient, error) {
+	cfg := rest.CopyConfig(a.Config)
+	cfg.APIPath, cfg.GroupVersion, cfg.NegotiatedSerializer = path, &version, serializer.NewCodecFactory(a.Scheme).WithoutConversion()
+	return rest.RESTClientFor(cfg)
+}
+
+// Do starts a request for a resource of the core group.
+func (a *API) Do(verb, resource string) *rest.Request {
+	return a.Core.Verb(verb).Namespace(a.Namespace).Resource(resource)
+}

@@ -1,0 +1,53 @@
+package kube
+
+import (
+	"context"
+	"fmt"
+	"io/fs"
+	"net/http"
+
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/flatdfs/flatdfs/internal/creds"
+)
+
+// Secrets is a creds.Store in which each name, after a prefix, is a TLS Secret.
+type Secrets struct {
+	API    *API
+	Prefix string
+}
+
+func (s Secrets) get(ctx context.Context, name string) (*corev1.Secret, error) {
+	secret := new(corev1.Secret)
+	err := s.API.Do(http.MethodGet, "secrets").Name(s.Prefix + name).Do(ctx).Into(secret)
+	if apierrors.IsNotFound(err) {
+		err = fmt.Errorf("the Secret %s/%s: %w", s.API.Namespace, s.Prefix+name, fs.ErrNotExist)
+	}
+	return secret, err
+}
+
+// Get returns the credentials in a Secret.
+func (s Secrets) Get(ctx context.Context, name string) (creds.PEM, error) {
+	secret, err := s.get(ctx, name)
+	return creds.Named(secret.Data), err
+}
+
+// Create makes a Secret that no Helm release owns, so that it outlives an uninstall as the claims do.
+func (s Secrets) Create(ctx context.Context, name string, files creds.PEM) error {
+	return s.API.Do(http.MethodPost, "secrets").Body(&corev1.Secret{
+		ObjectMeta: metav1.ObjectMeta{Name: s.Prefix + name, Labels: map[string]string{"app.kubernetes.io/name": "flatdfs", ComponentLabel: "credentials"}},
+		Type:       corev1.SecretTypeTLS, Data: files.ByName(),
+	}).Do(ctx).Error()
+}
+
+// Replace keeps whatever labels and annotations others have put on the Secret.
+func (s Secrets) Replace(ctx context.Context, name string, files creds.PEM) error {
+	secret, err := s.get(ctx, name)
+	if err != nil {
+		return err
+	}
+	secret.Data = files.ByName()
+	return s.API.Do(http.MethodPut, "secrets").Name(secret.Name).Body(secret).Do(ctx).Error()
+}

@@ -1,0 +1,116 @@
+package rpc
+
+import (
+	"context"
+	"net"
+	"path"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/peer"
+	"google.golang.org/grpc/status"
+
+	"github.com/flatdfs/flatdfs/internal/creds"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// leastRole says who may make each call. Nobody may make one that is missing.
+var leastRole = map[string]creds.Role{
+	wire.Master_Leader_FullMethodName:    creds.Reader,
+	wire.Master_Calls_FullMethodName:     creds.Reader, // the master asks for more before a change
+	wire.Master_Status_FullMethodName:    creds.Reader,
+	wire.Master_Drain_FullMethodName:     creds.Admin,
+	wire.Master_Fsck_FullMethodName:      creds.Admin,
+	wire.Master_Backup_FullMethodName:    creds.Admin,
+	wire.Master_Heartbeat_FullMethodName: creds.Node,
+	wire.Master_Inventory_FullMethodName: creds.Node,
+	wire.Master_Depart_FullMethodName:    creds.Node,
+
+	wire.Blocks_Read_FullMethodName:    creds.Reader,
+	wire.Blocks_Write_FullMethodName:   creds.Writer,
+	wire.Blocks_Forward_FullMethodName: creds.Node,
+	wire.Blocks_Copy_FullMethodName:    creds.Node,
+	wire.Blocks_Drop_FullMethodName:    creds.Node,
+	wire.Blocks_Check_FullMethodName:   creds.Node,
+	wire.Blocks_Audit_FullMethodName:   creds.Node,
+}
+
+// CallerRole returns the role of whoever made a call. A server without credentials trusts everybody.
+func CallerRole(ctx context.Context) creds.Role {
+	caller, ok := peer.FromContext(ctx)
+	if !ok {
+		return ""
+	}
+	if caller.AuthInfo.AuthType() == "insecure" {
+		return creds.Node
+	}
+	return creds.RoleOf(caller.AuthInfo.(credentials.TLSInfo).State.PeerCertificates[0])
+}
+
+func authorize(ctx context.Context, method string) error {
+	if role, least := CallerRole(ctx), leastRole[method]; !role.Covers(least) {
+		return status.Errorf(codes.PermissionDenied, "%s needs the credentials of %q, and these are of %q", path.Base(method), least, role)
+	}
+	return nil
+}
+
+func authorizeUnary(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+	if err := authorize(ctx, info.FullMethod); err != nil {
+		return nil, err
+	}
+	return handle(ctx, request)
+}
+
+func authorizeStream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+	if err := authorize(stream.Context(), info.FullMethod); err != nil {
+		return err
+	}
+	return handle(service, stream)
+}
+
+// Admit has a server accept connections from a role and those above it, or with nil credentials from anybody.
+func Admit(c *creds.Credentials, least creds.Role) grpc.ServerOption {
+	if c == nil {
+		return grpc.Creds(insecure.NewCredentials())
+	}
+	return grpc.Creds(doorkeeper{credentials.NewTLS(c.Server(least)), c})
+}
+
+// doorkeeper also ends a connection whose certificate expires, or whose authority is withdrawn. Streams last for months.
+type doorkeeper struct {
+	credentials.TransportCredentials
+	own *creds.Credentials
+}
+
+func (d doorkeeper) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	conn, info, err := d.TransportCredentials.ServerHandshake(raw)
+	if err != nil {
+		return nil, nil, err
+	}
+	closed, trusted := make(chan struct{}), d.own.Recheck(info.(credentials.TLSInfo).State.PeerCertificates)
+	go func() {
+		for tick := time.Tick(2 * creds.RereadInterval); trusted(); {
+			select {
+			case <-closed:
+				return
+			case <-tick:
+			}
+		}
+		_ = raw.Close()
+	}()
+	return watchedConn{conn, sync.OnceFunc(func() { close(closed) })}, info, nil
+}
+
+type watchedConn struct {
+	net.Conn
+	closing func()
+}
+
+func (c watchedConn) Close() error {
+	c.closing()
+	return c.Conn.Close()
+}

@@ -1,0 +1,100 @@
+package leader
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
+	"github.com/flatdfs/flatdfs/master/internal/placement"
+	"github.com/flatdfs/flatdfs/master/internal/platform"
+)
+
+// news remembers what operators were last told, so that they hear of each change once.
+type news struct {
+	disks      map[ident.Disk]string
+	refusal    string
+	copying    bool
+	copied     int64 // at the last look
+	copiedFrom int64 // when this bout of copying began
+	lost       bool
+	warnedAt   time.Time // of credentials
+}
+
+// announce tells the log and the platform.
+func (t *Term) announce(e platform.Event) {
+	level := slog.LevelInfo
+	if e.Warning {
+		level = slog.LevelWarn
+	}
+	t.cfg.Log.Log(context.Background(), level, e.Message, "event", e.Reason)
+	t.cfg.Platform.Announce(e)
+}
+
+func notice(reason, format string, args ...any) platform.Event {
+	return platform.Event{Reason: reason, Message: fmt.Sprintf(format, args...)}
+}
+
+func warning(reason, format string, args ...any) platform.Event {
+	return platform.Event{Reason: reason, Message: fmt.Sprintf(format, args...), Warning: true}
+}
+
+func (t *Term) diskNews(d namespace.Disk) (none platform.Event) {
+	switch live := t.disks[d.ID]; {
+	case live.up() && live.failed():
+		return warning("DiskFailed", "disk %v of %s has failed, and its blocks are copied elsewhere: %s", d.ID, d.Server, live.report.Failure)
+	case d.Draining:
+		return notice("DiskDraining", "disk %v of %s is being emptied", d.ID, d.Server)
+	case t.member(d).Health == placement.Gone:
+		return warning("DiskLost", "disk %v of %s is given up, and its blocks are copied elsewhere", d.ID, d.Server)
+	default:
+		return none
+	}
+}
+
+// tell announces what has changed since the last call. refusal is why servers that are being removed cannot be emptied.
+func (n *news) tell(t *Term, refusal error) {
+	told := map[ident.Disk]string{}
+	for d := range t.state.Disks() {
+		if e := t.diskNews(d); e.Reason != "" {
+			if told[d.ID] = e.Reason; n.disks[d.ID] != e.Reason {
+				t.announce(e)
+			}
+		}
+	}
+	n.disks = told
+
+	if refusal != nil && refusal.Error() != n.refusal {
+		t.announce(warning("ScaleDownBlocked", "the chunkservers that are being removed go on serving: %v", refusal))
+	}
+	if n.refusal = ""; refusal != nil {
+		n.refusal = refusal.Error()
+	}
+
+	m := &t.mender
+	switch moved := m.copied != n.copied; {
+	case moved && !n.copying:
+		t.announce(notice("RepairStarted", "blocks are being copied, to make up missing copies or to empty or even out disks"))
+		n.copying, n.copiedFrom = true, n.copied
+	case !moved && n.copying && m.pending == 0:
+		t.announce(notice("RepairFinished", "%d blocks were copied", m.copied-n.copiedFrom))
+		n.copying = false
+	}
+	if len(m.lost) > 0 && !n.lost {
+		t.announce(warning("BlocksLost", "no disk that is up has a good copy of some blocks; to name the files, run: flatdfs fsck"))
+	}
+	n.copied, n.lost = m.copied, len(m.lost) > 0
+}
+
+// warnOfExpiry is for the platform alone. Every server has that warning in its own log.
+func (n *news) warnOfExpiry(t *Term) {
+	if t.cfg.Credentials == nil || time.Since(n.warnedAt) < time.Hour {
+		return
+	}
+	if at, soon := t.cfg.Credentials.Expiry(); soon {
+		n.warnedAt = time.Now()
+		t.cfg.Platform.Announce(warning("CredentialsExpiring", "the servers' credentials expire at %s, and nothing connects after that; renew them", at.Format(time.RFC3339)))
+	}
+}
