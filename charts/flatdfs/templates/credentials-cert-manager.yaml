@@ -1,0 +1,51 @@
+{{- if eq .Values.tls.source "cert-manager" }}
+{{- $name := include "flatdfs.name" . }}
+{{- $issuer := .Values.tls.certManager.issuerRef }}
+{{- if not $issuer }}
+{{- $issuer = dict "kind" "Issuer" "name" (print $name "-authority") }}
+apiVersion: cert-manager.io/v1
+kind: Issuer
+metadata:
+  {{- include "flatdfs.metadata" (list . "self-signed" "credentials") | nindent 2 }}
+spec:
+  selfSigned: {}
+---
+apiVersion: cert-manager.io/v1
+kind: Certificate
+metadata:
+  {{- include "flatdfs.metadata" (list . "authority" "credentials") | nindent 2 }}
+spec:
+  isCA: true
+  commonName: FlatDFS authority
+  secretName: {{ $name }}-authority
+  duration: 262800h # 30 years
+  # With a new key, the holders of old and of new certificates would refuse each other.
+  privateKey: {algorithm: ECDSA, size: 256, rotationPolicy: Never}
+  issuerRef: {kind: Issuer, name: {{ $name }}-self-signed}
+---
+apiVersion: cert-manager.io/v1
+kind: Issuer
+metadata:
+  {{- include "flatdfs.metadata" (list . "authority" "credentials") | nindent 2 }}
+spec:
+  ca: {secretName: {{ $name }}-authority}
+{{- end }}
+{{- range list "node" "admin" "writer" "reader" }}
+---
+apiVersion: cert-manager.io/v1
+kind: Certificate
+metadata:
+  {{- include "flatdfs.metadata" (list $ . "credentials") | nindent 2 }}
+spec:
+  commonName: {{ . }}
+  secretName: {{ include "flatdfs.secret" (list $ .) | quote }}
+  {{- if eq . "node" }}
+  dnsNames: [flatdfs]
+  usages: [digital signature, client auth, server auth]
+  {{- else }}
+  usages: [digital signature, client auth]
+  {{- end }}
+  privateKey: {algorithm: ECDSA, size: 256}
+  issuerRef: {{ toJson $issuer }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,127 @@
+image:
+  # No image is published yet. Build one from the Dockerfile, and name it here.
+  repository: flatdfs
+  # The default is the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of Secrets.
+  pullSecrets: []
+
+# How many copies each block gets, each on another chunkserver.
+copies: 3
+# The fewest copies that a write settles for while chunkservers are down. 0 is a majority.
+minCopies: 0
+
+# For all claims. The default is the cluster's.
+storageClass: ""
+
+chunkserver:
+  # Change it at any time. The pods that go hand their blocks over before they stop; their claims stay.
+  replicas: 3
+  disks:
+    # Claims for each chunkserver. It cannot change later, and neither can mode or storageClass.
+    count: 1
+    # Raise it to enlarge the claims, if the StorageClass allows that.
+    size: 100Gi
+    # "block" uses raw devices. "file" keeps a sparse file on each volume, for a StorageClass without block mode.
+    mode: block
+    storageClass: ""
+    # A raw device belongs to root on most nodes, so an init container runs as root for a moment, with only
+    # CAP_MKNOD and CAP_CHOWN. Without it the chart meets the "restricted" Pod Security level, and the
+    # device must be open to the pod's user or to one of these groups. 6 is "disk".
+    shareAsRoot: true
+    groups: [6]
+    # A StatefulSet keeps the size that it was made with. Helm looks that up. With "helm template" or
+    # Argo CD, which cannot, set this to the first size before you raise it.
+    firstSize: ""
+  # The longest that a pod may take to hand its blocks over. Any other stop takes seconds.
+  terminationGracePeriodSeconds: 86400
+  # Go's memory limit is 90 % of the limit here, or else of the request.
+  resources:
+    requests: {cpu: 250m, memory: 1Gi}
+    limits: {memory: 1Gi}
+  # Whether each pod is "required" or only "preferred" to have a node of its own. Zones are always preferred.
+  spread: preferred
+  nodeSelector: {}
+  tolerations: []
+  # Further flags, such as --scrub-rate=16MiB.
+  extraArgs: []
+
+master:
+  # One leads, and the others stand by.
+  replicas: 2
+  # How long a chunkserver may be down before its blocks are copied elsewhere. There is no
+  # wait once its volume is gone, and six times as long while its pod is starting.
+  repairAfter: 5m
+  # Each master holds all names in memory.
+  resources:
+    requests: {cpu: 250m, memory: 2Gi}
+    limits: {memory: 2Gi}
+  spread: preferred
+  nodeSelector: {}
+  tolerations: []
+  extraArgs: []
+
+etcd:
+  # 1, 3, 5 or 7. It cannot change later, and neither can storageClass.
+  replicas: 3
+  # The database may take 40 % of it, up to 8 GiB.
+  size: 20Gi
+  firstSize: ""
+  storageClass: ""
+  resources:
+    requests: {cpu: 250m, memory: 1Gi}
+    limits: {memory: 1Gi}
+  spread: required
+  nodeSelector: {}
+  tolerations: []
+  extraArgs: []
+  external:
+    # Use this etcd in place of the built-in one, as https://host:port. It must serve nothing else.
+    endpoints: []
+    # A Secret with ca.crt, tls.crt and tls.key for it. The default is the node credentials.
+    secretName: ""
+
+tls:
+  # "generate": a Job makes the Secrets that are missing and renews those near their end. They outlive an uninstall.
+  # "existing": you bring the Secrets.
+  # "cert-manager": cert-manager makes them.
+  source: generate
+  # The Secret of each role, with ca.crt, tls.crt and tls.key. The default is <name>-<role>. Not for "generate".
+  secrets: {node: "", admin: "", writer: "", reader: ""}
+  certManager:
+    # The default is an authority for this release alone. Whoever can get a certificate with
+    # the common name "node" from another issuer has full access.
+    issuerRef: {}
+
+# Lets the masters read the zone label of each chunkserver's node. That takes a ClusterRole.
+readZones: true
+
+# Has evictions wait while they would make data unavailable.
+disruptionBudgets: true
+
+networkPolicy:
+  enabled: true
+  # Who may reach masters and chunkservers beside the pods of this namespace, as NetworkPolicy peers.
+  clients: []
+
+# Has the Prometheus Operator scrape every server.
+serviceMonitor:
+  enabled: false
+  labels: {}
+  interval: 30s
+
+# Saves the names of all files on a schedule. A backup holds no file contents.
+backup:
+  enabled: false
+  schedule: "0 * * * *"
+  keep: 48
+  # A claim of yours, best on other storage than etcd's.
+  existingClaim: ""
+
+# For every server's pod.
+podLabels: {}
+podAnnotations: {}
+priorityClassName: ""
+# The user and group of every pod. null leaves the choice to the cluster.
+runAsUser: 65532
