@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"os"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -40,7 +39,7 @@ type Config struct {
 	Devices []string
 	// CreateSize, if positive, creates a missing device as a sparse file of that many bytes.
 	CreateSize int64
-	// Grow also enlarges a regular file that is smaller than CreateSize.
+	// Grow also enlarges a regular file that is smaller than CreateSize, up to 90 % of its file system.
 	Grow bool
 	// Advertise is the address at which others reach this server. The default is the listener's.
 	Advertise string
@@ -127,12 +126,6 @@ func (s *Server) open(path string) error {
 	if err != nil {
 		return err
 	}
-	// Only now is the file known to be ours. The disk notices, as it does when a volume grows.
-	if info, err := os.Stat(path); s.cfg.Grow && err == nil && info.Mode().IsRegular() && info.Size() < s.cfg.CreateSize {
-		if err := growFile(path, s.cfg.CreateSize); err != nil {
-			return errors.Join(err, d.Close())
-		}
-	}
 	id := ident.Disk(d.ID())
 	if twin := s.disks[id]; twin != nil {
 		return errors.Join(fmt.Errorf("%s is a copy of %s; give only one of them", path, twin.path), d.Close())
@@ -143,14 +136,6 @@ func (s *Server) open(path string) error {
 	}
 	s.cfg.Log.Info("disk is open", "device", path, "disk", id, "formatted", d.Recovery().Formatted, "blocks", d.Stats().Blocks, "io", d.IOMode())
 	return nil
-}
-
-func growFile(path string, size int64) error {
-	f, err := os.OpenFile(path, os.O_WRONLY, 0)
-	if err != nil {
-		return err
-	}
-	return errors.Join(f.Truncate(min(size, flatlfs.MaxDeviceSize)), f.Sync(), f.Close())
 }
 
 func (s *Server) closeDisks() (err error) {
@@ -185,6 +170,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	g.Go(func() error { s.trashLoop(ctx); return nil })
 	for _, d := range s.disks {
 		g.Go(func() error { s.scrubLoop(ctx, d); return nil })
+		g.Go(func() error { s.growLoop(ctx, d); return nil })
 	}
 	err := g.Wait()
 	s.peers.Close()

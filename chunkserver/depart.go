@@ -8,8 +8,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// departPatience outlasts a failover. After it, a server that has heard from no master stops.
-const departPatience = 10 * time.Second
+// departPatience outlasts a failover, and a master's restart. After it, a server that has heard from no master stops.
+const departPatience = 30 * time.Second
 
 // linger calls stop once the master can spare this server, or has not answered for long.
 func (s *Server) linger(ctx context.Context, stop func()) {

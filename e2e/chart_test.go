@@ -204,18 +204,19 @@ func TestTheChartRefusesValuesThatCannotWork(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
 	for set, want := range map[string]string{
-		"chunkserver.replicas=2":          "3 copies need as many chunkservers",
-		"chunkservers.replicas=5":         "chunkservers",
-		"chunkserver.disks.size=100GB":    "/chunkserver/disks/size",
-		"chunkserver.disks.mode=Block":    "/chunkserver/disks/mode",
-		"etcd.replicas=2":                 "/etcd/replicas",
-		"etcd.size=500Mi":                 "etcd.size must be",
-		"etcd.external.endpoints={a:1}":   "/etcd/external/endpoints",
-		"minCopies=4":                     "minCopies cannot",
-		"backup.enabled=true":             "backup.existingClaim",
-		"tls.secrets.node=mine":           "also set tls.source",
-		"runAsUser=null":                  "must know the user",
-		"master.resources.limits.memory=": "/master/resources/limits/memory",
+		"chunkserver.replicas=2":                "3 copies need as many chunkservers",
+		"chunkservers.replicas=5":               "chunkservers",
+		"chunkserver.disks.size=100GB":          "/chunkserver/disks/size",
+		"chunkserver.disks.mode=Block":          "/chunkserver/disks/mode",
+		"etcd.replicas=2":                       "/etcd/replicas",
+		"etcd.size=500Mi":                       "etcd.size must be",
+		"etcd.external.endpoints={a:1}":         "/etcd/external/endpoints",
+		"etcd.external.endpoints={https://a:1}": "etcd.external.secretName",
+		"minCopies=4":                           "minCopies cannot",
+		"backup.enabled=true":                   "backup.existingClaim",
+		"tls.secrets.node=mine":                 "also set tls.source",
+		"runAsUser=null":                        "must know the user",
+		"master.resources.limits.memory=":       "/master/resources/limits/memory",
 	} {
 		if out, err := helmTemplate(t, "flatdfs", "--set", set).CombinedOutput(); err == nil || !strings.Contains(string(out), want) {
 			t.Errorf("%s: want a refusal with %q, got: %.300s", set, want, out)

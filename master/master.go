@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -43,7 +42,8 @@ type Config struct {
 	Etcd []string
 	// Certs is a folder with the credentials of the role node. Without it, anybody who can connect may do anything.
 	Certs string
-	// EtcdCerts is a folder of the same shape, for members written with https. The default is Certs.
+	// EtcdCerts is a folder of the same shape, for members written with https. Use another
+	// authority than that of Certs, which also vouches for every reader.
 	EtcdCerts string
 	// HelmRelease, for a master in a pod, names the release whose chunkservers it should watch in Kubernetes.
 	HelmRelease string
@@ -123,7 +123,7 @@ func (cfg Config) etcd() (c etcdconn.Config, err error) {
 	if c.Foreign, err = creds.Load(cfg.EtcdCerts); err != nil {
 		return c, err
 	}
-	c.Members, c.Foreign = cfg.Etcd, cmp.Or(c.Foreign, c.Own)
+	c.Members = cfg.Etcd
 	return c, c.Check()
 }
 
@@ -142,7 +142,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	wire.RegisterMasterServer(server, service{server: s})
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return rpc.Serve(server, listener) })
-	for _, c := range slices.Compact([]*creds.Credentials{s.etcd.Own, s.etcd.Foreign}) {
+	for _, c := range []*creds.Credentials{s.etcd.Own, s.etcd.Foreign} {
 		g.Go(func() error { c.Watch(ctx, s.termConfig.Log); return nil })
 	}
 	if s.watch != nil {

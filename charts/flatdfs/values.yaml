@@ -79,7 +79,7 @@ etcd:
   external:
     # Use this etcd in place of the built-in one, as https://host:port. It must serve nothing else.
     endpoints: []
-    # A Secret with ca.crt, tls.crt and tls.key for it. The default is the node credentials.
+    # A Secret with ca.crt, tls.crt and tls.key for it, from another authority than that of this release.
     secretName: ""
 
 tls:
@@ -118,6 +118,8 @@ backup:
   keep: 48
   # A claim of yours, best on other storage than etcd's.
   existingClaim: ""
+  # Which one a restore takes: 0 is the newest, 1 the one before it, and so on.
+  restoreFrom: 0
 
 # For every server's pod.
 podLabels: {}

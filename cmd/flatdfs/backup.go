@@ -1,16 +1,20 @@
 package main
 
 import (
+	"bufio"
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/flatdfs/flatdfs/client"
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 const maxKeptBackups = 10_000
@@ -36,44 +40,77 @@ against the loss of the disks, and not against rm. For that, use get -r.`,
 			if args[0] == "-" {
 				return c.Backup(cmd.Context(), os.Stdout)
 			}
-			// An earlier backup of that name stays until the new one is whole and durable.
-			dir, err := os.Open(filepath.Dir(args[0]))
-			if err != nil {
-				return err
-			}
-			defer dir.Close()
-			f, err := os.CreateTemp(dir.Name(), ".flatdfs-backup-*")
-			if err != nil {
-				return err
-			}
-			defer os.Remove(f.Name())
-			if err := cmp.Or(c.Backup(cmd.Context(), f), f.Sync(), f.Close()); err != nil {
-				return err
-			}
-			if err := keepEarlier(args[0], keep); err != nil {
-				return err
-			}
-			if err := os.Rename(f.Name(), args[0]); err != nil {
-				return err
-			}
-			_ = dir.Sync() // not every system can
-			return nil
+			return saveBackup(cmd.Context(), c, args[0], keep)
 		}),
 	}
 	cmd.Flags().IntVar(&keep, "keep", 1, "how many backups to keep: FILE is the newest, then FILE.1, FILE.2 and so on")
 	return cmd
 }
 
+// saveBackup leaves the earlier ones alone until the new one is whole and durable.
+func saveBackup(ctx context.Context, c *client.Client, file string, keep int) error {
+	if info, err := os.Lstat(file); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("%s is not a regular file; name one, or use - for standard output", file)
+	}
+	dir, err := os.Open(filepath.Dir(file))
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	f, err := os.CreateTemp(dir.Name(), ".flatdfs-backup-*")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(f.Name())
+	if err := cmp.Or(c.Backup(ctx, f), f.Sync(), f.Close()); err != nil {
+		return err
+	}
+	// Masters that lose etcd start an empty cluster, whose backups would push out the ones that are then needed.
+	if was, is := clusterOfBackup(file), clusterOfBackup(f.Name()); was != "" && was != is {
+		return fmt.Errorf("%s is a backup of cluster %s and was left untouched, since this is cluster %s; "+
+			"if etcd was lost, restore that backup, and otherwise move it away", file, was, is)
+	}
+	if err := keepEarlier(file, keep); err != nil {
+		return err
+	}
+	if err := os.Rename(f.Name(), file); err != nil {
+		return err
+	}
+	_ = dir.Sync() // not every system can
+	return nil
+}
+
+// clusterOfBackup returns "" for anything but a backup.
+func clusterOfBackup(file string) string {
+	f, err := os.Open(file)
+	if err != nil {
+		return ""
+	}
+	defer f.Close()
+	line, _ := bufio.NewReader(f).ReadSlice('\n')
+	if id, ok := strings.CutPrefix(string(line), wire.BackupPrefix); ok {
+		return strings.TrimSpace(id)
+	}
+	return ""
+}
+
 // keepEarlier gives each backup the next number, and so drops the oldest.
 func keepEarlier(file string, keep int) error {
-	for n := keep - 1; n > 0; n-- {
-		from := file
-		if n > 1 {
-			from = fmt.Sprintf("%s.%d", file, n-1)
-		}
-		if err := os.Rename(from, fmt.Sprintf("%s.%d", file, n)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	for n := keep - 1; n > 1; n-- {
+		if err := os.Rename(fmt.Sprint(file, ".", n-1), fmt.Sprint(file, ".", n)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
+	}
+	if keep == 1 {
+		return nil
+	}
+	// With a link, there is no moment without a newest one. Not every file system has links.
+	_ = os.Remove(file + ".1")
+	if os.Link(file, file+".1") == nil {
+		return nil
+	}
+	if err := os.Rename(file, file+".1"); !errors.Is(err, fs.ErrNotExist) {
+		return err
 	}
 	return nil
 }

@@ -50,7 +50,7 @@ A blank device is formatted. One that holds anything else is refused untouched.`
 	f := cmd.Flags()
 	f.StringSliceVar(&cfg.Devices, "device", nil, "`path` of a block device or file; give it again for more")
 	f.Var((*byteSize)(&cfg.CreateSize), "size", "create a missing --device as a sparse file of this size")
-	f.BoolVar(&cfg.Grow, "grow", false, "also enlarge a file that is smaller than --size")
+	f.BoolVar(&cfg.Grow, "grow", false, "also enlarge a file that is smaller than --size, up to 90 % of its file system")
 	f.StringVar(&cfg.Name, "name", "", "`name` that tells this server from the others if its address may change (default: the address)")
 	f.StringVar(&cfg.Node, "node", "", "`name` of the machine, if several chunkservers may share one")
 	f.BoolVar(&cfg.AskBeforeStop, "ask-before-stop", false, "on SIGTERM, go on serving until the master can spare this server")

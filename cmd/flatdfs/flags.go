@@ -44,7 +44,7 @@ func jsonFlag(cmd *cobra.Command) *bool { return cmd.Flags().Bool("json", false,
 // etcdFlags adds those that say how etcd is reached, and returns what puts them into a master's settings.
 func etcdFlags(cmd *cobra.Command) func(*master.Config) error {
 	list := cmd.Flags().String("etcd", defaultEtcd, "`addresses` of etcd's members, with commas between them; for another etcd than the built-in one, with https:// or http://")
-	certs := cmd.Flags().String("etcd-certs", "", "`folder` with ca.crt, tls.crt and tls.key for members with https:// (default: that of --certs)")
+	certs := cmd.Flags().String("etcd-certs", "", "`folder` with ca.crt, tls.crt and tls.key for members with https://")
 	return func(cfg *master.Config) error {
 		if _, err := rpc.SplitAddresses(strings.NewReplacer("https://", "", "http://", "").Replace(*list)); err != nil {
 			return usagef("--etcd: %w", err)

@@ -43,6 +43,9 @@ func run() int {
 		if err := applyEnvironment(cmd.Flags()); err != nil {
 			return err
 		}
+		if flagValue(cmd, "kube") != "" && (cmd.GroupID == "Servers" || cmd.Name() == "restore") {
+			return fmt.Errorf("--kube is for clients, and %s would run against this machine; leave it out, and unset FLATDFS_KUBE", cmd.Name())
+		}
 		err := cmd.ValidateRequiredFlags()
 		started = err == nil
 		return err

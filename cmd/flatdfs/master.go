@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"log/slog"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"k8s.io/klog/v2"
@@ -25,6 +26,9 @@ func newMaster() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if err := etcd(&cfg); err != nil {
 				return err
+			}
+			if cfg.Certs != "" && strings.HasPrefix(cfg.Etcd[0], "http://") && !flags.insecure {
+				return usagef("--etcd with http:// has no TLS, so whoever reaches etcd can change everything; use https://, or add --insecure")
 			}
 			if cfg.Replicas < 1 || cfg.Grace < 0 || cfg.RepairAfter < 0 {
 				return usagef("--replicas must be more than 0, and neither --grace nor --repair-after less")

@@ -173,7 +173,8 @@ func (r *release) chunkserversScale(t *testing.T) {
 			r.await(t, "the new disks to be used", func(s *client.Status) bool {
 				return !slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.NeededBlocks < 100 })
 			})
-			r.upgrade(t, "chunkserver.replicas=3")
+			r.values = append(r.values, "--set", "chunkserver.replicas=3")
+			r.helm(t, append([]string{"upgrade", "flatdfs", r.chart}, r.values...)...) // with no wait, to see all of it
 			r.await(t, "two disks to go", func(s *client.Status) bool {
 				if s.UnderReplicatedBlocks > 0 {
 					t.Fatalf("a chunkserver stopped before its blocks had moved: %+v", s)

@@ -61,7 +61,8 @@ const RereadInterval = time.Second
 
 // Credentials are a certificate, and the authorities that its holder trusts. A nil one means no TLS.
 type Credentials struct {
-	dir string // empty if they came from memory
+	dir    string // empty if they came from memory
+	server bool
 
 	mu      sync.Mutex
 	loaded  *snapshot
@@ -79,32 +80,27 @@ type snapshot struct {
 }
 
 // Load reads a folder. It returns nil for "".
-func Load(dir string) (*Credentials, error) {
-	if dir == "" {
-		return nil, nil
-	}
-	c := &Credentials{dir: dir}
-	if c.current() == nil {
+func Load(dir string) (*Credentials, error) { return (&Credentials{dir: dir}).load() }
+
+// LoadNode is Load for a server.
+func LoadNode(dir string) (*Credentials, error) { return (&Credentials{dir: dir, server: true}).load() }
+
+func (c *Credentials) load() (*Credentials, error) {
+	if c.dir == "" || c.current() == nil {
 		return nil, c.failure
 	}
 	return c, nil
 }
 
-// LoadNode is Load for a server.
-func LoadNode(dir string) (*Credentials, error) {
-	c, err := Load(dir)
-	if c == nil {
-		return nil, err
-	}
-	s := c.current()
+// fitsServer refuses a certificate with which a server would run, and nobody could talk to it.
+func (s *snapshot) fitsServer() error {
 	if role := RoleOf(s.pair.Leaf); role != Node {
-		return nil, fmt.Errorf("%s holds the credentials of %q, and a server needs those of %q", dir, role, Node)
+		return fmt.Errorf("it holds the credentials of %q, and a server needs those of %q", role, Node)
 	}
-	// Otherwise it would start, and nobody could talk to it.
 	if err := s.pair.Leaf.VerifyHostname(ServerName); err != nil {
-		return nil, fmt.Errorf("the certificate in %s must list the DNS name %q: %w", dir, ServerName, err)
+		return fmt.Errorf("a server's certificate must list the DNS name %q: %w", ServerName, err)
 	}
-	return c, nil
+	return nil
 }
 
 // Parse takes credentials that are in memory.
@@ -152,7 +148,10 @@ func (c *Credentials) current() *snapshot {
 	files, err := readFolder(c.dir)
 	if err == nil && (c.loaded == nil || !files.equal(c.loaded.PEM)) {
 		var s *snapshot
-		if s, err = parse(files); err == nil {
+		if s, err = parse(files); err == nil && c.server {
+			err = s.fitsServer()
+		}
+		if err == nil {
 			c.loaded = s
 		}
 	}
@@ -165,6 +164,12 @@ func (c *Credentials) current() *snapshot {
 
 // Path returns where one of the files is.
 func (c *Credentials) Path(file string) string { return filepath.Join(c.dir, file) }
+
+// IsWhole reports whether the folder holds, at this moment, what is in use.
+func (c *Credentials) IsWhole() bool {
+	files, err := readFolder(c.dir)
+	return err == nil && files.equal(c.current().PEM)
+}
 
 // Authorities returns the contents of AuthorityFile.
 func (c *Credentials) Authorities() string { return string(c.current().Authority) }
@@ -182,11 +187,11 @@ func (c *Credentials) Watch(ctx context.Context, log *slog.Logger) {
 	if c == nil {
 		return
 	}
-	var checkedAt time.Time
+	var warnedAt time.Time
 	for last, broken := c.current(), 0; ctx.Err() == nil; _ = retry.Sleep(ctx, RereadInterval) {
 		if s := c.current(); s != last {
 			log.Info("credentials were reloaded", "folder", c.dir, "expires", s.pair.Leaf.NotAfter)
-			last, checkedAt = s, time.Time{}
+			last, warnedAt = s, time.Time{}
 		}
 		c.mu.Lock()
 		failure := c.failure
@@ -196,11 +201,8 @@ func (c *Credentials) Watch(ctx context.Context, log *slog.Logger) {
 		} else if broken == 3 { // not for a change that is under way
 			log.Warn("keeping the credentials that were loaded before", "reason", failure)
 		}
-		if time.Since(checkedAt) < 24*time.Hour {
-			continue
-		}
-		checkedAt = time.Now()
-		if at, soon := c.Expiry(); soon {
+		if at, soon := c.Expiry(); soon && time.Since(warnedAt) > 24*time.Hour {
+			warnedAt = time.Now()
 			log.Warn("credentials expire soon, and nothing connects after that; renew them with: flatdfs certs", "folder", c.dir, "expires", at)
 		}
 	}

@@ -87,6 +87,7 @@ func TestALifeOfCredentials(t *testing.T) {
 			t.Error("no warning three weeks before the end")
 		}
 		step(0, "rrrr")
+		time.Sleep(RereadInterval)
 		if got := warnings(); got != "" || !first() {
 			t.Errorf("after renewal, the old certificate is trusted: %t; warnings: %s", first(), got)
 		}

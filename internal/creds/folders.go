@@ -38,10 +38,24 @@ func (f Folders) Create(_ context.Context, name string, files PEM) error {
 func (f Folders) Replace(_ context.Context, name string, files PEM) error {
 	return f.stage(files, func(staged string) (err error) {
 		for file := range files.ByName() {
-			err = cmp.Or(err, os.Rename(filepath.Join(staged, file), filepath.Join(string(f), name, file)))
+			err = cmp.Or(err, copyAccess(filepath.Join(staged, file), filepath.Join(string(f), name, file)))
+		}
+		for file := range files.ByName() {
+			if err == nil {
+				err = os.Rename(filepath.Join(staged, file), filepath.Join(string(f), name, file))
+			}
 		}
 		return err
 	})
+}
+
+// copyAccess keeps a file readable to the server that read the one it replaces.
+func copyAccess(to, from string) error {
+	info, err := os.Stat(from)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(copyOwner(to, info), os.Chmod(to, info.Mode().Perm()))
 }
 
 func (f Folders) stage(files PEM, install func(staged string) error) error {

@@ -16,10 +16,13 @@ import (
 	"go.etcd.io/etcd/client/pkg/v3/fileutil"
 
 	"github.com/flatdfs/flatdfs/internal/creds"
+	"github.com/flatdfs/flatdfs/internal/retry"
 )
 
 // DefaultQuota is the most that etcd recommends.
 const DefaultQuota = 8 << 30
+
+const restartPatience = time.Minute
 
 // Config holds the settings of a member.
 type Config struct {
@@ -92,6 +95,10 @@ func (s *Server) Serve(ctx context.Context) error {
 			return err
 		}
 		m, err := startMember(ctx, s.cfg)
+		// etcd reads the files itself, and the next step of a change may have begun.
+		for pacer := new(retry.Pacer); err != nil && pacer.Elapsed() < restartPatience && pacer.Wait(ctx) == nil; {
+			m, err = startMember(ctx, s.cfg)
+		}
 		if err != nil {
 			if ctx.Err() != nil {
 				return nil

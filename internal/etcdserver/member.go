@@ -25,6 +25,8 @@ import (
 	"github.com/flatdfs/flatdfs/internal/rpc"
 )
 
+const handshakeTimeout = 20 * time.Second
+
 // member is one run of etcd.
 type member struct {
 	cfg          Config
@@ -71,7 +73,7 @@ func startMember(ctx context.Context, cfg Config) (_ *member, err error) {
 	}
 	// etcd's own listener would neither reload authorities nor end the connections of expired
 	// certificates, passes TLS through the slower net/http, and waits seconds for watches when it stops.
-	m.clients = v3rpc.Server(m.etcd.Server, nil, nil, rpc.Admit(cfg.Credentials, creds.Node),
+	m.clients = v3rpc.Server(m.etcd.Server, nil, nil, rpc.Admit(cfg.Credentials, creds.Node), grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: embed.DefaultGRPCKeepAliveMinTime}))
 	go func() { _ = m.clients.Serve(m.listener) }()
 	return m, nil
@@ -135,11 +137,11 @@ func (m *member) serve(ctx context.Context) (err error) {
 	defer cancel()
 	work.Go(func() { m.defragLoop(ctx) })
 	changed := make(chan struct{})
-	if m.cfg.Credentials != nil && len(m.cfg.Peers) > 1 {
+	if m.cfg.Credentials != nil && m.cfg.PeerListen != "" {
 		work.Go(func() {
 			// Chance keeps the members from pausing together.
 			for retry.Sleep(ctx, rand.N(5*time.Second)) == nil {
-				if m.cfg.Credentials.Authorities() != m.authorities {
+				if m.cfg.Credentials.Authorities() != m.authorities && m.cfg.Credentials.IsWhole() {
 					close(changed)
 					return
 				}

@@ -8,6 +8,7 @@ package kube
 import (
 	"errors"
 	"fmt"
+	"maps"
 
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
@@ -21,6 +22,7 @@ import (
 
 // Labels and annotations that the chart sets.
 const (
+	releaseLabel   = "app.kubernetes.io/instance"
 	ComponentLabel = "app.kubernetes.io/component"
 	// VolumeSizeAnnotation, on a StatefulSet, is the size that its claims should have. Its templates cannot change.
 	VolumeSizeAnnotation = "flatdfs/volume-size"
@@ -29,12 +31,18 @@ const (
 )
 
 // Selector matches the objects of a Helm release, or only those of one component.
+//
+// Argo CD may rewrite the release's label on all but pods. So list other objects
+// with an empty release, which stands for any, and ask Selects about their selectors.
 func Selector(release, component string) string {
-	set := labels.Set{"app.kubernetes.io/name": "flatdfs", "app.kubernetes.io/instance": release}
-	if component != "" {
-		set[ComponentLabel] = component
-	}
+	set := labels.Set{"app.kubernetes.io/name": "flatdfs", releaseLabel: release, ComponentLabel: component}
+	maps.DeleteFunc(set, func(_, value string) bool { return value == "" })
 	return set.String()
+}
+
+// Selects reports whether a selector is for the pods of a release.
+func Selects(selector map[string]string, release string) bool {
+	return selector[releaseLabel] == release
 }
 
 // API is a connection to the API server, for one namespace.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"net/http"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
@@ -21,7 +22,7 @@ type Secrets struct {
 
 func (s Secrets) get(ctx context.Context, name string) (*corev1.Secret, error) {
 	secret := new(corev1.Secret)
-	err := s.API.Do(http.MethodGet, "secrets").Name(s.Prefix + name).Do(ctx).Into(secret)
+	err := s.API.Do(http.MethodGet, "secrets").Name(s.Prefix + name).Timeout(15 * time.Second).Do(ctx).Into(secret)
 	if apierrors.IsNotFound(err) {
 		err = fmt.Errorf("the Secret %s/%s: %w", s.API.Namespace, s.Prefix+name, fs.ErrNotExist)
 	}

@@ -24,3 +24,6 @@ const (
 	// MaxBatchCalls bounds the requests in one message of a batched stream.
 	MaxBatchCalls = 1024
 )
+
+// BackupPrefix starts the first line of a backup. The rest of that line is the ID of its cluster.
+const BackupPrefix = "FlatDFS backup of cluster "

@@ -33,7 +33,7 @@ spec:
                 {{- include "flatdfs.clientEnv" $ | nindent 16 }}
               args:
                 - {{ $task }}
-                - /backups/namespace.backup
+                - /backups/namespace.backup{{ if and $restores $.Values.backup.restoreFrom }}.{{ $.Values.backup.restoreFrom }}{{ end }}
                 {{- if $restores }}
                 {{- include "flatdfs.etcdArgs" $ | nindent 16 }}
                 {{- else }}

@@ -21,6 +21,9 @@
 {{- if and $v.etcd.external.secretName (not $v.etcd.external.endpoints) }}
 {{- fail "etcd.external.secretName needs etcd.external.endpoints" }}
 {{- end }}
+{{- if and $v.etcd.external.endpoints (not $v.etcd.external.secretName) }}
+{{- fail "an external etcd needs credentials of its own, since one that trusts the release's authority admits every reader; name their Secret in etcd.external.secretName" }}
+{{- end }}
 {{- if and (eq $v.chunkserver.disks.mode "block") $v.chunkserver.disks.shareAsRoot (not $v.runAsUser) }}
 {{- fail "chunkserver.disks.shareAsRoot must know the user; set runAsUser, or turn it off" }}
 {{- end }}

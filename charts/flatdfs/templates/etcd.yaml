@@ -50,7 +50,8 @@ spec:
   volumeClaimTemplates:
     - apiVersion: v1
       kind: PersistentVolumeClaim
-      metadata: {name: data}
+      # The count is here because this cannot change, so Kubernetes refuses another even where Helm cannot look it up.
+      metadata: {name: data, annotations: {flatdfs/members: {{ quote .Values.etcd.replicas }}}}
       spec:
         {{- include "flatdfs.claimSpec" (list . "etcd" .Values.etcd "Filesystem" 1) | nindent 8 }}
 {{- range $i := until (int .Values.etcd.replicas) }}

@@ -44,6 +44,8 @@ func (cfg Config) Check() error {
 			return errors.New("write all members of etcd alike: as host:port, as http://host:port or as https://host:port")
 		case s == "https" && cfg.Foreign == nil:
 			return fmt.Errorf("%s needs credentials; give their folder with --etcd-certs", m)
+		case s != "https" && cfg.Foreign != nil:
+			return fmt.Errorf("--etcd-certs is for members written with https://, and %s is not", m)
 		}
 	}
 	return nil

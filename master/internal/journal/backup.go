@@ -15,13 +15,15 @@ import (
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// A backup is the journal as of one revision of etcd: a line of text, then
-// msgpack values: the format version, an array [key, value] for each key, one
+// A backup is the journal as of one revision of etcd: a line of text that names
+// the cluster, then msgpack values: the format version, an array [key, value] for each key, one
 // with an empty key, and last the 32 bytes of the SHA-256 of all before them.
-const backupMagic = "FlatDFS backup\n"
+const backupTitle = wire.BackupPrefix + "%016x\n"
 
 type backupEntry struct {
 	_struct bool `codec:",toarray"`
@@ -30,7 +32,7 @@ type backupEntry struct {
 }
 
 // Backup writes the journal to w. etcd's history must not be compacted meanwhile.
-func (w *Writer) Backup(ctx context.Context, out io.Writer) error {
+func (w *Writer) Backup(ctx context.Context, cluster ident.Cluster, out io.Writer) error {
 	start, err := w.etcd.Get(ctx, headKey)
 	if err != nil {
 		return err
@@ -43,7 +45,7 @@ func (w *Writer) Backup(ctx context.Context, out io.Writer) error {
 		_, err := both.Write(encoded)
 		return err
 	}
-	if _, err = io.WriteString(both, backupMagic); err == nil {
+	if _, err = fmt.Fprintf(both, backupTitle, uint64(cluster)); err == nil {
 		err = write(namespace.FormatVersion)
 	}
 	for _, prefix := range []string{pagePrefix, logPrefix} {
@@ -80,8 +82,8 @@ var errBadBackup = errors.New("the backup is damaged or incomplete")
 func readBackup(file io.Reader, visit func(backupEntry) error) error {
 	buffered, sum := bufio.NewReader(file), sha256.New()
 	in := struct{ io.Reader }{hashingReader{buffered, sum}}
-	magic := make([]byte, len(backupMagic))
-	if _, err := io.ReadFull(in, magic); err != nil || string(magic) != backupMagic {
+	title := make([]byte, len(fmt.Sprintf(backupTitle, 0)))
+	if _, err := io.ReadFull(in, title); err != nil || !bytes.HasPrefix(title, []byte(wire.BackupPrefix)) {
 		return errors.New("the file is no backup of FlatDFS; make one with: flatdfs backup")
 	}
 	d := codec.NewDecoder(in, msgpack)

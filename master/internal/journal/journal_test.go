@@ -235,7 +235,7 @@ func FuzzBackup(f *testing.F) {
 	}
 	f.Add(entries, uint(3))
 	f.Fuzz(func(t *testing.T, body []byte, flip uint) {
-		file := append([]byte(backupMagic), body...)
+		file := append(fmt.Appendf(nil, backupTitle, 1), body...)
 		sum := sha256.Sum256(file)
 		file = append(file, sum[:]...)
 		read := func() error { return readBackup(bytes.NewReader(file), func(backupEntry) error { return nil }) }

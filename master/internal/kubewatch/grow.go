@@ -31,7 +31,7 @@ type attempt struct {
 func newGrower(w *Watch) *grower { return &grower{w, map[string]attempt{}} }
 
 func (g *grower) step(ctx context.Context) {
-	for _, set := range all[*appsv1.StatefulSet](g.sets) {
+	for _, set := range g.own(all[*appsv1.StatefulSet](g.sets)) {
 		size, err := resource.ParseQuantity(set.Annotations[kube.VolumeSizeAnnotation])
 		if err != nil {
 			continue

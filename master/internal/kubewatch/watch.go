@@ -6,6 +6,7 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -59,7 +60,7 @@ func New(api *kube.API, release string, log *slog.Logger) *Watch {
 		})
 		return informer
 	}
-	w.sets = follow(api.Apps, "statefulsets", kube.Selector(release, ""), &appsv1.StatefulSet{})
+	w.sets = follow(api.Apps, "statefulsets", kube.Selector("", ""), &appsv1.StatefulSet{})
 	w.pods = follow(api.Core, "pods", kube.Selector(release, chunkserver), &corev1.Pod{})
 	// A claim that was made by hand, as from a snapshot, has no labels.
 	w.claims = follow(api.Core, "persistentvolumeclaims", "", &corev1.PersistentVolumeClaim{})
@@ -99,9 +100,13 @@ func one[T runtime.Object](w *Watch, informer cache.SharedInformer, name string)
 	return typed
 }
 
+func (w *Watch) own(sets []*appsv1.StatefulSet) []*appsv1.StatefulSet {
+	return slices.DeleteFunc(sets, func(set *appsv1.StatefulSet) bool { return !kube.Selects(set.Spec.Selector.MatchLabels, w.release) })
+}
+
 // chunkservers returns the latest state of their StatefulSet, or nil if there is none.
 func (w *Watch) chunkservers() (latest *appsv1.StatefulSet) {
-	for _, set := range all[*appsv1.StatefulSet](w.sets) {
+	for _, set := range w.own(all[*appsv1.StatefulSet](w.sets)) {
 		if set.Labels[kube.ComponentLabel] == chunkserver {
 			latest = set
 		}
@@ -119,11 +124,16 @@ func (w *Watch) Refresh(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, refreshTimeout)
 	defer cancel()
 	var list appsv1.StatefulSetList
-	request := w.api.Apps.Verb(http.MethodGet).Namespace(w.api.Namespace).Resource("statefulsets").Param("labelSelector", kube.Selector(w.release, chunkserver))
-	if request.Do(ctx).Into(&list) == nil && len(list.Items) == 1 {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		w.fresh = &list.Items[0]
+	request := w.api.Apps.Verb(http.MethodGet).Namespace(w.api.Namespace).Resource("statefulsets").Param("labelSelector", kube.Selector("", chunkserver))
+	if request.Do(ctx).Into(&list) != nil {
+		return
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, set := range list.Items {
+		if kube.Selects(set.Spec.Selector.MatchLabels, w.release) {
+			w.fresh = &set
+		}
 	}
 }
 

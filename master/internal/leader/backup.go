@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -23,11 +24,12 @@ func (t *Term) Backup(stream wire.Master_BackupServer) error {
 	t.backups.Add(1)
 	context.AfterFunc(ctx, func() { t.backups.Add(-1) })
 	// A new cluster's first record may still be on its way.
-	if err := t.durably(ctx, func() error { return nil }); err != nil {
+	var cluster ident.Cluster
+	if err := t.durably(ctx, func() error { cluster = t.state.Cluster(); return nil }); err != nil {
 		return err
 	}
 	out := bufio.NewWriterSize(backupStream{stream}, backupChunk)
-	if err := t.journal.Backup(ctx, out); err != nil {
+	if err := t.journal.Backup(ctx, cluster, out); err != nil {
 		return err
 	}
 	return out.Flush()

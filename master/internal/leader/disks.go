@@ -56,7 +56,7 @@ func (t *Term) member(d namespace.Disk) placement.Member {
 
 // isAwaited reports whether a disk that is down may still just be restarting.
 func (t *Term) isAwaited(d namespace.Disk) bool {
-	down := t.downFor(d.ID) - downAfter
+	down := min(t.downFor(d.ID), time.Since(t.shutDownAt)) - downAfter
 	return down < t.cfg.RepairAfter || down/restartPatience < t.cfg.RepairAfter && t.fate(d) == platform.Restarting
 }
 

@@ -1,9 +1,11 @@
 package leader
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
@@ -15,11 +17,10 @@ import (
 // news remembers what operators were last told, so that they hear of each change once.
 type news struct {
 	disks      map[ident.Disk]string
-	refusal    string
+	standing   map[string]bool // reasons of the warnings that still hold
 	copying    bool
-	copied     int64 // at the last look
-	copiedFrom int64 // when this bout of copying began
-	lost       bool
+	copied     int64     // at the last look
+	copiedFrom int64     // when this bout of copying began
 	warnedAt   time.Time // of credentials
 }
 
@@ -45,6 +46,8 @@ func (t *Term) diskNews(d namespace.Disk) (none platform.Event) {
 	switch live := t.disks[d.ID]; {
 	case live.up() && live.failed():
 		return warning("DiskFailed", "disk %v of %s has failed, and its blocks are copied elsewhere: %s", d.ID, d.Server, live.report.Failure)
+	case d.Draining && !live.up() && t.neededBlocks()[d.ID] > 0:
+		return warning("DiskLost", "disk %v of %s stopped before it was empty, and its blocks are copied from their other copies", d.ID, d.Server)
 	case d.Draining:
 		return notice("DiskDraining", "disk %v of %s is being emptied", d.ID, d.Server)
 	case t.member(d).Health == placement.Gone:
@@ -66,12 +69,13 @@ func (n *news) tell(t *Term, refusal error) {
 	}
 	n.disks = told
 
-	if refusal != nil && refusal.Error() != n.refusal {
-		t.announce(warning("ScaleDownBlocked", "the chunkservers that are being removed go on serving: %v", refusal))
+	standing := map[string]bool{}
+	for _, e := range t.troubles(refusal) {
+		if standing[e.Reason] = true; !n.standing[e.Reason] {
+			t.announce(e)
+		}
 	}
-	if n.refusal = ""; refusal != nil {
-		n.refusal = refusal.Error()
-	}
+	n.standing = standing
 
 	m := &t.mender
 	switch moved := m.copied != n.copied; {
@@ -82,10 +86,35 @@ func (n *news) tell(t *Term, refusal error) {
 		t.announce(notice("RepairFinished", "%d blocks were copied", m.copied-n.copiedFrom))
 		n.copying = false
 	}
-	if len(m.lost) > 0 && !n.lost {
-		t.announce(warning("BlocksLost", "no disk that is up has a good copy of some blocks; to name the files, run: flatdfs fsck"))
+	n.copied = m.copied
+}
+
+// troubles returns the warnings that are about the cluster as a whole.
+func (t *Term) troubles(refusal error) (all []platform.Event) {
+	if refusal != nil {
+		all = append(all, warning("ScaleDownBlocked", "the chunkservers that are being removed go on serving: %v", refusal))
 	}
-	n.copied, n.lost = m.copied, len(m.lost) > 0
+	gone, servers, nodes := map[ident.Disk]bool{}, map[string]bool{}, map[string]bool{}
+	for d := range t.state.Disks() {
+		if health := t.member(d).Health; health == placement.Gone {
+			gone[d.ID] = true
+		} else if health != placement.Leaving {
+			servers[d.Server], nodes[cmp.Or(d.Node, d.Server)] = true, true
+		}
+	}
+	lost := len(t.mender.lost) > 0
+	if len(gone) > 0 {
+		for set := range t.state.Sets() {
+			lost = lost || t.state.Usage(set.ID).Blocks > 0 && !slices.ContainsFunc(set.Disks, func(id ident.Disk) bool { return !gone[id] })
+		}
+	}
+	if lost {
+		all = append(all, warning("BlocksLost", "no disk that is up has a good copy of some blocks; to name the files, run: flatdfs fsck"))
+	}
+	if copies := t.cfg.Policy.Replicas; len(servers) >= copies && len(nodes) < copies {
+		all = append(all, warning("CopiesShareNodes", "the chunkservers run on %d nodes, so one node holds several of a block's %d copies; add nodes", len(nodes), copies))
+	}
+	return all
 }
 
 // warnOfExpiry is for the platform alone. Every server has that warning in its own log.

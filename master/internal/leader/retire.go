@@ -18,7 +18,7 @@ import (
 // A server that was told to stay stops anyway once no master has answered for this long,
 // since the cluster is then being shut down. One that is being emptied has more to lose.
 const (
-	stayPatience  = 20 * time.Second
+	stayPatience  = 30 * time.Second
 	drainPatience = 10 * time.Minute
 )
 
@@ -28,16 +28,24 @@ func (t *Term) fate(d namespace.Disk) platform.Fate { return t.cfg.Platform.Fate
 // are wanted again, and gives up on those whose volume is gone. It returns why it cannot drain.
 func (t *Term) followPlatform() (refusal error) {
 	var retiring []ident.Disk
+	emptying := false
 	for d := range t.state.Disks() {
 		switch fate := t.fate(d); {
 		case fate == platform.Retired && !d.Draining:
 			retiring = append(retiring, d.ID)
+		case fate == platform.Retired:
+			emptying = true
+		case fate == platform.ShutDown:
+			t.shutDownAt = time.Now()
 		case fate == platform.VolumeGone && !t.disks[d.ID].up():
 			t.replaced[d.ID] = true
 		case fate == platform.Wanted && d.Retired && t.disks[d.ID].up():
 			d.Draining, d.Retired = false, false
 			t.state.PutDisk(d)
 		}
+	}
+	if len(retiring) == 0 && emptying { // the others may have filled up since
+		return t.checkDrain(nil)
 	}
 	if len(retiring) == 0 {
 		return nil

@@ -74,10 +74,12 @@ type Term struct {
 	replaced map[ident.Disk]bool // by a new disk in the same server, or its volume is gone
 	// listeningSince is when chunkservers could last begin to report here.
 	listeningSince time.Time
-	mender         mender
-	offers         map[ident.Disk]ident.Set // the set that each disk heads
-	emptySince     map[ident.Set]time.Time
-	lastSeen       map[ident.Session]time.Time
+	// shutDownAt is when the platform last meant all chunkservers to be down.
+	shutDownAt time.Time
+	mender     mender
+	offers     map[ident.Disk]ident.Set // the set that each disk heads
+	emptySince map[ident.Set]time.Time
+	lastSeen   map[ident.Session]time.Time
 	// inventoryRound changes when blocks may have been left behind.
 	inventoryRound uint64
 	rand           *rand.Rand

@@ -33,22 +33,23 @@ type Release struct {
 // Find looks a release up, and makes sure that the user may forward ports to it.
 func Find(ctx context.Context, api *kube.API, name string) (*Release, error) {
 	var services corev1.ServiceList
-	err := api.Do(http.MethodGet, "services").Param("labelSelector", kube.Selector(name, "master")).Timeout(requestTimeout).Do(ctx).Into(&services)
+	err := api.Do(http.MethodGet, "services").Param("labelSelector", kube.Selector("", "master")).Timeout(requestTimeout).Do(ctx).Into(&services)
 	if err != nil {
 		return nil, fmt.Errorf("ask Kubernetes for the release: %w", err)
 	}
+	services.Items = slices.DeleteFunc(services.Items, func(s corev1.Service) bool { return !kube.Selects(s.Spec.Selector, name) })
 	if len(services.Items) == 0 || len(services.Items[0].Spec.Ports) == 0 {
 		return nil, fmt.Errorf("the namespace %q has no FlatDFS release %q; to see them all, run: helm list --all-namespaces", api.Namespace, name)
 	}
 	r := &Release{api, name, &services.Items[0]}
 	// Inside gRPC, the reason would be taken for that of a master that is down.
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
 	conn, err := r.Dial(ctx, r.Address())
-	if apierrors.IsForbidden(err) || errors.Is(err, errNoMaster) {
-		return nil, err
+	if err != nil {
+		return nil, fmt.Errorf("forward a port to a master: %w", err)
 	}
-	if err == nil {
-		_ = conn.Close()
-	}
+	_ = conn.Close()
 	return r, nil
 }
 
@@ -70,8 +71,6 @@ func (r *Release) Credentials(ctx context.Context) (creds.PEM, error) {
 	return creds.PEM{}, fmt.Errorf("cannot read the credentials of any role: %w; ask for access, or give some with --certs", first)
 }
 
-var errNoMaster = errors.New("no master is running")
-
 // Dial connects to the pod that has an address. Like the Service, the masters' address leads to any of them.
 func (r *Release) Dial(ctx context.Context, address string) (net.Conn, error) {
 	host, port, err := net.SplitHostPort(address)
@@ -81,7 +80,7 @@ func (r *Release) Dial(ctx context.Context, address string) (net.Conn, error) {
 	request, missing := r.api.Do(http.MethodGet, "pods"), fmt.Errorf("no pod of the release has the address %s", host)
 	if host == r.masters.Name {
 		request.Param("labelSelector", kube.Selector(r.name, "master"))
-		missing = fmt.Errorf("%w; see: kubectl get pods --namespace %s", errNoMaster, r.api.Namespace)
+		missing = fmt.Errorf("no master is running; see: kubectl get pods --namespace %s", r.api.Namespace)
 	} else {
 		request.Param("labelSelector", kube.Selector(r.name, "")).Param("fieldSelector", "status.podIP="+host)
 	}
