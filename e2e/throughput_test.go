@@ -7,9 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"slices"
-	"syscall"
 	"testing"
-	"time"
 )
 
 var (
@@ -21,11 +19,6 @@ type phase struct {
 	Rate float64 `json:"files_per_second"`
 	P50  float64 `json:"p50_ms"`
 	P99  float64 `json:"p99_ms"`
-}
-
-type smallfileResult struct {
-	Write, Read phase
-	Local       struct{ Write, Read phase }
 }
 
 func median[T any](runs []T, of func(T) float64) float64 {
@@ -43,30 +36,26 @@ func TestSmallFileThroughput(t *testing.T) {
 	for _, copies := range []int{1, 3} {
 		t.Run(fmt.Sprint(copies, " copies"), func(t *testing.T) {
 			c := startCluster(t, shape{chunkservers: copies, replicas: copies, diskSize: "16GiB"})
-			runs := make([]smallfileResult, *throughputRuns)
-			for i := range runs {
-				if len(runs) > 1 {
-					// ext4 is slow to create files just after it removed many, which would flatter us.
-					syscall.Sync()
-					time.Sleep(7 * time.Second)
+			var report struct {
+				Systems []struct {
+					Name                string
+					Write, Read, Reread phase
 				}
-				out := c.run("bench", "smallfile", "--json", "--files", fmt.Sprint(*throughputFiles), "--size", "4KiB", "--concurrency", "256", "--local", c.dir)
-				must(t, json.Unmarshal([]byte(out), &runs[i]))
 			}
-			report := func(name string, of func(smallfileResult) phase) float64 {
-				rate := median(runs, func(r smallfileResult) float64 { return of(r).Rate })
-				t.Logf("%-12s %7.0f files/s   p50 %6.2f ms   p99 %6.2f ms", name, rate,
-					median(runs, func(r smallfileResult) float64 { return of(r).P50 }), median(runs, func(r smallfileResult) float64 { return of(r).P99 }))
-				if rate <= 0 {
-					t.Errorf("no rate for %s", name)
+			args := []string{"bench", "compare", "FlatDFS=flatdfs://" + c.address(), "local=" + c.dir, "--json", "--files", fmt.Sprint(*throughputFiles), "--runs", fmt.Sprint(*throughputRuns)}
+			if *throughputRuns == 1 { // beside other tests, the machine never falls quiet
+				args = append(args, "--settle", "0")
+			}
+			must(t, json.Unmarshal([]byte(c.run(args...)), &report))
+			for _, s := range report.Systems {
+				for i, p := range []phase{s.Write, s.Read, s.Reread} {
+					t.Logf("%-8s %-7s %7.0f files/s   p50 %6.2f ms   p99 %6.2f ms", s.Name, []string{"write", "read", "reread"}[i], p.Rate, p.P50, p.P99)
+					if p.Rate <= 0 {
+						t.Error("that is no rate")
+					}
 				}
-				return rate
 			}
-			ours := report("write", func(r smallfileResult) phase { return r.Write })
-			report("read", func(r smallfileResult) phase { return r.Read })
-			local := report("local write", func(r smallfileResult) phase { return r.Local.Write })
-			report("local read", func(r smallfileResult) phase { return r.Local.Read })
-			t.Logf("durable writes run at %.2f times the local rate", ours/local)
+			t.Logf("durable writes run at %.2f times the local rate", report.Systems[0].Write.Rate/report.Systems[1].Write.Rate)
 		})
 	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"sync/atomic"
@@ -19,72 +20,78 @@ const (
 	maxBenchMemory      = 4 << 30
 )
 
-type smallfileReport struct {
-	load.Config
-	load.Result
-	Local *load.Result `json:"local,omitempty"`
-}
-
 func newBenchSmallfile() *cobra.Command {
-	cfg := load.Config{Size: 4 << 10}
-	var local string
 	cmd := &cobra.Command{
 		Use:   "smallfile",
 		Short: "Measure durable writes and random reads of small files",
-		Long: `Write files of random bytes into 64 directories, read them back in random order,
-compare every one, and remove them again.`,
+		Long: `Write files of random bytes into 64 directories, read them back twice in random
+order, compare every one, and remove them again. The first read comes from the
+disks, and the second from the chunkservers' caches as far as those reach.`,
 		Example: "  flatdfs bench smallfile --files 100000 --size 4KiB --concurrency 256",
 		Args:    cobra.NoArgs,
-		PreRunE: func(*cobra.Command, []string) error {
-			if cfg.Files < 1 || cfg.Files > maxBenchFiles || cfg.Concurrency < 1 || cfg.Concurrency > maxBenchConcurrency {
-				return usagef("--files must be between 1 and %d, and --concurrency between 1 and %d", maxBenchFiles, maxBenchConcurrency)
-			}
-			if cfg.Size > maxBenchMemory/int64(min(cfg.Concurrency, cfg.Files)) {
-				return usagef("--size times --concurrency may be %s; lower one of them", formatBytes(maxBenchMemory))
-			}
-			return nil
-		},
 	}
-	f := cmd.Flags()
-	f.IntVar(&cfg.Files, "files", 20_000, "how many files")
-	f.Var((*byteSize)(&cfg.Size), "size", "size of each file")
-	f.IntVar(&cfg.Concurrency, "concurrency", 256, "calls in flight")
-	f.StringVar(&local, "local", "", "also run the load, with fsync, in this local `folder`")
-	asJSON := jsonFlag(cmd)
-	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) (err error) {
-		report, calls := smallfileReport{Config: cfg}, 2*int64(cfg.Files)
-		if local != "" {
-			report.Local, calls = new(load.Result), 2*calls
-		}
-		var done atomic.Int64
-		bar := progress{sample: func() (int64, int64, string) { return done.Load(), calls, count(done.Load(), "call", "calls") }}
-		stop := bar.show(cmd.Context(), nil)
-		if report.Result, err = load.Run(cmd.Context(), load.Cluster(c), cfg, &done); err == nil && local != "" {
-			*report.Local, err = load.Run(cmd.Context(), load.Directory(local), cfg, &done)
-		}
-		if stop(); err != nil {
+	cfg, asJSON := loadFlags(cmd), jsonFlag(cmd)
+	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
+		var result load.Result
+		err := showCalls(cmd.Context(), cfg.Calls(), func(done *atomic.Int64) (err error) {
+			result, err = load.Run(cmd.Context(), load.Cluster(c), *cfg, done)
 			return err
+		})
+		switch {
+		case err != nil:
+			return err
+		case *asJSON:
+			return printJSON(os.Stdout, struct {
+				load.Config
+				load.Result
+			}{*cfg, result})
+		default:
+			return printLoad(*cfg, load.System{Result: result})
 		}
-		if *asJSON {
-			return printJSON(os.Stdout, report)
-		}
-		return report.print()
 	})
 	return cmd
 }
 
-func (r smallfileReport) print() error {
-	fmt.Printf("%s of %s, %d in flight\n\n", count(int64(r.Files), "file", "files"), formatBytes(r.Size), r.Concurrency)
-	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', tabwriter.AlignRight)
-	fmt.Fprintln(table, "\tfiles/s\tp50 ms\tp99 ms\t")
-	row := func(name string, p load.Phase) {
-		fmt.Fprintf(table, "%s\t%s\t%.2f\t%.2f\t\n", name, humanize.Comma(int64(p.FilesPerSecond)), p.P50Millis, p.P99Millis)
+// loadFlags adds and checks those that describe a load.
+func loadFlags(cmd *cobra.Command) *load.Config {
+	cfg, f := &load.Config{Size: 4 << 10}, cmd.Flags()
+	f.IntVar(&cfg.Files, "files", 20_000, "how many files")
+	f.Var((*byteSize)(&cfg.Size), "size", "size of each file")
+	f.IntVar(&cfg.Concurrency, "concurrency", 256, "calls in flight")
+	f.BoolVar(&cfg.Names, "names", false, "also measure stat, list, rename and delete")
+	cmd.PreRunE = func(*cobra.Command, []string) error {
+		if cfg.Files < 1 || cfg.Files > maxBenchFiles || cfg.Concurrency < 1 || cfg.Concurrency > maxBenchConcurrency {
+			return usagef("--files must be between 1 and %d, and --concurrency between 1 and %d", maxBenchFiles, maxBenchConcurrency)
+		}
+		if cfg.Size > maxBenchMemory/int64(min(cfg.Concurrency, cfg.Files)) {
+			return usagef("--size times --concurrency may be %s; lower one of them", formatBytes(maxBenchMemory))
+		}
+		return nil
 	}
-	row("write", r.Write)
-	row("read", r.Read)
-	if r.Local != nil {
-		row("local write", r.Local.Write)
-		row("local read", r.Local.Read)
+	return cfg
+}
+
+func showCalls(ctx context.Context, calls int64, run func(done *atomic.Int64) error) error {
+	var done atomic.Int64
+	bar := progress{sample: func() (int64, int64, string) { return done.Load(), calls, count(done.Load(), "call", "calls") }}
+	defer bar.show(ctx, nil)()
+	return run(&done)
+}
+
+func describeLoad(cfg load.Config) string {
+	return fmt.Sprintf("%s of %s, %d in flight", count(int64(cfg.Files), "file", "files"), formatBytes(cfg.Size), cfg.Concurrency)
+}
+
+func printLoad(cfg load.Config, systems ...load.System) error {
+	fmt.Printf("%s\n\n", describeLoad(cfg))
+	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', tabwriter.AlignRight)
+	fmt.Fprintln(table, "\t\tfiles/s\tp50 ms\tp99 ms\tCPU µs/file\t")
+	for i, name := range load.PhaseNames {
+		for _, s := range systems {
+			if p := s.Phases()[i]; p.FilesPerSecond > 0 {
+				fmt.Fprintf(table, "%s\t%s\t%s\t%.2f\t%.2f\t%.0f\t\n", name, printable(s.Name), humanize.Comma(int64(p.FilesPerSecond)), p.P50Millis, p.P99Millis, p.CPUMicros)
+			}
+		}
 	}
 	return table.Flush()
 }

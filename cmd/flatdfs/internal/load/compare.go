@@ -1,0 +1,54 @@
+package load
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+)
+
+// System is one side of a comparison.
+type System struct {
+	Name   string `json:"name"`
+	Target Target `json:"-"`
+	// Result holds the median of each figure.
+	Result
+	Runs []Result `json:"runs"`
+}
+
+// Compare has the systems take turns, so that a change in the machine's speed hits them alike.
+// Before each turn it waits, for at most patience, until the machine is quiet.
+func Compare(ctx context.Context, systems []System, cfg Config, runs int, patience time.Duration, done *atomic.Int64) error {
+	for range runs {
+		for i := range systems {
+			s := &systems[i]
+			awaitQuiet(ctx, patience)
+			result, err := Run(ctx, s.Target, cfg, done)
+			if err != nil {
+				return fmt.Errorf("%s: %w", s.Name, err)
+			}
+			s.Runs = append(s.Runs, result)
+			s.Result = medians(s.Runs)
+		}
+	}
+	return nil
+}
+
+func medians(runs []Result) (all Result) {
+	for i, phase := range all.Phases() {
+		median := func(of func(*Phase) float64) float64 {
+			var values []float64
+			for _, run := range runs {
+				values = append(values, of(run.Phases()[i]))
+			}
+			slices.Sort(values)
+			return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
+		}
+		*phase = Phase{
+			median(func(p *Phase) float64 { return p.FilesPerSecond }), median(func(p *Phase) float64 { return p.P50Millis }),
+			median(func(p *Phase) float64 { return p.P99Millis }), median(func(p *Phase) float64 { return p.CPUMicros }),
+		}
+	}
+	return all
+}

@@ -1,0 +1,134 @@
+package load
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/flatdfs/flatdfs/client"
+)
+
+const (
+	streamStep = 1 << 20
+	// One small file at a time is read beside a stream, with a pause so that the stream hardly notices.
+	probeFiles = 1000
+	probeSize  = 4 << 10
+	probePause = time.Millisecond
+	aloneReads = 2000
+)
+
+// Stream is the result of moving a large file one way.
+type Stream struct {
+	BytesPerSecond float64 `json:"bytes_per_second"`
+	// SmallReads were made by the same client meanwhile.
+	SmallReads Phase `json:"small_reads"`
+}
+
+// LargeResult is the result of Large.
+type LargeResult struct {
+	Write           Stream `json:"write"`
+	Read            Stream `json:"read"`
+	SmallReadsAlone Phase  `json:"small_reads_alone"`
+}
+
+// Large writes one file, reads it back, compares it and removes it. It counts bytes in done.
+func Large(ctx context.Context, c *client.Client, size int64, done *atomic.Int64) (r LargeResult, err error) {
+	target := Cluster(c).(cluster)
+	defer func() { err = errors.Join(err, target.Clean(context.WithoutCancel(ctx))) }()
+	for file := range probeFiles {
+		if err := target.Write(ctx, fileName(file), make([]byte, probeSize)); err != nil {
+			return r, err
+		}
+	}
+	if r.SmallReadsAlone, err = probe(ctx, target, func(reads int) bool { return reads < aloneReads }); err != nil {
+		return r, err
+	}
+	contents, name := newContents(streamStep), target.root+"large"
+	if r.Write, err = beside(ctx, target, size, func(ctx context.Context) error {
+		f, err := c.Create(ctx, name)
+		if err != nil {
+			return err
+		}
+		defer f.Abort()
+		for at := int64(0); at < size; at += streamStep {
+			n, err := f.Write(contents.window(int(at / streamStep))[:min(streamStep, size-at)])
+			if done.Add(int64(n)); err != nil {
+				return err
+			}
+		}
+		return f.Close()
+	}); err != nil {
+		return r, err
+	}
+	r.Read, err = beside(ctx, target, size, func(ctx context.Context) error {
+		f, err := c.Open(ctx, name)
+		if err != nil {
+			return err
+		}
+		defer f.Abort()
+		n, err := io.Copy(&comparer{contents: contents, done: done}, f)
+		if err == nil && n != size {
+			err = fmt.Errorf("the file came back with %d bytes, not %d", n, size)
+		}
+		return err
+	})
+	return r, err
+}
+
+// comparer takes a file that is made of one window after another.
+type comparer struct {
+	contents
+	done *atomic.Int64
+	at   int64
+}
+
+func (c *comparer) Write(p []byte) (int, error) {
+	for rest := p; len(rest) > 0; {
+		want := c.window(int(c.at / streamStep))[c.at%streamStep:]
+		n := min(len(want), len(rest))
+		if !bytes.Equal(rest[:n], want[:n]) {
+			return 0, fmt.Errorf("the file came back with other bytes than were written, after %d", c.at)
+		}
+		rest, c.at = rest[n:], c.at+int64(n)
+	}
+	c.done.Add(int64(len(p)))
+	return len(p), nil
+}
+
+func beside(ctx context.Context, target Target, size int64, stream func(context.Context) error) (s Stream, err error) {
+	var ended atomic.Bool
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() (err error) {
+		s.SmallReads, err = probe(ctx, target, func(reads int) bool { return reads == 0 || !ended.Load() })
+		return err
+	})
+	g.Go(func() error {
+		defer ended.Store(true)
+		start := time.Now()
+		err := stream(ctx)
+		s.BytesPerSecond = float64(size) / time.Since(start).Seconds()
+		return err
+	})
+	err = g.Wait()
+	return s, err
+}
+
+func probe(ctx context.Context, target Target, more func(reads int) bool) (Phase, error) {
+	var latencies []time.Duration
+	start := time.Now()
+	for ; more(len(latencies)); time.Sleep(probePause) {
+		began := time.Now()
+		if _, err := target.Read(ctx, fileName(rand.N(probeFiles))); err != nil {
+			return Phase{}, err
+		}
+		latencies = append(latencies, time.Since(began))
+	}
+	return summarize(latencies, time.Since(start), 0), nil
+}
