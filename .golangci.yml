@@ -1,7 +1,7 @@
 version: "2"
 run:
   timeout: 10m
-  build-tags: [kube]
+  build-tags: [kube, browser]
 linters:
   default: standard
   enable:
@@ -38,17 +38,40 @@ linters:
           deny:
             - pkg: github.com/flatdfs/flatdfs/client
             - pkg: github.com/flatdfs/flatdfs/cmd
+        chunkserver-needs-no-master:
+          files: ["**/chunkserver/**", "!$test"]
+          deny:
+            - pkg: github.com/flatdfs/flatdfs/master
+            - pkg: go.etcd.io
+            - pkg: k8s.io
+        master-needs-no-store:
+          files: ["**/master/**", "!$test"]
+          deny:
+            - pkg: github.com/flatdfs/flatdfs/chunkserver
+            - pkg: github.com/flatdfs/flatdfs/pkg/flatlfs
+        cores-have-no-io-or-clock:
+          files: ["**/master/internal/namespace/**", "**/master/internal/placement/**", "!$test"]
+          deny:
+            - pkg: os
+            - pkg: net
+            - pkg: time
+            - pkg: go.etcd.io
         store-has-no-network:
           files: ["**/pkg/flatlfs/**", "!$test"]
           deny:
             - pkg: net
             - pkg: google.golang.org
             - pkg: github.com/flatdfs/flatdfs/pkg/wire
+            - pkg: github.com/flatdfs/flatdfs/internal/rpc
+            - pkg: github.com/flatdfs/flatdfs/internal/batch
+            - pkg: github.com/flatdfs/flatdfs/internal/fserr
         arithmetic-only:
           files: ["**/pkg/layout/**", "**/pkg/wear/**", "!$test"]
           allow: [$gostd]
         e2e-as-a-user:
           files: ["**/e2e/**"]
+          list-mode: lax
+          allow: [github.com/flatdfs/flatdfs/internal/promise]
           deny:
             - pkg: github.com/flatdfs/flatdfs/internal
   exclusions:

@@ -7,7 +7,10 @@ COPY go.mod go.sum ./
 RUN go mod download
 COPY . .
 ARG TARGETARCH
-RUN CGO_ENABLED=0 GOOS=linux GOARCH=$TARGETARCH go build -ldflags="-s -w" -o /out/flatdfs ./cmd/flatdfs
+# What "flatdfs version" tells.
+ARG VERSION
+ARG COMMIT
+RUN CGO_ENABLED=0 GOOS=linux GOARCH=$TARGETARCH go build -ldflags="-s -w -X main.version=$VERSION -X main.commit=$COMMIT" -o /out/flatdfs ./cmd/flatdfs
 
 FROM scratch
 COPY --from=build /out/flatdfs /bin/flatdfs

@@ -17,16 +17,20 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/flatdfs/flatdfs/internal/creds"
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/internal/wake"
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // Defaults for the zero values of Config.
 const (
+	DefaultCacheSize     = 256 << 20
 	DefaultScrubRate     = 8 << 20
 	DefaultScrubInterval = 7 * 24 * time.Hour
 )
@@ -53,10 +57,14 @@ type Config struct {
 	AskBeforeStop bool
 	// Zone names a group of servers that may fail together.
 	Zone string
+	// CacheSize bounds the bytes of memory for small blocks that were read lately. A negative one turns the cache off.
+	CacheSize int64
 	// ScrubRate bounds the bytes per second that each disk reads to find damage.
 	ScrubRate int64
 	// ScrubInterval is the least time from the start of one pass over a disk to the next.
 	ScrubInterval time.Duration
+	// Metrics, if not nil, gets the server's metrics.
+	Metrics prometheus.Registerer
 	// Log defaults to slog.Default().
 	Log *slog.Logger
 }
@@ -66,6 +74,8 @@ type Server struct {
 	cfg     Config
 	own     *creds.Credentials
 	disks   map[ident.Disk]*disk
+	cache   *cache
+	metrics metrics
 	masters *rpc.Masters
 	peers   rpc.Chunkservers
 
@@ -73,7 +83,7 @@ type Server struct {
 	key          atomic.Pointer[permit.Key] // nil until a master has accepted the disks
 	reporting    sync.Mutex
 	orders       orders
-	inventoryDue chan struct{}
+	inventoryDue wake.Signal
 	inventorying sync.Mutex
 }
 
@@ -86,6 +96,7 @@ type disk struct {
 	undecided   []uint64 // guarded by Server.inventorying
 	damaged     damage
 	copying     copying
+	meters      diskMeters
 }
 
 // New opens the devices, and recovers them after a crash. Serve closes them.
@@ -102,7 +113,7 @@ func New(cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{cfg: cfg, own: own, disks: map[ident.Disk]*disk{}, inventoryDue: make(chan struct{}, 1)}
+	s := &Server{cfg: cfg, own: own, cache: newCache(cmp.Or(cfg.CacheSize, DefaultCacheSize)), disks: map[ident.Disk]*disk{}, inventoryDue: wake.New()}
 	s.peers.Dialer.Credentials = own
 	s.masters = rpc.NewMasters(s.peers.Dialer, cfg.Masters)
 	var broken error
@@ -118,6 +129,7 @@ func New(cfg Config) (*Server, error) {
 	if len(s.disks) == 0 {
 		return nil, broken
 	}
+	s.registerMetrics()
 	return s, nil
 }
 

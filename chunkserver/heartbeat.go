@@ -89,7 +89,7 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 	}
 	// Orders may have been lost while there was no contact.
 	if epoch > o.epoch || reply.InventoryRound != o.inventoryRound || time.Since(o.heardAt) > heartbeatTimeout {
-		s.requestInventory()
+		s.inventoryDue.Send()
 	}
 	o.heardAt = time.Now()
 	for _, d := range s.disks {

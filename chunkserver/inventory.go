@@ -2,6 +2,7 @@ package chunkserver
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"time"
 
@@ -22,13 +23,6 @@ const (
 	maxUndecided = 1 << 20
 )
 
-func (s *Server) requestInventory() {
-	select {
-	case s.inventoryDue <- struct{}{}:
-	default:
-	}
-}
-
 // inventoryLoop lists the blocks of every disk for the master to judge.
 func (s *Server) inventoryLoop(ctx context.Context) {
 	tick := time.NewTicker(inventoryInterval)
@@ -41,21 +35,36 @@ func (s *Server) inventoryLoop(ctx context.Context) {
 			return
 		case <-again.C:
 			if s.askAgain(ctx) != nil {
-				s.requestInventory()
+				s.inventoryDue.Send()
 			}
 			continue
 		case <-tick.C:
 		case <-s.inventoryDue:
 		}
+		s.awaitTurn(ctx)
 		start := time.Now()
 		rest := heartbeatInterval
 		if s.takeInventory(ctx) != nil {
-			s.requestInventory()
+			s.inventoryDue.Send()
 		} else {
 			rest = max(rest, inventoryRest*time.Since(start))
 		}
 		_ = retry.Sleep(ctx, rest)
 	}
+}
+
+// awaitTurn does not wait if no leader answers: the inventory then fails, and is asked for again.
+func (s *Server) awaitTurn(ctx context.Context) {
+	s.orders.mu.Lock()
+	leader := s.orders.leader
+	s.orders.mu.Unlock()
+	if leader == nil {
+		return
+	}
+	asking, cancel := context.WithTimeout(ctx, inventoryTimeout)
+	defer cancel()
+	turn, _ := leader.ScheduleInventory(asking, &wire.ScheduleInventoryRequest{Disks: ident.Convert[uint64](slices.Collect(maps.Keys(s.disks)))})
+	_ = retry.Sleep(ctx, min(time.Duration(turn.GetWaitNanos()), inventoryInterval))
 }
 
 func (s *Server) takeInventory(ctx context.Context) error {

@@ -101,7 +101,9 @@ func (s *Server) scrubLoop(ctx context.Context, d *disk) {
 					return
 				}
 				s.readsWell(d, id)
+				d.meters.scrubbedBytes.Add(int64(size))
 			}
 		}
+		d.meters.scrubs.Add(1)
 	}
 }

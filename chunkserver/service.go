@@ -4,9 +4,9 @@ import (
 	"errors"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/flatdfs/flatdfs/internal/batch"
-	"github.com/flatdfs/flatdfs/internal/checksum"
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/rpc"
@@ -39,30 +39,22 @@ func newService(s *Server) *service {
 		Budget: batch.NewBudget(serviceBudget),
 		Cost:   s.readCost,
 		Handle: func(calls []readCall) {
+			arrived := time.Now()
 			for _, c := range calls {
-				s.read(c)
+				s.read(c, arrived)
 			}
 		},
 	}}
 }
 
-// readCost allows for a range that reaches into one more unit at each end.
-func (s *Server) readCost(r *wire.ReadRequest) int {
-	cost := int(min(r.Length, flatlfs.MaxBlockSize)) + 2*checksum.UnitSize
-	if d := s.disks[ident.Disk(r.Disk)]; d != nil {
-		size, _ := d.Size(flatlfs.BlockID(r.Block))
-		cost = min(cost, size+pageSize)
-	}
-	return callOverhead + cost
-}
-
-func serveWrites(stream wire.Blocks_WriteServer, budget *batch.Budget, write func(writeCall)) error {
+func (s *service) serveWrites(stream wire.Blocks_WriteServer, budget *batch.Budget, write func(*copies)) error {
 	return batch.Handler[*wire.WriteRequest, *wire.WriteReply]{
 		Budget: budget,
 		Cost:   func(r *wire.WriteRequest) int { return callOverhead + r.SizeVT() },
 		Handle: func(calls []writeCall) {
+			arrived := time.Now()
 			for _, c := range calls {
-				write(c)
+				write(&copies{call: c, meter: &s.metrics.writes, began: arrived, pending: 1})
 			}
 		},
 	}.Serve(stream.Context(), rpc.ServerStream[*wire.WriteRequest](stream, func(tags []batch.Tag, replies []*wire.WriteReply) *wire.WriteReplies {
@@ -72,9 +64,9 @@ func serveWrites(stream wire.Blocks_WriteServer, budget *batch.Budget, write fun
 
 func (s *service) Write(stream wire.Blocks_WriteServer) error {
 	seen := permits{}
-	return serveWrites(stream, s.writes, func(c writeCall) {
-		if others, err := s.admit(seen, c.Request); err != nil {
-			refuse(c, err)
+	return s.serveWrites(stream, s.writes, func(c *copies) {
+		if others, err := s.admit(seen, c.call.Request); err != nil {
+			c.done(c.call.Request.Disk, err)
 		} else {
 			s.write(c, others)
 		}
@@ -82,7 +74,7 @@ func (s *service) Write(stream wire.Blocks_WriteServer) error {
 }
 
 func (s *service) Forward(stream wire.Blocks_ForwardServer) error {
-	return serveWrites(stream, s.forwards, func(c writeCall) { s.write(c, nil) })
+	return s.serveWrites(stream, s.forwards, func(c *copies) { s.write(c, nil) })
 }
 
 func (s *service) Read(stream wire.Blocks_ReadServer) error {
@@ -96,19 +88,6 @@ func (s *Server) disk(id uint64) (*disk, error) {
 		return d, nil
 	}
 	return nil, fserr.New(fserr.ErrUnavailable, "disk %v is not on the chunkserver at %s", ident.Disk(id), s.cfg.Advertise)
-}
-
-func (s *Server) read(call readCall) {
-	r := call.Request
-	d, err := s.disk(r.Disk)
-	if err != nil {
-		call.Reply(&wire.ReadReply{Error: fserr.ToWire(err)})
-		return
-	}
-	d.ReadAsync(flatlfs.BlockID(r.Block), int(r.Offset), int(r.Length), func(u flatlfs.Units, err error) {
-		s.noteRead(d, flatlfs.BlockID(r.Block), err)
-		call.ReplyThen(&wire.ReadReply{Error: fserr.ToWire(s.storeError(err)), Offset: uint32(u.Offset), Data: u.Data, Sums: u.Sums}, u.Release)
-	})
 }
 
 var storeErrors = []struct{ store, kind error }{

@@ -8,6 +8,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/checksum"
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/metric"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 	"github.com/flatdfs/flatdfs/pkg/wire"
@@ -22,6 +23,7 @@ const (
 // copies collects the results of one block's copies, and replies after the last.
 type copies struct {
 	call  writeCall
+	meter *metric.Calls
 	began time.Time
 
 	mu       sync.Mutex
@@ -39,37 +41,33 @@ func (c *copies) done(disk uint64, err error) {
 	if err != nil {
 		c.failures = append(c.failures, &wire.CopyFailure{Disk: disk, Error: fserr.ToWire(err)})
 	}
-	switch c.pending--; {
-	case c.pending > 0:
-		c.previous = time.Since(c.began)
-	case c.failures != nil:
-		c.call.Reply(&wire.WriteReply{Failures: c.failures})
-	case c.previous > 0 && time.Since(c.began) > max(slowTime, slowFactor*c.previous):
-		c.call.Reply(&wire.WriteReply{SlowDisk: disk})
-	default:
-		c.call.Reply(stored)
+	took := time.Since(c.began)
+	if c.pending--; c.pending > 0 {
+		c.previous = took
+		return
 	}
-}
-
-func refuse(call writeCall, err error) {
-	call.Reply(&wire.WriteReply{Failures: []*wire.CopyFailure{{Disk: call.Request.Disk, Error: fserr.ToWire(err)}}})
+	reply, failure := stored, (*wire.Error)(nil)
+	if c.failures != nil {
+		reply, failure = &wire.WriteReply{Failures: c.failures}, c.failures[0].Error
+	} else if c.previous > 0 && took > max(slowTime, slowFactor*c.previous) {
+		reply = &wire.WriteReply{SlowDisk: disk}
+	}
+	c.meter.Answered(took, failure)
+	c.call.Reply(reply)
 }
 
 // write forwards a block to its other copies while it stores its own.
-func (s *Server) write(call writeCall, others []*wire.Replica) {
-	r := call.Request
+func (s *Server) write(c *copies, others []*wire.Replica) {
+	r := c.call.Request
 	d, err := s.disk(r.Disk)
 	if len(r.Data) == 0 || len(r.Data) > flatlfs.MaxBlockSize || len(r.Sums) != checksum.UnitCount(len(r.Data)) {
 		err = fserr.New(fserr.ErrInvalid, "a block needs 1 byte to 1 MiB, and a sum for each 64 KiB")
 	}
 	if err != nil {
-		refuse(call, err)
+		c.done(r.Disk, err)
 		return
 	}
-	c := &copies{call: call, pending: 1 + len(others)}
-	if len(others) > 0 {
-		c.began = time.Now()
-	}
+	c.pending += len(others)
 	for _, replica := range others {
 		s.forward(r, replica, c)
 	}
@@ -77,8 +75,11 @@ func (s *Server) write(call writeCall, others []*wire.Replica) {
 }
 
 func (d *disk) store(b flatlfs.Block, done func(error)) {
+	size := int64(len(b.Data))
 	d.WriteAsync(b, func(err error) {
-		if errors.Is(err, flatlfs.ErrNoSpace) {
+		if err == nil {
+			d.meters.storedBytes.Add(size)
+		} else if errors.Is(err, flatlfs.ErrNoSpace) {
 			d.trash.pressed.Store(true)
 		}
 		done(err)

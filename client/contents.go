@@ -64,18 +64,23 @@ func (c *Client) load(ctx context.Context, name string, l *wire.Lookup) (info *I
 		if reply, err = c.lookup(ctx, l); err != nil {
 			return nil, nil, err
 		}
-		info = newInfo(name, path.Base(name), reply.Entry)
-		b = c.contentsOf(info)
-		next := b.add(reply.Entry.Extents)
-		switch {
-		case !l.WithExtents && b.layout.Count(b.size) > 1:
-			err = b.loadFrom(ctx, b.size-1)
-		case reply.More:
-			err = b.loadFrom(ctx, next)
-		}
-		if !errors.Is(err, ErrStale) {
+		if info, b, err = c.loaded(ctx, name, reply, l.WithExtents); !errors.Is(err, ErrStale) {
 			break
 		}
+	}
+	return info, b, err
+}
+
+// loaded finishes a load, given the reply to its lookup.
+func (c *Client) loaded(ctx context.Context, name string, reply *wire.Reply, allExtents bool) (info *Info, b *contents, err error) {
+	info = newInfo(name, path.Base(name), reply.Entry)
+	b = c.contentsOf(info)
+	next := b.add(reply.Entry.Extents)
+	switch {
+	case !allExtents && b.layout.Count(b.size) > 1:
+		err = b.loadFrom(ctx, b.size-1)
+	case reply.More:
+		err = b.loadFrom(ctx, next)
 	}
 	return info, b, err
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -29,7 +30,7 @@ type blockRange struct {
 	start, length int
 }
 
-// fetch returns checked bytes from any copy. They share memory with other replies, so copy what is kept.
+// fetch returns checked bytes from any copy. They are the caller's to keep.
 func (c *Client) fetch(ctx context.Context, r blockRange) ([]byte, error) {
 	var pacer retry.Pacer
 	set := c.sets.get(r.Set)
@@ -82,20 +83,35 @@ type answer struct {
 	err   error
 }
 
+// race is the means of one fetchFrom. One that ends with nothing under way is used again.
+type race struct {
+	answers chan answer
+	hedge   *time.Timer
+	done    [wire.MaxReplicas]func(*wire.ReadReply, error) // for each copy, made when first needed
+}
+
+var races = sync.Pool{New: func() any {
+	return &race{answers: make(chan answer, wire.MaxReplicas), hedge: time.NewTimer(time.Hour)}
+}}
+
 // fetchFrom asks one copy after another, going on to the next when one fails or
 // is slow. The first good answer wins. Of the failures it returns the least final.
 func (c *Client) fetchFrom(ctx context.Context, set *replicaSet, r blockRange) ([]byte, error) {
-	replicas, speed := c.suspects.readOrder(set), &c.readTimes[min(r.length/rpc.BulkSize, 1)]
-	answers := make(chan answer, len(replicas))
+	replicas, speed, race := c.suspects.readOrder(set), &c.readTimes[min(r.length/rpc.BulkSize, 1)], races.Get().(*race)
+	replicas = replicas[:min(len(replicas), wire.MaxReplicas)]
 	var hedge <-chan time.Time
 	var away, damaged error
 	var askedAt time.Time
 	asked, failed := 0, 0
 	askNext := func() {
 		if hedge = nil; asked < len(replicas) {
-			c.ask(replicas[asked], r, asked, answers)
-			if asked, askedAt = asked+1, time.Now(); asked < len(replicas) {
-				hedge = time.After(speed.hedgeAfter())
+			c.ask(replicas[asked], r, asked, race)
+			if asked++; len(replicas) > 1 {
+				askedAt = time.Now()
+			}
+			if asked < len(replicas) {
+				race.hedge.Reset(speed.hedgeAfter())
+				hedge = race.hedge.C
 			}
 		}
 	}
@@ -105,12 +121,18 @@ func (c *Client) fetchFrom(ctx context.Context, set *replicaSet, r blockRange) (
 			return nil, ctx.Err()
 		case <-hedge:
 			askNext()
-		case a := <-answers:
+		case a := <-race.answers:
 			data, err := a.check(replicas[a.from], r)
 			switch {
 			case err == nil:
-				if speed.add(time.Since(askedAt)); a.from > failed {
+				if len(replicas) > 1 {
+					speed.add(time.Since(askedAt))
+				}
+				if a.from > failed {
 					c.suspects.failedRead(replicas[0].Disk) // it was overtaken
+				}
+				if race.hedge.Stop(); asked == failed+1 {
+					races.Put(race)
 				}
 				return data, nil
 			case errors.Is(err, ErrUnavailable):
@@ -126,14 +148,16 @@ func (c *Client) fetchFrom(ctx context.Context, set *replicaSet, r blockRange) (
 	return nil, cmp.Or(away, damaged, errGone)
 }
 
-func (c *Client) ask(replica *wire.Replica, r blockRange, n int, answers chan<- answer) {
+func (c *Client) ask(replica *wire.Replica, r blockRange, n int, race *race) {
+	if race.done[n] == nil {
+		race.done[n] = func(reply *wire.ReadReply, err error) { race.answers <- answer{n, reply, err} }
+	}
 	lane, err := c.servers.Lane(replica.Address, r.length)
 	if err != nil {
-		answers <- answer{from: n, err: err}
+		race.done[n](nil, err)
 		return
 	}
-	request := &wire.ReadRequest{Disk: replica.Disk, Block: uint64(r.Block), Offset: uint32(r.start), Length: uint32(r.length)}
-	lane.Read.Start(request, func(reply *wire.ReadReply, err error) { answers <- answer{n, reply, err} })
+	lane.Read.Start(&wire.ReadRequest{Disk: replica.Disk, Block: uint64(r.Block), Offset: uint32(r.start), Length: uint32(r.length)}, race.done[n])
 }
 
 func (a answer) check(replica *wire.Replica, r blockRange) ([]byte, error) {
@@ -147,7 +171,7 @@ func (a answer) check(replica *wire.Replica, r blockRange) ([]byte, error) {
 	if skip < 0 || skip+r.length > len(a.reply.Data) || !checksum.Match(a.reply.Data, a.reply.Sums) {
 		return nil, fserr.New(ErrDamaged, "block %d from chunkserver %s fails its checksum", r.Block, replica.Address)
 	}
-	return a.reply.Data[skip:][:r.length], nil
+	return a.reply.Data[skip:][:r.length:r.length], nil
 }
 
 // explain turns errGone into ErrStale if the file has changed since it was looked up, and into ErrDamaged if not.

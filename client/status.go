@@ -15,6 +15,8 @@ import (
 type Status struct {
 	Cluster string `json:"cluster"`
 	Leader  string `json:"leader"`
+	// Standbys are the masters that could take over.
+	Standbys []string `json:"standbys"`
 	// Writable tells whether the cluster takes writes, and Problem why not.
 	Writable bool   `json:"writable"`
 	Problem  string `json:"problem,omitempty"`
@@ -41,7 +43,13 @@ type Status struct {
 	// CopiedBlocks counts the copies made since the leader began to lead.
 	CopiedBlocks int64 `json:"copied_blocks"`
 
+	// Reads and Changes are the calls that the leader has answered since its process started.
+	Reads   CallTotals `json:"reads"`
+	Changes CallTotals `json:"changes"`
+
+	// Files cannot be created while EtcdUsedBytes is above EtcdLimitBytes, which is a part of the quota.
 	EtcdUsedBytes  int64 `json:"etcd_used_bytes"`
+	EtcdLimitBytes int64 `json:"etcd_limit_bytes"`
 	EtcdQuotaBytes int64 `json:"etcd_quota_bytes"`
 
 	// CredentialsExpire is when the leader's do, and zero without TLS. Renew them once CredentialsExpireSoon is set.
@@ -52,6 +60,16 @@ type Status struct {
 	CapacityBytes int64        `json:"capacity_bytes"`
 	UsedBytes     int64        `json:"used_bytes"`
 	Disks         []DiskStatus `json:"disks"`
+}
+
+// CallTotals adds up calls, and the time that they spent in the master.
+type CallTotals struct {
+	Count   int64   `json:"count"`
+	Seconds float64 `json:"seconds"`
+}
+
+func callTotals(t *wire.CallTotals) CallTotals {
+	return CallTotals{t.GetCount(), time.Duration(t.GetNanos()).Seconds()}
 }
 
 // DiskStatus describes a disk, as it last reported.
@@ -98,7 +116,8 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 		Files: r.Files, Directories: r.Directories, Symlinks: r.Symlinks, FileBytes: r.FileBytes,
 		Blocks: r.Blocks, UnderReplicatedBlocks: r.UnderReplicatedBlocks, UnavailableBlocks: r.UnavailableBlocks,
 		LostBlocks: r.LostBlocks, PendingSets: r.PendingSets, CopiedBlocks: r.CopiedBlocks,
-		EtcdUsedBytes: r.EtcdUsedBytes, EtcdQuotaBytes: r.EtcdQuotaBytes, Disks: []DiskStatus{},
+		Standbys: append([]string{}, r.Standbys...), Reads: callTotals(r.Reads), Changes: callTotals(r.Changes),
+		EtcdUsedBytes: r.EtcdUsedBytes, EtcdLimitBytes: r.EtcdLimitBytes, EtcdQuotaBytes: r.EtcdQuotaBytes, Disks: []DiskStatus{},
 	}
 	if r.CredentialsExpire != 0 {
 		s.CredentialsExpire, s.CredentialsExpireSoon = time.Unix(r.CredentialsExpire, 0).UTC(), r.CredentialsExpireSoon

@@ -8,6 +8,7 @@ import (
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -40,7 +41,19 @@ func (c *Client) ReadFile(ctx context.Context, name string) (data []byte, err er
 }
 
 func (c *Client) readFile(ctx context.Context, name string) ([]byte, error) {
-	info, b, err := c.load(ctx, name, &wire.Lookup{WithExtents: true})
+	if err := fserr.CheckPath(name); err != nil {
+		return nil, err
+	}
+	reply, err := c.lookup(ctx, &wire.Lookup{Path: []byte(name), WithExtents: true})
+	if err != nil {
+		return nil, err
+	}
+	// Most files are one block, and need no plan and no copy.
+	if e := reply.Entry; len(e.Extents) == 1 && e.Extents[0].Index == 0 && int64(e.Extents[0].Length) == e.Size {
+		data, err := c.fetch(ctx, blockRange{refOf(e.Extents[0]), 0, int(e.Size)})
+		return data, c.explain(ctx, fileVersion{ident.Inode(e.Inode), Version(e.Version)}, err)
+	}
+	info, b, err := c.loaded(ctx, name, reply, true)
 	switch {
 	case err != nil:
 		return nil, err

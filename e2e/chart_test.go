@@ -26,7 +26,7 @@ var variants = map[string][]string{
 	"one node": {"--values", chart + "/values-one-node.yaml"},
 	"no root":  {"--set", "chunkserver.disks.shareAsRoot=false,chunkserver.disks.count=3,runAsUser=null,readZones=false"},
 	"external": {"--set", "etcd.external.endpoints={https://a:2379,https://b:2379},etcd.external.secretName=e,tls.source=existing,tls.secrets.node=n,backup.enabled=true,backup.existingClaim=b"},
-	"extras": {"--set", "tls.source=cert-manager,serviceMonitor.enabled=true,serviceMonitor.labels.a=b,backup.enabled=true,backup.existingClaim=b,image.pullSecrets={s}," +
+	"extras": {"--set", "tls.source=cert-manager,serviceMonitor.enabled=true,serviceMonitor.labels.a=b,alerts.enabled=true,alerts.labels.a=b,dashboard.enabled=true,backup.enabled=true,backup.existingClaim=b,image.pullSecrets={s}," +
 		"podLabels.c=d,podAnnotations.e=f,priorityClassName=p,master.spread=required,master.nodeSelector.g=h,master.tolerations[0].operator=Exists,image.tag=20261221," +
 		"chunkserver.extraArgs={--scrub-rate=1MiB},networkPolicy.clients[0].namespaceSelector.matchLabels.i=j,chunkserver.disks.size=1.5Ti"},
 }
@@ -213,6 +213,7 @@ func TestTheChartRefusesValuesThatCannotWork(t *testing.T) {
 		"etcd.external.endpoints={a:1}":         "/etcd/external/endpoints",
 		"etcd.external.endpoints={https://a:1}": "etcd.external.secretName",
 		"minCopies=4":                           "minCopies cannot",
+		"alerts.enabled=true":                   "serviceMonitor.enabled",
 		"backup.enabled=true":                   "backup.existingClaim",
 		"tls.secrets.node=mine":                 "also set tls.source",
 		"runAsUser=null":                        "must know the user",
@@ -221,5 +222,20 @@ func TestTheChartRefusesValuesThatCannotWork(t *testing.T) {
 		if out, err := helmTemplate(t, "flatdfs", "--set", set).CombinedOutput(); err == nil || !strings.Contains(string(out), want) {
 			t.Errorf("%s: want a refusal with %q, got: %.300s", set, want, out)
 		}
+	}
+}
+
+func TestAlertsAndDashboardAreRenderedForTheRelease(t *testing.T) {
+	skipIfShort(t)
+	t.Parallel()
+	all := render(t, "files", "--set", "serviceMonitor.enabled=true,alerts.enabled=true,alerts.runbookURL=https://wiki/run,dashboard.enabled=true")
+	scrapedService := all.kind("Service")[slices.IndexFunc(all.kind("Service"), func(o *unstructured.Unstructured) bool { return strings.HasSuffix(o.GetName(), "-servers") })]
+	groups, _, _ := unstructured.NestedSlice(all.kind("PrometheusRule")[0].Object, "spec", "groups")
+	rules, _, _ := unstructured.NestedSlice(groups[0].(map[string]any), "rules")
+	for _, rule := range rules {
+		wantIn(t, fmt.Sprint(rule), fmt.Sprintf(`{namespace="ns",job=%q`, scrapedService.GetName()), "runbook_url:https://wiki/run#")
+	}
+	if board := as[corev1.ConfigMap](t, all.kind("ConfigMap")[0]); len(rules) == 0 || !json.Valid([]byte(board.Data["flatdfs.json"])) {
+		t.Errorf("there are %d rules, and the dashboard is %.100q", len(rules), board.Data)
 	}
 }

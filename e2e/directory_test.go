@@ -4,8 +4,6 @@ package e2e
 
 import (
 	"bytes"
-	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -22,18 +20,7 @@ func BenchmarkHugeDirectory(b *testing.B) {
 		big.each(b, func(i int) error { return sdk.WriteFile(b.Context(), big.path(i), nil) })
 		b.ReportMetric(float64(peakMiB(c.masters[0].cmd.Process.Pid)), "MiB/master")
 
-		var done atomic.Bool
-		var longest time.Duration
-		var bystander sync.WaitGroup
-		bystander.Go(func() {
-			for ; !done.Load(); time.Sleep(time.Millisecond) {
-				start := time.Now()
-				if err := sdk.WriteFile(b.Context(), "/other", []byte("x")); err != nil {
-					b.Error(err)
-				}
-				longest = max(longest, time.Since(start))
-			}
-		})
+		writes := bystander(b, time.Millisecond, func() error { return sdk.WriteFile(b.Context(), "/other", []byte("x")) })
 		timed := func(unit string, do func()) {
 			start := time.Now()
 			do()
@@ -46,9 +33,7 @@ func BenchmarkHugeDirectory(b *testing.B) {
 		timed("s/mv", func() { c.run("mv", "/big", "/moved") })
 		timed("s/rm", func() { c.run("rm", "-r", "/moved") })
 		c.await("the files to be freed", func(s *client.Status) bool { return s.Files == 1 })
-		done.Store(true)
-		bystander.Wait()
-		b.ReportMetric(longest.Seconds(), "s/stall")
+		b.ReportMetric(quantile(writes(), 1), "ms/stall")
 		if n := bytes.Count(listing.Bytes(), []byte("\n")); n != files {
 			b.Errorf("listed %d", n)
 		}

@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"os"
+	"slices"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -17,27 +18,29 @@ func BenchmarkFailover(b *testing.B) {
 	for _, sig := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM} {
 		b.Run(sig.String(), func(b *testing.B) {
 			c := startCluster(b, shape{etcd: 3, masters: 2, chunkservers: 3, replicas: 3})
-			sdk := c.dial()
-			var pauses []time.Duration
+			sdk, pauses := c.dial(), figures{}
 			for b.Loop() {
-				leader, standby := c.leader()
-				eventually(b, "the standby", func() error { return command(b, standby.address, "status").Run() })
-				var stopped atomic.Bool
-				time.AfterFunc(time.Second, func() { _ = leader.stop(sig); stopped.Store(true) })
-				var longest time.Duration
-				for after, last := 0, time.Now(); after < 200; last = time.Now() {
-					must(b, sdk.WriteFile(b.Context(), "/f", make([]byte, 4096)))
-					if longest = max(longest, time.Since(last)); stopped.Load() {
-						after++
-					}
-				}
-				pauses = append(pauses, longest)
-				leader.start()
+				pauses.add("s/pause", c.failOver(sdk, sig).Seconds())
 			}
-			b.ReportMetric(median(pauses, time.Duration.Seconds), "s/pause")
-			b.Log(pauses)
+			pauses.report(b)
 		})
 	}
+}
+
+// failOver ends the leader, returns the longest that a write took meanwhile, and starts that master again.
+func (c *cluster) failOver(sdk *client.Client, sig syscall.Signal) (longest time.Duration) {
+	leader, standby := c.leader()
+	c.await("the standby", func(s *client.Status) bool { return slices.Contains(s.Standbys, standby.address) })
+	var stopped atomic.Bool
+	time.AfterFunc(time.Second, func() { _ = leader.stop(sig); stopped.Store(true) })
+	for after, last := 0, time.Now(); after < 200; last = time.Now() {
+		must(c.t, sdk.WriteFile(c.t.Context(), "/f", make([]byte, 4096)))
+		if longest = max(longest, time.Since(last)); stopped.Load() {
+			after++
+		}
+	}
+	leader.start()
+	return longest
 }
 
 // BenchmarkRepair writes 500,000 small files to three disks, wipes one, and waits until it is whole again.

@@ -3,12 +3,14 @@
 package e2e
 
 import (
+	"encoding/json"
 	"flag"
 	"hash/crc32"
 	"io"
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -54,4 +56,41 @@ func TestALargeFileStreamsThroughPipesInBoundedMemory(t *testing.T) {
 	c.await("a fair share of the blocks on each disk", func(s *client.Status) bool {
 		return min(s.Disks[0].Blocks, s.Disks[1].Blocks, s.Disks[2].Blocks) >= *largeMiB/4
 	})
+}
+
+// BenchmarkLargeFile streams 4 GiB with one copy, in turn with fio, which gets a new sparse file beside the chunkserver's.
+func BenchmarkLargeFile(b *testing.B) {
+	f := figures{}
+	for b.Loop() {
+		for name, secure := range map[string]bool{"": false, "-tls": true} {
+			c := startCluster(b, shape{chunkservers: 1, replicas: 1, diskSize: "16GiB", secure: secure})
+			type stream struct {
+				Rate  float64 `json:"bytes_per_second"`
+				Small phase   `json:"small_reads"`
+			}
+			var r struct {
+				Write, Read stream
+				Alone       phase `json:"small_reads_alone"`
+			}
+			must(b, json.Unmarshal([]byte(c.run("bench", "large", "--size", "4GiB", "--json")), &r))
+			f.add("ms/p99-alone"+name, r.Alone.P99)
+			for way, s := range map[string]stream{"write": r.Write, "read": r.Read} {
+				f.add("MiB/s-"+way+name, s.Rate/(1<<20))
+				f.add("ms/p99-beside-"+way+name, s.Small.P99)
+			}
+			c.kill()
+			must(b, os.Remove(c.disk(0)))
+		}
+		file := filepath.Join(b.TempDir(), "fio")
+		for _, way := range []string{"write", "read"} {
+			var r struct {
+				Jobs []struct{ Read, Write struct{ BW float64 } } // KiB a second
+			}
+			must(b, json.Unmarshal([]byte(output(b, exec.Command("fio", "--name=large", "--filename="+file, "--size=4g", "--fallocate=truncate", "--rw="+way,
+				"--bs=1m", "--iodepth=16", "--direct=1", "--ioengine=libaio", "--end_fsync=1", "--output-format=json"))), &r))
+			f.add("MiB/s-"+way+"-fio", (r.Jobs[0].Read.BW+r.Jobs[0].Write.BW)/1024)
+		}
+		must(b, os.Remove(file))
+	}
+	f.report(b)
 }

@@ -6,9 +6,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"os"
-	"regexp"
-	"strconv"
 	"testing"
 
 	"golang.org/x/sync/errgroup"
@@ -17,18 +14,6 @@ import (
 
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
-
-var highWater = regexp.MustCompile(`VmHWM:\s+(\d+) kB`)
-
-// peakMiB returns the most memory that a process has had resident, or 0 if it has ended.
-func peakMiB(pid int) int {
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	if m := highWater.FindSubmatch(status); m != nil {
-		kib, _ := strconv.Atoi(string(m[1]))
-		return kib >> 10
-	}
-	return 0
-}
 
 func (c *cluster) wantBoundedMemory() {
 	for _, p := range append(c.chunkservers, c.masters...) {

@@ -14,49 +14,10 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/flatdfs/flatdfs/client"
 )
 
 var quick = []string{"--repair-after", "1s", "--grace", "0", "--client-timeout", "2s"}
-
-// sample is a folder of files whose bytes can be found on a disk.
-type sample struct {
-	dir         string
-	files, size int
-}
-
-func (s sample) path(i int) string { return fmt.Sprint(s.dir, "/", i) }
-
-func (s sample) data(i int) []byte { return fmt.Appendf(nil, "%-*s", s.size, "<"+s.path(i)+">") }
-
-func (s sample) each(t testing.TB, do func(i int) error) {
-	t.Helper()
-	var g errgroup.Group
-	g.SetLimit(256)
-	for i := range s.files {
-		g.Go(func() error { return do(i) })
-	}
-	must(t, g.Wait())
-}
-
-func (s sample) write(t testing.TB, sdk *client.Client) sample {
-	t.Helper()
-	s.each(t, func(i int) error { return sdk.WriteFile(t.Context(), s.path(i), s.data(i)) })
-	return s
-}
-
-func (s sample) check(t testing.TB, sdk *client.Client) {
-	t.Helper()
-	s.each(t, func(i int) error {
-		data, err := sdk.ReadFile(t.Context(), s.path(i))
-		if err == nil && !bytes.Equal(data, s.data(i)) {
-			err = errors.New(s.path(i) + " differs")
-		}
-		return err
-	})
-}
 
 // rot flips a bit of a file's copy on a small disk.
 func (c *cluster) rot(disk int, path string) {

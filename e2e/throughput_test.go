@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"flag"
 	"fmt"
-	"slices"
 	"testing"
 )
 
@@ -19,15 +18,6 @@ type phase struct {
 	Rate float64 `json:"files_per_second"`
 	P50  float64 `json:"p50_ms"`
 	P99  float64 `json:"p99_ms"`
-}
-
-func median[T any](runs []T, of func(T) float64) float64 {
-	values := make([]float64, len(runs))
-	for i, r := range runs {
-		values[i] = of(r)
-	}
-	slices.Sort(values)
-	return values[len(values)/2]
 }
 
 // TestSmallFileThroughput prints figures and judges none: the load generator

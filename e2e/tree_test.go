@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"flag"
 	"fmt"
@@ -19,12 +20,12 @@ import (
 
 var treeFlag = flag.String("tree", "", "the folder that goes in and out (default: Go's source tree)")
 
-func goSource(t *testing.T) string {
+func goSource(t testing.TB) string {
 	return filepath.Join(strings.TrimSpace(output(t, exec.Command("go", "env", "GOROOT"))), "src")
 }
 
 // snapshot describes every entry below root: type, mode, time, and contents or target.
-func snapshot(t *testing.T, root string) map[string]string {
+func snapshot(t testing.TB, root string) map[string]string {
 	tree, fsys := map[string]string{}, os.DirFS(root)
 	must(t, fs.WalkDir(fsys, ".", func(name string, entry fs.DirEntry, err error) error {
 		must(t, err)
@@ -57,7 +58,7 @@ func sameTrees(t *testing.T, original, copied string) {
 }
 
 // target is a folder to copy into. A Go from the module cache has read-only directories, and so has its copy.
-func target(t *testing.T) string {
+func target(t testing.TB) string {
 	dir := t.TempDir()
 	t.Cleanup(func() { _ = exec.Command("chmod", "-R", "u+w", dir).Run() })
 	return filepath.Join(dir, "copy")
@@ -108,4 +109,28 @@ func TestInterruptedCopiesLeaveOnlyWholeFilesAndCanBeRunAgain(t *testing.T) {
 	}
 	c.run("get", "-r", "/tree", copied)
 	sameTrees(t, tree, copied)
+}
+
+// BenchmarkTree copies -tree in and out with one copy, in turn with cp. The source is in the page cache.
+func BenchmarkTree(b *testing.B) {
+	tree, f := cmp.Or(*treeFlag, goSource(b)), figures{}
+	clusters := map[string]*cluster{}
+	for name, secure := range map[string]bool{"": false, "-tls": true} {
+		clusters[name] = startCluster(b, shape{chunkservers: 1, replicas: 1, diskSize: "64GiB", secure: secure})
+	}
+	snapshot(b, tree)
+	// Nothing is removed between the runs: ext4 is slow to reuse inodes that were freed a moment ago.
+	for run := 0; b.Loop(); run++ {
+		syscall.Sync()
+		f.time("s/cp+sync", func() {
+			f.time("s/cp", func() { output(b, exec.Command("cp", "-r", tree, target(b))) })
+			syscall.Sync()
+		})
+		for name, c := range clusters {
+			f.time("s/put"+name, func() { c.run("put", "-r", tree, fmt.Sprint("/", run)) })
+			f.time("s/get"+name, func() { c.run("get", "-r", fmt.Sprint("/", run), target(b)) })
+			syscall.Sync()
+		}
+	}
+	f.report(b)
 }

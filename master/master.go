@@ -15,8 +15,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/flatdfs/flatdfs/internal/creds"
 	"github.com/flatdfs/flatdfs/internal/kube"
+	"github.com/flatdfs/flatdfs/internal/metric"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/master/internal/etcdconn"
 	"github.com/flatdfs/flatdfs/master/internal/kubewatch"
@@ -61,6 +64,8 @@ type Config struct {
 	RepairAfter time.Duration
 	// RepairRate bounds the bytes per second that repair, draining and balancing copy to one disk.
 	RepairRate int64
+	// Metrics, if not nil, gets the master's metrics.
+	Metrics prometheus.Registerer
 	// Log defaults to slog.Default().
 	Log *slog.Logger
 }
@@ -99,7 +104,7 @@ func New(cfg Config) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{etcd: etcd, termConfig: leader.Config{
-		Credentials: etcd.Own, Platform: platform.None{},
+		Credentials: etcd.Own, Platform: platform.None{}, Metrics: leader.NewMetrics(cfg.Metrics),
 		Address: cfg.Advertise, Policy: policy, Grace: cmp.Or(cfg.Grace, DefaultGrace),
 		SessionTTL: cmp.Or(cfg.SessionTTL, DefaultSessionTTL), Log: cmp.Or(cfg.Log, slog.Default()),
 		RepairAfter: cmp.Or(cfg.RepairAfter, DefaultRepairAfter), RepairRate: cmp.Or(cfg.RepairRate, DefaultRepairRate),
@@ -113,6 +118,9 @@ func New(cfg Config) (*Server, error) {
 		s.termConfig.Platform = s.watch
 	}
 	s.role.Store(&role{waitingFor: "its start"})
+	if cfg.Metrics != nil {
+		cfg.Metrics.MustRegister(metric.Collector(s.collect))
+	}
 	return s, nil
 }
 
@@ -145,6 +153,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	for _, c := range []*creds.Credentials{s.etcd.Own, s.etcd.Foreign} {
 		g.Go(func() error { c.Watch(ctx, s.termConfig.Log); return nil })
 	}
+	g.Go(func() error { s.attend(ctx); return nil })
 	if s.watch != nil {
 		g.Go(func() error { s.watch.Run(ctx, func() bool { return s.role.Load().term != nil }); return nil })
 	}

@@ -55,6 +55,22 @@ func (s service) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire
 	return term.Heartbeat(ctx, r)
 }
 
+func (s service) Attend(_ context.Context, r *wire.AttendRequest) (*wire.AttendResponse, error) {
+	term, err := s.term()
+	if err != nil {
+		return nil, err
+	}
+	return term.Attend(r)
+}
+
+func (s service) ScheduleInventory(_ context.Context, r *wire.ScheduleInventoryRequest) (*wire.ScheduleInventoryResponse, error) {
+	term, err := s.term()
+	if err != nil {
+		return nil, err
+	}
+	return term.ScheduleInventory(r), nil
+}
+
 func (s service) Inventory(ctx context.Context, r *wire.InventoryRequest) (*wire.InventoryResponse, error) {
 	term, err := s.term()
 	if err != nil {

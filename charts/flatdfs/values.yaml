@@ -111,6 +111,18 @@ serviceMonitor:
   labels: {}
   interval: 30s
 
+# Gives the Prometheus Operator the alert rules. They need the serviceMonitor.
+alerts:
+  enabled: false
+  labels: {}
+  # Each alert links to a section of this page.
+  runbookURL: https://github.com/flatdfs/flatdfs/blob/main/docs/operations.md
+
+# Puts a dashboard into a ConfigMap, with the labels that Grafana's sidecar looks for.
+dashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
+
 # Saves the names of all files on a schedule. A backup holds no file contents.
 backup:
   enabled: false

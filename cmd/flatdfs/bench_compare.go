@@ -15,6 +15,11 @@ import (
 
 const maxBenchRuns = 100
 
+type compareJSON struct {
+	load.Config
+	Systems []load.System `json:"systems"`
+}
+
 func newBenchCompare() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "compare NAME=PLACE...",
@@ -29,7 +34,7 @@ of each figure. CPU time is that of this whole machine. A PLACE is one of:
 		Example: "  flatdfs bench compare FlatDFS=flatdfs://127.0.0.1:7400 local=/var/tmp --chart rates.svg",
 		Args:    cobra.MinimumNArgs(1),
 	}
-	cfg, asJSON, f := loadFlags(cmd), jsonFlag(cmd), cmd.Flags()
+	cfg, asJSON, f := loadFlags(cmd), jsonFlag[compareJSON](cmd), cmd.Flags()
 	f.BoolVar(&cfg.Cold, "cold", false, "empty this machine's page cache before the first read; needs root")
 	runs := f.Int("runs", 3, "how many turns each system gets")
 	settle := f.Duration("settle", 30*time.Second, "longest wait for this machine to fall quiet before each turn")
@@ -50,11 +55,8 @@ of each figure. CPU time is that of this whole machine. A PLACE is one of:
 		err := showCalls(cmd.Context(), cfg.Calls()*int64(*runs*len(systems)), func(done *atomic.Int64) error {
 			return load.Compare(cmd.Context(), systems, *cfg, *runs, *settle, done)
 		})
-		if err == nil && *asJSON {
-			err = printJSON(os.Stdout, struct {
-				load.Config
-				Systems []load.System `json:"systems"`
-			}{*cfg, systems})
+		if err == nil && asJSON.on {
+			err = asJSON.print(os.Stdout, compareJSON{*cfg, systems})
 		} else if err == nil {
 			err = printLoad(*cfg, systems...)
 		}

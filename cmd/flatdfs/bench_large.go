@@ -10,8 +10,14 @@ import (
 
 	"github.com/flatdfs/flatdfs/client"
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/load"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
+
+type largeJSON struct {
+	Size int64 `json:"size"`
+	load.LargeResult
+}
 
 func newBenchLarge() *cobra.Command {
 	size := int64(1 << 30)
@@ -30,22 +36,19 @@ read one small file at a time, to show how much the stream delays those.`,
 		},
 	}
 	cmd.Flags().Var((*byteSize)(&size), "size", "size of the file")
-	asJSON := jsonFlag(cmd)
+	asJSON := jsonFlag[largeJSON](cmd)
 	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
 		var done atomic.Int64
-		bar := progress{sample: func() (int64, int64, string) { return done.Load(), 2 * size, formatBytes(done.Load()) }}
+		bar := progress{sample: func() (int64, int64, string) { return done.Load(), 2 * size, words.Bytes(done.Load()) }}
 		stop := bar.show(cmd.Context(), nil)
 		r, err := load.Large(cmd.Context(), c, size, &done)
 		if stop(); err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(os.Stdout, struct {
-				Size int64 `json:"size"`
-				load.LargeResult
-			}{size, r})
+		if asJSON.on {
+			return asJSON.print(os.Stdout, largeJSON{size, r})
 		}
-		fmt.Printf("One file of %s\n\n", formatBytes(size))
+		fmt.Printf("One file of %s\n\n", words.Bytes(size))
 		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', tabwriter.AlignRight)
 		fmt.Fprintln(table, "\tMiB/s\tsmall reads: p50 ms\tp99 ms\t")
 		row := func(name string, s load.Stream) {

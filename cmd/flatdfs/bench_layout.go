@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/layoutbench"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 )
 
 func newBenchLayout() *cobra.Command {
@@ -26,7 +27,7 @@ stored: the first extent fits the file, and a block takes only the pages it fill
 	}
 	cmd.Flags().StringVar(&tree, "tree", "", "also measure the files below this local `folder`")
 	cmd.Flags().Var(&largest, "largest", "size of the largest single file; 1TiB needs about 1.2 GiB of memory")
-	asJSON := jsonFlag(cmd)
+	asJSON := jsonFlag[[]layoutbench.Result](cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if largest > layoutbench.MaxSize {
 			return usagef("--largest may be 1TiB at most")
@@ -51,18 +52,18 @@ stored: the first extent fits the file, and a block takes only the pages it fill
 			if size > int64(largest) {
 				break
 			}
-			if err := measure(formatBytes(size), size); err != nil {
+			if err := measure(words.Bytes(size), size); err != nil {
 				return err
 			}
 		}
-		if *asJSON {
-			return printJSON(os.Stdout, results)
+		if asJSON.on {
+			return asJSON.print(os.Stdout, results)
 		}
 		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 		fmt.Fprintln(table, "INPUT\tSCHEME\tWASTED\tSPACE/DATA\tMETADATA\tLOOKUP")
 		for _, r := range results {
-			fmt.Fprintf(table, "%s\t%s\t%s\t%.2f\t%s\t%.1f ns\n", printable(r.Input), r.Scheme, formatBytes(r.WastedBytes),
-				1+float64(r.WastedBytes)/float64(max(r.DataBytes, 1)), formatBytes(r.MetadataBytes), r.LookupNanos)
+			fmt.Fprintf(table, "%s\t%s\t%s\t%.2f\t%s\t%.1f ns\n", words.Printable(r.Input), r.Scheme, words.Bytes(r.WastedBytes),
+				1+float64(r.WastedBytes)/float64(max(r.DataBytes, 1)), words.Bytes(r.MetadataBytes), r.LookupNanos)
 		}
 		return table.Flush()
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/client"
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/load"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 )
 
 const (
@@ -19,6 +20,11 @@ const (
 	maxBenchConcurrency = 8192
 	maxBenchMemory      = 4 << 30
 )
+
+type smallfileJSON struct {
+	load.Config
+	load.Result
+}
 
 func newBenchSmallfile() *cobra.Command {
 	cmd := &cobra.Command{
@@ -30,7 +36,7 @@ disks, and the second from the chunkservers' caches as far as those reach.`,
 		Example: "  flatdfs bench smallfile --files 100000 --size 4KiB --concurrency 256",
 		Args:    cobra.NoArgs,
 	}
-	cfg, asJSON := loadFlags(cmd), jsonFlag(cmd)
+	cfg, asJSON := loadFlags(cmd), jsonFlag[smallfileJSON](cmd)
 	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
 		var result load.Result
 		err := showCalls(cmd.Context(), cfg.Calls(), func(done *atomic.Int64) (err error) {
@@ -40,11 +46,8 @@ disks, and the second from the chunkservers' caches as far as those reach.`,
 		switch {
 		case err != nil:
 			return err
-		case *asJSON:
-			return printJSON(os.Stdout, struct {
-				load.Config
-				load.Result
-			}{*cfg, result})
+		case asJSON.on:
+			return asJSON.print(os.Stdout, smallfileJSON{*cfg, result})
 		default:
 			return printLoad(*cfg, load.System{Result: result})
 		}
@@ -64,7 +67,7 @@ func loadFlags(cmd *cobra.Command) *load.Config {
 			return usagef("--files must be between 1 and %d, and --concurrency between 1 and %d", maxBenchFiles, maxBenchConcurrency)
 		}
 		if cfg.Size > maxBenchMemory/int64(min(cfg.Concurrency, cfg.Files)) {
-			return usagef("--size times --concurrency may be %s; lower one of them", formatBytes(maxBenchMemory))
+			return usagef("--size times --concurrency may be %s; lower one of them", words.Bytes(maxBenchMemory))
 		}
 		return nil
 	}
@@ -73,13 +76,13 @@ func loadFlags(cmd *cobra.Command) *load.Config {
 
 func showCalls(ctx context.Context, calls int64, run func(done *atomic.Int64) error) error {
 	var done atomic.Int64
-	bar := progress{sample: func() (int64, int64, string) { return done.Load(), calls, count(done.Load(), "call", "calls") }}
+	bar := progress{sample: func() (int64, int64, string) { return done.Load(), calls, words.Count(done.Load(), "call", "calls") }}
 	defer bar.show(ctx, nil)()
 	return run(&done)
 }
 
 func describeLoad(cfg load.Config) string {
-	return fmt.Sprintf("%s of %s, %d in flight", count(int64(cfg.Files), "file", "files"), formatBytes(cfg.Size), cfg.Concurrency)
+	return fmt.Sprintf("%s of %s, %d in flight", words.Count(int64(cfg.Files), "file", "files"), words.Bytes(cfg.Size), cfg.Concurrency)
 }
 
 func printLoad(cfg load.Config, systems ...load.System) error {
@@ -89,7 +92,7 @@ func printLoad(cfg load.Config, systems ...load.System) error {
 	for i, name := range load.PhaseNames {
 		for _, s := range systems {
 			if p := s.Phases()[i]; p.FilesPerSecond > 0 {
-				fmt.Fprintf(table, "%s\t%s\t%s\t%.2f\t%.2f\t%.0f\t\n", name, printable(s.Name), humanize.Comma(int64(p.FilesPerSecond)), p.P50Millis, p.P99Millis, p.CPUMicros)
+				fmt.Fprintf(table, "%s\t%s\t%s\t%.2f\t%.2f\t%.0f\t\n", name, words.Printable(s.Name), humanize.Comma(int64(p.FilesPerSecond)), p.P50Millis, p.P99Millis, p.CPUMicros)
 			}
 		}
 	}

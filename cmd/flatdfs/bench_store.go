@@ -16,7 +16,13 @@ import (
 
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/rig"
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/storebench"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 )
+
+type storeJSON struct {
+	storebench.Config
+	Results []storebench.Result `json:"results"`
+}
 
 func newBenchStore() *cobra.Command {
 	cfg := storebench.Config{DataBytes: 4 << 30, MemoryBytes: 256 << 20}
@@ -45,7 +51,7 @@ It needs Linux and root. It uses a loop device over a temporary file, or a
 	f.IntVar(&cfg.Runs, "runs", 3, "runs of which the median is reported")
 	f.IntVar(&cfg.LargeInFlight, "large-concurrency", 16, "1 MiB blocks in flight")
 	f.IntVar(&cfg.SmallInFlight, "concurrency", 256, "4 KiB blocks in flight")
-	asJSON := jsonFlag(cmd)
+	asJSON := jsonFlag[storeJSON](cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if err := checkStoreBench(cmd, &cfg); err != nil {
 			return err
@@ -63,11 +69,8 @@ It needs Linux and root. It uses a loop device over a temporary file, or a
 		if err = errors.Join(err, r.Close()); err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(os.Stdout, struct {
-				storebench.Config
-				Results []storebench.Result `json:"results"`
-			}{cfg, results})
+		if asJSON.on {
+			return asJSON.print(os.Stdout, storeJSON{cfg, results})
 		}
 		return printStoreBench(cfg, results)
 	}
@@ -120,7 +123,7 @@ func runStoreBench(ctx context.Context, r *rig.Rig, cfg storebench.Config) ([]st
 
 func printStoreBench(cfg storebench.Config, results []storebench.Result) error {
 	fmt.Printf("%s of data in %s of memory; the median of %s. I/Os are the kernel's counts for each block.\n\n",
-		formatBytes(cfg.DataBytes), formatBytes(cfg.MemoryBytes), count(int64(cfg.Runs), "run", "runs"))
+		words.Bytes(cfg.DataBytes), words.Bytes(cfg.MemoryBytes), words.Count(int64(cfg.Runs), "run", "runs"))
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "CAP\tLOAD\tSYSTEM\tBLOCKS/S\tREADS\tWRITES\tKIB WRITTEN\tFLATLFS/THIS")
 	for _, r := range results {

@@ -11,10 +11,11 @@ import (
 
 func newCat() *cobra.Command {
 	return &cobra.Command{
-		Use:     "cat REMOTE...",
-		Short:   "Write files to standard output",
-		Example: "  flatdfs cat /logs/today.txt | grep error",
-		Args:    cobra.MinimumNArgs(1),
+		Use:               "cat REMOTE...",
+		Short:             "Write files to standard output",
+		Example:           "  flatdfs cat /logs/today.txt | grep error",
+		ValidArgsFunction: remoteAt(),
+		Args:              cobra.MinimumNArgs(1),
 		RunE: withClient(func(cmd *cobra.Command, c *client.Client, paths []string) error {
 			return forEach(cmd, paths, func(path string) error {
 				return transfer.New(c, warn).GetStream(cmd.Context(), path, os.Stdout)

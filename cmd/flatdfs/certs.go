@@ -39,7 +39,7 @@ this keeps what exists and renews what is in the last third of its life.`,
 	f.StringVar(&secrets, "secrets", "", "keep them in Kubernetes instead, in Secrets named like `NAMESPACE/PREFIX`-reader")
 	f.DurationVar(&life, "valid-for", creds.DefaultLife, "how long new certificates last")
 	f.BoolVar(&renew, "renew", false, "renew all of them now; the old ones stay valid")
-	asJSON := jsonFlag(cmd)
+	asJSON := jsonFlag[[]creds.Outcome](cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		switch {
 		case (dir == "") == (secrets == ""):
@@ -60,8 +60,8 @@ this keeps what exists and renews what is in the last third of its life.`,
 		if err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(os.Stdout, outcomes)
+		if asJSON.on {
+			return asJSON.print(os.Stdout, outcomes)
 		}
 		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 		for _, o := range outcomes {

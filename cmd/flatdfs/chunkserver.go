@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,7 +18,7 @@ import (
 func newChunkserver() *cobra.Command {
 	var (
 		flags serverFlags
-		cfg   = chunkserver.Config{ScrubRate: chunkserver.DefaultScrubRate}
+		cfg   = chunkserver.Config{CacheSize: chunkserver.DefaultCacheSize, ScrubRate: chunkserver.DefaultScrubRate}
 	)
 	cmd := &cobra.Command{
 		Use:   "chunkserver --device PATH...",
@@ -30,11 +31,13 @@ A blank device is formatted. One that holds anything else is refused untouched.`
 			if cfg.Masters, err = masterAddresses(cmd); err != nil {
 				return err
 			}
+			cfg.CacheSize = cmp.Or(cfg.CacheSize, -1) // to the package, 0 means the default
 			listener, err := flags.open()
 			if err != nil {
 				return err
 			}
-			cfg.Devices, cfg.Advertise, cfg.Certs, cfg.Log = append(cfg.Devices, moreDevices...), flags.advertise, flags.certs(), newLog(slog.LevelInfo)
+			cfg.Devices, cfg.Advertise, cfg.Certs, cfg.Log = append(cfg.Devices, moreDevices...), flags.advertise, flags.certs(), flags.logFormat.newLog(slog.LevelInfo)
+			cfg.Metrics = flags.metrics
 			return flags.serve(cmd.Context(), func(context.Context) (server, error) {
 				s, err := chunkserver.New(cfg)
 				if err != nil {
@@ -55,6 +58,7 @@ A blank device is formatted. One that holds anything else is refused untouched.`
 	f.StringVar(&cfg.Node, "node", "", "`name` of the machine, if several chunkservers may share one")
 	f.BoolVar(&cfg.AskBeforeStop, "ask-before-stop", false, "on SIGTERM, go on serving until the master can spare this server")
 	f.StringVar(&cfg.Zone, "zone", "", "`name` of the group of servers that may fail together with this one")
+	f.Var((*byteSize)(&cfg.CacheSize), "cache", "memory for blocks of up to 64 KiB that were read lately; 0 turns it off")
 	f.Var((*byteSize)(&cfg.ScrubRate), "scrub-rate", "bytes each second that each disk reads to find damage")
 	f.DurationVar(&cfg.ScrubInterval, "scrub-interval", chunkserver.DefaultScrubInterval, "least time from the start of one scrub of a disk to the next")
 	_ = cmd.MarkFlagRequired("device")

@@ -13,6 +13,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/admin"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/pages"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 	"github.com/flatdfs/flatdfs/master"
 	"github.com/flatdfs/flatdfs/pkg/localcluster"
 )
@@ -67,13 +70,16 @@ func runDev(cmd *cobra.Command, flags *serverFlags, cfg localcluster.Config) (er
 			return err
 		}
 	}
-	cfg.Listen, cfg.Certs, cfg.Log = flags.listen, flags.certs(), newLog(slog.LevelWarn)
+	cfg.Listen, cfg.Certs, cfg.Metrics, cfg.Log = flags.listen, flags.certs(), flags.metrics, flags.logFormat.newLog(slog.LevelWarn)
 	return flags.serveWith(cmd.Context(), web, func(ctx context.Context) (server, error) {
 		cluster, err := localcluster.Start(ctx, cfg)
 		if err != nil {
 			return server{}, explainBind("listen", err)
 		}
-		return server{run: func(ctx context.Context) error {
+		// With credentials, files are only for those who have some.
+		site := pages.New(pages.Config{Master: cluster.Address(), Certs: cfg.Certs, Browse: cfg.Certs == ""})
+		return server{admin.Probes{Pages: site}, func(ctx context.Context) error {
+			defer site.Close()
 			printWelcome(cluster, cfg, web)
 			select {
 			case <-ctx.Done():
@@ -86,9 +92,9 @@ func runDev(cmd *cobra.Command, flags *serverFlags, cfg localcluster.Config) (er
 
 func printWelcome(cluster *localcluster.Cluster, cfg localcluster.Config, web net.Listener) {
 	fmt.Printf("FlatDFS is ready, with %s and %s of each block.\n\n  Master: %s\n",
-		count(int64(cluster.Chunkservers()), "chunkserver", "chunkservers"), count(int64(cluster.Replicas()), "copy", "copies"), cluster.Address())
+		words.Count(int64(cluster.Chunkservers()), "chunkserver", "chunkservers"), words.Count(int64(cluster.Replicas()), "copy", "copies"), cluster.Address())
 	if web != nil {
-		fmt.Printf("  HTTP:   http://%s\n", web.Addr())
+		fmt.Printf("  Status: http://%s\n", web.Addr())
 	}
 	program := os.Args[0]
 	if strings.Contains(program, "go-build") {
@@ -98,8 +104,8 @@ func printWelcome(cluster *localcluster.Cluster, cfg localcluster.Config, web ne
 		program += " --master " + cluster.Address()
 	}
 	if cfg.Certs != "" {
-		program += " --certs " + printable(cfg.Certs)
+		program += " --certs " + words.Printable(cfg.Certs)
 	}
 	fmt.Printf("  Data:   %s\n\nTry this in another terminal, and stop the cluster with Ctrl-C:\n\n"+
-		"  echo hello | %[2]s put - /hello.txt\n  %[2]s cat /hello.txt\n\n", printable(cfg.Dir), program)
+		"  echo hello | %[2]s put - /hello.txt\n  %[2]s cat /hello.txt\n\n", words.Printable(cfg.Dir), program)
 }

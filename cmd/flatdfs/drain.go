@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/flatdfs/flatdfs/client"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 	"github.com/flatdfs/flatdfs/internal/retry"
 )
 
@@ -51,7 +52,7 @@ The cluster goes on draining if this command is interrupted.`,
 func awaitDrain(ctx context.Context, c *client.Client, disks []string) error {
 	var left, most atomic.Int64
 	bar := progress{sample: func() (int64, int64, string) {
-		return most.Load() - left.Load(), most.Load(), count(left.Load(), "block", "blocks") + " left"
+		return most.Load() - left.Load(), most.Load(), words.Count(left.Load(), "block", "blocks") + " left"
 	}}
 	defer bar.show(ctx, nil)()
 	for movedAt, copied := time.Now(), int64(0); ; {
@@ -74,7 +75,7 @@ func awaitDrain(ctx context.Context, c *client.Client, disks []string) error {
 			movedAt, copied = time.Now(), s.CopiedBlocks
 			most.Store(max(most.Load(), needed))
 		case time.Since(movedAt) > drainStall:
-			bar.warn(fmt.Errorf("note: %s not moving; see flatdfs status for a disk that is down or full, and flatdfs fsck for lost files", count(needed, "block is", "blocks are")))
+			bar.warn(fmt.Errorf("note: %s not moving; see flatdfs status for a disk that is down or full, and flatdfs fsck for lost files", words.Count(needed, "block is", "blocks are")))
 			movedAt = time.Now()
 		}
 		if err := retry.Sleep(ctx, progressRefresh); err != nil {

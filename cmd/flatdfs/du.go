@@ -8,29 +8,33 @@ import (
 
 	"github.com/flatdfs/flatdfs/client"
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/transfer"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 )
+
+type duJSON struct {
+	Path string `json:"path"`
+	transfer.Totals
+}
 
 func newDu() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "du [PATH...]",
-		Short:   "Add up the sizes of the files in a tree",
-		Long:    "Add up the sizes of the files in a tree. Holes count; copies do not. For space on the disks, see status.",
-		Example: "  flatdfs du /photos",
+		Use:               "du [PATH...]",
+		Short:             "Add up the sizes of the files in a tree",
+		Long:              "Add up the sizes of the files in a tree. Holes count; copies do not. For space on the disks, see status.",
+		Example:           "  flatdfs du /photos",
+		ValidArgsFunction: remoteAt(),
 	}
-	asJSON := jsonFlag(cmd)
+	asJSON := jsonFlag[duJSON](cmd)
 	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, paths []string) error {
 		return forEach(cmd, orRoot(paths), func(path string) error {
 			sum, err := transfer.RemoteTotals(cmd.Context(), c, path)
 			if err != nil {
 				return err
 			}
-			if *asJSON {
-				return printJSON(os.Stdout, struct {
-					Path string `json:"path"`
-					transfer.Totals
-				}{path, sum})
+			if asJSON.on {
+				return asJSON.print(os.Stdout, duJSON{path, sum})
 			}
-			_, err = fmt.Printf("%s\t%s\t%s\n", formatBytes(sum.Bytes), describeTotals(sum), shown(path))
+			_, err = fmt.Printf("%s\t%s\t%s\n", words.Bytes(sum.Bytes), describeTotals(sum), shown(path))
 			return err
 		})
 	})
@@ -38,5 +42,5 @@ func newDu() *cobra.Command {
 }
 
 func describeTotals(t transfer.Totals) string {
-	return count(t.Files, "file", "files") + ", " + count(t.Directories, "directory", "directories") + ", " + count(t.Symlinks, "link", "links")
+	return words.Count(t.Files, "file", "files") + ", " + words.Count(t.Directories, "directory", "directories") + ", " + words.Count(t.Symlinks, "link", "links")
 }

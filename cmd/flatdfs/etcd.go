@@ -44,7 +44,7 @@ member that lost its disk, start it again with the same flags and an empty --dir
 			if cfg.Peers, err = checkPeers(peers, cfg); err != nil {
 				return err
 			}
-			cfg.Listen, cfg.PeerListen, cfg.Log = listen.String(), peerListen.String(), newLog(slog.LevelInfo)
+			cfg.Listen, cfg.PeerListen, cfg.Log = listen.String(), peerListen.String(), flags.logFormat.newLog(slog.LevelInfo)
 			if cfg.Credentials, err = creds.LoadNode(flags.certs()); err != nil {
 				return err
 			}

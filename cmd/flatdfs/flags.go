@@ -8,6 +8,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/master"
 )
@@ -22,7 +23,7 @@ func (s *byteSize) String() string {
 	if *s == 0 {
 		return "0"
 	}
-	return strings.ReplaceAll(strings.Replace(formatBytes(int64(*s)), ".0", "", 1), " ", "")
+	return strings.ReplaceAll(strings.Replace(words.Bytes(int64(*s)), ".0", "", 1), " ", "")
 }
 
 func (s *byteSize) Set(text string) error {
@@ -38,8 +39,6 @@ func (s *byteSize) Set(text string) error {
 	*s = byteSize(n)
 	return nil
 }
-
-func jsonFlag(cmd *cobra.Command) *bool { return cmd.Flags().Bool("json", false, "print JSON") }
 
 // etcdFlags adds those that say how etcd is reached, and returns what puts them into a master's settings.
 func etcdFlags(cmd *cobra.Command) func(*master.Config) error {

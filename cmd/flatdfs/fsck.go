@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/flatdfs/flatdfs/client"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 )
 
 // shownLacking bounds the names of files that only lack a copy. The others matter more, and are all shown.
@@ -27,19 +28,21 @@ The exit status is 0 only when every block has all its copies on disks that are 
 	}
 	cmd.Flags().BoolVar(&options.Deep, "deep", false, "also read and check the bytes of every copy")
 	cmd.Flags().BoolVar(&options.CollectUnaccounted, "collect-unaccounted", false, "give up, for good, the blocks that were kept after a restore")
-	asJSON := jsonFlag(cmd)
+	asJSON := jsonFlag[*client.FsckReport](cmd)
 	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
 		var done, total atomic.Int64
 		options.Progress = func(n, of int64) { done.Store(n); total.Store(of) }
-		bar := progress{sample: func() (int64, int64, string) { return done.Load(), total.Load(), count(done.Load(), "block", "blocks") }}
+		bar := progress{sample: func() (int64, int64, string) {
+			return done.Load(), total.Load(), words.Count(done.Load(), "block", "blocks")
+		}}
 		stop := bar.show(cmd.Context(), nil)
 		r, err := c.Fsck(cmd.Context(), options)
 		if stop(); err != nil {
 			return err
 		}
 		err = buffered(func(w *bufio.Writer) error {
-			if *asJSON {
-				return printJSON(w, r)
+			if asJSON.on {
+				return asJSON.print(w, r)
 			}
 			printFsck(w, r)
 			return nil
@@ -55,16 +58,16 @@ The exit status is 0 only when every block has all its copies on disks that are 
 func printFsck(w io.Writer, r *client.FsckReport) {
 	section := func(n int64, one, many, text string, files []string) {
 		if n > 0 {
-			fmt.Fprintf(w, "\n"+text+"\n", count(n, one, many))
+			fmt.Fprintf(w, "\n"+text+"\n", words.Count(n, one, many))
 			for _, path := range files {
 				fmt.Fprintln(w, " ", shown(path))
 			}
 		}
 	}
-	if fmt.Fprintf(w, "Checked %s.\n", count(r.Blocks, "block", "blocks")); r.Healthy {
+	if fmt.Fprintf(w, "Checked %s.\n", words.Count(r.Blocks, "block", "blocks")); r.Healthy {
 		fmt.Fprintln(w, "Every block has all its copies.")
 	}
-	section(r.LostBlocks, "block", "blocks", "LOST: %s without any good copy. Write these files again, or remove them:", r.LostFiles)
+	section(r.LostBlocks, "block", "blocks", "LOST: %s without any good copy. Remove these files, or write them again (put -r needs --overwrite):", r.LostFiles)
 	section(r.UnavailableBlocks, "block", "blocks",
 		"UNAVAILABLE: %s without a good copy on a disk that is up. Bring back the disks that flatdfs status\nshows as down. If they are gone for good, so are these files:", r.UnavailableFiles)
 	section(r.UnderReplicatedBlocks, "block", "blocks",

@@ -15,7 +15,7 @@ import (
 
 type lister struct {
 	long, recursive bool
-	json            *bool
+	json            *jsonOutput[[]entryJSON]
 	fullPaths       bool
 	printed         int
 }
@@ -23,9 +23,10 @@ type lister struct {
 func newLs() *cobra.Command {
 	var l lister
 	cmd := &cobra.Command{
-		Use:     "ls [-l] [-R] [PATH...]",
-		Short:   "List directories",
-		Example: "  flatdfs ls -l /photos",
+		Use:               "ls [-l] [-R] [PATH...]",
+		Short:             "List directories",
+		Example:           "  flatdfs ls -l /photos",
+		ValidArgsFunction: remoteAt(),
 		RunE: withClient(func(cmd *cobra.Command, c *client.Client, paths []string) error {
 			l.fullPaths = l.recursive || len(paths) > 1
 			return buffered(func(w *bufio.Writer) error {
@@ -33,9 +34,9 @@ func newLs() *cobra.Command {
 					defer w.Flush() // before any error is printed
 					return l.list(cmd.Context(), c, w, path)
 				})
-				if *l.json && l.printed > 0 {
+				if l.json.on && l.printed > 0 {
 					fmt.Fprintln(w, "\n]")
-				} else if *l.json && err == nil {
+				} else if l.json.on && err == nil {
 					fmt.Fprintln(w, "[]")
 				}
 				return err
@@ -44,7 +45,7 @@ func newLs() *cobra.Command {
 	}
 	cmd.Flags().BoolVarP(&l.long, "long", "l", false, "show mode, size and time")
 	cmd.Flags().BoolVarP(&l.recursive, "recursive", "R", false, "list everything below, by full path")
-	l.json = jsonFlag(cmd)
+	l.json = jsonFlag[[]entryJSON](cmd)
 	return cmd
 }
 
@@ -84,7 +85,7 @@ func (l *lister) list(ctx context.Context, c *client.Client, w *bufio.Writer, pa
 
 func (l *lister) print(w *bufio.Writer, info *client.Info, name string) (err error) {
 	switch l.printed++; {
-	case *l.json: // an array, written as it goes
+	case l.json.on: // an array, written as it goes
 		separator := ",\n"
 		if l.printed == 1 {
 			separator = "[\n"

@@ -97,6 +97,9 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 			root.AddCommand(cmd)
 		}
 	}
+	root.InitDefaultCompletionCmd()
+	completion, _, _ := root.Find([]string{"completion"})
+	completion.Example = "  source <(flatdfs completion bash)"
 	return root
 }
 

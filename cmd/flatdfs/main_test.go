@@ -12,6 +12,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 	"github.com/flatdfs/flatdfs/pkg/localcluster"
 )
 
@@ -70,7 +71,7 @@ func TestSizesAreReadAsPeopleTypeThem(t *testing.T) {
 }
 
 func TestControlCharactersAreEscaped(t *testing.T) {
-	if got, want := printable("é 日\x1b[2J\n\xff\u009b\u202e"), `é 日\x1b[2J\n\xff\u009b\u202e`; got != want {
+	if got, want := words.Printable("é 日\x1b[2J\n\xff\u009b\u202e"), `é 日\x1b[2J\n\xff\u009b\u202e`; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"strings"
@@ -9,6 +10,7 @@ import (
 	"k8s.io/klog/v2"
 
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/admin"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/pages"
 	"github.com/flatdfs/flatdfs/master"
 )
 
@@ -39,15 +41,17 @@ func newMaster() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			cfg.Advertise, cfg.Log = flags.advertise, newLog(slog.LevelInfo)
+			cfg.Advertise, cfg.Metrics, cfg.Log = flags.advertise, flags.metrics, flags.logFormat.newLog(slog.LevelInfo)
 			klog.SetSlogLogger(cfg.Log)
 			m, err := master.New(cfg)
 			if err != nil {
 				return usageError{err}
 			}
 			cfg.Log.Info("master is listening", "address", listener.Addr())
+			site := pages.New(pages.Config{Master: cmp.Or(cfg.Advertise, listener.Addr().String()), Certs: cfg.Certs})
+			defer site.Close()
 			return flags.serve(cmd.Context(), func(context.Context) (server, error) {
-				return server{admin.Probes{Ping: m.Ping, Ready: m.Ready}, func(ctx context.Context) error { return m.Serve(ctx, listener) }}, nil
+				return server{admin.Probes{Ping: m.Ping, Ready: m.Ready, Pages: site}, func(ctx context.Context) error { return m.Serve(ctx, listener) }}, nil
 			})
 		},
 	}

@@ -9,10 +9,11 @@ import (
 func newMkdir() *cobra.Command {
 	var parents bool
 	cmd := &cobra.Command{
-		Use:     "mkdir [-p] PATH...",
-		Short:   "Create directories",
-		Example: "  flatdfs mkdir -p /photos/2026/june",
-		Args:    cobra.MinimumNArgs(1),
+		Use:               "mkdir [-p] PATH...",
+		Short:             "Create directories",
+		Example:           "  flatdfs mkdir -p /photos/2026/june",
+		ValidArgsFunction: remoteAt(),
+		Args:              cobra.MinimumNArgs(1),
 		RunE: withClient(func(cmd *cobra.Command, c *client.Client, paths []string) error {
 			mkdir := c.Mkdir
 			if parents {

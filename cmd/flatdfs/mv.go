@@ -14,11 +14,12 @@ import (
 func newMv() *cobra.Command {
 	var noTargetDir bool
 	cmd := &cobra.Command{
-		Use:     "mv FROM... TO",
-		Short:   "Rename a file or a tree in one step",
-		Long:    "Rename a file or a tree in one step. If TO is a directory, FROM is moved into it.",
-		Example: "  flatdfs mv /incoming/cat.jpg /photos/",
-		Args:    cobra.MinimumNArgs(2),
+		Use:               "mv FROM... TO",
+		Short:             "Rename a file or a tree in one step",
+		Long:              "Rename a file or a tree in one step. If TO is a directory, FROM is moved into it.",
+		Example:           "  flatdfs mv /incoming/cat.jpg /photos/",
+		ValidArgsFunction: remoteAt(),
+		Args:              cobra.MinimumNArgs(2),
 		RunE: withClient(func(cmd *cobra.Command, c *client.Client, args []string) error {
 			sources, to := args[:len(args)-1], args[len(args)-1]
 			info, err := c.Stat(cmd.Context(), to)

@@ -15,6 +15,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/client"
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/transfer"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 	"github.com/flatdfs/flatdfs/internal/retry"
 )
 
@@ -97,10 +98,11 @@ func withProgress(cmd *cobra.Command, c *client.Client, measure func(context.Con
 	job := transfer.New(c, p.warn)
 	p.sample = func() (int64, int64, string) {
 		done := job.Done()
-		text := fmt.Sprintf("%s, %s at %s/s", count(done.Files, "file", "files"), formatBytes(done.Bytes),
-			formatBytes(int64(float64(done.Bytes)/time.Since(start).Seconds())))
+		text := fmt.Sprintf("%s, %s at %s/s", words.Count(done.Files, "file", "files"), words.Bytes(done.Bytes),
+			words.Bytes(int64(float64(done.Bytes)/time.Since(start).Seconds())))
 		if all := total.Load(); all != nil {
-			return done.Bytes + done.Files*fileWeight, all.Bytes + all.Files*fileWeight, text
+			skipped := job.Skipped()
+			return done.Bytes + skipped.Bytes + (done.Files+skipped.Files)*fileWeight, all.Bytes + all.Files*fileWeight, text
 		}
 		return 0, 0, text
 	}
@@ -114,7 +116,10 @@ func withProgress(cmd *cobra.Command, c *client.Client, measure func(context.Con
 	err := run(job)
 	stop()
 	if err == nil && isTerminal(os.Stderr) && time.Since(start) > progressDelay {
-		fmt.Fprintf(os.Stderr, "Copied %s (%s) in %v.\n", formatBytes(job.Done().Bytes), describeTotals(job.Done()), time.Since(start).Round(100*time.Millisecond))
+		fmt.Fprintf(os.Stderr, "Copied %s (%s) in %v.\n", words.Bytes(job.Done().Bytes), describeTotals(job.Done()), time.Since(start).Round(100*time.Millisecond))
+	}
+	if n := job.Skipped().Files; n > 0 && isTerminal(os.Stderr) {
+		fmt.Fprintf(os.Stderr, "Skipped %s with the same size, mode and time.\n", words.Count(n, "file", "files"))
 	}
 	return err
 }

@@ -14,10 +14,11 @@ import (
 func newRm() *cobra.Command {
 	var recursive, force bool
 	cmd := &cobra.Command{
-		Use:     "rm [-r] PATH...",
-		Short:   "Remove files, links and empty directories, or whole trees",
-		Example: "  flatdfs rm -r /photos/2019",
-		Args:    cobra.MinimumNArgs(1),
+		Use:               "rm [-r] PATH...",
+		Short:             "Remove files, links and empty directories, or whole trees",
+		Example:           "  flatdfs rm -r /photos/2019",
+		ValidArgsFunction: remoteAt(),
+		Args:              cobra.MinimumNArgs(1),
 		RunE: withClient(func(cmd *cobra.Command, c *client.Client, paths []string) error {
 			return forEach(cmd, paths, func(path string) error {
 				err := c.Remove(cmd.Context(), path)

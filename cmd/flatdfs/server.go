@@ -4,14 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
-	"os"
 	"syscall"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"github.com/spf13/cobra"
 
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/admin"
+	"github.com/flatdfs/flatdfs/internal/creds"
+	"github.com/flatdfs/flatdfs/internal/metric"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 )
 
@@ -20,23 +21,23 @@ type serverFlags struct {
 	listen, advertise, http string
 	insecure, pprof         bool
 	certs                   func() string
+	logFormat               logFormat
+	metrics                 *prometheus.Registry
 }
 
 func (s *serverFlags) register(cmd *cobra.Command, listen, http string) {
 	f := cmd.Flags()
 	s.certs = func() string { return flagValue(cmd, "certs") }
+	s.logFormat, s.metrics = "text", prometheus.NewRegistry()
+	f.Var(&s.logFormat, "log-format", "text or json")
 	f.StringVar(&s.listen, "listen", listen, "`address` to serve on")
-	f.StringVar(&s.http, "http", http, "`address` for /healthz, /readyz and /metrics")
+	f.StringVar(&s.http, "http", http, "`address` for /healthz, /readyz, /metrics and, on a master, the status page")
 	f.BoolVar(&s.insecure, "insecure", false, "listen beyond loopback without --certs, so that anyone who can connect may read and change everything")
 	f.BoolVar(&s.pprof, "pprof", false, "also serve Go's profiles under /debug/pprof on --http")
 }
 
 func (s *serverFlags) registerAdvertise(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&s.advertise, "advertise", "", "`address` at which others reach this server (default: that of --listen)")
-}
-
-func newLog(level slog.Level) *slog.Logger {
-	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
 }
 
 // checkBind resolves an address to listen on, and refuses to expose an open server by accident.
@@ -114,7 +115,9 @@ func (s *serverFlags) serve(ctx context.Context, start func(context.Context) (se
 
 // serveWith answers probes for as long as the process lives: a start may wait for peers, and a stop for a drain.
 func (s *serverFlags) serveWith(ctx context.Context, web net.Listener, start func(context.Context) (server, error)) error {
-	endpoints := admin.New(s.pprof)
+	own, _ := creds.Load(s.certs()) // the server itself says what is wrong with them
+	s.metrics.MustRegister(metric.Collector(func(to metric.Sink) { collectProcess(to, own) }))
+	endpoints := admin.New(s.metrics, s.pprof)
 	if web != nil {
 		defer endpoints.Serve(web)()
 	}
@@ -124,4 +127,15 @@ func (s *serverFlags) serveWith(ctx context.Context, web net.Listener, start fun
 	}
 	endpoints.Started(started.Probes)
 	return started.run(ctx)
+}
+
+func collectProcess(to metric.Sink, own *creds.Credentials) {
+	if own != nil {
+		at, soon := own.Expiry()
+		to.Gauge("flatdfs_credentials_expiry_timestamp_seconds", "When this server's certificate, or an authority above it, expires.", at.Unix())
+		to.Flag("flatdfs_credentials_expiring", "Whether the credentials are so near their end that they should have been renewed.", soon)
+	}
+	v := buildVersion()
+	to.Labels = prometheus.Labels{"version": v.Version, "commit": v.Commit}
+	to.Gauge("flatdfs_build_info", "Always 1.", 1)
 }

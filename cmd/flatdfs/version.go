@@ -1,13 +1,21 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"os"
+	"regexp"
 	"runtime"
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
 )
+
+// The linker sets these for a release, which may be built with no git at hand.
+var version, commit string
+
+// pseudoVersion is what go install makes of a commit that has no tag.
+var pseudoVersion = regexp.MustCompile(`[-.]\d{14}-([0-9a-f]{12})`)
 
 type versionInfo struct {
 	Version  string `json:"version"`
@@ -22,12 +30,16 @@ func buildVersion() versionInfo {
 		if build.Main.Version != "" && build.Main.Version != "(devel)" {
 			v.Version = build.Main.Version
 		}
+		if m := pseudoVersion.FindStringSubmatch(v.Version); m != nil {
+			v.Commit = m[1]
+		}
 		for _, s := range build.Settings {
 			if s.Key == "vcs.revision" {
 				v.Commit = s.Value
 			}
 		}
 	}
+	v.Version, v.Commit = cmp.Or(version, v.Version), cmp.Or(commit, v.Commit)
 	return v
 }
 
@@ -37,10 +49,10 @@ func (v versionInfo) String() string {
 
 func newVersion() *cobra.Command {
 	cmd := &cobra.Command{Use: "version", Short: "Show the version", Example: "  flatdfs version", Args: cobra.NoArgs}
-	asJSON := jsonFlag(cmd)
+	asJSON := jsonFlag[versionInfo](cmd)
 	cmd.RunE = func(*cobra.Command, []string) error {
-		if *asJSON {
-			return printJSON(os.Stdout, buildVersion())
+		if asJSON.on {
+			return asJSON.print(os.Stdout, buildVersion())
 		}
 		_, err := fmt.Println("flatdfs", buildVersion())
 		return err

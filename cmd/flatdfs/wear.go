@@ -12,6 +12,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/rig"
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/storebench"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 	"github.com/flatdfs/flatdfs/pkg/wear"
 )
@@ -63,7 +64,7 @@ temporary file. It needs Linux and root.`,
 	f.Var(&r.Endurance, "endurance", "bytes that the drive is rated to write in its life (TBW)")
 	f.Float64Var(&r.FilesPerSecond, "rate", 100, "files written each second")
 	measure, dir := f.Bool("measure", false, "also measure"), f.String("dir", ".", "`folder` for the loop device's file")
-	asJSON := jsonFlag(cmd)
+	asJSON := jsonFlag[wearReport](cmd)
 	_ = cmd.MarkFlagRequired("size")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if err := r.model(); err != nil {
@@ -82,8 +83,8 @@ temporary file. It needs Linux and root.`,
 			}
 			row.Years = wear.Years(wear.Bytes(r.Endurance), max(perFile, 1), r.FilesPerSecond)
 		}
-		if *asJSON {
-			return printJSON(os.Stdout, r)
+		if asJSON.on {
+			return asJSON.print(os.Stdout, r)
 		}
 		return r.print()
 	}
@@ -124,7 +125,7 @@ func (r *wearReport) model() error {
 
 func (r *wearReport) measure(ctx context.Context, dir string) (err error) {
 	if r.Size > maxMeasuredSize {
-		return usagef("--measure takes files of up to %s", formatBytes(maxMeasuredSize))
+		return usagef("--measure takes files of up to %s", words.Bytes(maxMeasuredSize))
 	}
 	loop, err := rig.OnLoop(ctx, dir, 2<<30, false)
 	if err != nil {
@@ -144,7 +145,7 @@ func (r *wearReport) measure(ctx context.Context, dir string) (err error) {
 
 func (r *wearReport) print() error {
 	fmt.Printf("Files of %s, %g a second, on a device of %s that can take %s of writes.\n\n",
-		formatBytes(int64(r.Size)), r.FilesPerSecond, formatBytes(int64(r.DeviceSize)), humanize.Bytes(uint64(r.Endurance)))
+		words.Bytes(int64(r.Size)), r.FilesPerSecond, words.Bytes(int64(r.DeviceSize)), humanize.Bytes(uint64(r.Endurance)))
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "SYSTEM\tIN FLIGHT\tMODEL\tMEASURED\tUSABLE\tLIFETIME")
 	for _, row := range r.Systems {

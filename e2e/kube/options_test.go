@@ -121,7 +121,7 @@ func TestExistingSecretsAndAnExternalEtcd(t *testing.T) {
 		r.await(t, "a warning", func(s *client.Status) bool { return s.CredentialsExpireSoon })
 	})
 	r.awaitEvent(t, "CredentialsExpiring", "")
-	if !strings.Contains(get(r.flatdfs("", "status"))(t), "renew them") {
+	if !strings.Contains(get(r.flatdfs("", "status"))(t), "Renew them") {
 		t.Error("status does not warn")
 	}
 	for _, pod := range old {

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/flatdfs/flatdfs/internal/wake"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -72,7 +73,7 @@ type call[Req, Rep Message] struct {
 // stream's fields are guarded by its Caller's mutex.
 type stream[Req, Rep Message] struct {
 	cancel  context.CancelCauseFunc
-	wake    chan struct{}
+	wake    wake.Signal
 	queue   []call[Req, Rep]
 	pending map[Tag]func(Rep, error)
 	nextTag Tag
@@ -92,7 +93,7 @@ func (c *Caller[Req, Rep]) Start(request Req, done func(Rep, error)) {
 	s := c.current
 	if s == nil {
 		ctx, cancel := context.WithCancelCause(context.Background())
-		s = &stream[Req, Rep]{cancel: cancel, wake: make(chan struct{}, 1), pending: map[Tag]func(Rep, error){}}
+		s = &stream[Req, Rep]{cancel: cancel, wake: wake.New(), pending: map[Tag]func(Rep, error){}}
 		c.current = s
 		c.running.Go(func() { c.run(ctx, s) })
 	}
@@ -100,7 +101,7 @@ func (c *Caller[Req, Rep]) Start(request Req, done func(Rep, error)) {
 	first := len(s.queue) == 1
 	c.mu.Unlock()
 	if first {
-		signal(s.wake)
+		s.wake.Send()
 	}
 }
 
@@ -143,13 +144,6 @@ func (c *Caller[Req, Rep]) Close() {
 	}
 	c.mu.Unlock()
 	c.running.Wait()
-}
-
-func signal(wake chan struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
 }
 
 func (c *Caller[Req, Rep]) run(ctx context.Context, s *stream[Req, Rep]) {
@@ -197,7 +191,7 @@ func (c *Caller[Req, Rep]) send(ctx context.Context, s *stream[Req, Rep], transp
 		s.queue = s.queue[:left]
 		c.mu.Unlock()
 		if left > 0 {
-			signal(s.wake)
+			s.wake.Send()
 		}
 		if len(requests) > 0 && transport.Send(requests) != nil {
 			return

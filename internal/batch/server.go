@@ -8,6 +8,8 @@ import (
 	"sync"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/flatdfs/flatdfs/internal/wake"
 )
 
 // ServerStream is the server's end of a stream.
@@ -62,7 +64,7 @@ type Handler[Req, Rep Message] struct {
 func (h Handler[Req, Rep]) Serve(ctx context.Context, s ServerStream[Req, Rep]) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	out := &outbox[Rep]{budget: h.Budget, share: semaphore.NewWeighted(h.Budget.perStream), wake: make(chan struct{}, 1)}
+	out := &outbox[Rep]{budget: h.Budget, share: semaphore.NewWeighted(h.Budget.perStream), wake: wake.New()}
 	defer out.close()
 	go func() {
 		err := h.receive(ctx, s, out)
@@ -124,7 +126,7 @@ type outgoing[Rep Message] struct {
 type outbox[Rep Message] struct {
 	budget *Budget
 	share  *semaphore.Weighted
-	wake   chan struct{}
+	wake   wake.Signal
 
 	mu     sync.Mutex
 	queue  []outgoing[Rep]
@@ -147,7 +149,7 @@ func (o *outbox[Rep]) put(item outgoing[Rep]) {
 	first := len(o.queue) == 1
 	o.mu.Unlock()
 	if first {
-		signal(o.wake)
+		o.wake.Send()
 	}
 }
 

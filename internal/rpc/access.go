@@ -20,15 +20,17 @@ import (
 
 // leastRole says who may make each call. Nobody may make one that is missing.
 var leastRole = map[string]creds.Role{
-	wire.Master_Leader_FullMethodName:    creds.Reader,
-	wire.Master_Calls_FullMethodName:     creds.Reader, // the master asks for more before a change
-	wire.Master_Status_FullMethodName:    creds.Reader,
-	wire.Master_Drain_FullMethodName:     creds.Admin,
-	wire.Master_Fsck_FullMethodName:      creds.Admin,
-	wire.Master_Backup_FullMethodName:    creds.Admin,
-	wire.Master_Heartbeat_FullMethodName: creds.Node,
-	wire.Master_Inventory_FullMethodName: creds.Node,
-	wire.Master_Depart_FullMethodName:    creds.Node,
+	wire.Master_Leader_FullMethodName:            creds.Reader,
+	wire.Master_Calls_FullMethodName:             creds.Reader, // the master asks for more before a change
+	wire.Master_Status_FullMethodName:            creds.Reader,
+	wire.Master_Drain_FullMethodName:             creds.Admin,
+	wire.Master_Fsck_FullMethodName:              creds.Admin,
+	wire.Master_Backup_FullMethodName:            creds.Admin,
+	wire.Master_Heartbeat_FullMethodName:         creds.Node,
+	wire.Master_Inventory_FullMethodName:         creds.Node,
+	wire.Master_Attend_FullMethodName:            creds.Node,
+	wire.Master_ScheduleInventory_FullMethodName: creds.Node,
+	wire.Master_Depart_FullMethodName:            creds.Node,
 
 	wire.Blocks_Read_FullMethodName:    creds.Reader,
 	wire.Blocks_Write_FullMethodName:   creds.Writer,

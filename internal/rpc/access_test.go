@@ -38,7 +38,7 @@ const (
 var whoMayCall = map[string]string{
 	"Master/Leader": everybody, "Master/Calls": everybody, "Master/Status": everybody,
 	"Master/Drain": admins, "Master/Fsck": admins, "Master/Backup": admins,
-	"Master/Heartbeat": servers, "Master/Inventory": servers, "Master/Depart": servers,
+	"Master/Heartbeat": servers, "Master/Inventory": servers, "Master/Depart": servers, "Master/Attend": servers, "Master/ScheduleInventory": servers,
 	"Blocks/Read": everybody, "Blocks/Write": writers,
 	"Blocks/Forward": servers, "Blocks/Copy": servers, "Blocks/Drop": servers, "Blocks/Check": servers, "Blocks/Audit": servers,
 }

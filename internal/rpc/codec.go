@@ -3,6 +3,10 @@ package rpc
 import (
 	"errors"
 	"fmt"
+	"strings"
+
+	"bytes"
+	"slices"
 
 	"google.golang.org/grpc/mem"
 	"google.golang.org/protobuf/encoding/protowire"
@@ -27,6 +31,9 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 	if !ok {
 		return nil, fmt.Errorf("cannot encode a %T", v)
 	}
+	if batch, ok := v.(*wire.WriteBatch); ok && slices.ContainsFunc(batch.Requests, isLarge) {
+		return marshalInPlace(batch)
+	}
 	size := m.SizeVT()
 	if mem.IsBelowBufferPoolingThreshold(size) {
 		buf := make([]byte, size)
@@ -38,12 +45,55 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 	return mem.BufferSlice{mem.NewBuffer(buf, pool)}, err
 }
 
+func isLarge(r *wire.WriteRequest) bool { return len(r.Data) >= 32<<10 }
+
+// marshalInPlace spares large blocks a copy, by putting each after the rest of its request.
+// gRPC reads them until they are sent, which is before any reply.
+func marshalInPlace(batch *wire.WriteBatch) (parts mem.BufferSlice, err error) {
+	const requestsField, dataField = 1, 3
+	for _, r := range batch.Requests {
+		rest, err := (&wire.WriteRequest{Disk: r.Disk, Block: r.Block, Sums: r.Sums, Permit: r.Permit}).MarshalVT()
+		if err != nil {
+			return nil, err
+		}
+		rest = protowire.AppendVarint(protowire.AppendTag(rest, dataField, protowire.BytesType), uint64(len(r.Data)))
+		head := protowire.AppendVarint(protowire.AppendTag(nil, requestsField, protowire.BytesType), uint64(len(rest)+len(r.Data)))
+		parts = append(parts, mem.SliceBuffer(append(head, rest...)), mem.SliceBuffer(r.Data))
+	}
+	return parts, nil
+}
+
+// join is Materialize without clearing the memory first.
+func join(data mem.BufferSlice) []byte {
+	parts := make([][]byte, len(data))
+	for i, part := range data {
+		parts[i] = part.ReadOnlyData()
+	}
+	return bytes.Join(parts, nil)
+}
+
+// unmarshalApart gives each block memory of its own, which a reader can keep without another copy.
+func unmarshalApart(data mem.BufferSlice, replies *wire.ReadReplies) error {
+	buf := data.MaterializeToBuffer(pool)
+	defer buf.Free()
+	err := replies.UnmarshalVTUnsafe(buf.ReadOnlyData())
+	for _, r := range replies.Replies {
+		if r.Data = bytes.Clone(r.Data); r.Error != nil {
+			r.Error.Detail = strings.Clone(r.Error.Detail)
+		}
+	}
+	return err
+}
+
 func (codec) Unmarshal(data mem.BufferSlice, v any) error {
 	m, ok := v.(message)
 	if !ok {
 		return fmt.Errorf("cannot decode a %T", v)
 	}
-	encoded := data.Materialize()
+	if replies, ok := v.(*wire.ReadReplies); ok && data.Len() <= maxSmallReplies {
+		return unmarshalApart(data, replies)
+	}
+	encoded := join(data)
 	var err error
 	switch v.(type) {
 	case *wire.CallBatch: // requests, their operation, and its extents
@@ -59,7 +109,11 @@ func (codec) Unmarshal(data mem.BufferSlice, v any) error {
 	return m.UnmarshalVTUnsafe(encoded)
 }
 
-const maxOtherFields = 32
+const (
+	maxOtherFields = 32
+	// maxSmallReplies is more than any batch of ranges below BulkSize.
+	maxSmallReplies = 512 << 10
+)
 
 var errTooManyFields = errors.New("the message has more parts than the protocol allows")
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/buffer"
+	"github.com/flatdfs/flatdfs/internal/wake"
 )
 
 const (
@@ -19,7 +20,7 @@ const (
 type checkpointer struct {
 	mu   sync.Mutex
 	last superblock // as on the device
-	wake chan struct{}
+	wake wake.Signal
 }
 
 func (d *Disk) checkpointLoop() {

@@ -192,10 +192,7 @@ func (d *Disk) reserveLog(pages int) (lsn, error) {
 		return end, d.checkpoint()
 	}
 	if used > d.geometry.logPages/2 {
-		select {
-		case d.checkpointer.wake <- struct{}{}:
-		default:
-		}
+		d.checkpointer.wake.Send()
 	}
 	return end, nil
 }

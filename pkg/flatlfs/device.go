@@ -37,6 +37,7 @@ type medium struct {
 	readOnly bool       // writes and flushes do nothing
 	flushing sync.Mutex // so that no flush succeeds while another holds the error
 	failure  atomic.Pointer[error]
+	written  atomic.Int64 // bytes
 }
 
 func newMedium(dev Device) *medium { return &medium{Device: dev, queue: newQueue(dev)} }
@@ -61,6 +62,7 @@ func (m *medium) writeData(buf []byte, at pageNo) error {
 	if err := m.err(); err != nil || m.readOnly {
 		return err
 	}
+	m.written.Add(int64(len(buf)))
 	_, err := m.WriteAt(buf, at.offset())
 	return m.wroteData(err)
 }
@@ -70,6 +72,7 @@ func (m *medium) writeDataAsync(buf []byte, at pageNo, done func(error)) {
 		done(err)
 		return
 	}
+	m.written.Add(int64(len(buf)))
 	m.queue.submit(ioRequest{write: true, buf: buf, offset: at.offset(), done: func(err error) { done(m.wroteData(err)) }})
 }
 
@@ -84,6 +87,7 @@ func (m *medium) writeMetadata(buf []byte, at pageNo) error {
 	if err := m.err(); err != nil || m.readOnly {
 		return err
 	}
+	m.written.Add(int64(len(buf)))
 	_, err := m.WriteAt(buf, at.offset())
 	return m.fail(err)
 }

@@ -6,6 +6,8 @@ import (
 	"iter"
 	"sync"
 	"sync/atomic"
+
+	"github.com/flatdfs/flatdfs/internal/wake"
 )
 
 // Disk is FlatLFS on one device. It is safe for concurrent use.
@@ -95,7 +97,7 @@ func newDisk(dev *medium, sb superblock) *Disk {
 	d.mark.Store(sb.mark)
 	d.committer.init()
 	d.checkpointer.last = sb
-	d.checkpointer.wake = make(chan struct{}, 1)
+	d.checkpointer.wake = wake.New()
 	return d
 }
 
@@ -153,6 +155,9 @@ func (d *Disk) Stats() Stats {
 		QueuedBytes:   d.queuedPages.Load() * pageSize,
 	}
 }
+
+// WrittenBytes counts what has gone to the device since Open: blocks in whole pages, log, tables and compaction.
+func (d *Disk) WrittenBytes() int64 { return d.dev.written.Load() }
 
 // Size returns the length of a block in bytes, without any I/O.
 func (d *Disk) Size(id BlockID) (length int, ok bool) {

@@ -15,6 +15,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/flatdfs/flatdfs/chunkserver"
 	"github.com/flatdfs/flatdfs/internal/creds"
 	"github.com/flatdfs/flatdfs/internal/etcdserver"
@@ -49,6 +51,8 @@ type Config struct {
 	DiskSize int64
 	// Grace is how long removed data is kept for open readers; see master.Config.
 	Grace time.Duration
+	// Metrics, if not nil, gets the metrics of all servers, those of chunkservers with the label server.
+	Metrics prometheus.Registerer
 	// Log gets the servers' messages. The default drops them.
 	Log *slog.Logger
 }
@@ -137,7 +141,7 @@ func (c *Cluster) startMaster(ctx context.Context, cfg Config, listener net.List
 		return err
 	}
 	c.run(etcd.Serve)
-	m, err := master.New(master.Config{Etcd: []string{etcd.Address()}, Certs: cfg.Certs, Replicas: cfg.Replicas, Grace: cfg.Grace, Log: cfg.Log})
+	m, err := master.New(master.Config{Etcd: []string{etcd.Address()}, Certs: cfg.Certs, Replicas: cfg.Replicas, Grace: cfg.Grace, Metrics: cfg.Metrics, Log: cfg.Log})
 	if err != nil {
 		return err
 	}
@@ -150,9 +154,13 @@ func (c *Cluster) startChunkserver(ctx context.Context, cfg Config, i int) (*chu
 	if err != nil {
 		return nil, err
 	}
+	name, metrics := fmt.Sprint("chunkserver-", i+1), cfg.Metrics
+	if metrics != nil {
+		metrics = prometheus.WrapRegistererWith(prometheus.Labels{"server": name}, metrics)
+	}
 	s, err := chunkserver.New(chunkserver.Config{
 		Masters: []string{c.address}, Devices: []string{cfg.disk(i)}, CreateSize: cmp.Or(cfg.DiskSize, DefaultDiskSize),
-		Certs: cfg.Certs, Name: fmt.Sprint("chunkserver-", i+1), Log: cfg.Log,
+		Certs: cfg.Certs, Name: name, Metrics: metrics, Log: cfg.Log,
 	})
 	if err != nil {
 		return nil, errors.Join(err, listener.Close())

@@ -70,7 +70,7 @@ func (x FsckFile_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use FsckFile_State.Descriptor instead.
 func (FsckFile_State) EnumDescriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{20, 0}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{25, 0}
 }
 
 type LeaderRequest struct {
@@ -171,6 +171,86 @@ func (x *LeaderResponse) GetWaitingFor() string {
 	return ""
 }
 
+type AttendRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Address       string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AttendRequest) Reset() {
+	*x = AttendRequest{}
+	mi := &file_pkg_wire_master_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AttendRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AttendRequest) ProtoMessage() {}
+
+func (x *AttendRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AttendRequest.ProtoReflect.Descriptor instead.
+func (*AttendRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *AttendRequest) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+type AttendResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AttendResponse) Reset() {
+	*x = AttendResponse{}
+	mi := &file_pkg_wire_master_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AttendResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AttendResponse) ProtoMessage() {}
+
+func (x *AttendResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AttendResponse.ProtoReflect.Descriptor instead.
+func (*AttendResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{3}
+}
+
 type CallBatch struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Requests      []*Request             `protobuf:"bytes,1,rep,name=requests,proto3" json:"requests,omitempty"`
@@ -180,7 +260,7 @@ type CallBatch struct {
 
 func (x *CallBatch) Reset() {
 	*x = CallBatch{}
-	mi := &file_pkg_wire_master_proto_msgTypes[2]
+	mi := &file_pkg_wire_master_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -192,7 +272,7 @@ func (x *CallBatch) String() string {
 func (*CallBatch) ProtoMessage() {}
 
 func (x *CallBatch) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[2]
+	mi := &file_pkg_wire_master_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -205,7 +285,7 @@ func (x *CallBatch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CallBatch.ProtoReflect.Descriptor instead.
 func (*CallBatch) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{2}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *CallBatch) GetRequests() []*Request {
@@ -225,7 +305,7 @@ type CallReplies struct {
 
 func (x *CallReplies) Reset() {
 	*x = CallReplies{}
-	mi := &file_pkg_wire_master_proto_msgTypes[3]
+	mi := &file_pkg_wire_master_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -237,7 +317,7 @@ func (x *CallReplies) String() string {
 func (*CallReplies) ProtoMessage() {}
 
 func (x *CallReplies) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[3]
+	mi := &file_pkg_wire_master_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -250,7 +330,7 @@ func (x *CallReplies) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CallReplies.ProtoReflect.Descriptor instead.
 func (*CallReplies) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{3}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *CallReplies) GetTags() []uint64 {
@@ -292,7 +372,7 @@ type DiskReport struct {
 
 func (x *DiskReport) Reset() {
 	*x = DiskReport{}
-	mi := &file_pkg_wire_master_proto_msgTypes[4]
+	mi := &file_pkg_wire_master_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -304,7 +384,7 @@ func (x *DiskReport) String() string {
 func (*DiskReport) ProtoMessage() {}
 
 func (x *DiskReport) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[4]
+	mi := &file_pkg_wire_master_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -317,7 +397,7 @@ func (x *DiskReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DiskReport.ProtoReflect.Descriptor instead.
 func (*DiskReport) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{4}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *DiskReport) GetDisk() uint64 {
@@ -415,7 +495,7 @@ type HeartbeatRequest struct {
 
 func (x *HeartbeatRequest) Reset() {
 	*x = HeartbeatRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[5]
+	mi := &file_pkg_wire_master_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -427,7 +507,7 @@ func (x *HeartbeatRequest) String() string {
 func (*HeartbeatRequest) ProtoMessage() {}
 
 func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[5]
+	mi := &file_pkg_wire_master_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -440,7 +520,7 @@ func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatRequest.ProtoReflect.Descriptor instead.
 func (*HeartbeatRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{5}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *HeartbeatRequest) GetCluster() uint64 {
@@ -513,7 +593,7 @@ type HeartbeatResponse struct {
 
 func (x *HeartbeatResponse) Reset() {
 	*x = HeartbeatResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[6]
+	mi := &file_pkg_wire_master_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -525,7 +605,7 @@ func (x *HeartbeatResponse) String() string {
 func (*HeartbeatResponse) ProtoMessage() {}
 
 func (x *HeartbeatResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[6]
+	mi := &file_pkg_wire_master_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -538,7 +618,7 @@ func (x *HeartbeatResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatResponse.ProtoReflect.Descriptor instead.
 func (*HeartbeatResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{6}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *HeartbeatResponse) GetCluster() uint64 {
@@ -608,7 +688,7 @@ type DeadBlocks struct {
 
 func (x *DeadBlocks) Reset() {
 	*x = DeadBlocks{}
-	mi := &file_pkg_wire_master_proto_msgTypes[7]
+	mi := &file_pkg_wire_master_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -620,7 +700,7 @@ func (x *DeadBlocks) String() string {
 func (*DeadBlocks) ProtoMessage() {}
 
 func (x *DeadBlocks) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[7]
+	mi := &file_pkg_wire_master_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -633,7 +713,7 @@ func (x *DeadBlocks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeadBlocks.ProtoReflect.Descriptor instead.
 func (*DeadBlocks) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{7}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *DeadBlocks) GetDisk() uint64 {
@@ -648,6 +728,94 @@ func (x *DeadBlocks) GetBlocks() []uint64 {
 		return x.Blocks
 	}
 	return nil
+}
+
+type ScheduleInventoryRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Disks         []uint64               `protobuf:"fixed64,1,rep,packed,name=disks,proto3" json:"disks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ScheduleInventoryRequest) Reset() {
+	*x = ScheduleInventoryRequest{}
+	mi := &file_pkg_wire_master_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ScheduleInventoryRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ScheduleInventoryRequest) ProtoMessage() {}
+
+func (x *ScheduleInventoryRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ScheduleInventoryRequest.ProtoReflect.Descriptor instead.
+func (*ScheduleInventoryRequest) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *ScheduleInventoryRequest) GetDisks() []uint64 {
+	if x != nil {
+		return x.Disks
+	}
+	return nil
+}
+
+type ScheduleInventoryResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	WaitNanos     int64                  `protobuf:"varint,1,opt,name=wait_nanos,json=waitNanos,proto3" json:"wait_nanos,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ScheduleInventoryResponse) Reset() {
+	*x = ScheduleInventoryResponse{}
+	mi := &file_pkg_wire_master_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ScheduleInventoryResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ScheduleInventoryResponse) ProtoMessage() {}
+
+func (x *ScheduleInventoryResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ScheduleInventoryResponse.ProtoReflect.Descriptor instead.
+func (*ScheduleInventoryResponse) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *ScheduleInventoryResponse) GetWaitNanos() int64 {
+	if x != nil {
+		return x.WaitNanos
+	}
+	return 0
 }
 
 type InventoryRequest struct {
@@ -667,7 +835,7 @@ type InventoryRequest struct {
 
 func (x *InventoryRequest) Reset() {
 	*x = InventoryRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[8]
+	mi := &file_pkg_wire_master_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -679,7 +847,7 @@ func (x *InventoryRequest) String() string {
 func (*InventoryRequest) ProtoMessage() {}
 
 func (x *InventoryRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[8]
+	mi := &file_pkg_wire_master_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -692,7 +860,7 @@ func (x *InventoryRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InventoryRequest.ProtoReflect.Descriptor instead.
 func (*InventoryRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{8}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *InventoryRequest) GetCluster() uint64 {
@@ -750,7 +918,7 @@ type InventoryResponse struct {
 
 func (x *InventoryResponse) Reset() {
 	*x = InventoryResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[9]
+	mi := &file_pkg_wire_master_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -762,7 +930,7 @@ func (x *InventoryResponse) String() string {
 func (*InventoryResponse) ProtoMessage() {}
 
 func (x *InventoryResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[9]
+	mi := &file_pkg_wire_master_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -775,7 +943,7 @@ func (x *InventoryResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InventoryResponse.ProtoReflect.Descriptor instead.
 func (*InventoryResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{9}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *InventoryResponse) GetEpoch() uint64 {
@@ -815,7 +983,7 @@ type DepartRequest struct {
 
 func (x *DepartRequest) Reset() {
 	*x = DepartRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[10]
+	mi := &file_pkg_wire_master_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -827,7 +995,7 @@ func (x *DepartRequest) String() string {
 func (*DepartRequest) ProtoMessage() {}
 
 func (x *DepartRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[10]
+	mi := &file_pkg_wire_master_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -840,7 +1008,7 @@ func (x *DepartRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DepartRequest.ProtoReflect.Descriptor instead.
 func (*DepartRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{10}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *DepartRequest) GetDisks() []uint64 {
@@ -862,7 +1030,7 @@ type DepartResponse struct {
 
 func (x *DepartResponse) Reset() {
 	*x = DepartResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[11]
+	mi := &file_pkg_wire_master_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -874,7 +1042,7 @@ func (x *DepartResponse) String() string {
 func (*DepartResponse) ProtoMessage() {}
 
 func (x *DepartResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[11]
+	mi := &file_pkg_wire_master_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -887,7 +1055,7 @@ func (x *DepartResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DepartResponse.ProtoReflect.Descriptor instead.
 func (*DepartResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{11}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *DepartResponse) GetStayBecause() string {
@@ -912,7 +1080,7 @@ type StatusRequest struct {
 
 func (x *StatusRequest) Reset() {
 	*x = StatusRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[12]
+	mi := &file_pkg_wire_master_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -924,7 +1092,7 @@ func (x *StatusRequest) String() string {
 func (*StatusRequest) ProtoMessage() {}
 
 func (x *StatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[12]
+	mi := &file_pkg_wire_master_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -937,7 +1105,7 @@ func (x *StatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusRequest.ProtoReflect.Descriptor instead.
 func (*StatusRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{12}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{16}
 }
 
 type StatusResponse struct {
@@ -971,13 +1139,20 @@ type StatusResponse struct {
 	// When the leader's credentials expire, in seconds since 1970, and whether that is soon. Zero without TLS.
 	CredentialsExpire     int64 `protobuf:"varint,20,opt,name=credentials_expire,json=credentialsExpire,proto3" json:"credentials_expire,omitempty"`
 	CredentialsExpireSoon bool  `protobuf:"varint,21,opt,name=credentials_expire_soon,json=credentialsExpireSoon,proto3" json:"credentials_expire_soon,omitempty"`
-	unknownFields         protoimpl.UnknownFields
-	sizeCache             protoimpl.SizeCache
+	// The addresses of the masters that could take over.
+	Standbys []string `protobuf:"bytes,22,rep,name=standbys,proto3" json:"standbys,omitempty"`
+	// What the leader has answered since its process started.
+	Reads   *CallTotals `protobuf:"bytes,23,opt,name=reads,proto3" json:"reads,omitempty"`
+	Changes *CallTotals `protobuf:"bytes,24,opt,name=changes,proto3" json:"changes,omitempty"`
+	// The use of etcd from which creates are refused.
+	EtcdLimitBytes int64 `protobuf:"varint,25,opt,name=etcd_limit_bytes,json=etcdLimitBytes,proto3" json:"etcd_limit_bytes,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *StatusResponse) Reset() {
 	*x = StatusResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[13]
+	mi := &file_pkg_wire_master_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -989,7 +1164,7 @@ func (x *StatusResponse) String() string {
 func (*StatusResponse) ProtoMessage() {}
 
 func (x *StatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[13]
+	mi := &file_pkg_wire_master_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1002,7 +1177,7 @@ func (x *StatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusResponse.ProtoReflect.Descriptor instead.
 func (*StatusResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{13}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *StatusResponse) GetCluster() uint64 {
@@ -1152,6 +1327,86 @@ func (x *StatusResponse) GetCredentialsExpireSoon() bool {
 	return false
 }
 
+func (x *StatusResponse) GetStandbys() []string {
+	if x != nil {
+		return x.Standbys
+	}
+	return nil
+}
+
+func (x *StatusResponse) GetReads() *CallTotals {
+	if x != nil {
+		return x.Reads
+	}
+	return nil
+}
+
+func (x *StatusResponse) GetChanges() *CallTotals {
+	if x != nil {
+		return x.Changes
+	}
+	return nil
+}
+
+func (x *StatusResponse) GetEtcdLimitBytes() int64 {
+	if x != nil {
+		return x.EtcdLimitBytes
+	}
+	return 0
+}
+
+type CallTotals struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Count         int64                  `protobuf:"varint,1,opt,name=count,proto3" json:"count,omitempty"`
+	Nanos         int64                  `protobuf:"varint,2,opt,name=nanos,proto3" json:"nanos,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CallTotals) Reset() {
+	*x = CallTotals{}
+	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CallTotals) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CallTotals) ProtoMessage() {}
+
+func (x *CallTotals) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CallTotals.ProtoReflect.Descriptor instead.
+func (*CallTotals) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *CallTotals) GetCount() int64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
+func (x *CallTotals) GetNanos() int64 {
+	if x != nil {
+		return x.Nanos
+	}
+	return 0
+}
+
 type DiskStatus struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Report   *DiskReport            `protobuf:"bytes,1,opt,name=report,proto3" json:"report,omitempty"`
@@ -1169,7 +1424,7 @@ type DiskStatus struct {
 
 func (x *DiskStatus) Reset() {
 	*x = DiskStatus{}
-	mi := &file_pkg_wire_master_proto_msgTypes[14]
+	mi := &file_pkg_wire_master_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1181,7 +1436,7 @@ func (x *DiskStatus) String() string {
 func (*DiskStatus) ProtoMessage() {}
 
 func (x *DiskStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[14]
+	mi := &file_pkg_wire_master_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1194,7 +1449,7 @@ func (x *DiskStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DiskStatus.ProtoReflect.Descriptor instead.
 func (*DiskStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{14}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *DiskStatus) GetReport() *DiskReport {
@@ -1264,7 +1519,7 @@ type DrainRequest struct {
 
 func (x *DrainRequest) Reset() {
 	*x = DrainRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[15]
+	mi := &file_pkg_wire_master_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1276,7 +1531,7 @@ func (x *DrainRequest) String() string {
 func (*DrainRequest) ProtoMessage() {}
 
 func (x *DrainRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[15]
+	mi := &file_pkg_wire_master_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1289,7 +1544,7 @@ func (x *DrainRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainRequest.ProtoReflect.Descriptor instead.
 func (*DrainRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{15}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *DrainRequest) GetTarget() string {
@@ -1316,7 +1571,7 @@ type DrainResponse struct {
 
 func (x *DrainResponse) Reset() {
 	*x = DrainResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[16]
+	mi := &file_pkg_wire_master_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1328,7 +1583,7 @@ func (x *DrainResponse) String() string {
 func (*DrainResponse) ProtoMessage() {}
 
 func (x *DrainResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[16]
+	mi := &file_pkg_wire_master_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1341,7 +1596,7 @@ func (x *DrainResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainResponse.ProtoReflect.Descriptor instead.
 func (*DrainResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{16}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *DrainResponse) GetError() *Error {
@@ -1369,7 +1624,7 @@ type FsckRequest struct {
 
 func (x *FsckRequest) Reset() {
 	*x = FsckRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[17]
+	mi := &file_pkg_wire_master_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1381,7 +1636,7 @@ func (x *FsckRequest) String() string {
 func (*FsckRequest) ProtoMessage() {}
 
 func (x *FsckRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[17]
+	mi := &file_pkg_wire_master_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1394,7 +1649,7 @@ func (x *FsckRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckRequest.ProtoReflect.Descriptor instead.
 func (*FsckRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{17}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *FsckRequest) GetDeep() bool {
@@ -1422,7 +1677,7 @@ type FsckResponse struct {
 
 func (x *FsckResponse) Reset() {
 	*x = FsckResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	mi := &file_pkg_wire_master_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1434,7 +1689,7 @@ func (x *FsckResponse) String() string {
 func (*FsckResponse) ProtoMessage() {}
 
 func (x *FsckResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	mi := &file_pkg_wire_master_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1447,7 +1702,7 @@ func (x *FsckResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckResponse.ProtoReflect.Descriptor instead.
 func (*FsckResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{18}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *FsckResponse) GetCheckedBlocks() int64 {
@@ -1494,7 +1749,7 @@ type FsckReport struct {
 
 func (x *FsckReport) Reset() {
 	*x = FsckReport{}
-	mi := &file_pkg_wire_master_proto_msgTypes[19]
+	mi := &file_pkg_wire_master_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1506,7 +1761,7 @@ func (x *FsckReport) String() string {
 func (*FsckReport) ProtoMessage() {}
 
 func (x *FsckReport) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[19]
+	mi := &file_pkg_wire_master_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1519,7 +1774,7 @@ func (x *FsckReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckReport.ProtoReflect.Descriptor instead.
 func (*FsckReport) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{19}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *FsckReport) GetUnderReplicatedBlocks() int64 {
@@ -1602,7 +1857,7 @@ type FsckFile struct {
 
 func (x *FsckFile) Reset() {
 	*x = FsckFile{}
-	mi := &file_pkg_wire_master_proto_msgTypes[20]
+	mi := &file_pkg_wire_master_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1614,7 +1869,7 @@ func (x *FsckFile) String() string {
 func (*FsckFile) ProtoMessage() {}
 
 func (x *FsckFile) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[20]
+	mi := &file_pkg_wire_master_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1627,7 +1882,7 @@ func (x *FsckFile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckFile.ProtoReflect.Descriptor instead.
 func (*FsckFile) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{20}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *FsckFile) GetPath() []byte {
@@ -1652,7 +1907,7 @@ type BackupRequest struct {
 
 func (x *BackupRequest) Reset() {
 	*x = BackupRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[21]
+	mi := &file_pkg_wire_master_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1664,7 +1919,7 @@ func (x *BackupRequest) String() string {
 func (*BackupRequest) ProtoMessage() {}
 
 func (x *BackupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[21]
+	mi := &file_pkg_wire_master_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1677,7 +1932,7 @@ func (x *BackupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupRequest.ProtoReflect.Descriptor instead.
 func (*BackupRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{21}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{26}
 }
 
 type BackupResponse struct {
@@ -1689,7 +1944,7 @@ type BackupResponse struct {
 
 func (x *BackupResponse) Reset() {
 	*x = BackupResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[22]
+	mi := &file_pkg_wire_master_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1701,7 +1956,7 @@ func (x *BackupResponse) String() string {
 func (*BackupResponse) ProtoMessage() {}
 
 func (x *BackupResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[22]
+	mi := &file_pkg_wire_master_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1714,7 +1969,7 @@ func (x *BackupResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupResponse.ProtoReflect.Descriptor instead.
 func (*BackupResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{22}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *BackupResponse) GetData() []byte {
@@ -1735,7 +1990,10 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\tis_leader\x18\x01 \x01(\bR\bisLeader\x12%\n" +
 	"\x0eleader_address\x18\x02 \x01(\tR\rleaderAddress\x12\x1f\n" +
 	"\vwaiting_for\x18\x03 \x01(\tR\n" +
-	"waitingFor\"<\n" +
+	"waitingFor\")\n" +
+	"\rAttendRequest\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\"\x10\n" +
+	"\x0eAttendResponse\"<\n" +
 	"\tCallBatch\x12/\n" +
 	"\brequests\x18\x01 \x03(\v2\x13.flatdfs.v1.RequestR\brequests\"N\n" +
 	"\vCallReplies\x12\x12\n" +
@@ -1777,7 +2035,12 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\n" +
 	"DeadBlocks\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x16\n" +
-	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\"\x98\x01\n" +
+	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\"0\n" +
+	"\x18ScheduleInventoryRequest\x12\x14\n" +
+	"\x05disks\x18\x01 \x03(\x06R\x05disks\":\n" +
+	"\x19ScheduleInventoryResponse\x12\x1d\n" +
+	"\n" +
+	"wait_nanos\x18\x01 \x01(\x03R\twaitNanos\"\x98\x01\n" +
 	"\x10InventoryRequest\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x16\n" +
 	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\x12\x12\n" +
@@ -1795,7 +2058,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x0eDepartResponse\x12!\n" +
 	"\fstay_because\x18\x01 \x01(\tR\vstayBecause\x12%\n" +
 	"\x0epatience_nanos\x18\x02 \x01(\x03R\rpatienceNanos\"\x0f\n" +
-	"\rStatusRequest\"\xad\x06\n" +
+	"\rStatusRequest\"\xd3\a\n" +
 	"\x0eStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12%\n" +
 	"\x0eleader_address\x18\x02 \x01(\tR\rleaderAddress\x12\x1a\n" +
@@ -1820,7 +2083,15 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x0fetcd_used_bytes\x18\x12 \x01(\x03R\retcdUsedBytes\x12(\n" +
 	"\x10etcd_quota_bytes\x18\x13 \x01(\x03R\x0eetcdQuotaBytes\x12-\n" +
 	"\x12credentials_expire\x18\x14 \x01(\x03R\x11credentialsExpire\x126\n" +
-	"\x17credentials_expire_soon\x18\x15 \x01(\bR\x15credentialsExpireSoon\"\xe3\x01\n" +
+	"\x17credentials_expire_soon\x18\x15 \x01(\bR\x15credentialsExpireSoon\x12\x1a\n" +
+	"\bstandbys\x18\x16 \x03(\tR\bstandbys\x12,\n" +
+	"\x05reads\x18\x17 \x01(\v2\x16.flatdfs.v1.CallTotalsR\x05reads\x120\n" +
+	"\achanges\x18\x18 \x01(\v2\x16.flatdfs.v1.CallTotalsR\achanges\x12(\n" +
+	"\x10etcd_limit_bytes\x18\x19 \x01(\x03R\x0eetcdLimitBytes\"8\n" +
+	"\n" +
+	"CallTotals\x12\x14\n" +
+	"\x05count\x18\x01 \x01(\x03R\x05count\x12\x14\n" +
+	"\x05nanos\x18\x02 \x01(\x03R\x05nanos\"\xe3\x01\n" +
 	"\n" +
 	"DiskStatus\x12.\n" +
 	"\x06report\x18\x01 \x01(\v2\x16.flatdfs.v1.DiskReportR\x06report\x12\x18\n" +
@@ -1871,15 +2142,17 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x16STATE_UNDER_REPLICATED\x10\x03\"\x0f\n" +
 	"\rBackupRequest\"$\n" +
 	"\x0eBackupResponse\x12\x12\n" +
-	"\x04data\x18\x01 \x01(\fR\x04data2\xda\x04\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data2\xfd\x05\n" +
 	"\x06Master\x12?\n" +
 	"\x06Leader\x12\x19.flatdfs.v1.LeaderRequest\x1a\x1a.flatdfs.v1.LeaderResponse\x12;\n" +
 	"\x05Calls\x12\x15.flatdfs.v1.CallBatch\x1a\x17.flatdfs.v1.CallReplies(\x010\x01\x12?\n" +
 	"\x06Status\x12\x19.flatdfs.v1.StatusRequest\x1a\x1a.flatdfs.v1.StatusResponse\x12<\n" +
 	"\x05Drain\x12\x18.flatdfs.v1.DrainRequest\x1a\x19.flatdfs.v1.DrainResponse\x12;\n" +
 	"\x04Fsck\x12\x17.flatdfs.v1.FsckRequest\x1a\x18.flatdfs.v1.FsckResponse0\x01\x12A\n" +
-	"\x06Backup\x12\x19.flatdfs.v1.BackupRequest\x1a\x1a.flatdfs.v1.BackupResponse0\x01\x12H\n" +
-	"\tHeartbeat\x12\x1c.flatdfs.v1.HeartbeatRequest\x1a\x1d.flatdfs.v1.HeartbeatResponse\x12H\n" +
+	"\x06Backup\x12\x19.flatdfs.v1.BackupRequest\x1a\x1a.flatdfs.v1.BackupResponse0\x01\x12?\n" +
+	"\x06Attend\x12\x19.flatdfs.v1.AttendRequest\x1a\x1a.flatdfs.v1.AttendResponse\x12H\n" +
+	"\tHeartbeat\x12\x1c.flatdfs.v1.HeartbeatRequest\x1a\x1d.flatdfs.v1.HeartbeatResponse\x12`\n" +
+	"\x11ScheduleInventory\x12$.flatdfs.v1.ScheduleInventoryRequest\x1a%.flatdfs.v1.ScheduleInventoryResponse\x12H\n" +
 	"\tInventory\x12\x1c.flatdfs.v1.InventoryRequest\x1a\x1d.flatdfs.v1.InventoryResponse\x12?\n" +
 	"\x06Depart\x12\x19.flatdfs.v1.DepartRequest\x1a\x1a.flatdfs.v1.DepartResponseB%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
 
@@ -1896,71 +2169,82 @@ func file_pkg_wire_master_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_wire_master_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pkg_wire_master_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
+var file_pkg_wire_master_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_pkg_wire_master_proto_goTypes = []any{
-	(FsckFile_State)(0),       // 0: flatdfs.v1.FsckFile.State
-	(*LeaderRequest)(nil),     // 1: flatdfs.v1.LeaderRequest
-	(*LeaderResponse)(nil),    // 2: flatdfs.v1.LeaderResponse
-	(*CallBatch)(nil),         // 3: flatdfs.v1.CallBatch
-	(*CallReplies)(nil),       // 4: flatdfs.v1.CallReplies
-	(*DiskReport)(nil),        // 5: flatdfs.v1.DiskReport
-	(*HeartbeatRequest)(nil),  // 6: flatdfs.v1.HeartbeatRequest
-	(*HeartbeatResponse)(nil), // 7: flatdfs.v1.HeartbeatResponse
-	(*DeadBlocks)(nil),        // 8: flatdfs.v1.DeadBlocks
-	(*InventoryRequest)(nil),  // 9: flatdfs.v1.InventoryRequest
-	(*InventoryResponse)(nil), // 10: flatdfs.v1.InventoryResponse
-	(*DepartRequest)(nil),     // 11: flatdfs.v1.DepartRequest
-	(*DepartResponse)(nil),    // 12: flatdfs.v1.DepartResponse
-	(*StatusRequest)(nil),     // 13: flatdfs.v1.StatusRequest
-	(*StatusResponse)(nil),    // 14: flatdfs.v1.StatusResponse
-	(*DiskStatus)(nil),        // 15: flatdfs.v1.DiskStatus
-	(*DrainRequest)(nil),      // 16: flatdfs.v1.DrainRequest
-	(*DrainResponse)(nil),     // 17: flatdfs.v1.DrainResponse
-	(*FsckRequest)(nil),       // 18: flatdfs.v1.FsckRequest
-	(*FsckResponse)(nil),      // 19: flatdfs.v1.FsckResponse
-	(*FsckReport)(nil),        // 20: flatdfs.v1.FsckReport
-	(*FsckFile)(nil),          // 21: flatdfs.v1.FsckFile
-	(*BackupRequest)(nil),     // 22: flatdfs.v1.BackupRequest
-	(*BackupResponse)(nil),    // 23: flatdfs.v1.BackupResponse
-	(*Request)(nil),           // 24: flatdfs.v1.Request
-	(*Reply)(nil),             // 25: flatdfs.v1.Reply
-	(*Error)(nil),             // 26: flatdfs.v1.Error
+	(FsckFile_State)(0),               // 0: flatdfs.v1.FsckFile.State
+	(*LeaderRequest)(nil),             // 1: flatdfs.v1.LeaderRequest
+	(*LeaderResponse)(nil),            // 2: flatdfs.v1.LeaderResponse
+	(*AttendRequest)(nil),             // 3: flatdfs.v1.AttendRequest
+	(*AttendResponse)(nil),            // 4: flatdfs.v1.AttendResponse
+	(*CallBatch)(nil),                 // 5: flatdfs.v1.CallBatch
+	(*CallReplies)(nil),               // 6: flatdfs.v1.CallReplies
+	(*DiskReport)(nil),                // 7: flatdfs.v1.DiskReport
+	(*HeartbeatRequest)(nil),          // 8: flatdfs.v1.HeartbeatRequest
+	(*HeartbeatResponse)(nil),         // 9: flatdfs.v1.HeartbeatResponse
+	(*DeadBlocks)(nil),                // 10: flatdfs.v1.DeadBlocks
+	(*ScheduleInventoryRequest)(nil),  // 11: flatdfs.v1.ScheduleInventoryRequest
+	(*ScheduleInventoryResponse)(nil), // 12: flatdfs.v1.ScheduleInventoryResponse
+	(*InventoryRequest)(nil),          // 13: flatdfs.v1.InventoryRequest
+	(*InventoryResponse)(nil),         // 14: flatdfs.v1.InventoryResponse
+	(*DepartRequest)(nil),             // 15: flatdfs.v1.DepartRequest
+	(*DepartResponse)(nil),            // 16: flatdfs.v1.DepartResponse
+	(*StatusRequest)(nil),             // 17: flatdfs.v1.StatusRequest
+	(*StatusResponse)(nil),            // 18: flatdfs.v1.StatusResponse
+	(*CallTotals)(nil),                // 19: flatdfs.v1.CallTotals
+	(*DiskStatus)(nil),                // 20: flatdfs.v1.DiskStatus
+	(*DrainRequest)(nil),              // 21: flatdfs.v1.DrainRequest
+	(*DrainResponse)(nil),             // 22: flatdfs.v1.DrainResponse
+	(*FsckRequest)(nil),               // 23: flatdfs.v1.FsckRequest
+	(*FsckResponse)(nil),              // 24: flatdfs.v1.FsckResponse
+	(*FsckReport)(nil),                // 25: flatdfs.v1.FsckReport
+	(*FsckFile)(nil),                  // 26: flatdfs.v1.FsckFile
+	(*BackupRequest)(nil),             // 27: flatdfs.v1.BackupRequest
+	(*BackupResponse)(nil),            // 28: flatdfs.v1.BackupResponse
+	(*Request)(nil),                   // 29: flatdfs.v1.Request
+	(*Reply)(nil),                     // 30: flatdfs.v1.Reply
+	(*Error)(nil),                     // 31: flatdfs.v1.Error
 }
 var file_pkg_wire_master_proto_depIdxs = []int32{
-	24, // 0: flatdfs.v1.CallBatch.requests:type_name -> flatdfs.v1.Request
-	25, // 1: flatdfs.v1.CallReplies.replies:type_name -> flatdfs.v1.Reply
-	5,  // 2: flatdfs.v1.HeartbeatRequest.disks:type_name -> flatdfs.v1.DiskReport
-	8,  // 3: flatdfs.v1.HeartbeatResponse.dead:type_name -> flatdfs.v1.DeadBlocks
-	26, // 4: flatdfs.v1.StatusResponse.write_refusal:type_name -> flatdfs.v1.Error
-	15, // 5: flatdfs.v1.StatusResponse.disks:type_name -> flatdfs.v1.DiskStatus
-	5,  // 6: flatdfs.v1.DiskStatus.report:type_name -> flatdfs.v1.DiskReport
-	26, // 7: flatdfs.v1.DrainResponse.error:type_name -> flatdfs.v1.Error
-	20, // 8: flatdfs.v1.FsckResponse.report:type_name -> flatdfs.v1.FsckReport
-	21, // 9: flatdfs.v1.FsckReport.files:type_name -> flatdfs.v1.FsckFile
-	0,  // 10: flatdfs.v1.FsckFile.state:type_name -> flatdfs.v1.FsckFile.State
-	1,  // 11: flatdfs.v1.Master.Leader:input_type -> flatdfs.v1.LeaderRequest
-	3,  // 12: flatdfs.v1.Master.Calls:input_type -> flatdfs.v1.CallBatch
-	13, // 13: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
-	16, // 14: flatdfs.v1.Master.Drain:input_type -> flatdfs.v1.DrainRequest
-	18, // 15: flatdfs.v1.Master.Fsck:input_type -> flatdfs.v1.FsckRequest
-	22, // 16: flatdfs.v1.Master.Backup:input_type -> flatdfs.v1.BackupRequest
-	6,  // 17: flatdfs.v1.Master.Heartbeat:input_type -> flatdfs.v1.HeartbeatRequest
-	9,  // 18: flatdfs.v1.Master.Inventory:input_type -> flatdfs.v1.InventoryRequest
-	11, // 19: flatdfs.v1.Master.Depart:input_type -> flatdfs.v1.DepartRequest
-	2,  // 20: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
-	4,  // 21: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
-	14, // 22: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
-	17, // 23: flatdfs.v1.Master.Drain:output_type -> flatdfs.v1.DrainResponse
-	19, // 24: flatdfs.v1.Master.Fsck:output_type -> flatdfs.v1.FsckResponse
-	23, // 25: flatdfs.v1.Master.Backup:output_type -> flatdfs.v1.BackupResponse
-	7,  // 26: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
-	10, // 27: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
-	12, // 28: flatdfs.v1.Master.Depart:output_type -> flatdfs.v1.DepartResponse
-	20, // [20:29] is the sub-list for method output_type
-	11, // [11:20] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	29, // 0: flatdfs.v1.CallBatch.requests:type_name -> flatdfs.v1.Request
+	30, // 1: flatdfs.v1.CallReplies.replies:type_name -> flatdfs.v1.Reply
+	7,  // 2: flatdfs.v1.HeartbeatRequest.disks:type_name -> flatdfs.v1.DiskReport
+	10, // 3: flatdfs.v1.HeartbeatResponse.dead:type_name -> flatdfs.v1.DeadBlocks
+	31, // 4: flatdfs.v1.StatusResponse.write_refusal:type_name -> flatdfs.v1.Error
+	20, // 5: flatdfs.v1.StatusResponse.disks:type_name -> flatdfs.v1.DiskStatus
+	19, // 6: flatdfs.v1.StatusResponse.reads:type_name -> flatdfs.v1.CallTotals
+	19, // 7: flatdfs.v1.StatusResponse.changes:type_name -> flatdfs.v1.CallTotals
+	7,  // 8: flatdfs.v1.DiskStatus.report:type_name -> flatdfs.v1.DiskReport
+	31, // 9: flatdfs.v1.DrainResponse.error:type_name -> flatdfs.v1.Error
+	25, // 10: flatdfs.v1.FsckResponse.report:type_name -> flatdfs.v1.FsckReport
+	26, // 11: flatdfs.v1.FsckReport.files:type_name -> flatdfs.v1.FsckFile
+	0,  // 12: flatdfs.v1.FsckFile.state:type_name -> flatdfs.v1.FsckFile.State
+	1,  // 13: flatdfs.v1.Master.Leader:input_type -> flatdfs.v1.LeaderRequest
+	5,  // 14: flatdfs.v1.Master.Calls:input_type -> flatdfs.v1.CallBatch
+	17, // 15: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
+	21, // 16: flatdfs.v1.Master.Drain:input_type -> flatdfs.v1.DrainRequest
+	23, // 17: flatdfs.v1.Master.Fsck:input_type -> flatdfs.v1.FsckRequest
+	27, // 18: flatdfs.v1.Master.Backup:input_type -> flatdfs.v1.BackupRequest
+	3,  // 19: flatdfs.v1.Master.Attend:input_type -> flatdfs.v1.AttendRequest
+	8,  // 20: flatdfs.v1.Master.Heartbeat:input_type -> flatdfs.v1.HeartbeatRequest
+	11, // 21: flatdfs.v1.Master.ScheduleInventory:input_type -> flatdfs.v1.ScheduleInventoryRequest
+	13, // 22: flatdfs.v1.Master.Inventory:input_type -> flatdfs.v1.InventoryRequest
+	15, // 23: flatdfs.v1.Master.Depart:input_type -> flatdfs.v1.DepartRequest
+	2,  // 24: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
+	6,  // 25: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
+	18, // 26: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
+	22, // 27: flatdfs.v1.Master.Drain:output_type -> flatdfs.v1.DrainResponse
+	24, // 28: flatdfs.v1.Master.Fsck:output_type -> flatdfs.v1.FsckResponse
+	28, // 29: flatdfs.v1.Master.Backup:output_type -> flatdfs.v1.BackupResponse
+	4,  // 30: flatdfs.v1.Master.Attend:output_type -> flatdfs.v1.AttendResponse
+	9,  // 31: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
+	12, // 32: flatdfs.v1.Master.ScheduleInventory:output_type -> flatdfs.v1.ScheduleInventoryResponse
+	14, // 33: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
+	16, // 34: flatdfs.v1.Master.Depart:output_type -> flatdfs.v1.DepartResponse
+	24, // [24:35] is the sub-list for method output_type
+	13, // [13:24] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_pkg_wire_master_proto_init() }
@@ -1976,7 +2260,7 @@ func file_pkg_wire_master_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_wire_master_proto_rawDesc), len(file_pkg_wire_master_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   23,
+			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

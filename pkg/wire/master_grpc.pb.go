@@ -19,15 +19,17 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Master_Leader_FullMethodName    = "/flatdfs.v1.Master/Leader"
-	Master_Calls_FullMethodName     = "/flatdfs.v1.Master/Calls"
-	Master_Status_FullMethodName    = "/flatdfs.v1.Master/Status"
-	Master_Drain_FullMethodName     = "/flatdfs.v1.Master/Drain"
-	Master_Fsck_FullMethodName      = "/flatdfs.v1.Master/Fsck"
-	Master_Backup_FullMethodName    = "/flatdfs.v1.Master/Backup"
-	Master_Heartbeat_FullMethodName = "/flatdfs.v1.Master/Heartbeat"
-	Master_Inventory_FullMethodName = "/flatdfs.v1.Master/Inventory"
-	Master_Depart_FullMethodName    = "/flatdfs.v1.Master/Depart"
+	Master_Leader_FullMethodName            = "/flatdfs.v1.Master/Leader"
+	Master_Calls_FullMethodName             = "/flatdfs.v1.Master/Calls"
+	Master_Status_FullMethodName            = "/flatdfs.v1.Master/Status"
+	Master_Drain_FullMethodName             = "/flatdfs.v1.Master/Drain"
+	Master_Fsck_FullMethodName              = "/flatdfs.v1.Master/Fsck"
+	Master_Backup_FullMethodName            = "/flatdfs.v1.Master/Backup"
+	Master_Attend_FullMethodName            = "/flatdfs.v1.Master/Attend"
+	Master_Heartbeat_FullMethodName         = "/flatdfs.v1.Master/Heartbeat"
+	Master_ScheduleInventory_FullMethodName = "/flatdfs.v1.Master/ScheduleInventory"
+	Master_Inventory_FullMethodName         = "/flatdfs.v1.Master/Inventory"
+	Master_Depart_FullMethodName            = "/flatdfs.v1.Master/Depart"
 )
 
 // MasterClient is the client API for Master service.
@@ -47,8 +49,12 @@ type MasterClient interface {
 	Fsck(ctx context.Context, in *FsckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[FsckResponse], error)
 	// Backup sends a file that `flatdfs restore` reads.
 	Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[BackupResponse], error)
+	// Attend is how a standby tells the leader, every second, that it is ready to take over.
+	Attend(ctx context.Context, in *AttendRequest, opts ...grpc.CallOption) (*AttendResponse, error)
 	// The rest is for chunkservers.
 	Heartbeat(ctx context.Context, in *HeartbeatRequest, opts ...grpc.CallOption) (*HeartbeatResponse, error)
+	// ScheduleInventory keeps many chunkservers from listing their blocks all at once.
+	ScheduleInventory(ctx context.Context, in *ScheduleInventoryRequest, opts ...grpc.CallOption) (*ScheduleInventoryResponse, error)
 	Inventory(ctx context.Context, in *InventoryRequest, opts ...grpc.CallOption) (*InventoryResponse, error)
 	// Depart asks whether a chunkserver that was told to stop can be spared now.
 	Depart(ctx context.Context, in *DepartRequest, opts ...grpc.CallOption) (*DepartResponse, error)
@@ -143,10 +149,30 @@ func (c *masterClient) Backup(ctx context.Context, in *BackupRequest, opts ...gr
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Master_BackupClient = grpc.ServerStreamingClient[BackupResponse]
 
+func (c *masterClient) Attend(ctx context.Context, in *AttendRequest, opts ...grpc.CallOption) (*AttendResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AttendResponse)
+	err := c.cc.Invoke(ctx, Master_Attend_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *masterClient) Heartbeat(ctx context.Context, in *HeartbeatRequest, opts ...grpc.CallOption) (*HeartbeatResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(HeartbeatResponse)
 	err := c.cc.Invoke(ctx, Master_Heartbeat_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *masterClient) ScheduleInventory(ctx context.Context, in *ScheduleInventoryRequest, opts ...grpc.CallOption) (*ScheduleInventoryResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ScheduleInventoryResponse)
+	err := c.cc.Invoke(ctx, Master_ScheduleInventory_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -190,8 +216,12 @@ type MasterServer interface {
 	Fsck(*FsckRequest, grpc.ServerStreamingServer[FsckResponse]) error
 	// Backup sends a file that `flatdfs restore` reads.
 	Backup(*BackupRequest, grpc.ServerStreamingServer[BackupResponse]) error
+	// Attend is how a standby tells the leader, every second, that it is ready to take over.
+	Attend(context.Context, *AttendRequest) (*AttendResponse, error)
 	// The rest is for chunkservers.
 	Heartbeat(context.Context, *HeartbeatRequest) (*HeartbeatResponse, error)
+	// ScheduleInventory keeps many chunkservers from listing their blocks all at once.
+	ScheduleInventory(context.Context, *ScheduleInventoryRequest) (*ScheduleInventoryResponse, error)
 	Inventory(context.Context, *InventoryRequest) (*InventoryResponse, error)
 	// Depart asks whether a chunkserver that was told to stop can be spared now.
 	Depart(context.Context, *DepartRequest) (*DepartResponse, error)
@@ -223,8 +253,14 @@ func (UnimplementedMasterServer) Fsck(*FsckRequest, grpc.ServerStreamingServer[F
 func (UnimplementedMasterServer) Backup(*BackupRequest, grpc.ServerStreamingServer[BackupResponse]) error {
 	return status.Error(codes.Unimplemented, "method Backup not implemented")
 }
+func (UnimplementedMasterServer) Attend(context.Context, *AttendRequest) (*AttendResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Attend not implemented")
+}
 func (UnimplementedMasterServer) Heartbeat(context.Context, *HeartbeatRequest) (*HeartbeatResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Heartbeat not implemented")
+}
+func (UnimplementedMasterServer) ScheduleInventory(context.Context, *ScheduleInventoryRequest) (*ScheduleInventoryResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ScheduleInventory not implemented")
 }
 func (UnimplementedMasterServer) Inventory(context.Context, *InventoryRequest) (*InventoryResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Inventory not implemented")
@@ -336,6 +372,24 @@ func _Master_Backup_Handler(srv interface{}, stream grpc.ServerStream) error {
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Master_BackupServer = grpc.ServerStreamingServer[BackupResponse]
 
+func _Master_Attend_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AttendRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MasterServer).Attend(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Master_Attend_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MasterServer).Attend(ctx, req.(*AttendRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Master_Heartbeat_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(HeartbeatRequest)
 	if err := dec(in); err != nil {
@@ -350,6 +404,24 @@ func _Master_Heartbeat_Handler(srv interface{}, ctx context.Context, dec func(in
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(MasterServer).Heartbeat(ctx, req.(*HeartbeatRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Master_ScheduleInventory_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ScheduleInventoryRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MasterServer).ScheduleInventory(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Master_ScheduleInventory_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MasterServer).ScheduleInventory(ctx, req.(*ScheduleInventoryRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -410,8 +482,16 @@ var Master_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Master_Drain_Handler,
 		},
 		{
+			MethodName: "Attend",
+			Handler:    _Master_Attend_Handler,
+		},
+		{
 			MethodName: "Heartbeat",
 			Handler:    _Master_Heartbeat_Handler,
+		},
+		{
+			MethodName: "ScheduleInventory",
+			Handler:    _Master_ScheduleInventory_Handler,
 		},
 		{
 			MethodName: "Inventory",

@@ -28,3 +28,35 @@ spec:
     - port: http
       interval: {{ .Values.serviceMonitor.interval }}
 {{- end }}
+{{- if .Values.alerts.enabled }}
+{{- if not .Values.serviceMonitor.enabled }}
+{{- fail "the alerts need metrics; also set serviceMonitor.enabled" }}
+{{- end }}
+{{- $selector := printf "namespace=%q,job=\"%s-servers\"" .Release.Namespace (include "flatdfs.name" .) }}
+{{- $rules := .Files.Get "files/alerts.yaml" | replace "job=\"flatdfs-servers\"" $selector | fromYaml }}
+{{- range (first $rules.groups).rules }}
+{{- $_ := set .annotations "runbook_url" (printf "%s#%s" $.Values.alerts.runbookURL (splitList "#" .annotations.runbook_url | last)) }}
+{{- end }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  name: {{ include "flatdfs.name" . }}
+  namespace: {{ quote .Release.Namespace }}
+  labels:
+    {{- merge (include "flatdfs.labels" (list . "") | fromYaml) .Values.alerts.labels | toYaml | nindent 4 }}
+spec:
+  {{- toYaml $rules | nindent 2 }}
+{{- end }}
+{{- if .Values.dashboard.enabled }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: {{ include "flatdfs.name" . }}-dashboard
+  namespace: {{ quote .Release.Namespace }}
+  labels:
+    {{- merge (include "flatdfs.labels" (list . "") | fromYaml) .Values.dashboard.labels | toYaml | nindent 4 }}
+data:
+  flatdfs.json: {{ .Files.Get "files/dashboard.json" | toJson }}
+{{- end }}

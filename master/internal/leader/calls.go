@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"syscall"
+	"time"
 
 	"github.com/flatdfs/flatdfs/internal/batch"
 	"github.com/flatdfs/flatdfs/internal/creds"
@@ -50,24 +51,30 @@ func cost(r *wire.Request) int {
 }
 
 func (s *callStream) handle(calls []call) {
+	arrived := time.Now()
 	for _, c := range calls {
 		reply, seq := s.execute(c.Request)
 		// Checked after the read: the lease must have held when the state was seen.
 		if !s.Serving() {
 			s.abandon(c)
 		} else if seq <= namespace.Seq(s.durable.Load()) {
-			c.Reply(reply)
+			s.answer(c, reply, arrived)
 		} else {
 			s.afterDurable(seq, func(durable bool) {
 				if durable {
-					c.Reply(reply)
+					s.answer(c, reply, arrived)
 				} else {
 					s.abandon(c)
 				}
 			})
 		}
 	}
-	signal(s.kick)
+	s.kick.Send()
+}
+
+func (s *callStream) answer(c call, reply *wire.Reply, arrived time.Time) {
+	s.cfg.Metrics.answered(c.Request, reply, time.Since(arrived))
+	c.Reply(reply)
 }
 
 // abandon ends the stream without an answer, since the change may yet be durable.

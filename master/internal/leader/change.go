@@ -73,7 +73,7 @@ func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcom
 		err = c.Rename(string(op.Rename.From), string(op.Rename.To))
 	case *wire.Request_Remove:
 		if err = c.Remove(string(op.Remove.Path), op.Remove.Recursive); c.HasTrash() {
-			signal(t.reap)
+			t.reap.Send()
 		}
 	case *wire.Request_OpenGrant:
 		return t.openGrant(c, op.OpenGrant)

@@ -66,6 +66,24 @@ func (f *followUp) step(round *uint64) {
 	}
 }
 
+// inventoryCost is the time that is set aside for each block of a disk, and for each replica set.
+// Judging takes about a quarter of that, which leaves the lock to clients for the rest.
+const inventoryCost = 200 * time.Nanosecond
+
+// ScheduleInventory gives a chunkserver the next free turn.
+func (t *Term) ScheduleInventory(r *wire.ScheduleInventoryRequest) *wire.ScheduleInventoryResponse {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	wait, work := max(time.Until(t.nextInventory), 0), int64(0)
+	for _, id := range r.Disks[:min(len(r.Disks), maxServerDisks)] {
+		if live := t.disks[ident.Disk(id)]; live != nil {
+			work += live.report.Blocks + t.state.SetCount()
+		}
+	}
+	t.nextInventory = time.Now().Add(wait + time.Duration(work)*inventoryCost)
+	return &wire.ScheduleInventoryResponse{WaitNanos: int64(wait)}
+}
+
 // inventory adds up one pass over a disk.
 type inventory struct {
 	live                       map[ident.Set]int64

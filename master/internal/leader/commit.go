@@ -43,14 +43,18 @@ func (t *Term) commitLoop() error {
 		if record != nil {
 			b.Record, b.Epoch = record.Encode(), record.Meta.Epoch
 		}
+		began := time.Now()
 		if err := t.journal.Append(t.ctx, b); err != nil {
 			return err
+		}
+		if record != nil {
+			t.cfg.Metrics.logWrites.Observe(time.Since(began).Seconds())
 		}
 		t.releaseWaiters(seq)
 		t.condemn(dead)
 
 		if round.active() {
-			signal(t.kick)
+			t.kick.Send()
 		}
 		if checkpointed == 0 {
 			continue
@@ -86,7 +90,7 @@ func (t *Term) settle(ctx context.Context, seq namespace.Seq) error {
 	}
 	done := make(chan bool, 1)
 	t.afterDurable(seq, func(durable bool) { done <- durable })
-	signal(t.kick)
+	t.kick.Send()
 	select {
 	case <-ctx.Done():
 		return ctx.Err()

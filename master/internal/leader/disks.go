@@ -82,6 +82,7 @@ func (t *Term) mustering() bool {
 
 // topology is the cluster as placement wants it.
 func (t *Term) topology() (disks []placement.Member, sets []placement.Set) {
+	sets = make([]placement.Set, 0, t.state.SetCount())
 	for d := range t.state.Disks() {
 		disks = append(disks, t.member(d))
 	}
@@ -103,10 +104,12 @@ func (t *Term) replica(id ident.Disk) *wire.Replica {
 func (t *Term) neededBlocks() map[ident.Disk]int64 {
 	needed := map[ident.Disk]int64{}
 	for set := range t.state.Sets() {
-		disks := slices.Concat(set.Disks, t.mender.running[set.ID], t.usefulHolders(set.ID))
-		slices.Sort(disks)
-		for _, id := range slices.Compact(disks) {
-			needed[id] += t.state.Usage(set.ID).Blocks
+		disks, blocks := set.Disks, t.state.Usage(set.ID).Blocks
+		if others := slices.Concat(t.mender.running[set.ID], t.usefulHolders(set.ID)); len(others) > 0 {
+			disks = slices.Compact(slices.Sorted(slices.Values(append(others, disks...))))
+		}
+		for _, id := range disks {
+			needed[id] += blocks
 		}
 	}
 	for id, live := range t.disks {

@@ -2,9 +2,11 @@ package leader
 
 import (
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/wake"
 )
 
 const (
@@ -39,31 +41,30 @@ func (t *Term) housekeep() {
 			inventories.step(&t.inventoryRound)
 		}
 		t.mu.Unlock()
-		signal(t.kick)
+		t.kick.Send()
 		told.warnOfExpiry(t)
 	}
 }
 
 // forgetDisks drops those that are not expected back and that no block needs.
 func (t *Term) forgetDisks() {
-	var needed map[ident.Disk]int64
+	needed, forgotten := sync.OnceValue(t.neededBlocks), map[ident.Disk]bool{}
 	for d := range t.state.Disks() {
-		if t.disks[d.ID].up() || !t.replaced[d.ID] && !d.Retired && t.isAwaited(d) {
+		if t.disks[d.ID].up() || !t.replaced[d.ID] && !d.Retired && t.isAwaited(d) || needed()[d.ID] > 0 {
 			continue
 		}
-		if needed == nil {
-			needed = t.neededBlocks()
-		}
-		if needed[d.ID] == 0 {
-			t.state.ForgetDisk(d.ID)
-			delete(t.disks, d.ID)
-			delete(t.offers, d.ID)
-			delete(t.replaced, d.ID)
-			for set := range t.state.Sets() {
-				if slices.Contains(set.Disks, d.ID) {
-					t.state.Seal(set.ID)
-				}
-			}
+		t.state.ForgetDisk(d.ID)
+		delete(t.disks, d.ID)
+		delete(t.offers, d.ID)
+		delete(t.replaced, d.ID)
+		forgotten[d.ID] = true
+	}
+	if len(forgotten) == 0 {
+		return
+	}
+	for set := range t.state.Sets() {
+		if slices.ContainsFunc(set.Disks, func(id ident.Disk) bool { return forgotten[id] }) {
+			t.state.Seal(set.ID)
 		}
 	}
 }
@@ -112,15 +113,15 @@ func (t *Term) reapLoop() {
 		t.mu.Lock()
 		more, seq := t.state.Reap(reapStep), t.state.Latest()
 		t.mu.Unlock()
-		done := make(chan struct{}, 1)
-		t.afterDurable(seq, func(bool) { signal(done) })
-		signal(t.kick)
+		done := wake.New()
+		t.afterDurable(seq, func(bool) { done.Send() })
+		t.kick.Send()
 		select {
 		case <-t.ctx.Done():
 		case <-done:
 		}
 		if more {
-			signal(t.reap)
+			t.reap.Send()
 		}
 	}
 }

@@ -8,12 +8,16 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/internal/wake"
 	"github.com/flatdfs/flatdfs/master/internal/placement"
 )
 
 const (
 	mendInterval = 500 * time.Millisecond
+	// mendRest is how many times its own duration planning waits, since it looks at every set.
+	mendRest = 4
 	// maxDiskJobs bounds the jobs that involve one disk, and maxJobs all of them.
 	maxDiskJobs = 4
 	maxJobs     = 256
@@ -34,13 +38,13 @@ type mender struct {
 	orders   uint64                     // the number of the last one
 	pending  int
 	copied   int64
-	wake     chan struct{}
+	wake     wake.Signal
 }
 
 func newMender() mender {
 	return mender{
 		suspects: map[ident.Set]bool{}, holders: map[ident.Set][]ident.Disk{}, lost: map[ident.Set]int64{},
-		notUntil: map[ident.Set]time.Time{}, running: map[ident.Set][]ident.Disk{}, wake: make(chan struct{}, 1),
+		notUntil: map[ident.Set]time.Time{}, running: map[ident.Set][]ident.Disk{}, wake: wake.New(),
 	}
 }
 
@@ -75,9 +79,11 @@ func (t *Term) mendLoop() {
 		case <-tick.C:
 		case <-t.mender.wake:
 		}
+		began := time.Now()
 		for _, move := range t.startMoves() {
 			jobs.Go(func() { t.runJob(t.ctx, move) })
 		}
+		_ = retry.Sleep(t.ctx, mendRest*time.Since(began))
 	}
 }
 
@@ -87,6 +93,7 @@ func (t *Term) startMoves() (started []placement.Move) {
 		return nil
 	}
 	// Planning needs no lock: only jobs move sets, and a set with a job is passed over.
+	slices.SortFunc(sets.all, func(a, b placement.Set) int { return cmp.Compare(a.ID, b.ID) })
 	moves, needed := t.cfg.Policy.Repairs(disks, sets.all, 2*maxJobs)
 
 	t.mu.Lock()
@@ -140,7 +147,6 @@ func (t *Term) mendable() (disks []placement.Member, sets mendableSets, ready bo
 			set.Suspect = m.suspects[set.ID] || m.lost[set.ID] > 0 || t.hasDroppableSurplus(*set)
 		}
 	}
-	slices.SortFunc(sets.all, func(a, b placement.Set) int { return cmp.Compare(a.ID, b.ID) })
 	return disks, sets, true
 }
 
@@ -174,7 +180,7 @@ func (t *Term) runJob(ctx context.Context, move placement.Move) {
 	default:
 		delete(m.lost, move.Set)
 		m.notUntil[move.Set] = time.Now().Add(mendInterval) // for the next heartbeats to show the result
-		signal(m.wake)
+		m.wake.Send()
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
@@ -42,11 +43,11 @@ func warning(reason, format string, args ...any) platform.Event {
 	return platform.Event{Reason: reason, Message: fmt.Sprintf(format, args...), Warning: true}
 }
 
-func (t *Term) diskNews(d namespace.Disk) (none platform.Event) {
+func (t *Term) diskNews(d namespace.Disk, needed func() map[ident.Disk]int64) (none platform.Event) {
 	switch live := t.disks[d.ID]; {
 	case live.up() && live.failed():
 		return warning("DiskFailed", "disk %v of %s has failed, and its blocks are copied elsewhere: %s", d.ID, d.Server, live.report.Failure)
-	case d.Draining && !live.up() && t.neededBlocks()[d.ID] > 0:
+	case d.Draining && !live.up() && needed()[d.ID] > 0:
 		return warning("DiskLost", "disk %v of %s stopped before it was empty, and its blocks are copied from their other copies", d.ID, d.Server)
 	case d.Draining:
 		return notice("DiskDraining", "disk %v of %s is being emptied", d.ID, d.Server)
@@ -59,9 +60,9 @@ func (t *Term) diskNews(d namespace.Disk) (none platform.Event) {
 
 // tell announces what has changed since the last call. refusal is why servers that are being removed cannot be emptied.
 func (n *news) tell(t *Term, refusal error) {
-	told := map[ident.Disk]string{}
+	told, needed := map[ident.Disk]string{}, sync.OnceValue(t.neededBlocks)
 	for d := range t.state.Disks() {
-		if e := t.diskNews(d); e.Reason != "" {
+		if e := t.diskNews(d, needed); e.Reason != "" {
 			if told[d.ID] = e.Reason; n.disks[d.ID] != e.Reason {
 				t.announce(e)
 			}

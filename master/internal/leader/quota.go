@@ -6,6 +6,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/master/internal/etcdconn"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -13,9 +14,11 @@ import (
 // leases, so no leader could be elected; the rest is for deletes and checkpoints.
 const etcdFullPercent = 70
 
+func etcdLimit(space etcdconn.Space) int64 { return space.QuotaBytes * etcdFullPercent / 100 }
+
 func (t *Term) etcdIsFull() bool {
 	space := t.cfg.EtcdSpace()
-	return space.UsedBytes*100 > space.QuotaBytes*etcdFullPercent
+	return space.UsedBytes > etcdLimit(space)
 }
 
 func (t *Term) checkEtcdRoom() error {

@@ -20,6 +20,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/internal/wake"
 	"github.com/flatdfs/flatdfs/master/internal/etcdconn"
 	"github.com/flatdfs/flatdfs/master/internal/journal"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
@@ -46,6 +47,7 @@ type Config struct {
 	EtcdSpace   func() etcdconn.Space
 	Credentials *creds.Credentials
 	Platform    platform.Platform
+	Metrics     *Metrics
 	Log         *slog.Logger
 }
 
@@ -62,8 +64,8 @@ type Term struct {
 	servers rpc.Chunkservers
 	backups atomic.Int32 // under way
 	budget  *batch.Budget
-	kick    chan struct{} // wakes the commit loop
-	reap    chan struct{}
+	kick    wake.Signal // wakes the commit loop
+	reap    wake.Signal
 	ctx     context.Context //nolint:containedctx // the term's lifetime, which every call observes
 	end     context.CancelFunc
 	durable atomic.Uint64 // the last record in etcd
@@ -82,6 +84,8 @@ type Term struct {
 	lastSeen   map[ident.Session]time.Time
 	// inventoryRound changes when blocks may have been left behind.
 	inventoryRound uint64
+	nextInventory  time.Time
+	standbys       map[string]time.Time // when each was last heard
 	rand           *rand.Rand
 
 	waitMu  sync.Mutex
@@ -93,10 +97,11 @@ type Term struct {
 func New(ctx context.Context, cfg Config, state *namespace.State, writer *journal.Writer, lease Lease) *Term {
 	t := &Term{
 		cfg: cfg, lease: lease, journal: writer, state: state, listeningSince: time.Now(), mender: newMender(),
+		standbys:   map[string]time.Time{},
 		replaced:   map[ident.Disk]bool{},
 		budget:     batch.NewBudget(callBudget),
-		kick:       make(chan struct{}, 1),
-		reap:       make(chan struct{}, 1),
+		kick:       wake.New(),
+		reap:       wake.New(),
 		disks:      map[ident.Disk]*liveDisk{},
 		offers:     map[ident.Disk]ident.Set{},
 		emptySince: map[ident.Set]time.Time{},
@@ -113,8 +118,8 @@ func New(ctx context.Context, cfg Config, state *namespace.State, writer *journa
 			t.offers[set.Disks[0]] = max(t.offers[set.Disks[0]], set.ID)
 		}
 	}
-	signal(t.kick)
-	signal(t.reap)
+	t.kick.Send()
+	t.reap.Send()
 	return t
 }
 
@@ -138,13 +143,6 @@ func (t *Term) Run() error {
 func (t *Term) Serving() bool { return t.ctx.Err() == nil && t.lease.Valid() }
 
 func now() namespace.Time { return namespace.Time(time.Now().UnixNano()) }
-
-func signal(wake chan struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
-}
 
 // Ping returns once the term's lock was free, which it soon is unless the master hangs.
 func (t *Term) Ping() {

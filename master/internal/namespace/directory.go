@@ -2,6 +2,8 @@ package namespace
 
 import (
 	"bytes"
+	"cmp"
+	"encoding/binary"
 	"iter"
 	"slices"
 	"sort"
@@ -16,8 +18,34 @@ type directory struct {
 	chunks [][]slot // none is empty
 }
 
+// sortKey holds eight bytes of a name, which spares a sort most visits to the inode table.
+type sortKey struct {
+	bytes uint64
+	at    slot
+}
+
 func newDirectory(t *inodeTable, children []slot) *directory {
-	slices.SortFunc(children, func(a, b slot) int { return bytes.Compare(t.name(a), t.name(b)) })
+	common := t.name(children[0])
+	for _, at := range children {
+		for !bytes.HasPrefix(t.name(at), common) {
+			common = common[:len(common)-1]
+		}
+	}
+	keys := make([]sortKey, len(children))
+	for i, at := range children {
+		var start [8]byte
+		copy(start[:], t.name(at)[len(common):])
+		keys[i] = sortKey{binary.BigEndian.Uint64(start[:]), at}
+	}
+	slices.SortFunc(keys, func(a, b sortKey) int {
+		if a.bytes != b.bytes {
+			return cmp.Compare(a.bytes, b.bytes)
+		}
+		return bytes.Compare(t.name(a.at), t.name(b.at))
+	})
+	for i, key := range keys {
+		children[i] = key.at
+	}
 	d := &directory{}
 	for chunk := range slices.Chunk(children, maxChunk) {
 		d.chunks = append(d.chunks, slices.Clone(chunk))
@@ -39,14 +67,7 @@ func (d *directory) search(t *inodeTable, name string) (chunk, i int, found bool
 	return chunk, i, i < len(list) && string(t.name(list[i])) == name
 }
 
-func (s *State) child(parent slot, name string) slot {
-	if d := s.dirs[parent]; d != nil {
-		if chunk, i, found := d.search(&s.inodes, name); found {
-			return d.chunks[chunk][i]
-		}
-	}
-	return noSlot
-}
+func (s *State) child(parent slot, name string) slot { return s.lookup.find(&s.inodes, parent, name) }
 
 func (s *State) lastChild(parent slot) slot {
 	d := s.dirs[parent]
@@ -84,13 +105,16 @@ func (s *State) link(at slot) {
 	if s.loading || parent == noSlot {
 		return
 	}
+	s.lookup.add(&s.inodes, at)
 	d := s.dirs[parent]
 	if d == nil {
 		s.dirs[parent] = &directory{chunks: [][]slot{{at}}}
 		return
 	}
 	chunk, i, _ := d.search(&s.inodes, string(s.inodes.name(at)))
-	if list := d.chunks[chunk]; len(list) == maxChunk {
+	if list := d.chunks[chunk]; len(list) == maxChunk && i == maxChunk { // ascending names leave full chunks behind
+		d.chunks, chunk, i = slices.Insert(d.chunks, chunk+1, nil), chunk+1, 0
+	} else if len(list) == maxChunk {
 		d.chunks = slices.Insert(d.chunks, chunk+1, slices.Clone(list[maxChunk/2:]))
 		d.chunks[chunk] = slices.Clone(list[:maxChunk/2])
 		if i > maxChunk/2 {
@@ -106,6 +130,7 @@ func (s *State) unlink(at slot) {
 	if s.loading || parent == noSlot {
 		return
 	}
+	s.lookup.remove(&s.inodes, at)
 	d := s.dirs[parent]
 	chunk, i, _ := d.search(&s.inodes, string(s.inodes.name(at)))
 	switch list := slices.Delete(d.chunks[chunk], i, i+1); {

@@ -52,7 +52,7 @@ func (s *State) Cut() (*Record, []ident.BlockRef) {
 		r.Sessions = append(r.Sessions, s.sessionRow(id))
 		s.markDirty(PageKey{Kind: sessionPage, Number: uint64(id)})
 	}
-	s.pending = pending{inodes: p.inodes[:0], sessions: p.sessions[:0]}
+	s.pending = pending{Record: Record{Outcomes: make(outcomeRows, 0, len(r.Outcomes))}, inodes: p.inodes[:0], sessions: p.sessions[:0]}
 	s.seq++
 	// A block that was only shortened, or moved out of a draft, lives on.
 	return r, slices.DeleteFunc(p.unreferenced, func(ref ident.BlockRef) bool { return s.live.has(ref.Block) })

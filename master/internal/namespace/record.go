@@ -19,21 +19,20 @@ var ErrNewerFormat = errors.New("the data in etcd was written by a later release
 
 // Record is an entry of the log, or a page of the checkpoint. Encoded, it is two
 // msgpack values: FormatVersion, then the record, with each struct as an array.
-// So the order of the fields in every row is part of the format.
+// So the order of the fields in every row is part of the format. See also inodeRows.
 type Record struct {
 	_struct  bool `codec:",toarray"`
 	Meta     *meta
-	Inodes   []inodeRow
+	Inodes   inodeRows
 	Extents  []extentRow // in the order in which they happened
 	Disks    []Disk
 	Sets     []ReplicaSet
 	Sessions []sessionRow
-	Outcomes []outcomeRow
+	Outcomes outcomeRows
 	Eras     []era
 }
 
 type inodeRow struct {
-	_struct    bool `codec:",toarray"`
 	Slot       slot
 	KindMode   uint16 // 0 frees the slot
 	Generation uint32
@@ -70,7 +69,6 @@ type sessionRow struct {
 }
 
 type outcomeRow struct {
-	_struct  bool `codec:",toarray"`
 	Session  ident.Session
 	Sequence Sequence
 	Failed   bool
@@ -112,7 +110,7 @@ var msgpack = &codec.MsgpackHandle{WriteExt: true}
 
 // Encode returns the record's stored form. It needs no lock on the state.
 func (r *Record) Encode() []byte {
-	out := make([]byte, 0, 256+96*r.Rows())
+	out := make([]byte, 0, 256+48*r.Rows())
 	e := codec.NewEncoderBytes(&out, msgpack)
 	e.MustEncode(FormatVersion)
 	e.MustEncode(r)

@@ -10,6 +10,9 @@
 package namespace
 
 import (
+	"hash/maphash"
+	"sync"
+
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
@@ -40,6 +43,7 @@ type State struct {
 	// Derived from the above, once loading has ended.
 	loading bool
 	dirs    map[slot]*directory
+	lookup  *lookupTable
 	live    liveBlocks
 	counts  Counts
 
@@ -59,6 +63,7 @@ func New() *State {
 		sessions: map[ident.Session]*Session{},
 		loading:  true,
 		dirs:     map[slot]*directory{},
+		lookup:   &lookupTable{seed: maphash.MakeSeed()},
 		live:     liveBlocks{map[word]ident.Set{}, map[ident.Set]*setBlocks{}},
 		dirty:    map[PageKey]Seq{},
 	}
@@ -67,16 +72,27 @@ func New() *State {
 // FinishLoading builds the indexes. last is the newest record in the log.
 func (s *State) FinishLoading(last Seq) {
 	s.loading, s.seq = false, last+1
-	children := map[slot][]slot{}
+	// The indexes only read the inodes, so they are built side by side.
+	var building sync.WaitGroup
+	defer building.Wait()
+	building.Go(func() {
+		children := map[slot][]slot{}
+		for at, n := range s.inodes.all() {
+			if n.parent != noSlot {
+				children[n.parent] = append(children[n.parent], at)
+			}
+		}
+		for parent, list := range children {
+			s.dirs[parent] = newDirectory(&s.inodes, list)
+		}
+	})
+	s.lookup.reserve(s.inodes.used)
 	for at, n := range s.inodes.all() {
 		if n.parent != noSlot {
-			children[n.parent] = append(children[n.parent], at)
+			s.lookup.add(&s.inodes, at)
 		}
 		s.count(at, +1)
 		s.ref(n.first)
-	}
-	for parent, list := range children {
-		s.dirs[parent] = newDirectory(&s.inodes, list)
 	}
 	for _, table := range s.extents {
 		for _, ref := range table.From(0) {

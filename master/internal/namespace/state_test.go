@@ -71,6 +71,9 @@ func dump(s *State) string {
 	var b strings.Builder
 	for at := range s.inodes.all() {
 		fmt.Fprintln(&b, s.inodeRow(at), slices.Collect(s.extentsFrom(at, 0)), slices.Collect(s.childrenAfter(at, "")))
+		if parent := s.inodes.get(at).parent; parent != noSlot && s.child(parent, string(s.inodes.name(at))) != at {
+			panic(fmt.Sprint("inode ", at, " is not found by its name"))
+		}
 	}
 	for _, id := range slices.Sorted(maps.Keys(s.sessions)) {
 		fmt.Fprintln(&b, s.sessionRow(id), s.sessions[id].outcomes)

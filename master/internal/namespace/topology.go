@@ -67,6 +67,9 @@ func (s *State) Set(id ident.Set) (ReplicaSet, bool) {
 // Sets yields every replica set.
 func (s *State) Sets() iter.Seq[ReplicaSet] { return maps.Values(s.sets) }
 
+// SetCount returns how many replica sets there are.
+func (s *State) SetCount() int64 { return int64(len(s.sets)) }
+
 // AddSet creates a replica set.
 func (s *State) AddSet(disks []ident.Disk) ident.Set {
 	id := s.meta.NextSet

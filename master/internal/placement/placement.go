@@ -63,14 +63,23 @@ func countServers(disks []Disk) int {
 	return len(servers)
 }
 
-// shuffled samples without replacement, by free space (Efraimidis and Spirakis).
+// lot draws for a disk. Taking the lowest samples by free space (Efraimidis and Spirakis).
+func (p Plan) lot(d *Disk) float64 { return p.rand.ExpFloat64() / float64(d.FreeBytes) }
+
 func (p Plan) shuffled(disks []Disk) []Disk {
-	keys := make(map[ident.Disk]float64, len(disks))
-	for _, d := range disks {
-		keys[d.ID] = -math.Log(1-p.rand.Float64()) / float64(d.FreeBytes)
+	type drawn struct {
+		lot  float64
+		disk *Disk
 	}
-	slices.SortFunc(disks, func(a, b Disk) int { return cmp.Compare(keys[a.ID], keys[b.ID]) })
-	return disks
+	order, out := make([]drawn, len(disks)), make([]Disk, len(disks))
+	for i := range disks {
+		order[i] = drawn{p.lot(&disks[i]), &disks[i]}
+	}
+	slices.SortFunc(order, func(a, b drawn) int { return cmp.Compare(a.lot, b.lot) })
+	for i, d := range order {
+		out[i] = *d.disk
+	}
+	return out
 }
 
 // Heads returns up to n disks for a client to stripe over evenly. Each is the
@@ -93,12 +102,13 @@ func (p Plan) Heads(n int) (heads []Disk) {
 // Members chooses a set for a head: on different servers, and on different nodes and in different zones as far as there are any.
 func (p Plan) Members(head Disk) []ident.Disk {
 	chosen := []Disk{head}
-	candidates := p.shuffled(slices.Clone(p.disks))
 	for len(chosen) < p.Copies {
-		best, bestShared := Disk{}, math.MaxInt
-		for _, d := range candidates {
-			if shared, ok := sharing(chosen, d); ok && shared < bestShared {
-				best, bestShared = d, shared
+		best, bestShared, bestLot := Disk{}, math.MaxInt, 0.0
+		for i, d := range p.disks {
+			if shared, ok := sharing(chosen, d); ok && shared <= bestShared {
+				if lot := p.lot(&p.disks[i]); shared < bestShared || lot < bestLot {
+					best, bestShared, bestLot = d, shared, lot
+				}
 			}
 		}
 		chosen = append(chosen, best)

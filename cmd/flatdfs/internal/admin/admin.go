@@ -14,8 +14,13 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
 
-// Probes tell how a server is doing. Either may be nil.
+// maxScrapes bounds what anyone who reaches the port can make a leader do at once.
+const maxScrapes = 4
+
+// Probes tell how a server is doing. Each may be nil.
 type Probes struct {
+	// Pages get the requests that are for no other endpoint.
+	Pages http.Handler
 	// Ping returns unless the server hangs. Since that gets it restarted, it must depend on no other server.
 	Ping  func()
 	Ready func() bool
@@ -28,14 +33,17 @@ type Endpoints struct {
 }
 
 // New returns the endpoints, with Go's profiles if asked.
-func New(profiles bool) *Endpoints {
-	registry := prometheus.NewRegistry()
+func New(registry *prometheus.Registry, profiles bool) *Endpoints {
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 
 	e := &Endpoints{mux: http.NewServeMux()}
-	e.mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	e.mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, _ *http.Request) {
-		fmt.Fprintln(w, "FlatDFS answers /healthz, /readyz and /metrics here.")
+	e.mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
+	e.mux.HandleFunc("GET /", func(w http.ResponseWriter, r *http.Request) {
+		if p := e.probes.Load(); p != nil && p.Pages != nil {
+			p.Pages.ServeHTTP(w, r)
+		} else {
+			http.Error(w, "This server answers /healthz, /readyz and /metrics. Masters also have a status page.", http.StatusNotFound)
+		}
 	})
 	e.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
 		if p := e.probes.Load(); p != nil && p.Ping != nil {

@@ -103,6 +103,9 @@ func (j *Job) getEntries(ctx context.Context, info *client.Info, dir *os.Root, i
 		case fs.ModeSymlink:
 			j.finished(ctx, j.getLink(entry, dir))
 		default:
+			if !isNew && j.hasAlready(entry, dir) {
+				continue
+			}
 			j.startFile(ctx, &entries, entry.Size(), func() error { return j.getFile(ctx, entry, dir, entry.Name()) })
 		}
 	}
@@ -112,6 +115,11 @@ func (j *Job) getEntries(ctx context.Context, info *client.Info, dir *os.Root, i
 	}
 	j.directories.Add(1)
 	return at(dir, ".", cmp.Or(dir.Chtimes(".", time.Time{}, info.ModTime()), dir.Chmod(".", info.Mode())))
+}
+
+func (j *Job) hasAlready(info *client.Info, dir *os.Root) bool {
+	there, err := dir.Lstat(info.Name())
+	return err == nil && j.skips(info, there, localMode(info))
 }
 
 // prepareAgain undoes what an earlier run may have left: a read-only directory, and unfinished files.

@@ -76,6 +76,9 @@ func LocalTotals(ctx context.Context, root string) (t Totals, err error) {
 
 // Job is one copy. In a tree it reports what it cannot copy, and goes on with the rest.
 type Job struct {
+	// Overwrite has a tree's files copied even where the target looks the same.
+	Overwrite bool
+
 	client *client.Client
 	report func(error)
 	memory *semaphore.Weighted
@@ -83,6 +86,7 @@ type Job struct {
 	giveUp context.CancelCauseFunc
 
 	bytes, files, directories, symlinks atomic.Int64
+	skipped, skippedBytes               atomic.Int64
 	missing, outages                    atomic.Int64
 
 	mu    sync.Mutex
@@ -97,6 +101,19 @@ func New(c *client.Client, report func(error)) *Job {
 // Done returns what has been copied so far.
 func (j *Job) Done() Totals {
 	return Totals{j.bytes.Load(), j.files.Load(), j.directories.Load(), j.symlinks.Load()}
+}
+
+// Skipped returns the files that were left as they are.
+func (j *Job) Skipped() Totals { return Totals{Files: j.skipped.Load(), Bytes: j.skippedBytes.Load()} }
+
+// skips reports whether the target of a regular file can stay. A file gets its time only together with all its bytes.
+func (j *Job) skips(source, target fs.FileInfo, mode fs.FileMode) bool {
+	same := !j.Overwrite && target.Mode() == mode && target.Size() == source.Size() && target.ModTime().Equal(source.ModTime())
+	if same {
+		j.skipped.Add(1)
+		j.skippedBytes.Add(source.Size())
+	}
+	return same
 }
 
 // tree runs the copy of a tree and sums up how it went.

@@ -104,18 +104,6 @@ func (j *Job) putFile(ctx context.Context, f *os.File, info fs.FileInfo, remote 
 
 // putEntries fills a remote directory that exists, and then gives it its mode and time.
 func (j *Job) putEntries(ctx context.Context, local, remote string, info fs.FileInfo, isNew bool) error {
-	// A remote link where we are about to write must go, or the write would follow it.
-	links := map[string]bool{}
-	if !isNew {
-		for entry, err := range j.client.List(ctx, remote) {
-			if err != nil {
-				return err
-			}
-			if entry.Type() == fs.ModeSymlink {
-				links[entry.Name()] = true
-			}
-		}
-	}
 	dir, err := os.Open(local)
 	if err != nil {
 		return err
@@ -125,7 +113,7 @@ func (j *Job) putEntries(ctx context.Context, local, remote string, info fs.File
 		var page []fs.FileInfo
 		page, err = dir.Readdir(readDirStep)
 		for _, entry := range page {
-			j.putEntry(ctx, &entries, local+string(filepath.Separator)+entry.Name(), joinRemote(remote, entry.Name()), entry, links[entry.Name()])
+			j.putEntry(ctx, &entries, local+string(filepath.Separator)+entry.Name(), joinRemote(remote, entry.Name()), entry, isNew)
 		}
 	}
 	_ = dir.Close()
@@ -142,11 +130,11 @@ func (j *Job) putEntries(ctx context.Context, local, remote string, info fs.File
 	return j.client.Chtimes(ctx, remote, info.ModTime())
 }
 
-func (j *Job) putEntry(ctx context.Context, entries *sync.WaitGroup, local, remote string, info fs.FileInfo, overLink bool) {
-	clearing := func(put func(context.Context, string, string, fs.FileInfo) error) func() error {
+func (j *Job) putEntry(ctx context.Context, entries *sync.WaitGroup, local, remote string, info fs.FileInfo, inNewDir bool) {
+	ifNeeded := func(put func(context.Context, string, string, fs.FileInfo) error) func() error {
 		return func() error {
-			if overLink {
-				if err := j.client.Remove(ctx, remote); err != nil {
+			if !inNewDir {
+				if needed, err := j.clearRemote(ctx, remote, info); !needed {
 					return err
 				}
 			}
@@ -155,13 +143,31 @@ func (j *Job) putEntry(ctx context.Context, entries *sync.WaitGroup, local, remo
 	}
 	switch kind := info.Mode().Type(); kind {
 	case fs.ModeDir:
-		j.startDir(ctx, entries, clearing(j.putDir))
+		j.startDir(ctx, entries, ifNeeded(j.putDir))
 	case fs.ModeSymlink:
-		j.startFile(ctx, entries, 0, clearing(j.putLink))
+		j.startFile(ctx, entries, 0, ifNeeded(j.putLink))
 	case 0:
-		j.startFile(ctx, entries, info.Size(), clearing(j.putRegular))
+		j.startFile(ctx, entries, info.Size(), ifNeeded(j.putRegular))
 	default:
 		j.finished(ctx, unsupported(local, kind))
+	}
+}
+
+// clearRemote looks at what is in the place of an entry, and reports whether that must still be written.
+func (j *Job) clearRemote(ctx context.Context, remote string, info fs.FileInfo) (needed bool, err error) {
+	there, err := j.client.Lstat(ctx, remote)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return true, nil
+	case err != nil:
+		return false, err
+	case there.Type() != fs.ModeSymlink:
+		return !info.Mode().IsRegular() || !j.skips(info, there, info.Mode()), nil
+	case info.Mode().Type() == fs.ModeSymlink:
+		return true, nil
+	default: // the write would follow the link
+		err = j.client.Remove(ctx, remote)
+		return err == nil, err
 	}
 }
 
@@ -195,6 +201,9 @@ func (j *Job) putLink(ctx context.Context, local, remote string, info fs.FileInf
 	target, err := os.Readlink(local)
 	if err != nil {
 		return err
+	}
+	if there, err := j.client.Lstat(ctx, remote); err == nil && !j.Overwrite && there.LinkTarget() == target && there.ModTime().Equal(info.ModTime()) {
+		return nil
 	}
 	link := func() error { return j.client.Symlink(ctx, target, remote, client.WithModTime(info.ModTime())) }
 	if err = link(); errors.Is(err, fs.ErrExist) {

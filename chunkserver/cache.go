@@ -1,0 +1,93 @@
+package chunkserver
+
+import (
+	"sync"
+
+	"github.com/flatdfs/flatdfs/internal/checksum"
+	"github.com/flatdfs/flatdfs/internal/ident"
+)
+
+const (
+	// maxCached leaves out blocks for which a device is about as fast as memory, and which would push out many small ones.
+	maxCached   = checksum.UnitSize
+	segmentSize = 1 << 20
+	// cachedOverhead is what the index spends on a block.
+	cachedOverhead = 96
+)
+
+// cache keeps small blocks that were read lately, since direct I/O has no page cache.
+// A block never changes and its ID is never used again, so nothing here gets stale.
+//
+// Blocks are appended to segments, and the oldest segment goes as a whole. One that
+// is read while it is in the oldest quarter is appended again. Segments are never
+// overwritten, so a reply may point into one for as long as it likes.
+type cache struct {
+	maxSegments int
+
+	mu       sync.Mutex
+	index    map[ident.Block]cached
+	segments []*segment // the oldest first
+	dropped  uint32     // the number of the first segment
+}
+
+type segment struct {
+	data   []byte
+	blocks []ident.Block
+}
+
+type cached struct{ segment, offset, length, sum uint32 }
+
+func newCache(bytes int64) *cache {
+	return &cache{maxSegments: int(bytes / segmentSize), index: map[ident.Block]cached{}}
+}
+
+// get returns a block with its writer's sum, or nil.
+func (c *cache) get(id ident.Block) (data []byte, sum uint32) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	at, ok := c.index[id]
+	if !ok {
+		return nil, 0
+	}
+	i := int(at.segment - c.dropped)
+	data = c.segments[i].data[at.offset:][:at.length]
+	if len(c.segments) == c.maxSegments && i < c.maxSegments/4 {
+		c.appendBlock(id, data, at.sum)
+	}
+	return data, at.sum
+}
+
+// put copies a whole block.
+func (c *cache) put(id ident.Block, data []byte, sum uint32) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if _, has := c.index[id]; !has && c.maxSegments > 0 {
+		c.appendBlock(id, data, sum)
+	}
+}
+
+func (c *cache) appendBlock(id ident.Block, data []byte, sum uint32) {
+	if n := len(c.segments); n == 0 || !c.segments[n-1].hasRoom(len(data)) {
+		if n == c.maxSegments {
+			c.dropOldest()
+		}
+		c.segments = append(c.segments, &segment{data: make([]byte, 0, segmentSize)})
+	}
+	last := len(c.segments) - 1
+	s := c.segments[last]
+	c.index[id] = cached{c.dropped + uint32(last), uint32(len(s.data)), uint32(len(data)), sum}
+	s.data, s.blocks = append(s.data, data...), append(s.blocks, id)
+}
+
+func (s *segment) hasRoom(bytes int) bool {
+	return len(s.data)+bytes+(len(s.blocks)+1)*cachedOverhead <= segmentSize
+}
+
+func (c *cache) dropOldest() {
+	for _, id := range c.segments[0].blocks {
+		if c.index[id].segment == c.dropped {
+			delete(c.index, id)
+		}
+	}
+	c.segments[0], c.segments, c.dropped = nil, c.segments[1:], c.dropped+1
+}

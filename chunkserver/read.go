@@ -1,0 +1,52 @@
+package chunkserver
+
+import (
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/checksum"
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/flatlfs"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// readCost allows for a range that reaches into one more unit at each end.
+func (s *Server) readCost(r *wire.ReadRequest) int {
+	cost := int(min(r.Length, flatlfs.MaxBlockSize)) + 2*checksum.UnitSize
+	if d := s.disks[ident.Disk(r.Disk)]; d != nil {
+		size, _ := d.Size(flatlfs.BlockID(r.Block))
+		cost = min(cost, size+pageSize)
+	}
+	return callOverhead + cost
+}
+
+func (s *Server) read(call readCall, arrived time.Time) {
+	r, id := call.Request, flatlfs.BlockID(call.Request.Block)
+	d, err := s.disk(r.Disk)
+	if err != nil {
+		call.Reply(s.counted(arrived, &wire.ReadReply{Error: fserr.ToWire(err)}))
+		return
+	}
+	// The disk decides whether the block is there, so that the cache hides no loss.
+	size, _ := d.Size(id)
+	whole := size <= maxCached && int64(r.Offset) < int64(size) && r.Length > 0
+	if whole {
+		if data, sum := s.cache.get(ident.Block(id)); data != nil {
+			s.metrics.cacheHits.Add(1)
+			call.Reply(s.counted(arrived, &wire.ReadReply{Data: data, Sums: []uint32{sum}}))
+			return
+		}
+	}
+	d.ReadAsync(id, int(r.Offset), int(r.Length), func(u flatlfs.Units, err error) {
+		if s.noteRead(d, id, err); whole && err == nil {
+			s.cache.put(ident.Block(id), u.Data, u.Sums[0])
+		}
+		call.ReplyThen(s.counted(arrived, &wire.ReadReply{Error: fserr.ToWire(s.storeError(err)), Offset: uint32(u.Offset), Data: u.Data, Sums: u.Sums}), u.Release)
+	})
+}
+
+func (s *Server) counted(arrived time.Time, reply *wire.ReadReply) *wire.ReadReply {
+	s.metrics.reads.Answered(time.Since(arrived), reply.Error)
+	s.metrics.sentBytes.Add(int64(len(reply.Data)))
+	return reply
+}

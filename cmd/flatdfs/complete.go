@@ -1,0 +1,65 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/flatdfs/flatdfs/client"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
+)
+
+const (
+	// A shell waits for completions, so they give up soon.
+	completionTimeout = 3 * time.Second
+	maxCompletions    = 1000
+)
+
+// remoteAt completes the arguments at those positions, or all, as remote paths, and the others as local ones.
+func remoteAt(positions ...int) cobra.CompletionFunc {
+	return func(cmd *cobra.Command, args []string, typed string) (paths []cobra.Completion, directive cobra.ShellCompDirective) {
+		if len(positions) > 0 && !slices.Contains(positions, len(args)) {
+			return nil, cobra.ShellCompDirectiveDefault
+		}
+		ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
+		defer cancel()
+		cmd.SetContext(ctx)
+		// Whatever goes wrong, the command itself will say it better.
+		if applyEnvironment(cmd.Flags()) == nil {
+			_ = withClient(func(_ *cobra.Command, c *client.Client, _ []string) error {
+				paths = completePath(ctx, c, cmp.Or(typed, "/"))
+				return nil
+			}, client.WithPatience(completionTimeout/10))(cmd, nil)
+		}
+		if len(paths) == 1 && !strings.HasSuffix(paths[0], "/") {
+			return paths, cobra.ShellCompDirectiveNoFileComp
+		}
+		return paths, cobra.ShellCompDirectiveNoFileComp | cobra.ShellCompDirectiveNoSpace
+	}
+}
+
+func completePath(ctx context.Context, c *client.Client, typed string) (paths []string) {
+	dir, start := path.Split(typed)
+	for entry, err := range c.List(ctx, cmp.Or(dir, "/")) {
+		if err != nil {
+			return nil // a part of the names would have the shell fill in too much
+		}
+		switch name := entry.Name(); {
+		case name < start, words.Printable(name) != name:
+		case !strings.HasPrefix(name, start):
+			return paths
+		case len(paths) == maxCompletions:
+			return nil
+		case entry.IsDir():
+			paths = append(paths, dir+name+"/")
+		default:
+			paths = append(paths, dir+name)
+		}
+	}
+	return paths
+}

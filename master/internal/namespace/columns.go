@@ -1,0 +1,105 @@
+package namespace
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// Rows that come by the million are packed into one msgpack byte string. That halves
+// their size in etcd, and spares a cold start the codec's reflection.
+//
+// Each number of a row is a signed varint: its difference, modulo 2^64, from the same number
+// in the row before, or from 0. An inode's name and then its target follow its numbers.
+type (
+	inodeRows   []inodeRow
+	outcomeRows []outcomeRow
+
+	inodeNumbers   [15]uint64
+	outcomeNumbers [7]uint64
+)
+
+var errBadRows = errors.New("packed rows are cut short")
+
+// appendNumbers also makes row the last.
+func appendNumbers(out []byte, last, row []uint64) []byte {
+	for i, n := range row {
+		out, last[i] = binary.AppendVarint(out, int64(n-last[i])), n
+	}
+	return out
+}
+
+// readNumbers turns row into the one after it.
+func readNumbers(in []byte, row []uint64) (rest []byte, ok bool) {
+	for i := range row {
+		delta, n := binary.Varint(in)
+		if n <= 0 {
+			return nil, false
+		}
+		row[i], in = row[i]+uint64(delta), in[n:]
+	}
+	return in, true
+}
+
+func (rows inodeRows) MarshalBinary() ([]byte, error) {
+	out := make([]byte, 0, 48*len(rows))
+	var last inodeNumbers
+	for i := range rows {
+		r := &rows[i]
+		out = appendNumbers(out, last[:], []uint64{
+			uint64(r.Slot), uint64(r.KindMode), uint64(r.Generation), uint64(r.Parent), uint64(r.UID), uint64(r.GID), uint64(r.ModTime),
+			uint64(r.Size), uint64(r.Version), uint64(r.Exponents), uint64(r.Block), uint64(r.Set), uint64(r.Size) - uint64(r.Length),
+			uint64(len(r.Name)), uint64(len(r.Target)),
+		})
+		out = append(append(out, r.Name...), r.Target...)
+	}
+	return out, nil
+}
+
+func (rows *inodeRows) UnmarshalBinary(data []byte) error {
+	in, ok := bytes.Clone(data), true // the rows point into it
+	*rows = make(inodeRows, 0, inodesPerPage)
+	for v := new(inodeNumbers); len(in) > 0; {
+		in, ok = readNumbers(in, v[:])
+		name, target := v[13], v[14]
+		if !ok || name > uint64(len(in)) || target > uint64(len(in))-name {
+			return errBadRows
+		}
+		*rows = append(*rows, inodeRow{
+			Slot: slot(v[0]), KindMode: uint16(v[1]), Generation: uint32(v[2]), Parent: slot(v[3]), UID: uint32(v[4]), GID: uint32(v[5]), ModTime: Time(v[6]),
+			Size: int64(v[7]), Version: ident.Version(v[8]), Exponents: uint8(v[9]), Block: ident.Block(v[10]), Set: ident.Set(v[11]), Length: uint32(v[7] - v[12]),
+			Name: in[:name], Target: in[name:][:target],
+		})
+		in = in[name+target:]
+	}
+	return nil
+}
+
+func (rows outcomeRows) MarshalBinary() ([]byte, error) {
+	out := make([]byte, 0, 16*len(rows))
+	var last outcomeNumbers
+	for _, r := range rows {
+		var failed uint64
+		if r.Failed {
+			failed = 1
+		}
+		out = appendNumbers(out, last[:], []uint64{uint64(r.Session), uint64(r.Sequence), failed, uint64(r.Code), uint64(r.Inode), uint64(r.Version), uint64(r.Grant)})
+	}
+	return out, nil
+}
+
+func (rows *outcomeRows) UnmarshalBinary(in []byte) error {
+	for v, ok := new(outcomeNumbers), true; len(in) > 0; {
+		if in, ok = readNumbers(in, v[:]); !ok {
+			return errBadRows
+		}
+		*rows = append(*rows, outcomeRow{
+			Session: ident.Session(v[0]), Sequence: Sequence(v[1]), Failed: v[2] != 0, Code: wire.Code(v[3]),
+			Inode: ident.Inode(v[4]), Version: ident.Version(v[5]), Grant: ident.Block(v[6]),
+		})
+	}
+	return nil
+}

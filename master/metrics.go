@@ -1,0 +1,64 @@
+package master
+
+import (
+	"context"
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/metric"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+const scrapeTimeout = 2 * time.Second
+
+// collect reports on the whole cluster, if this master leads.
+func (s *Server) collect(to metric.Sink) {
+	term, err := service{server: s}.term()
+	to.Flag("flatdfs_master_leader", "Whether this master leads.", err == nil)
+	if err != nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), scrapeTimeout)
+	defer cancel()
+	r, err := term.Status(ctx)
+	if err != nil {
+		return
+	}
+	to.Flag("flatdfs_writable", "Whether the cluster takes writes.", r.WriteRefusal == nil)
+	to.Gauge("flatdfs_standby_masters", "Masters that could take over.", int64(len(r.Standbys)))
+	to.Gauge("flatdfs_files", "Files in the namespace.", r.Files)
+	to.Gauge("flatdfs_directories", "Directories in the namespace.", r.Directories)
+	to.Gauge("flatdfs_file_bytes", "Sum of the sizes of all files.", r.FileBytes)
+	to.Gauge("flatdfs_blocks", "Blocks that files consist of.", r.Blocks)
+	to.Gauge("flatdfs_under_replicated_blocks", "Blocks with too few copies on disks that are up.", r.UnderReplicatedBlocks)
+	to.Gauge("flatdfs_unavailable_blocks", "Blocks with no copy on a disk that is up.", r.UnavailableBlocks)
+	to.Gauge("flatdfs_lost_blocks", "Blocks of which repair found no good copy.", r.LostBlocks)
+	to.Gauge("flatdfs_repair_pending_sets", "Replica sets that are being copied or moved, or wait for that.", r.PendingSets)
+	to.Counter("flatdfs_repair_copied_blocks_total", "Copies made by repair, draining and balancing.", r.CopiedBlocks)
+	to.Gauge("flatdfs_etcd_used_bytes", "Use of the database of etcd.", r.EtcdUsedBytes)
+	to.Gauge("flatdfs_etcd_limit_bytes", "Use of etcd from which no files can be created.", r.EtcdLimitBytes)
+	collectDisks(to, r.Disks)
+}
+
+func collectDisks(to metric.Sink, disks []*wire.DiskStatus) {
+	var capacity, used int64
+	states := map[string]int64{"up": 0, "down": 0, "failed": 0, "draining": 0}
+	for _, d := range disks {
+		switch {
+		case d.Draining:
+			states["draining"]++
+		case !d.Up:
+			states["down"]++
+		case d.Report.Failure != "":
+			states["failed"]++
+		default:
+			states["up"]++
+			capacity, used = capacity+d.Report.CapacityBytes, used+d.Report.UsedBytes-d.Report.ReclaimableBytes
+		}
+	}
+	to.Gauge("flatdfs_capacity_bytes", "Size of the disks that take writes.", capacity)
+	to.Gauge("flatdfs_used_bytes", "Use of the disks that take writes, less what is being freed.", used)
+	for state, n := range states {
+		to.Labels = map[string]string{"state": state}
+		to.Gauge("flatdfs_disks", "Disks that the leader knows.", n)
+	}
+}
