@@ -71,7 +71,7 @@ func (c *cache) appendBlock(id ident.Block, data []byte, sum uint32) {
 		if n == c.maxSegments {
 			c.dropOldest()
 		}
-		c.segments = append(c.segments, &segment{data: make([]byte, 0, segmentSize)})
+		c.segments = append(c.segments, &segment{data: prefaulted(segmentSize)[:0]})
 	}
 	last := len(c.segments) - 1
 	s := c.segments[last]

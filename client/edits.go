@@ -17,8 +17,10 @@ import (
 
 // An open file holds at most this many extents in memory: 24 MiB.
 const (
-	maxDirty  = 8
-	maxFlying = 16
+	maxDirty   = 8
+	maxFlights = 4
+	// flightPieces share one call to the master, and so one write to etcd.
+	flightPieces = 4
 )
 
 var errTooLarge = fserr.New(syscall.EFBIG, "a file may have 1 PiB")
@@ -36,12 +38,18 @@ type edits struct {
 	stages  int64 // calls that have been made for it
 }
 
-// flight is a piece on its way into the draft.
+// flight is some pieces on their way into the draft.
 type flight struct {
-	*piece
-	done chan struct{}
-	err  error
+	pieces []*piece
+	done   chan struct{}
+	err    error
 }
+
+func (f *flight) carries(i layout.Index) bool {
+	return slices.ContainsFunc(f.pieces, func(p *piece) bool { return p.index == i })
+}
+
+func inFileOrder(x, y *piece) int { return cmp.Compare(x.index, y.index) }
 
 func (e *edits) dirtyPiece(i layout.Index) *piece {
 	for _, p := range slices.Backward(e.dirty) {
@@ -86,7 +94,7 @@ func (b *contents) edit(ctx context.Context, s layout.Span) (*piece, error) {
 	if p := b.dirtyPiece(s.Index); p != nil {
 		return p, nil
 	}
-	if slices.ContainsFunc(b.flying, func(f *flight) bool { return f.index == s.Index }) {
+	if slices.ContainsFunc(b.flying, func(f *flight) bool { return f.carries(s.Index) }) {
 		if err := b.settle(0); err != nil {
 			return nil, err
 		}
@@ -117,7 +125,7 @@ func (b *contents) edit(ctx context.Context, s layout.Span) (*piece, error) {
 }
 
 func (b *contents) stageOldest(ctx context.Context) error {
-	if err := b.settle(maxFlying - 1); err != nil {
+	if err := b.settle(maxFlights - 1); err != nil {
 		return err
 	}
 	if b.draft == 0 {
@@ -131,10 +139,10 @@ func (b *contents) stageOldest(ctx context.Context) error {
 			return err
 		}
 	}
-	f := &flight{piece: b.dirty[0], done: make(chan struct{})}
-	b.dirty, b.flying = slices.Delete(b.dirty, 0, 1), append(b.flying, f)
+	f := &flight{pieces: slices.SortedFunc(slices.Values(b.dirty[:flightPieces]), inFileOrder), done: make(chan struct{})}
+	b.dirty, b.flying = slices.Delete(b.dirty, 0, flightPieces), append(b.flying, f)
 	go func(s *session, stage func([]*wire.Extent) *wire.Request) {
-		_, err := s.upload(ctx, []*piece{f.piece}, stage)
+		_, err := s.upload(ctx, f.pieces, stage)
 		f.err = noEffect(err)
 		close(f.done)
 	}(b.session, b.stage(nil))
@@ -151,7 +159,7 @@ func (b *contents) stage(truncate *int64) func([]*wire.Extent) *wire.Request {
 	}
 }
 
-// settle waits until at most limit pieces are in flight. After an error the contents are unusable.
+// settle waits until at most limit flights are under way. After an error the contents are unusable.
 func (b *contents) settle(limit int) error {
 	for len(b.flying) > limit {
 		f := b.flying[0]
@@ -159,8 +167,10 @@ func (b *contents) settle(limit int) error {
 		if <-f.done; f.err != nil {
 			return f.err
 		}
-		b.blocks.Set(f.index, f.ref())
-		f.free()
+		for _, p := range f.pieces {
+			b.blocks.Set(p.index, p.ref())
+			p.free()
+		}
 	}
 	return nil
 }
@@ -209,7 +219,7 @@ func (b *contents) commit(ctx context.Context, path string, options writeOptions
 	if b.keep == 0 && b.draft == 0 {
 		l = layout.ForSize(b.size)
 	}
-	slices.SortFunc(b.dirty, func(x, y *piece) int { return cmp.Compare(x.index, y.index) })
+	slices.SortFunc(b.dirty, inFileOrder)
 	if b.size < rpc.BulkSize && l.Count(b.size) == 1 && len(b.dirty) == 1 {
 		b.dirty[0].stripe = anyStripe
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/rpc"
 )
 
-// Errors are *fs.PathError, or *os.LinkError for two paths. What POSIX has a
+// Errors of calls on paths are *fs.PathError, or *os.LinkError for two paths. What POSIX has a
 // name for answers [errors.Is] as it does for a local file: fs.ErrNotExist,
 // fs.ErrExist, fs.ErrInvalid, fs.ErrPermission, fs.ErrClosed, and syscall.ENOTDIR, EISDIR,
 // ENOTEMPTY, ENAMETOOLONG, ELOOP, EFBIG and ENOSPC. These are the other kinds.

@@ -64,3 +64,19 @@ func (c *Client) pause(ctx context.Context, pacer *retry.Pacer, limit time.Durat
 		return pacer.Wait(ctx)
 	}
 }
+
+// askLeader repeats a call that is harmless to repeat until a leader answers it.
+func (c *Client) askLeader(ctx context.Context, ask func(wire.MasterClient) error) error {
+	for pacer := new(retry.Pacer); ; {
+		leader, err := c.masters.Leader(ctx)
+		if err == nil {
+			err = ask(leader)
+		}
+		if denied := rpc.Denied(err); err == nil || denied != nil {
+			return denied
+		}
+		if err := c.pause(ctx, pacer, c.patience, unavailable(err)); err != nil {
+			return err
+		}
+	}
+}

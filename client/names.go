@@ -107,9 +107,12 @@ func (c *Client) Rename(ctx context.Context, from, to string) error {
 }
 
 // Symlink creates name as a symbolic link to target. An absolute target starts
-// at the root of FlatDFS. Of the options, only WithModTime has an effect.
+// at the root of FlatDFS. Of the options, it takes WithModTime and IfAbsent, which always holds.
 func (c *Client) Symlink(ctx context.Context, target, name string, options ...WriteOption) error {
 	o, err := gather(name, options)
+	if err == nil && (o.mode != nil || o.ifVersion != 0) {
+		err = fserr.New(fserr.ErrInvalid, "a link has no mode, and replaces nothing; leave out WithMode and IfVersion")
+	}
 	if err != nil {
 		return &os.LinkError{Op: "symlink", Old: target, New: name, Err: err}
 	}

@@ -13,7 +13,7 @@ import (
 )
 
 // maxAhead bounds how far a sequential reader is read ahead, across servers.
-const maxAhead = 16 << 20
+const maxAhead = 8 << 20
 
 // readAhead serves sequential reads. Its reach grows with what has been read
 // since the last jump, so a seek and a small read fetch little.

@@ -6,8 +6,6 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
-	"github.com/flatdfs/flatdfs/internal/retry"
-	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -32,10 +30,12 @@ type Status struct {
 	FileBytes   int64 `json:"file_bytes"`
 
 	Blocks int64 `json:"blocks"`
-	// UnderReplicatedBlocks have fewer than Replicas copies on disks that are up; UnavailableBlocks have none.
+	// UnderReplicatedBlocks have fewer than Replicas copies on disks that are up and have not failed. UnavailableBlocks have none on a disk that is up.
 	UnderReplicatedBlocks int64 `json:"under_replicated_blocks"`
 	UnavailableBlocks     int64 `json:"unavailable_blocks"`
 
+	// UncheckedBlocks may lack a copy: a new leader has yet to hear what their disks hold, or a disk seems to have too few.
+	UncheckedBlocks int64 `json:"unchecked_blocks"`
 	// LostBlocks are those of which repair found no good copy. Fsck names their files.
 	LostBlocks int64 `json:"lost_blocks"`
 	// PendingSets is how many groups of blocks are being copied or moved, or wait for that.
@@ -47,7 +47,7 @@ type Status struct {
 	Reads   CallTotals `json:"reads"`
 	Changes CallTotals `json:"changes"`
 
-	// Files cannot be created while EtcdUsedBytes is above EtcdLimitBytes, which is a part of the quota.
+	// Files cannot be created or written while EtcdUsedBytes is above EtcdLimitBytes, which is a part of the quota.
 	EtcdUsedBytes  int64 `json:"etcd_used_bytes"`
 	EtcdLimitBytes int64 `json:"etcd_limit_bytes"`
 	EtcdQuotaBytes int64 `json:"etcd_quota_bytes"`
@@ -115,7 +115,7 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 		Replicas: int(r.Replicas), MinReplicas: int(r.MinReplicas), WriteCopies: int(r.WriteCopies),
 		Files: r.Files, Directories: r.Directories, Symlinks: r.Symlinks, FileBytes: r.FileBytes,
 		Blocks: r.Blocks, UnderReplicatedBlocks: r.UnderReplicatedBlocks, UnavailableBlocks: r.UnavailableBlocks,
-		LostBlocks: r.LostBlocks, PendingSets: r.PendingSets, CopiedBlocks: r.CopiedBlocks,
+		UncheckedBlocks: r.UncheckedBlocks, LostBlocks: r.LostBlocks, PendingSets: r.PendingSets, CopiedBlocks: r.CopiedBlocks,
 		Standbys: append([]string{}, r.Standbys...), Reads: callTotals(r.Reads), Changes: callTotals(r.Changes),
 		EtcdUsedBytes: r.EtcdUsedBytes, EtcdLimitBytes: r.EtcdLimitBytes, EtcdQuotaBytes: r.EtcdQuotaBytes, Disks: []DiskStatus{},
 	}
@@ -139,20 +139,4 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 		}
 	}
 	return s, nil
-}
-
-// askLeader repeats a call that is harmless to repeat until a leader answers it.
-func (c *Client) askLeader(ctx context.Context, ask func(wire.MasterClient) error) error {
-	for pacer := new(retry.Pacer); ; {
-		leader, err := c.masters.Leader(ctx)
-		if err == nil {
-			err = ask(leader)
-		}
-		if denied := rpc.Denied(err); err == nil || denied != nil {
-			return denied
-		}
-		if err := c.pause(ctx, pacer, c.patience, unavailable(err)); err != nil {
-			return err
-		}
-	}
 }

@@ -8,6 +8,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -103,6 +104,7 @@ func TestTheStatusPageInABrowser(t *testing.T) {
 	c := newCluster(t, shape{masters: 2, chunkservers: 4, replicas: 3, diskSize: "2GiB", masterFlags: []string{"--repair-after", "8s", "--repair-rate", "2MiB"}})
 	urls := c.serveHTTP()
 	for i, p := range c.chunkservers {
+		p.dir, p.args[slices.Index(p.args, c.disk(i))] = c.dir, fmt.Sprint("disk-", i, ".img") // short, for the pictures
 		p.set("--name", fmt.Sprint("chunkserver-", i))
 		p.set("--zone", fmt.Sprint("zone-", i))
 	}

@@ -233,7 +233,7 @@ func TestAlertsAndDashboardAreRenderedForTheRelease(t *testing.T) {
 	groups, _, _ := unstructured.NestedSlice(all.kind("PrometheusRule")[0].Object, "spec", "groups")
 	rules, _, _ := unstructured.NestedSlice(groups[0].(map[string]any), "rules")
 	for _, rule := range rules {
-		wantIn(t, fmt.Sprint(rule), fmt.Sprintf(`{namespace="ns",job=%q`, scrapedService.GetName()), "runbook_url:https://wiki/run#")
+		wantIn(t, fmt.Sprint(rule), fmt.Sprintf(`{namespace="ns",job=%q`, scrapedService.GetName()), "runbook_url:https://wiki/run#", "namespace:ns")
 	}
 	if board := as[corev1.ConfigMap](t, all.kind("ConfigMap")[0]); len(rules) == 0 || !json.Valid([]byte(board.Data["flatdfs.json"])) {
 		t.Errorf("there are %d rules, and the dashboard is %.100q", len(rules), board.Data)

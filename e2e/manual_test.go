@@ -63,9 +63,9 @@ func TestTheManualsCommandsWork(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
 	for page, want := range map[string][]string{
-		"quickstart.md": {"hello\n", "quickstart.md", "Your data is safe", "Every block has all its copies"},
+		"quickstart.md": {"hello\n", "quickstart.md", "Writes:  ok", "Every block has all its copies"},
 		"cli.md":        {"Writes:  "},
-		"security.md":   {"certs/reader", "Your data is safe"},
+		"security.md":   {"certs/reader", "Writes:  ok"},
 		"operations.md": {"safe to remove", "Every block has all its copies"},
 	} {
 		t.Run(page, func(t *testing.T) {

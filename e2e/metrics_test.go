@@ -117,7 +117,7 @@ func TestMetricsFollowWhatHappensAndLogsStayQuiet(t *testing.T) {
 	const stored, many = 2 * 100 * 4096, 1e18
 	metrics := expect(
 		bounds{"master_leader", "", 1, 1}, bounds{"standby_masters", "", 1, 1}, bounds{"writable", "", 1, 1}, bounds{"disks", "up", 2, 2},
-		bounds{"files", "", 100, 100}, bounds{"under_replicated_blocks", "", 0, 0}, bounds{"used_bytes", "", stored, 2 * stored},
+		bounds{"files", "", 100, 100}, bounds{"under_replicated_blocks", "", 0, 0}, bounds{"writable_used_bytes", "", stored, 2 * stored},
 		bounds{"master_call_duration_seconds", "change", 100, 200}, bounds{"master_call_duration_seconds", "read", 201, 400},
 		bounds{"master_call_errors_total", "not_exist", 1, 1}, bounds{"master_log_write_duration_seconds", "", 1, many},
 		bounds{"chunkserver_call_duration_seconds", "write", 200, 400}, bounds{"chunkserver_cache_hits_total", "", 50, 200},
@@ -129,9 +129,15 @@ func TestMetricsFollowWhatHappensAndLogsStayQuiet(t *testing.T) {
 	metrics.coverTheChart(t)
 
 	leader, standby := c.leader()
+	eventually(t, "the verdict", func() error {
+		if _, page := httpGet(t, urls[standby]); !strings.Contains(page, "Your data is safe") {
+			return errors.New(page)
+		}
+		return nil
+	})
 	for _, p := range []*process{leader, standby} {
 		_, page := httpGet(t, urls[p])
-		if wantIn(t, page, "Your data is safe", leader.address, standby.address); strings.Contains(page, "private") {
+		if wantIn(t, page, leader.address, standby.address); strings.Contains(page, "private") {
 			t.Error("the status page shows a name")
 		}
 		if code, _ := httpGet(t, urls[p]+"/files"); code != http.StatusNotFound {

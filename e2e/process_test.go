@@ -94,7 +94,8 @@ type process struct {
 	args    []string
 	address string
 	log     string
-	host    *host // nil on loopback
+	dir     string // to run in
+	host    *host  // nil on loopback
 
 	cmd       *exec.Cmd
 	exited    chan error
@@ -124,7 +125,7 @@ func (p *process) start() {
 	defer log.Close()
 	args := p.host.wrap(p.args)
 	cmd, exited := exec.Command(args[0], args[1:]...), make(chan error, 1)
-	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Dir, cmd.Stdout, cmd.Stderr = p.dir, log, log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} // also if the test times out
 	must(p.t, cmd.Start())
 	go func() { exited <- cmd.Wait() }()

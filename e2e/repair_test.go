@@ -64,7 +64,7 @@ func TestWritesGoOnWithFewerCopiesUntilTooFewAreUp(t *testing.T) {
 
 func TestDamagedCopiesAreReplacedAndLostFilesNamed(t *testing.T) {
 	t.Parallel()
-	c := startCluster(t, shape{chunkservers: 3, replicas: 3, diskSize: "32MiB", masterFlags: quick})
+	c := startCluster(t, shape{chunkservers: 3, replicas: 3, diskSize: "32MiB", masterFlags: quick, chunkserverFlags: []string{"--cache", "0"}})
 	sdk := c.dial()
 	files := sample{"/f", 10, 100}.write(t, sdk)
 	c.awaitTidy()

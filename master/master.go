@@ -7,7 +7,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
+	"io/fs"
 	"log/slog"
 	"net"
 	"sync/atomic"
@@ -18,6 +18,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/flatdfs/flatdfs/internal/creds"
+	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/kube"
 	"github.com/flatdfs/flatdfs/internal/metric"
 	"github.com/flatdfs/flatdfs/internal/rpc"
@@ -31,11 +32,11 @@ import (
 
 // Defaults for the zero values of Config.
 const (
-	DefaultReplicas    = 3
-	DefaultGrace       = 5 * time.Minute
-	DefaultSessionTTL  = time.Minute
-	DefaultRepairAfter = 5 * time.Minute
-	DefaultRepairRate  = 200 << 20
+	DefaultReplicas      = 3
+	DefaultGrace         = 5 * time.Minute
+	DefaultClientTimeout = time.Minute
+	DefaultRepairAfter   = 5 * time.Minute
+	DefaultRepairRate    = 200 << 20
 )
 
 // Config holds a master's settings. Only Etcd is required.
@@ -58,8 +59,8 @@ type Config struct {
 	MinReplicas int
 	// Grace is how long the blocks of a removed or replaced file are kept for its open readers.
 	Grace time.Duration
-	// SessionTTL is how long a client may be silent before its uncommitted data is dropped.
-	SessionTTL time.Duration
+	// ClientTimeout is how long a client may be silent before its uncommitted data is dropped.
+	ClientTimeout time.Duration
 	// RepairAfter is how long a chunkserver may be down before its blocks are copied elsewhere.
 	RepairAfter time.Duration
 	// RepairRate bounds the bytes per second that repair, draining and balancing copy to one disk.
@@ -75,6 +76,7 @@ type Server struct {
 	etcd       etcdconn.Config
 	watch      *kubewatch.Watch // nil outside Kubernetes
 	termConfig leader.Config
+	scraped    lastStatus
 	role       atomic.Pointer[role]
 }
 
@@ -85,19 +87,19 @@ type role struct {
 	waitingFor string
 }
 
-// New checks the settings and loads the credentials.
+// New checks the settings and loads the credentials. A setting that cannot work is fs.ErrInvalid.
 func New(cfg Config) (*Server, error) {
 	policy := placement.Policy{Replicas: cmp.Or(cfg.Replicas, DefaultReplicas)}
 	policy.MinReplicas = cmp.Or(cfg.MinReplicas, policy.Replicas/2+1)
 	switch {
 	case policy.Replicas < 1 || policy.Replicas > wire.MaxReplicas:
-		return nil, fmt.Errorf("replicas must be between 1 and %d, not %d", wire.MaxReplicas, policy.Replicas)
+		return nil, fserr.New(fs.ErrInvalid, "replicas must be between 1 and %d, not %d", wire.MaxReplicas, policy.Replicas)
 	case policy.MinReplicas < 1 || policy.MinReplicas > policy.Replicas:
-		return nil, fmt.Errorf("min-replicas must be between 1 and replicas (%d), not %d", policy.Replicas, policy.MinReplicas)
+		return nil, fserr.New(fs.ErrInvalid, "min-replicas must be between 1 and replicas (%d), not %d", policy.Replicas, policy.MinReplicas)
 	case cfg.Grace < 0 || cfg.RepairAfter < 0:
-		return nil, errors.New("neither the grace period nor the wait before repair can be negative")
-	case cfg.SessionTTL != 0 && cfg.SessionTTL < time.Second, cfg.RepairRate != 0 && cfg.RepairRate < 1<<20:
-		return nil, errors.New("a session must last a second or more, and the repair rate be 1 MiB a second or more")
+		return nil, fserr.New(fs.ErrInvalid, "neither the grace period nor the wait before repair can be negative")
+	case cfg.ClientTimeout != 0 && cfg.ClientTimeout < time.Second, cfg.RepairRate != 0 && cfg.RepairRate < 1<<20:
+		return nil, fserr.New(fs.ErrInvalid, "the client timeout must be a second or more, and the repair rate be 1 MiB a second or more")
 	}
 	etcd, err := cfg.etcd()
 	if err != nil {
@@ -106,7 +108,7 @@ func New(cfg Config) (*Server, error) {
 	s := &Server{etcd: etcd, termConfig: leader.Config{
 		Credentials: etcd.Own, Platform: platform.None{}, Metrics: leader.NewMetrics(cfg.Metrics),
 		Address: cfg.Advertise, Policy: policy, Grace: cmp.Or(cfg.Grace, DefaultGrace),
-		SessionTTL: cmp.Or(cfg.SessionTTL, DefaultSessionTTL), Log: cmp.Or(cfg.Log, slog.Default()),
+		SessionTTL: cmp.Or(cfg.ClientTimeout, DefaultClientTimeout), Log: cmp.Or(cfg.Log, slog.Default()),
 		RepairAfter: cmp.Or(cfg.RepairAfter, DefaultRepairAfter), RepairRate: cmp.Or(cfg.RepairRate, DefaultRepairRate),
 	}}
 	if cfg.HelmRelease != "" {
@@ -132,7 +134,10 @@ func (cfg Config) etcd() (c etcdconn.Config, err error) {
 		return c, err
 	}
 	c.Members = cfg.Etcd
-	return c, c.Check()
+	if err := c.Check(); err != nil {
+		return c, fserr.New(fs.ErrInvalid, "%v", err)
+	}
+	return c, nil
 }
 
 // Serve runs the master until ctx ends, and then returns nil. It waits for etcd

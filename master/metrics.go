@@ -2,13 +2,39 @@ package master
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/metric"
+	"github.com/flatdfs/flatdfs/master/internal/leader"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-const scrapeTimeout = 2 * time.Second
+const (
+	scrapeTimeout = 2 * time.Second
+	// scrapeRest is how many times its own cost a status is used again. Whoever can scrape must not be able to hold the lock.
+	scrapeRest = 20
+)
+
+// lastStatus is what scrapes share.
+type lastStatus struct {
+	mu     sync.Mutex
+	status *wire.StatusResponse
+	until  time.Time
+}
+
+// get also takes a status that etcd was too slow to confirm: a gap in the metrics would end alerts.
+func (l *lastStatus) get(term *leader.Term) *wire.StatusResponse {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if began := time.Now(); began.After(l.until) {
+		ctx, cancel := context.WithTimeout(context.Background(), scrapeTimeout)
+		defer cancel()
+		l.status, _ = term.Status(ctx)
+		l.until = time.Now().Add(min(scrapeRest*time.Since(began), scrapeTimeout))
+	}
+	return l.status
+}
 
 // collect reports on the whole cluster, if this master leads.
 func (s *Server) collect(to metric.Sink) {
@@ -17,10 +43,8 @@ func (s *Server) collect(to metric.Sink) {
 	if err != nil {
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), scrapeTimeout)
-	defer cancel()
-	r, err := term.Status(ctx)
-	if err != nil {
+	r := s.scraped.get(term)
+	if r == nil {
 		return
 	}
 	to.Flag("flatdfs_writable", "Whether the cluster takes writes.", r.WriteRefusal == nil)
@@ -55,8 +79,8 @@ func collectDisks(to metric.Sink, disks []*wire.DiskStatus) {
 			capacity, used = capacity+d.Report.CapacityBytes, used+d.Report.UsedBytes-d.Report.ReclaimableBytes
 		}
 	}
-	to.Gauge("flatdfs_capacity_bytes", "Size of the disks that take writes.", capacity)
-	to.Gauge("flatdfs_used_bytes", "Use of the disks that take writes, less what is being freed.", used)
+	to.Gauge("flatdfs_writable_capacity_bytes", "Size of the disks that take writes.", capacity)
+	to.Gauge("flatdfs_writable_used_bytes", "Use of the disks that take writes, less what is being freed.", used)
 	for state, n := range states {
 		to.Labels = map[string]string{"state": state}
 		to.Gauge("flatdfs_disks", "Disks that the leader knows.", n)

@@ -14,15 +14,10 @@ import (
 	"testing"
 
 	"github.com/flatdfs/flatdfs/internal/promise"
-
-	// The test cache must know that the result depends on these.
-	_ "github.com/flatdfs/flatdfs/client"
-	_ "github.com/flatdfs/flatdfs/pkg/localcluster"
-	_ "github.com/flatdfs/flatdfs/pkg/wear"
 )
 
 func TestTheGoAPI(t *testing.T) {
-	list := exec.Command("go", "list", "-export", "-f", "{{.ImportPath}} {{.Export}}", "./client/...", "./master/...", "./chunkserver/...", "./pkg/...")
+	list := exec.Command("go", "list", "-export", "-f", "{{.ImportPath}}\t{{.Export}}\t{{.Dir}}", "./client/...", "./master/...", "./chunkserver/...", "./pkg/...")
 	list.Dir, list.Stderr = "..", os.Stderr
 	out, err := list.Output()
 	if err != nil {
@@ -30,7 +25,12 @@ func TestTheGoAPI(t *testing.T) {
 	}
 	var features []string
 	for line := range strings.Lines(string(out)) {
-		name, compiled, _ := strings.Cut(strings.TrimSpace(line), " ")
+		fields := strings.Split(strings.TrimSpace(line), "\t")
+		name, compiled := fields[0], fields[1]
+		// The test cache sees only what this process looks at.
+		if _, err := os.ReadDir(fields[2]); err != nil {
+			t.Fatal(err)
+		}
 		if strings.Contains(name, "/internal/") {
 			continue
 		}
@@ -53,9 +53,11 @@ func featuresOf(o types.Object) (features []string) {
 	add := func(format string, args ...any) {
 		features = append(features, path.Base(o.Pkg().Path())+"."+o.Name()+fmt.Sprintf(format, args...))
 	}
-	switch o.(type) {
+	switch c := o.(type) {
 	case *types.Const:
-		add(" const %s", typeString(o.Type()))
+		if add(" const %s", typeString(o.Type())); o.Name() != "FormatVersion" {
+			add(" = %s", c.Val().ExactString())
+		}
 	case *types.Var:
 		add(" var %s", typeString(o.Type()))
 	case *types.Func:

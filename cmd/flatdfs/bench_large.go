@@ -24,8 +24,9 @@ func newBenchLarge() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "large",
 		Short: "Measure the streaming of one large file",
-		Long: `Write one file of random bytes, read it back, compare it and remove it. Meanwhile
-read one small file at a time, to show how much the stream delays those.`,
+		Long: `Write one file of random bytes, read it back, compare it and remove it. Do the
+same with a second of up to 2 GiB, while reading one small file at a time, to show
+how much a stream delays those.`,
 		Example: "  flatdfs bench large --size 4GiB",
 		Args:    cobra.NoArgs,
 		PreRunE: func(*cobra.Command, []string) error {
@@ -39,7 +40,7 @@ read one small file at a time, to show how much the stream delays those.`,
 	asJSON := jsonFlag[largeJSON](cmd)
 	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
 		var done atomic.Int64
-		bar := progress{sample: func() (int64, int64, string) { return done.Load(), 2 * size, words.Bytes(done.Load()) }}
+		bar := progress{sample: func() (int64, int64, string) { return done.Load(), load.LargeBytes(size), words.Bytes(done.Load()) }}
 		stop := bar.show(cmd.Context(), nil)
 		r, err := load.Large(cmd.Context(), c, size, &done)
 		if stop(); err != nil {

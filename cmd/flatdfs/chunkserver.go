@@ -27,6 +27,7 @@ func newChunkserver() *cobra.Command {
 
 A blank device is formatted. One that holds anything else is refused untouched.`,
 		Example: "  flatdfs chunkserver --device /dev/xvdb --listen 127.0.0.1:7410\n  flatdfs chunkserver --device disk.img --size 16GiB",
+		PreRunE: func(cmd *cobra.Command, _ []string) error { return refuseZero(cmd, "scrub-rate", "scrub-interval") },
 		RunE: func(cmd *cobra.Command, moreDevices []string) (err error) {
 			if cfg.Masters, err = masterAddresses(cmd); err != nil {
 				return err

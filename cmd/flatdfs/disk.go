@@ -76,8 +76,10 @@ func newDiskWipe() *cobra.Command {
 			what := "is blank"
 			if r, err := flatlfs.Inspect(dev); err == nil {
 				what = fmt.Sprintf("is disk %v, with %s", r.ID, words.Count(r.Stats.Blocks, "block", "blocks"))
+			} else if errors.Is(err, flatlfs.ErrForeign) {
+				what = err.Error() + " so far"
 			} else if !errors.Is(err, flatlfs.ErrBlank) {
-				what, _, _ = strings.Cut(err.Error(), " and was left untouched")
+				what = "cannot be opened: " + err.Error()
 			}
 			if !confirm(cmd, fmt.Sprintf("%s %s. Erase it for good?", words.Printable(path), what)) {
 				return fmt.Errorf("%s was left untouched; answer yes, or add --yes", path)

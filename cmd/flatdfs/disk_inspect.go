@@ -3,7 +3,6 @@ package main
 import (
 	"bufio"
 	"fmt"
-	"sync/atomic"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -36,12 +35,8 @@ func newDiskCheck() *cobra.Command {
 	}
 	asJSON := jsonFlag[diskJSON](cmd)
 	cmd.RunE = withDevice(func(cmd *cobra.Command, path string, dev flatlfs.Device) error {
-		var done, total atomic.Int64
-		bar := progress{sample: func() (int64, int64, string) {
-			return done.Load(), total.Load(), words.Count(done.Load(), "block", "blocks")
-		}}
-		stop := bar.show(cmd.Context(), nil)
-		r, err := flatlfs.Check(cmd.Context(), dev, func(n, of int64) { done.Store(n); total.Store(of) })
+		report, stop := showBlocks(cmd.Context())
+		r, err := flatlfs.Check(cmd.Context(), dev, report)
 		if stop(); err != nil {
 			return flatlfs.Explain(path, err)
 		}
@@ -73,7 +68,7 @@ type diskJSON struct {
 	MendablePages int       `json:"mendable_pages"`
 	LostPages     int       `json:"lost_pages"`
 	LostLog       bool      `json:"lost_log"`
-	Damaged       []string  `json:"damaged_blocks,omitempty"`
+	Damaged       []string  `json:"damaged_block_ids,omitempty"`
 }
 
 func printDisk(r flatlfs.Report, asJSON *jsonOutput[diskJSON]) error {

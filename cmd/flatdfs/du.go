@@ -12,7 +12,8 @@ import (
 )
 
 type duJSON struct {
-	Path string `json:"path"`
+	Path      string `json:"path"`
+	PathBytes []byte `json:"path_base64,omitempty"`
 	transfer.Totals
 }
 
@@ -32,7 +33,7 @@ func newDu() *cobra.Command {
 				return err
 			}
 			if asJSON.on {
-				return asJSON.print(os.Stdout, duJSON{path, sum})
+				return asJSON.print(os.Stdout, duJSON{path, unlessUTF8(path), sum})
 			}
 			_, err = fmt.Printf("%s\t%s\t%s\n", words.Bytes(sum.Bytes), describeTotals(sum), shown(path))
 			return err

@@ -32,6 +32,9 @@ member that lost its disk, start it again with the same flags and an empty --dir
 		Example: "  flatdfs etcd --dir etcd\n  flatdfs etcd --dir etcd1 --listen 127.0.0.1:2371 --peer-listen 127.0.0.1:2381 \\\n    --peers 127.0.0.1:2381,127.0.0.1:2382,127.0.0.1:2383",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if cfg.QuotaBytes < 16<<20 {
+				return usagef("--quota must be 16MiB or more")
+			}
 			listen, err := flags.checkBind("listen", flags.listen)
 			if err != nil {
 				return err
@@ -70,9 +73,6 @@ member that lost its disk, start it again with the same flags and an empty --dir
 }
 
 func checkPeers(list string, cfg etcdserver.Config) ([]string, error) {
-	if cfg.QuotaBytes < 16<<20 {
-		return nil, usagef("--quota must be 16MiB or more")
-	}
 	if list == "" {
 		return nil, nil
 	}

@@ -2,13 +2,13 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"math"
 	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/master"
 )
@@ -20,10 +20,15 @@ type byteSize int64
 func (s *byteSize) Type() string { return "size" }
 
 func (s *byteSize) String() string {
-	if *s == 0 {
-		return "0"
+	for _, unit := range []struct {
+		size byteSize
+		name string
+	}{{1e12, "TB"}, {1 << 40, "TiB"}, {1 << 30, "GiB"}, {1 << 20, "MiB"}, {1 << 10, "KiB"}} {
+		if *s > 0 && *s%unit.size == 0 {
+			return fmt.Sprint(int64(*s/unit.size), unit.name)
+		}
 	}
-	return strings.ReplaceAll(strings.Replace(words.Bytes(int64(*s)), ".0", "", 1), " ", "")
+	return fmt.Sprint(int64(*s))
 }
 
 func (s *byteSize) Set(text string) error {
@@ -53,24 +58,12 @@ func etcdFlags(cmd *cobra.Command) func(*master.Config) error {
 	}
 }
 
-// forEach goes on after a path fails, as the Unix commands do.
-func forEach(cmd *cobra.Command, paths []string, do func(path string) error) (result error) {
-	for _, path := range paths {
-		err := do(path)
-		if err != nil && cmd.Context().Err() != nil {
-			return err
-		}
-		if err != nil {
-			warn(err)
-			result = errReported
+// refuseZero is for flags whose packages take 0 to mean the default.
+func refuseZero(cmd *cobra.Command, names ...string) error {
+	for _, name := range names {
+		if value := flagValue(cmd, name); value == "0" || value == "0s" {
+			return usagef("--%s must be more than 0", name)
 		}
 	}
-	return result
-}
-
-func orRoot(paths []string) []string {
-	if len(paths) == 0 {
-		return []string{"/"}
-	}
-	return paths
+	return nil
 }

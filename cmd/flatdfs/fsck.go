@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -15,6 +14,23 @@ import (
 
 // shownLacking bounds the names of files that only lack a copy. The others matter more, and are all shown.
 const shownLacking = 20
+
+// fsckJSON repeats, as bytes, the paths that JSON cannot hold.
+type fsckJSON struct {
+	*client.FsckReport
+	LostBytes            [][]byte `json:"lost_files_base64,omitempty"`
+	UnavailableBytes     [][]byte `json:"unavailable_files_base64,omitempty"`
+	UnderReplicatedBytes [][]byte `json:"under_replicated_files_base64,omitempty"`
+}
+
+func notUTF8(paths []string) (raw [][]byte) {
+	for _, path := range paths {
+		if b := unlessUTF8(path); b != nil {
+			raw = append(raw, b)
+		}
+	}
+	return raw
+}
 
 func newFsck() *cobra.Command {
 	var options client.FsckOptions
@@ -28,21 +44,17 @@ The exit status is 0 only when every block has all its copies on disks that are 
 	}
 	cmd.Flags().BoolVar(&options.Deep, "deep", false, "also read and check the bytes of every copy")
 	cmd.Flags().BoolVar(&options.CollectUnaccounted, "collect-unaccounted", false, "give up, for good, the blocks that were kept after a restore")
-	asJSON := jsonFlag[*client.FsckReport](cmd)
+	asJSON := jsonFlag[fsckJSON](cmd)
 	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
-		var done, total atomic.Int64
-		options.Progress = func(n, of int64) { done.Store(n); total.Store(of) }
-		bar := progress{sample: func() (int64, int64, string) {
-			return done.Load(), total.Load(), words.Count(done.Load(), "block", "blocks")
-		}}
-		stop := bar.show(cmd.Context(), nil)
+		var stop func()
+		options.Progress, stop = showBlocks(cmd.Context())
 		r, err := c.Fsck(cmd.Context(), options)
 		if stop(); err != nil {
 			return err
 		}
 		err = buffered(func(w *bufio.Writer) error {
 			if asJSON.on {
-				return asJSON.print(w, r)
+				return asJSON.print(w, fsckJSON{r, notUTF8(r.LostFiles), notUTF8(r.UnavailableFiles), notUTF8(r.UnderReplicatedFiles)})
 			}
 			printFsck(w, r)
 			return nil

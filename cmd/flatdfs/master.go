@@ -3,6 +3,8 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
+	"io/fs"
 	"log/slog"
 	"strings"
 
@@ -25,6 +27,7 @@ func newMaster() *cobra.Command {
 		Short:   "Run a master, which keeps the names and places the blocks",
 		Example: "  flatdfs master --etcd 127.0.0.1:2379 --listen 127.0.0.1:7400",
 		Args:    cobra.NoArgs,
+		PreRunE: func(cmd *cobra.Command, _ []string) error { return refuseZero(cmd, "repair-rate", "client-timeout") },
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if err := etcd(&cfg); err != nil {
 				return err
@@ -44,8 +47,10 @@ func newMaster() *cobra.Command {
 			cfg.Advertise, cfg.Metrics, cfg.Log = flags.advertise, flags.metrics, flags.logFormat.newLog(slog.LevelInfo)
 			klog.SetSlogLogger(cfg.Log)
 			m, err := master.New(cfg)
-			if err != nil {
+			if errors.Is(err, fs.ErrInvalid) {
 				return usageError{err}
+			} else if err != nil {
+				return err
 			}
 			cfg.Log.Info("master is listening", "address", listener.Addr())
 			site := pages.New(pages.Config{Master: cmp.Or(cfg.Advertise, listener.Addr().String()), Certs: cfg.Certs})
@@ -64,7 +69,7 @@ func newMaster() *cobra.Command {
 	f.DurationVar(&cfg.Grace, "grace", master.DefaultGrace, "how long removed data is kept for its open readers")
 	f.DurationVar(&cfg.RepairAfter, "repair-after", master.DefaultRepairAfter, "how long a chunkserver may be down before its blocks are copied elsewhere")
 	f.Var((*byteSize)(&cfg.RepairRate), "repair-rate", "bytes each second that repair, draining and balancing may copy to one disk")
-	f.DurationVar(&cfg.SessionTTL, "client-timeout", master.DefaultSessionTTL, "how long a client may be silent before its uncommitted data is dropped")
+	f.DurationVar(&cfg.ClientTimeout, "client-timeout", master.DefaultClientTimeout, "how long a client may be silent before its uncommitted data is dropped")
 	f.StringVar(&cfg.HelmRelease, "helm-release", "", "in a pod, `name` of the release whose chunkservers to watch in Kubernetes")
 	return cmd
 }

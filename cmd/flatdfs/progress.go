@@ -89,6 +89,15 @@ func (p *progress) warn(err error) {
 	warnTo(w, err)
 }
 
+// showBlocks shows a bar for work that tells how many blocks it has done.
+func showBlocks(ctx context.Context) (report func(done, total int64), stop func()) {
+	var done, total atomic.Int64
+	bar := progress{sample: func() (int64, int64, string) {
+		return done.Load(), total.Load(), words.Count(done.Load(), "block", "blocks")
+	}}
+	return func(n, of int64) { done.Store(n); total.Store(of) }, bar.show(ctx, nil)
+}
+
 // withProgress runs a transfer. measure, if not nil, finds its size, but only if a bar is shown.
 func withProgress(cmd *cobra.Command, c *client.Client, measure func(context.Context) (transfer.Totals, error), run func(*transfer.Job) error) error {
 	// A file's own cost is about that of this many bytes, so small ones move the bar too.

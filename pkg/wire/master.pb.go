@@ -1124,7 +1124,7 @@ type StatusResponse struct {
 	// The sum of the files' sizes.
 	FileBytes int64 `protobuf:"varint,10,opt,name=file_bytes,json=fileBytes,proto3" json:"file_bytes,omitempty"`
 	Blocks    int64 `protobuf:"varint,11,opt,name=blocks,proto3" json:"blocks,omitempty"`
-	// Blocks with fewer copies than `replicas` on disks that are up, and with none.
+	// Blocks with fewer copies than `replicas` on disks that are up and have not failed; and with none on a disk that is up.
 	UnderReplicatedBlocks int64         `protobuf:"varint,12,opt,name=under_replicated_blocks,json=underReplicatedBlocks,proto3" json:"under_replicated_blocks,omitempty"`
 	UnavailableBlocks     int64         `protobuf:"varint,13,opt,name=unavailable_blocks,json=unavailableBlocks,proto3" json:"unavailable_blocks,omitempty"`
 	Disks                 []*DiskStatus `protobuf:"bytes,14,rep,name=disks,proto3" json:"disks,omitempty"`
@@ -1144,10 +1144,12 @@ type StatusResponse struct {
 	// What the leader has answered since its process started.
 	Reads   *CallTotals `protobuf:"bytes,23,opt,name=reads,proto3" json:"reads,omitempty"`
 	Changes *CallTotals `protobuf:"bytes,24,opt,name=changes,proto3" json:"changes,omitempty"`
-	// The use of etcd from which creates are refused.
+	// The use of etcd from which creates and writes are refused.
 	EtcdLimitBytes int64 `protobuf:"varint,25,opt,name=etcd_limit_bytes,json=etcdLimitBytes,proto3" json:"etcd_limit_bytes,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Blocks whose copies this leader has yet to find on their disks, or has reason to look for again.
+	UncheckedBlocks int64 `protobuf:"varint,26,opt,name=unchecked_blocks,json=uncheckedBlocks,proto3" json:"unchecked_blocks,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *StatusResponse) Reset() {
@@ -1351,6 +1353,13 @@ func (x *StatusResponse) GetChanges() *CallTotals {
 func (x *StatusResponse) GetEtcdLimitBytes() int64 {
 	if x != nil {
 		return x.EtcdLimitBytes
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetUncheckedBlocks() int64 {
+	if x != nil {
+		return x.UncheckedBlocks
 	}
 	return 0
 }
@@ -2058,7 +2067,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x0eDepartResponse\x12!\n" +
 	"\fstay_because\x18\x01 \x01(\tR\vstayBecause\x12%\n" +
 	"\x0epatience_nanos\x18\x02 \x01(\x03R\rpatienceNanos\"\x0f\n" +
-	"\rStatusRequest\"\xd3\a\n" +
+	"\rStatusRequest\"\xfe\a\n" +
 	"\x0eStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12%\n" +
 	"\x0eleader_address\x18\x02 \x01(\tR\rleaderAddress\x12\x1a\n" +
@@ -2087,7 +2096,8 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\bstandbys\x18\x16 \x03(\tR\bstandbys\x12,\n" +
 	"\x05reads\x18\x17 \x01(\v2\x16.flatdfs.v1.CallTotalsR\x05reads\x120\n" +
 	"\achanges\x18\x18 \x01(\v2\x16.flatdfs.v1.CallTotalsR\achanges\x12(\n" +
-	"\x10etcd_limit_bytes\x18\x19 \x01(\x03R\x0eetcdLimitBytes\"8\n" +
+	"\x10etcd_limit_bytes\x18\x19 \x01(\x03R\x0eetcdLimitBytes\x12)\n" +
+	"\x10unchecked_blocks\x18\x1a \x01(\x03R\x0funcheckedBlocks\"8\n" +
 	"\n" +
 	"CallTotals\x12\x14\n" +
 	"\x05count\x18\x01 \x01(\x03R\x05count\x12\x14\n" +

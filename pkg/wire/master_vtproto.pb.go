@@ -990,6 +990,13 @@ func (m *StatusResponse) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.UncheckedBlocks != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.UncheckedBlocks))
+		i--
+		dAtA[i] = 0x1
+		i--
+		dAtA[i] = 0xd0
+	}
 	if m.EtcdLimitBytes != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.EtcdLimitBytes))
 		i--
@@ -2169,6 +2176,9 @@ func (m *StatusResponse) SizeVT() (n int) {
 	}
 	if m.EtcdLimitBytes != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.EtcdLimitBytes))
+	}
+	if m.UncheckedBlocks != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.UncheckedBlocks))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -5274,6 +5284,25 @@ func (m *StatusResponse) UnmarshalVTUnsafe(dAtA []byte) error {
 				b := dAtA[iNdEx]
 				iNdEx++
 				m.EtcdLimitBytes |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 26:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field UncheckedBlocks", wireType)
+			}
+			m.UncheckedBlocks = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.UncheckedBlocks |= int64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}

@@ -66,7 +66,7 @@ groups:
           summary: "{{ $labels.device }} of {{ $labels.instance }} has damaged blocks that are not being replaced."
           runbook_url: https://github.com/flatdfs/flatdfs/blob/main/docs/operations.md#replace-a-disk
       - alert: FlatDFSDisksFilling
-        expr: max by (namespace, job) (flatdfs_used_bytes{job="flatdfs-servers"} / flatdfs_capacity_bytes{job="flatdfs-servers"}) > 0.8
+        expr: max by (namespace, job) (flatdfs_writable_used_bytes{job="flatdfs-servers"} / flatdfs_writable_capacity_bytes{job="flatdfs-servers"}) > 0.8
         for: 15m
         labels: {severity: warning}
         annotations:

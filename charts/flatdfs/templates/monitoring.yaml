@@ -35,6 +35,8 @@ spec:
 {{- $selector := printf "namespace=%q,job=\"%s-servers\"" .Release.Namespace (include "flatdfs.name" .) }}
 {{- $rules := .Files.Get "files/alerts.yaml" | replace "job=\"flatdfs-servers\"" $selector | fromYaml }}
 {{- range (first $rules.groups).rules }}
+{{- /* An alert for something absent has no series to take these from. */}}
+{{- $_ := merge .labels (dict "namespace" $.Release.Namespace "job" (printf "%s-servers" (include "flatdfs.name" $))) }}
 {{- $_ := set .annotations "runbook_url" (printf "%s#%s" $.Values.alerts.runbookURL (splitList "#" .annotations.runbook_url | last)) }}
 {{- end }}
 ---

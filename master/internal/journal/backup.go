@@ -7,7 +7,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"hash"
 	"io"
 	"strings"
 
@@ -64,24 +63,12 @@ func (w *Writer) Backup(ctx context.Context, cluster ident.Cluster, out io.Write
 	return err
 }
 
-// hashingReader hashes exactly what the decoder takes.
-type hashingReader struct {
-	*bufio.Reader
-	sum hash.Hash
-}
-
-func (r hashingReader) Read(p []byte) (int, error) {
-	n, err := r.Reader.Read(p)
-	r.sum.Write(p[:n])
-	return n, err
-}
-
 var errBadBackup = errors.New("the backup is damaged or incomplete")
 
 // readBackup fails at the end if the checksum does not match, so visit must not have acted for good by then.
 func readBackup(file io.Reader, visit func(backupEntry) error) error {
 	buffered, sum := bufio.NewReader(file), sha256.New()
-	in := struct{ io.Reader }{hashingReader{buffered, sum}}
+	in := io.TeeReader(buffered, sum) // hashes exactly what the decoder takes
 	title := make([]byte, len(fmt.Sprintf(backupTitle, 0)))
 	if _, err := io.ReadFull(in, title); err != nil || !bytes.HasPrefix(title, []byte(wire.BackupPrefix)) {
 		return errors.New("the file is no backup of FlatDFS; make one with: flatdfs backup")

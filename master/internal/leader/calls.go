@@ -87,8 +87,8 @@ func (s *callStream) abandon(c call) {
 // execute returns a request's reply, and the record that must be durable before it is sent.
 func (s *callStream) execute(r *wire.Request) (*wire.Reply, namespace.Seq) {
 	reply := new(wire.Reply)
-	switch r.Op.(type) {
-	case *wire.Request_Lookup, *wire.Request_List, *wire.Request_Extents, *wire.Request_Locate:
+	switch {
+	case isRead(r):
 		s.mu.RLock()
 		defer s.mu.RUnlock()
 		seq, err := s.read(r, reply)
@@ -96,7 +96,7 @@ func (s *callStream) execute(r *wire.Request) (*wire.Reply, namespace.Seq) {
 			return &wire.Reply{Error: fserr.ToWire(err)}, s.state.Latest()
 		}
 		return reply, seq
-	case nil:
+	case r.Op == nil:
 		return &wire.Reply{Error: fserr.ToWire(fserr.New(errors.ErrUnsupported, "the master is older than this client; upgrade it"))}, 0
 	default:
 		if err := s.mayChange(r); err != nil {

@@ -130,3 +130,15 @@ func (t *Term) abandonWaiters() {
 		w.release(false)
 	}
 }
+
+// durably runs do under the lock, and waits until what it did or saw is durable.
+func (t *Term) durably(ctx context.Context, do func() error) error {
+	t.mu.Lock()
+	err := do()
+	seq := t.state.Latest()
+	t.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	return t.settle(ctx, seq)
+}

@@ -4,18 +4,13 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
-	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/master/internal/placement"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
-
-// orderTimeout is well above the few seconds after which a chunkserver answers with what it has done.
-const orderTimeout = 20 * time.Second
 
 // job puts a set's blocks on the disks To, in an order that loses nothing:
 //
@@ -28,15 +23,14 @@ const orderTimeout = 20 * time.Second
 type job struct {
 	*Term
 	placement.Move
-	from       []ident.Disk
-	drops      bool // some disk will give up its copies
-	wasSuspect bool
-	moves      bool
-	copied     int64
-	blocks     []uint64
-	sources    []*wire.Replica
-	targets    []*wire.Replica
-	notFound   map[ident.Block]bool
+	from     []ident.Disk
+	drops    bool // some disk will give up its copies
+	moves    bool
+	copied   int64
+	blocks   []uint64
+	sources  []*wire.Replica
+	targets  []*wire.Replica
+	notFound map[ident.Block]bool
 }
 
 var errTargetDown = errors.New("a disk that the set should move to is down or draining")
@@ -64,18 +58,6 @@ func (j *job) run(ctx context.Context) error {
 	return nil
 }
 
-// durably runs do under the lock, and waits until what it did or saw is durable.
-func (t *Term) durably(ctx context.Context, do func() error) error {
-	t.mu.Lock()
-	err := do()
-	seq := t.state.Latest()
-	t.mu.Unlock()
-	if err != nil {
-		return err
-	}
-	return t.settle(ctx, seq)
-}
-
 func (j *job) begin() error {
 	set, _ := j.state.Set(j.Set)
 	for _, id := range j.To {
@@ -86,7 +68,7 @@ func (j *job) begin() error {
 		}
 	}
 	j.from, j.drops = set.Disks, slices.ContainsFunc(slices.Concat(set.Disks, j.mender.holders[j.Set]), j.leaves)
-	j.wasSuspect = j.mender.suspects[j.Set]
+	j.mender.checking[j.Set] = j.mender.suspects[j.Set]
 	delete(j.mender.suspects, j.Set)
 	if j.moves = !slices.Equal(j.To, set.Disks); j.moves {
 		j.state.Seal(j.Set)
@@ -175,52 +157,4 @@ func (j *job) dropFrom(ctx context.Context, holder *wire.Replica) error {
 		return nil
 	}
 	return err
-}
-
-func (t *Term) nextOrder() *wire.Order {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.mender.orders++
-	return &wire.Order{Epoch: uint64(t.state.Epoch()), Number: t.mender.orders}
-}
-
-// inSteps has a disk's server work through a list of blocks. Each step says how many it has dealt with.
-func (t *Term) inSteps(ctx context.Context, disk *wire.Replica, blocks []uint64, step func(context.Context, wire.BlocksClient, []uint64) (uint32, error)) error {
-	for len(blocks) > 0 {
-		if !t.Serving() {
-			return ErrNotLeader
-		}
-		done, n := uint32(0), min(len(blocks), wire.MaxListedBlocks)
-		err := t.ask(ctx, disk, orderTimeout, func(ctx context.Context, server wire.BlocksClient) (err error) {
-			done, err = step(ctx, server, blocks[:n])
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		if done == 0 || int(done) > n {
-			return errors.New("the chunkserver makes no progress")
-		}
-		blocks = blocks[done:]
-	}
-	return nil
-}
-
-// ask calls a disk's server, and gives up early if its heartbeats stop.
-func (t *Term) ask(ctx context.Context, disk *wire.Replica, timeout time.Duration, call func(context.Context, wire.BlocksClient) error) error {
-	lane, err := t.servers.Lane(disk.Address, 0)
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	go func() {
-		for up := true; up && retry.Sleep(ctx, mendInterval) == nil; {
-			t.mu.RLock()
-			up = t.disks[ident.Disk(disk.Disk)].up()
-			t.mu.RUnlock()
-		}
-		cancel()
-	}()
-	return call(ctx, lane.Orders)
 }

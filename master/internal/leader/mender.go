@@ -31,6 +31,7 @@ const (
 // leader learns it again from the disks' inventories.
 type mender struct {
 	suspects map[ident.Set]bool         // a member may lack blocks
+	checking map[ident.Set]bool         // were suspect when their job began
 	holders  map[ident.Set][]ident.Disk // have blocks of the set without being members
 	lost     map[ident.Set]int64        // blocks of which no good copy was found
 	notUntil map[ident.Set]time.Time
@@ -43,7 +44,7 @@ type mender struct {
 
 func newMender() mender {
 	return mender{
-		suspects: map[ident.Set]bool{}, holders: map[ident.Set][]ident.Disk{}, lost: map[ident.Set]int64{},
+		suspects: map[ident.Set]bool{}, checking: map[ident.Set]bool{}, holders: map[ident.Set][]ident.Disk{}, lost: map[ident.Set]int64{},
 		notUntil: map[ident.Set]time.Time{}, running: map[ident.Set][]ident.Disk{}, wake: wake.New(),
 	}
 }
@@ -164,11 +165,13 @@ func (t *Term) runJob(ctx context.Context, move placement.Move) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	m := &t.mender
+	wasSuspect := m.checking[move.Set]
 	delete(m.running, move.Set)
+	delete(m.checking, move.Set)
 	switch lost := int64(len(t.stillLive(j.notFound))); {
 	case err != nil:
 		t.inventoryRound++ // to find what was copied in vain
-		m.suspects[move.Set], m.notUntil[move.Set] = m.suspects[move.Set] || j.wasSuspect, time.Now().Add(retryFailed)
+		m.suspects[move.Set], m.notUntil[move.Set] = m.suspects[move.Set] || wasSuspect, time.Now().Add(retryFailed)
 		if ctx.Err() == nil {
 			t.cfg.Log.Info("copying a replica set failed; retrying", "set", move.Set, "reason", rpc.Reason(err))
 		}

@@ -35,9 +35,10 @@ func NewMetrics(r prometheus.Registerer) *Metrics {
 
 func (m *Metrics) answered(r *wire.Request, reply *wire.Reply, took time.Duration) {
 	meter := &m.changes
-	switch r.Op.(type) {
-	case *wire.Request_Lookup, *wire.Request_List, *wire.Request_Extents, *wire.Request_Locate:
+	if isRead(r) {
 		meter = &m.reads
+	}
+	switch r.Op.(type) {
 	case *wire.Request_OpenSession, *wire.Request_KeepAlive, *wire.Request_CloseSession, *wire.Request_OpenGrant, *wire.Request_CloseGrant:
 		meter = &m.sessions
 	}

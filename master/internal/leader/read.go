@@ -21,6 +21,15 @@ const (
 	maxToldSets   = 16384
 )
 
+func isRead(r *wire.Request) bool {
+	switch r.Op.(type) {
+	case *wire.Request_Lookup, *wire.Request_List, *wire.Request_Extents, *wire.Request_Locate:
+		return true
+	default:
+		return false
+	}
+}
+
 func (s *callStream) read(r *wire.Request, reply *wire.Reply) (namespace.Seq, error) {
 	switch op := r.Op.(type) {
 	case *wire.Request_Lookup:

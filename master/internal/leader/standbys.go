@@ -18,7 +18,7 @@ const maxStandbys = 64
 func (t *Term) Attend(r *wire.AttendRequest) (*wire.AttendResponse, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if len(t.liveStandbys()) > maxStandbys || len(r.Address) > maxLabelLength {
+	if live := t.liveStandbys(); len(live) >= maxStandbys && !slices.Contains(live, r.Address) || len(r.Address) > maxLabelLength {
 		return nil, status.Errorf(codes.InvalidArgument, "%d standbys are listed, each with up to %d bytes of address", maxStandbys, maxLabelLength)
 	}
 	t.standbys[strings.Clone(r.Address)] = time.Now()

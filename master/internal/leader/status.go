@@ -6,10 +6,11 @@ import (
 	"slices"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// Status describes the cluster.
+// Status describes the cluster. If only the wait for etcd fails, it returns the status too.
 func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 	t.mu.Lock() // planning draws random numbers
 	plan, refusal := t.plan(nil)
@@ -28,19 +29,7 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 		PendingSets: int64(t.mender.pending), CopiedBlocks: t.mender.copied, EtcdUsedBytes: space.UsedBytes, EtcdQuotaBytes: space.QuotaBytes,
 	}
 	for set := range t.state.Sets() {
-		copies, blocks := 0, t.state.Usage(set.ID).Blocks
-		for _, id := range set.Disks {
-			if t.disks[id].up() {
-				copies++
-			}
-		}
-		r.Blocks, r.LostBlocks = r.Blocks+blocks, r.LostBlocks+min(t.mender.lost[set.ID], blocks)
-		if copies < t.cfg.Policy.Replicas {
-			r.UnderReplicatedBlocks += blocks
-		}
-		if copies == 0 {
-			r.UnavailableBlocks += blocks
-		}
+		t.countBlocks(set, r)
 	}
 	for d := range t.state.Disks() {
 		disk := &wire.DiskStatus{
@@ -62,4 +51,26 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Report.Device, b.Report.Device), cmp.Compare(a.Report.Disk, b.Report.Disk))
 	})
 	return r, t.settle(ctx, seq)
+}
+
+func (t *Term) countBlocks(set namespace.ReplicaSet, r *wire.StatusResponse) {
+	blocks, unchecked := t.state.Usage(set.ID).Blocks, t.mender.suspects[set.ID] || t.mender.checking[set.ID]
+	readable, sound := 0, 0
+	for _, id := range set.Disks {
+		if live := t.disks[id]; live.up() {
+			if readable, unchecked = readable+1, unchecked || live.counted == nil; !live.failed() {
+				sound++
+			}
+		}
+	}
+	r.Blocks, r.LostBlocks = r.Blocks+blocks, r.LostBlocks+min(t.mender.lost[set.ID], blocks)
+	if sound < t.cfg.Policy.Replicas {
+		r.UnderReplicatedBlocks += blocks
+	}
+	if readable == 0 {
+		r.UnavailableBlocks += blocks
+	}
+	if unchecked {
+		r.UncheckedBlocks += blocks
+	}
 }

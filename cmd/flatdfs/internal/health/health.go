@@ -59,6 +59,8 @@ func Diagnose(s *client.Status) (r Report) {
 		r.Verdict = "Every file can be read, but some lack a copy."
 	case r.Level > Good:
 		r.Verdict = "The cluster works, but needs attention."
+	case s.UncheckedBlocks > 0:
+		r.Level, r.Verdict = Note, "No copy is known to be missing, but the disks are still being checked."
 	case s.Replicas == 1:
 		r.Verdict = "All is well, but with one copy the loss of a disk loses files."
 	default:
@@ -106,9 +108,13 @@ func ofDisks(s *client.Status) (f findings) {
 		}
 		f.add(disks > 0, level, fmt.Sprintf("%s, on %s.", words.Count(disks, "disk "+one, "disks "+many), strings.Join(servers, ", ")), remedy)
 	}
-	add(Warning, "is down", "are down", "Start the chunkserver again, or give it a new disk.",
+	remedy := "Start the chunkserver again, or give it a new disk."
+	if s.UnavailableBlocks > 0 {
+		remedy = "Start the chunkserver again, with the disks that it had."
+	}
+	add(Warning, "is down", "are down", remedy,
 		func(d client.DiskStatus) bool { return !d.Up && d.NeededBlocks > 0 })
-	add(Warning, "has failed", "have failed", "Its blocks are copied elsewhere. Replace the disk.",
+	add(Warning, "has failed", "have failed", "Its blocks are copied to other chunkservers, if there are enough. Replace the disk.",
 		func(d client.DiskStatus) bool { return d.Up && d.Failure != "" })
 	add(Warning, "has damaged blocks", "have damaged blocks", "They are replaced from other copies. If it happens again, replace the disk.",
 		func(d client.DiskStatus) bool { return d.Up && d.DamagedBlocks > 0 })

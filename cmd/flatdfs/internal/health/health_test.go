@@ -19,6 +19,7 @@ func TestEveryTroubleHasItsVerdictAndARemedy(t *testing.T) {
 		{Good, "data is safe", "", func(s *status) { s.UsedBytes, s.Disks[0].ReclaimableBytes = 90, 20 }},
 		{Good, "data is safe", "is drained", func(s *status) { s.Disks[0].Draining, s.Disks[0].NeededBlocks = true, 0 }},
 		{Good, "data is safe", "no file names", func(s *status) { s.Disks[0].UnaccountedBlocks = 1 }},
+		{Note, "being checked", "", func(s *status) { s.UncheckedBlocks = 1 }},
 		{Warning, "attention", "90 % full", func(s *status) { s.UsedBytes = 90 }},
 		{Warning, "attention", "etcd has used 81 %", func(s *status) { s.EtcdUsedBytes = 81 }},
 		{Warning, "attention", "expire", func(s *status) { s.CredentialsExpireSoon = true }},

@@ -17,7 +17,8 @@ import (
 
 const (
 	streamStep = 1 << 20
-	// One small file at a time is read beside a stream, with a pause so that the stream hardly notices.
+	maxBeside  = 2 << 30
+	// One small file at a time is read beside a stream.
 	probeFiles = 1000
 	probeSize  = 4 << 10
 	probePause = time.Millisecond
@@ -27,7 +28,7 @@ const (
 // Stream is the result of moving a large file one way.
 type Stream struct {
 	BytesPerSecond float64 `json:"bytes_per_second"`
-	// SmallReads were made by the same client meanwhile.
+	// SmallReads were made by the same client, beside a second stream.
 	SmallReads Phase `json:"small_reads"`
 }
 
@@ -50,36 +51,63 @@ func Large(ctx context.Context, c *client.Client, size int64, done *atomic.Int64
 	if r.SmallReadsAlone, err = probe(ctx, target, func(reads int) bool { return reads < aloneReads }); err != nil {
 		return r, err
 	}
-	contents, name := newContents(streamStep), target.root+"large"
-	if r.Write, err = beside(ctx, target, size, func(ctx context.Context) error {
-		f, err := c.Create(ctx, name)
-		if err != nil {
-			return err
+	// The rates are taken alone, since on a small machine the small reads cost a tenth of it.
+	file := largeFile{c, target.root + "large", size, newContents(streamStep), done}
+	for _, way := range []struct {
+		result *Stream
+		move   func(largeFile, context.Context) error
+	}{{&r.Write, largeFile.write}, {&r.Read, largeFile.read}} {
+		start := time.Now()
+		if err := way.move(file, ctx); err != nil {
+			return r, err
 		}
-		defer f.Abort()
-		for at := int64(0); at < size; at += streamStep {
-			n, err := f.Write(contents.window(int(at / streamStep))[:min(streamStep, size-at)])
-			if done.Add(int64(n)); err != nil {
-				return err
-			}
+		way.result.BytesPerSecond = float64(size) / time.Since(start).Seconds()
+		second := file
+		second.name, second.size = target.root+"second", min(size, maxBeside)
+		if way.result.SmallReads, err = beside(ctx, target, func(ctx context.Context) error { return way.move(second, ctx) }); err != nil {
+			return r, err
 		}
-		return f.Close()
-	}); err != nil {
-		return r, err
 	}
-	r.Read, err = beside(ctx, target, size, func(ctx context.Context) error {
-		f, err := c.Open(ctx, name)
-		if err != nil {
+	return r, nil
+}
+
+// LargeBytes returns how many Large moves.
+func LargeBytes(size int64) int64 { return 2 * (size + min(size, maxBeside)) }
+
+type largeFile struct {
+	client   *client.Client
+	name     string
+	size     int64
+	contents contents
+	done     *atomic.Int64
+}
+
+func (l largeFile) write(ctx context.Context) error {
+	f, err := l.client.Create(ctx, l.name)
+	if err != nil {
+		return err
+	}
+	defer f.Abort()
+	for at := int64(0); at < l.size; at += streamStep {
+		n, err := f.Write(l.contents.window(int(at / streamStep))[:min(streamStep, l.size-at)])
+		if l.done.Add(int64(n)); err != nil {
 			return err
 		}
-		defer f.Abort()
-		n, err := io.Copy(&comparer{contents: contents, done: done}, f)
-		if err == nil && n != size {
-			err = fmt.Errorf("the file came back with %d bytes, not %d", n, size)
-		}
+	}
+	return f.Close()
+}
+
+func (l largeFile) read(ctx context.Context) error {
+	f, err := l.client.Open(ctx, l.name)
+	if err != nil {
 		return err
-	})
-	return r, err
+	}
+	defer f.Abort()
+	n, err := io.Copy(&comparer{contents: l.contents, done: l.done}, f)
+	if err == nil && n != l.size {
+		err = fmt.Errorf("the file came back with %d bytes, not %d", n, l.size)
+	}
+	return err
 }
 
 // comparer takes a file that is made of one window after another.
@@ -102,22 +130,20 @@ func (c *comparer) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-func beside(ctx context.Context, target Target, size int64, stream func(context.Context) error) (s Stream, err error) {
+// beside returns how small reads fare while a stream runs.
+func beside(ctx context.Context, target Target, stream func(context.Context) error) (small Phase, err error) {
 	var ended atomic.Bool
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() (err error) {
-		s.SmallReads, err = probe(ctx, target, func(reads int) bool { return reads == 0 || !ended.Load() })
+		small, err = probe(ctx, target, func(reads int) bool { return reads == 0 || !ended.Load() })
 		return err
 	})
 	g.Go(func() error {
 		defer ended.Store(true)
-		start := time.Now()
-		err := stream(ctx)
-		s.BytesPerSecond = float64(size) / time.Since(start).Seconds()
-		return err
+		return stream(ctx)
 	})
 	err = g.Wait()
-	return s, err
+	return small, err
 }
 
 func probe(ctx context.Context, target Target, more func(reads int) bool) (Phase, error) {

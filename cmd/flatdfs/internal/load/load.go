@@ -38,7 +38,7 @@ type Config struct {
 	Size        int64 `json:"size"`
 	Concurrency int   `json:"concurrency"`
 	// Cold empties this machine's page cache before the first read.
-	Cold bool `json:"cold"`
+	Cold bool `json:"cold,omitempty"`
 	// Names adds the phases from Stat on.
 	Names bool `json:"names"`
 }
@@ -57,7 +57,7 @@ type Phase struct {
 	P50Millis      float64 `json:"p50_ms"`
 	P99Millis      float64 `json:"p99_ms"`
 	// CPUMicros is what this whole machine spent on each file. It is 0 except on Linux.
-	CPUMicros float64 `json:"cpu_us_per_file"`
+	CPUMicros float64 `json:"cpu_us_per_file,omitempty"`
 }
 
 // Result is the result of a run.
@@ -105,7 +105,11 @@ func Run(ctx context.Context, target Target, cfg Config, done *atomic.Int64) (re
 		}
 	}
 	r, contents := &run{Config: cfg, done: done}, newContents(cfg.Size)
-	result.Write = r.measure(ctx, slices.Sorted(slices.Values(rand.Perm(cfg.Files))), func(ctx context.Context, file int, data []byte) error {
+	inOrder := make([]int, cfg.Files)
+	for i := range inOrder {
+		inOrder[i] = i
+	}
+	result.Write = r.measure(ctx, inOrder, func(ctx context.Context, file int, data []byte) error {
 		contents.fill(data, file)
 		return target.Write(ctx, fileName(file), data)
 	})

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package chunkserver
+
+func prefaulted(size int) []byte { return make([]byte, size) }
