@@ -106,6 +106,8 @@ func (cfg Config) embedded(closing context.Context) *embed.Config {
 		c.Name, c.InitialCluster = cfg.PeerAdvertise, cfg.initialCluster(cfg.Peers)
 	}
 	c.QuotaBackendBytes = cfg.QuotaBytes
+	// Writes wait for each step of a compaction, and the default of 1,000 pages takes a tenth of a second.
+	c.CompactionBatchLimit, c.CompactionSleepInterval = 200, 5*time.Millisecond
 	// Records are large, and etcd keeps this many of them in memory.
 	c.SnapshotCount, c.SnapshotCatchUpEntries = 2000, 1000
 	// A lone member waits out an election timeout when it starts.

@@ -11,8 +11,8 @@ const (
 	tidyInterval = time.Second
 	// tidyRest is how many times its own duration a step waits, so that callers keep four fifths of the device.
 	tidyRest = 4
-	// discardSlots bounds one discard, which some devices take long over.
-	discardSlots = 256
+	// discardSlots bounds one discard, for which writes may have to wait.
+	discardSlots = 32
 )
 
 // tidyLoop does the work that no caller waits for: growth, compaction and discards.

@@ -6,13 +6,14 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/internal/wake"
 )
 
 const (
 	housekeepInterval = time.Second
 	// reapStep is how many inodes of a removed tree go into one record.
-	reapStep = 2048
+	reapStep = 1024
 )
 
 func (t *Term) housekeep() {
@@ -102,7 +103,8 @@ func (t *Term) expireSessions() {
 	}
 }
 
-// reapLoop frees removed trees a step at a time, each waiting for the last to be durable.
+// reapLoop frees removed trees a step at a time, each waiting for the last to be durable,
+// and then as long again, which leaves etcd to callers half of the time.
 func (t *Term) reapLoop() {
 	for {
 		select {
@@ -110,6 +112,7 @@ func (t *Term) reapLoop() {
 			return
 		case <-t.reap:
 		}
+		began := time.Now()
 		t.mu.Lock()
 		more, seq := t.state.Reap(reapStep), t.state.Latest()
 		t.mu.Unlock()
@@ -120,7 +123,7 @@ func (t *Term) reapLoop() {
 		case <-t.ctx.Done():
 		case <-done:
 		}
-		if more {
+		if more && retry.Sleep(t.ctx, time.Since(began)) == nil {
 			t.reap.Send()
 		}
 	}
