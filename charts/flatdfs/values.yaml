@@ -36,10 +36,10 @@ chunkserver:
     firstSize: ""
   # The longest that a pod may take to hand its blocks over. Any other stop takes seconds.
   terminationGracePeriodSeconds: 86400
-  # Go's memory limit is 90 % of the limit here, or else of the request.
+  # Go's memory limit is 90 % of the limit here, or else of the request. Allow 512 MiB, and 40 bytes for each block.
   resources:
-    requests: {cpu: 250m, memory: 1Gi}
-    limits: {memory: 1Gi}
+    requests: {cpu: 250m, memory: 2Gi}
+    limits: {memory: 2Gi}
   # Whether each pod is "required" or only "preferred" to have a node of its own. Zones are always preferred.
   spread: preferred
   nodeSelector: {}
@@ -53,7 +53,7 @@ master:
   # How long a chunkserver may be down before its blocks are copied elsewhere. There is no
   # wait once its volume is gone, and six times as long while its pod is starting.
   repairAfter: 5m
-  # Each master holds all names in memory.
+  # Each master holds all names in memory: this is enough for 12 million files.
   resources:
     requests: {cpu: 250m, memory: 2Gi}
     limits: {memory: 2Gi}
