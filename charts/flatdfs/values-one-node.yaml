@@ -3,6 +3,7 @@ copies: 1
 chunkserver:
   replicas: 1
   disks: {mode: file, size: 20Gi}
+  extraArgs: [--cache=64MiB]
   resources:
     requests: {cpu: 100m, memory: 512Mi}
     limits: {memory: 512Mi}
