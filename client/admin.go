@@ -34,7 +34,7 @@ func (c *Client) drain(ctx context.Context, request *wire.DrainRequest) (disks [
 		return err
 	})
 	if err == nil {
-		err = fserr.FromWire(reply.Error)
+		err = fserr.Plain(fserr.FromWire(reply.Error))
 	}
 	for _, id := range reply.GetDisks() {
 		disks = append(disks, ident.Disk(id).String())

@@ -51,6 +51,8 @@ type Status struct {
 	EtcdUsedBytes  int64 `json:"etcd_used_bytes"`
 	EtcdLimitBytes int64 `json:"etcd_limit_bytes"`
 	EtcdQuotaBytes int64 `json:"etcd_quota_bytes"`
+	// EtcdMembersDown are the addresses of those that do not answer the leader.
+	EtcdMembersDown []string `json:"etcd_members_down"`
 
 	// CredentialsExpire is when the leader's do, and zero without TLS. Renew them once CredentialsExpireSoon is set.
 	CredentialsExpire     time.Time `json:"credentials_expire,omitzero"`
@@ -117,7 +119,7 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 		Blocks: r.Blocks, UnderReplicatedBlocks: r.UnderReplicatedBlocks, UnavailableBlocks: r.UnavailableBlocks,
 		UncheckedBlocks: r.UncheckedBlocks, LostBlocks: r.LostBlocks, PendingSets: r.PendingSets, CopiedBlocks: r.CopiedBlocks,
 		Standbys: append([]string{}, r.Standbys...), Reads: callTotals(r.Reads), Changes: callTotals(r.Changes),
-		EtcdUsedBytes: r.EtcdUsedBytes, EtcdLimitBytes: r.EtcdLimitBytes, EtcdQuotaBytes: r.EtcdQuotaBytes, Disks: []DiskStatus{},
+		EtcdUsedBytes: r.EtcdUsedBytes, EtcdLimitBytes: r.EtcdLimitBytes, EtcdMembersDown: append([]string{}, r.EtcdMembersDown...), EtcdQuotaBytes: r.EtcdQuotaBytes, Disks: []DiskStatus{},
 	}
 	if r.CredentialsExpire != 0 {
 		s.CredentialsExpire, s.CredentialsExpireSoon = time.Unix(r.CredentialsExpire, 0).UTC(), r.CredentialsExpireSoon

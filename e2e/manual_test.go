@@ -74,7 +74,7 @@ func TestTheManualsCommandsWork(t *testing.T) {
 			must(t, os.CopyFS(filepath.Join(dir, "docs"), os.DirFS("../docs")))
 			// What the servers would take by default is spelled out, to be replaced as well.
 			script := `trap 'kill -9 $(jobs -p); wait' EXIT; export FLATDFS_MASTER=127.0.0.1:7400 FLATDFS_ETCD=127.0.0.1:2379` + "\n" + strings.NewReplacer(
-				"go install ./cmd/flatdfs\n", "", "flatdfs dev", "flatdfs dev --listen 127.0.0.1:7400 --http 127.0.0.1:7401", "flatdfs master &", "flatdfs master --listen 127.0.0.1:7400 &",
+				"go install ./cmd/flatdfs\n", "", "flatdfs dev", "flatdfs dev --listen 127.0.0.1:7400 --http 127.0.0.1:7401", "flatdfs master --http", "flatdfs master --listen 127.0.0.1:7400 --http",
 				"flatdfs etcd --dir data/etcd", "flatdfs etcd --dir data/etcd --listen 127.0.0.1:2379 --peer-listen 127.0.0.1:2380",
 			).Replace(strings.Join(codeBlocks(t, "../docs/"+page, "sh"), ""))
 			script = strings.ReplaceAll(script, "127.0.0.1", fmt.Sprintf("127.%d.%d.1", 1+rand.N(254), rand.N(256)))

@@ -291,3 +291,13 @@ func TestARestoreFindsBlocksThatMovedOrWereAboutToBeFreed(t *testing.T) {
 		t.Errorf("blocks of files are still to be freed: %+v", s)
 	}
 }
+
+func TestStatusNamesAMemberOfEtcdThatIsDown(t *testing.T) {
+	skipIfShort(t)
+	t.Parallel()
+	c := startCluster(t, shape{etcd: 3, chunkservers: 1, replicas: 1})
+	_ = c.etcd[2].stop(syscall.SIGTERM)
+	c.await("the member to be missed", func(s *client.Status) bool { return slices.Equal(s.EtcdMembersDown, []string{c.etcd[2].address}) })
+	c.etcd[2].start()
+	c.await("the member to be back", func(s *client.Status) bool { return len(s.EtcdMembersDown) == 0 })
+}

@@ -157,6 +157,12 @@ func TestMetricsFollowWhatHappensAndLogsStayQuiet(t *testing.T) {
 
 	_ = c.chunkservers[0].stop(syscall.SIGTERM)
 	expect(bounds{"under_replicated_blocks", "", 100, 100}, bounds{"writable", "", 0, 0}, bounds{"disks", "down", 1, 1})
+	eventually(t, "a line in the log", func() error {
+		if !strings.Contains(leader.output(), "a disk is down") {
+			return errors.New(leader.output())
+		}
+		return nil
+	})
 }
 
 func (s scraped) arePromised(t *testing.T) {

@@ -49,7 +49,7 @@ func TestWritesGoOnWithFewerCopiesUntilTooFewAreUp(t *testing.T) {
 	if err := sdk.WriteFile(t.Context(), "/refused", []byte("x")); !errors.Is(err, client.ErrUnavailable) || !strings.Contains(err.Error(), "--min-replicas") {
 		t.Errorf("with one chunkserver: %v", err)
 	}
-	wantIn(t, c.fails("status"), "1 chunkservers are up and a write needs 2")
+	wantIn(t, c.fails("status"), "a write needs 2 chunkservers (--min-replicas), and the cluster has 1 up")
 	during.check(t, sdk)
 
 	c.chunkservers[0].start()
@@ -137,7 +137,7 @@ func TestANewDiskIsFilledADrainedOneEmptiedAndReplicasChange(t *testing.T) {
 		folders = append(folders, sample{fmt.Sprint("/", i), 10, 100_000}.write(t, sdk))
 	}
 	first := c.chunkservers[0]
-	wantIn(t, c.fails("drain", first.address), "1 chunkservers would be left for 2 copies")
+	wantIn(t, c.fails("drain", first.address), "drain "+first.address+": each of 2 copies needs a chunkserver, and 1 would be left")
 	wantIn(t, c.fails("drain", "nowhere:1"), "no chunkserver has the address")
 
 	tiny := c.addChunkserver()

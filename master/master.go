@@ -149,7 +149,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		return errors.Join(err, listener.Close())
 	}
 	defer etcd.Close()
-	s.termConfig.EtcdSpace = etcd.Space
+	s.termConfig.EtcdSpace, s.termConfig.EtcdSilent = etcd.Space, etcd.Silent
 
 	server := rpc.NewServer(s.termConfig.Credentials)
 	wire.RegisterMasterServer(server, service{server: s})

@@ -60,6 +60,7 @@ func (s *Server) collect(to metric.Sink) {
 	to.Counter("flatdfs_repair_copied_blocks_total", "Copies made by repair, draining and balancing.", r.CopiedBlocks)
 	to.Gauge("flatdfs_etcd_used_bytes", "Use of the database of etcd.", r.EtcdUsedBytes)
 	to.Gauge("flatdfs_etcd_limit_bytes", "Use of etcd from which no files can be created.", r.EtcdLimitBytes)
+	to.Gauge("flatdfs_etcd_members_down", "Members of etcd that do not answer the leader.", int64(len(r.EtcdMembersDown)))
 	collectDisks(to, r.Disks)
 }
 

@@ -56,6 +56,9 @@ The exit status is 0 only when every block has all its copies on disks that are 
 			if asJSON.on {
 				return asJSON.print(w, fsckJSON{r, notUTF8(r.LostFiles), notUTF8(r.UnavailableFiles), notUTF8(r.UnderReplicatedFiles)})
 			}
+			if options.CollectUnaccounted {
+				fmt.Fprintln(w, "The blocks that were kept after a restore are given up, and now count as leaks.")
+			}
 			printFsck(w, r)
 			return nil
 		})
@@ -84,7 +87,7 @@ func printFsck(w io.Writer, r *client.FsckReport) {
 		"UNAVAILABLE: %s without a good copy on a disk that is up. Bring back the disks that flatdfs status\nshows as down. If they are gone for good, so are these files:", r.UnavailableFiles)
 	section(r.UnderReplicatedBlocks, "block", "blocks",
 		fmt.Sprintf("MISSING COPIES: %%s with too few (on disks that are up, %d copies are absent and %d damaged).\n", r.MissingCopies, r.DamagedCopies)+
-			"These files can be read. Repair makes the copies up when enough chunkservers have room:",
+			"To see whether a disk is down, run: flatdfs status\nThese files can be read. Repair makes the copies up when enough chunkservers are up and have room:",
 		r.UnderReplicatedFiles[:min(len(r.UnderReplicatedFiles), shownLacking)])
 	if r.MoreFiles || len(r.UnderReplicatedFiles) > shownLacking {
 		fmt.Fprintln(w, "  ... and more; --json names up to 10,000 files")

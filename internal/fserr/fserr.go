@@ -59,6 +59,18 @@ type detailed struct {
 func (e *detailed) Error() string { return e.kind.Error() + ": " + e.detail }
 func (e *detailed) Unwrap() error { return e.kind }
 
+// Plain keeps an error's kind out of its text, for where that would mislead.
+func Plain(err error) error {
+	if d, ok := errors.AsType[*detailed](err); ok {
+		return plain{d}
+	}
+	return err
+}
+
+type plain struct{ *detailed }
+
+func (e plain) Error() string { return e.detail }
+
 // New returns an error of a kind, with words on its cause and remedy.
 func New(kind error, format string, args ...any) error {
 	return &detailed{kind, fmt.Sprintf(format, args...)}

@@ -1148,6 +1148,8 @@ type StatusResponse struct {
 	EtcdLimitBytes int64 `protobuf:"varint,25,opt,name=etcd_limit_bytes,json=etcdLimitBytes,proto3" json:"etcd_limit_bytes,omitempty"`
 	// Blocks whose copies this leader has yet to find on their disks, or has reason to look for again.
 	UncheckedBlocks int64 `protobuf:"varint,26,opt,name=unchecked_blocks,json=uncheckedBlocks,proto3" json:"unchecked_blocks,omitempty"`
+	// The addresses of the members of etcd that do not answer the leader.
+	EtcdMembersDown []string `protobuf:"bytes,27,rep,name=etcd_members_down,json=etcdMembersDown,proto3" json:"etcd_members_down,omitempty"`
 	unknownFields   protoimpl.UnknownFields
 	sizeCache       protoimpl.SizeCache
 }
@@ -1362,6 +1364,13 @@ func (x *StatusResponse) GetUncheckedBlocks() int64 {
 		return x.UncheckedBlocks
 	}
 	return 0
+}
+
+func (x *StatusResponse) GetEtcdMembersDown() []string {
+	if x != nil {
+		return x.EtcdMembersDown
+	}
+	return nil
 }
 
 type CallTotals struct {
@@ -2067,7 +2076,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x0eDepartResponse\x12!\n" +
 	"\fstay_because\x18\x01 \x01(\tR\vstayBecause\x12%\n" +
 	"\x0epatience_nanos\x18\x02 \x01(\x03R\rpatienceNanos\"\x0f\n" +
-	"\rStatusRequest\"\xfe\a\n" +
+	"\rStatusRequest\"\xaa\b\n" +
 	"\x0eStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12%\n" +
 	"\x0eleader_address\x18\x02 \x01(\tR\rleaderAddress\x12\x1a\n" +
@@ -2097,7 +2106,8 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x05reads\x18\x17 \x01(\v2\x16.flatdfs.v1.CallTotalsR\x05reads\x120\n" +
 	"\achanges\x18\x18 \x01(\v2\x16.flatdfs.v1.CallTotalsR\achanges\x12(\n" +
 	"\x10etcd_limit_bytes\x18\x19 \x01(\x03R\x0eetcdLimitBytes\x12)\n" +
-	"\x10unchecked_blocks\x18\x1a \x01(\x03R\x0funcheckedBlocks\"8\n" +
+	"\x10unchecked_blocks\x18\x1a \x01(\x03R\x0funcheckedBlocks\x12*\n" +
+	"\x11etcd_members_down\x18\x1b \x03(\tR\x0fetcdMembersDown\"8\n" +
 	"\n" +
 	"CallTotals\x12\x14\n" +
 	"\x05count\x18\x01 \x01(\x03R\x05count\x12\x14\n" +

@@ -990,6 +990,17 @@ func (m *StatusResponse) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if len(m.EtcdMembersDown) > 0 {
+		for iNdEx := len(m.EtcdMembersDown) - 1; iNdEx >= 0; iNdEx-- {
+			i -= len(m.EtcdMembersDown[iNdEx])
+			copy(dAtA[i:], m.EtcdMembersDown[iNdEx])
+			i = protohelpers.EncodeVarint(dAtA, i, uint64(len(m.EtcdMembersDown[iNdEx])))
+			i--
+			dAtA[i] = 0x1
+			i--
+			dAtA[i] = 0xda
+		}
+	}
 	if m.UncheckedBlocks != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.UncheckedBlocks))
 		i--
@@ -2179,6 +2190,12 @@ func (m *StatusResponse) SizeVT() (n int) {
 	}
 	if m.UncheckedBlocks != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.UncheckedBlocks))
+	}
+	if len(m.EtcdMembersDown) > 0 {
+		for _, s := range m.EtcdMembersDown {
+			l = len(s)
+			n += 2 + l + protohelpers.SizeOfVarint(uint64(l))
+		}
 	}
 	n += len(m.unknownFields)
 	return n
@@ -5307,6 +5324,42 @@ func (m *StatusResponse) UnmarshalVTUnsafe(dAtA []byte) error {
 					break
 				}
 			}
+		case 27:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field EtcdMembersDown", wireType)
+			}
+			var stringLen uint64
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				stringLen |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			intStringLen := int(stringLen)
+			if intStringLen < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			postIndex := iNdEx + intStringLen
+			if postIndex < 0 {
+				return protohelpers.ErrInvalidLength
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			var stringValue string
+			if intStringLen > 0 {
+				stringValue = unsafe.String(&dAtA[iNdEx], intStringLen)
+			}
+			m.EtcdMembersDown = append(m.EtcdMembersDown, stringValue)
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

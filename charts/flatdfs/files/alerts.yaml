@@ -79,6 +79,13 @@ groups:
         annotations:
           summary: "etcd has used {{ $value | humanizePercentage }} of the room for names."
           runbook_url: https://github.com/flatdfs/flatdfs/blob/main/docs/operations.md#recover-from-a-full-cluster
+      - alert: FlatDFSEtcdMemberDown
+        expr: max by (namespace, job) (flatdfs_etcd_members_down{job="flatdfs-servers"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} members of etcd do not answer, and service stops when most do not."
+          runbook_url: https://github.com/flatdfs/flatdfs/blob/main/docs/operations.md#a-server-is-down
       - alert: FlatDFSEtcdSlow
         expr: histogram_quantile(0.9, sum by (namespace, job, le) (rate(flatdfs_master_log_write_duration_seconds_bucket{job="flatdfs-servers"}[5m]))) > 0.25
         for: 15m

@@ -20,6 +20,8 @@ import (
 const (
 	probeInterval = 250 * time.Millisecond
 	probeTimeout  = 500 * time.Millisecond
+	// silentAfter is several probes, since one may just be slow.
+	silentAfter = 3 * time.Second
 	// defaultQuota is that of an etcd that is too old to tell its own.
 	defaultQuota = 2 << 30
 )
@@ -44,6 +46,7 @@ type Conn struct {
 type member struct {
 	address string
 	client  *clientv3.Client
+	heardAt time.Time
 	status  *etcdserverpb.StatusResponse // nil if it does not answer, or has no leader
 }
 
@@ -57,7 +60,7 @@ func Dial(cfg Config) (*Conn, error) {
 	c := &Conn{Client: client, stop: stop}
 	c.space.Store(&Space{QuotaBytes: defaultQuota})
 	for _, address := range cfg.Members {
-		m := &member{address: address}
+		m := &member{address: address, heardAt: time.Now()}
 		if m.client, err = cfg.client(address); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}
@@ -88,7 +91,9 @@ func (c *Conn) probe(ctx context.Context, m *member) {
 func (c *Conn) heard(from *member, status *etcdserverpb.StatusResponse) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	from.status = status
+	if from.status = status; status != nil {
+		from.heardAt = time.Now()
+	}
 	rank := func(m *member) uint64 {
 		switch {
 		case m == nil || m.status == nil:
@@ -119,6 +124,18 @@ func (c *Conn) heard(from *member, status *etcdserverpb.StatusResponse) {
 
 // Space returns how full etcd was a moment ago.
 func (c *Conn) Space() Space { return *c.space.Load() }
+
+// Silent returns the addresses of the members that have not answered of late, or have no leader.
+func (c *Conn) Silent() (addresses []string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, m := range c.members {
+		if time.Since(m.heardAt) > silentAfter {
+			addresses = append(addresses, m.address)
+		}
+	}
+	return addresses
+}
 
 // Close ends all connections.
 func (c *Conn) Close() error {

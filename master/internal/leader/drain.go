@@ -72,7 +72,7 @@ func (t *Term) checkDrain(leaving []ident.Disk) error {
 		}
 	}
 	if len(servers) < t.cfg.Policy.Replicas {
-		return fserr.New(syscall.ENOSPC, "%d chunkservers would be left for %d copies; add one first, or lower --replicas", len(servers), t.cfg.Policy.Replicas)
+		return fserr.New(syscall.ENOSPC, "each of %d copies needs a chunkserver, and %d would be left; add one first, or lower --replicas", t.cfg.Policy.Replicas, len(servers))
 	}
 	if stranded := t.cfg.Policy.Stranded(disks, sets); stranded > 0 {
 		return fserr.New(syscall.ENOSPC, "the other disks have no room for %s; add a disk first, or remove files", humanize.IBytes(uint64(stranded)))

@@ -18,6 +18,7 @@ import (
 // news remembers what operators were last told, so that they hear of each change once.
 type news struct {
 	disks      map[ident.Disk]string
+	down       map[ident.Disk]bool
 	standing   map[string]bool // reasons of the warnings that still hold
 	copying    bool
 	copied     int64     // at the last look
@@ -69,6 +70,7 @@ func (n *news) tell(t *Term, refusal error) {
 		}
 	}
 	n.disks = told
+	n.logOutages(t)
 
 	standing := map[string]bool{}
 	for _, e := range t.troubles(refusal) {
@@ -84,10 +86,24 @@ func (n *news) tell(t *Term, refusal error) {
 		t.announce(notice("RepairStarted", "blocks are being copied, to make up missing copies or to empty or even out disks"))
 		n.copying, n.copiedFrom = true, n.copied
 	case !moved && n.copying && m.pending == 0:
-		t.announce(notice("RepairFinished", "%d blocks were copied", m.copied-n.copiedFrom))
+		t.announce(notice("RepairFinished", "copying has ended; blocks copied: %d", m.copied-n.copiedFrom))
 		n.copying = false
 	}
 	n.copied = m.copied
+}
+
+// logOutages is for the log alone, since the platform knows of restarts.
+func (n *news) logOutages(t *Term) {
+	down := map[ident.Disk]bool{}
+	for d := range t.state.Disks() {
+		switch down[d.ID] = !t.disks[d.ID].up(); {
+		case down[d.ID] && !n.down[d.ID]:
+			t.cfg.Log.Warn("a disk is down", "disk", d.ID, "server", d.Server)
+		case !down[d.ID] && n.down[d.ID]:
+			t.cfg.Log.Info("a disk is up again", "disk", d.ID, "server", d.Server)
+		}
+	}
+	n.down = down
 }
 
 // troubles returns the warnings that are about the cluster as a whole.

@@ -25,7 +25,7 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 		Replicas: uint32(t.cfg.Policy.Replicas), MinReplicas: uint32(t.cfg.Policy.MinReplicas),
 		WriteCopies: uint32(plan.Copies), WriteRefusal: fserr.ToWire(refusal),
 		Files: counts.Files, Directories: counts.Directories, Symlinks: counts.Symlinks, FileBytes: counts.FileBytes,
-		Standbys: t.liveStandbys(), Reads: t.cfg.Metrics.reads.totals(), Changes: t.cfg.Metrics.changes.totals(), EtcdLimitBytes: etcdLimit(space),
+		Standbys: t.liveStandbys(), Reads: t.cfg.Metrics.reads.totals(), Changes: t.cfg.Metrics.changes.totals(), EtcdLimitBytes: etcdLimit(space), EtcdMembersDown: t.cfg.EtcdSilent(),
 		PendingSets: int64(t.mender.pending), CopiedBlocks: t.mender.copied, EtcdUsedBytes: space.UsedBytes, EtcdQuotaBytes: space.QuotaBytes,
 	}
 	for set := range t.state.Sets() {

@@ -45,6 +45,7 @@ type Config struct {
 	RepairAfter time.Duration
 	RepairRate  int64
 	EtcdSpace   func() etcdconn.Space
+	EtcdSilent  func() []string
 	Credentials *creds.Credentials
 	Platform    platform.Platform
 	Metrics     *Metrics

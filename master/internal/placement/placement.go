@@ -44,7 +44,7 @@ func (p Policy) Plan(up []Disk, r *rand.Rand) (Plan, error) {
 	servers := countServers(up)
 	if servers < p.MinReplicas {
 		return Plan{}, fserr.New(fserr.ErrUnavailable,
-			"%d chunkservers are up and a write needs %d (--min-replicas); start more with: flatdfs chunkserver", servers, p.MinReplicas)
+			"a write needs %d chunkservers (--min-replicas), and the cluster has %d up; start those that are down, or add some", p.MinReplicas, servers)
 	}
 	plan := Plan{Copies: min(p.Replicas, servers), rand: r}
 	plan.disks = plan.shuffled(slices.DeleteFunc(slices.Clone(up), func(d Disk) bool { return d.FreeBytes < minFreeBytes }))

@@ -43,7 +43,7 @@ const nearlyFull = 0.8
 
 // Diagnose judges a status.
 func Diagnose(s *client.Status) (r Report) {
-	r.Findings = slices.Concat(ofBlocks(s), ofDisks(s), ofRoom(s))
+	r.Findings = slices.Concat(ofBlocks(s), ofDisks(s), ofServers(s))
 	slices.SortStableFunc(r.Findings, func(a, b Finding) int { return cmp.Compare(b.Level, a.Level) })
 	if len(r.Findings) > 0 && r.Findings[0].Level > Note {
 		r.Level = r.Findings[0].Level
@@ -81,7 +81,7 @@ func ofBlocks(s *client.Status) (f findings) {
 	have := func(n int64) string { return words.Count(n, "block has", "blocks have") }
 	f.add(s.LostBlocks > 0, Danger, have(s.LostBlocks)+" no good copy.", "Put back any disk that was taken out. To name the files, run: flatdfs fsck")
 	f.add(s.UnavailableBlocks > 0, Danger, have(s.UnavailableBlocks)+" no copy on a disk that is up.", "Bring back the disks that are down, and do not wipe them.")
-	f.add(!s.Writable, Danger, "Writes are refused: "+s.Problem+".", "Writes work again by themselves once that is done.")
+	f.add(!s.Writable, Danger, "Writes are refused: "+strings.TrimPrefix(s.Problem, client.ErrUnavailable.Error()+": ")+".", "Writes work again by themselves once that is done.")
 	remedy := "Repair makes them up once the master's --repair-after has passed, if other chunkservers have room."
 	if s.PendingSets > 0 {
 		remedy = "Repair is under way. Touch no other disk until it has ended."
@@ -125,7 +125,7 @@ func ofDisks(s *client.Status) (f findings) {
 	return f
 }
 
-func ofRoom(s *client.Status) (f findings) {
+func ofServers(s *client.Status) (f findings) {
 	needed := s.UsedBytes
 	for _, d := range s.Disks {
 		if d.Up {
@@ -135,6 +135,7 @@ func ofRoom(s *client.Status) (f findings) {
 	disks, etcd := Share(needed, s.CapacityBytes), Share(s.EtcdUsedBytes, s.EtcdLimitBytes)
 	f.add(disks > nearlyFull, Warning, fmt.Sprintf("The disks are %.0f %% full.", 100*disks), "Add a chunkserver, enlarge the devices, or remove files.")
 	f.add(etcd > nearlyFull, Warning, fmt.Sprintf("etcd has used %.0f %% of the room for names.", 100*etcd), "Remove files, or raise its --quota.")
+	f.add(len(s.EtcdMembersDown) > 0, Warning, "etcd does not answer at "+strings.Join(s.EtcdMembersDown, ", ")+".", "Start it again. Service stops when most of its members are down.")
 	f.add(s.CredentialsExpireSoon, Warning, "The servers' credentials expire on "+s.CredentialsExpire.Format(time.DateOnly)+".", "Renew them with: flatdfs certs")
 	return f
 }

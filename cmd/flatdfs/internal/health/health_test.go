@@ -22,6 +22,7 @@ func TestEveryTroubleHasItsVerdictAndARemedy(t *testing.T) {
 		{Note, "being checked", "", func(s *status) { s.UncheckedBlocks = 1 }},
 		{Warning, "attention", "90 % full", func(s *status) { s.UsedBytes = 90 }},
 		{Warning, "attention", "etcd has used 81 %", func(s *status) { s.EtcdUsedBytes = 81 }},
+		{Warning, "attention", "etcd does not answer at e:1", func(s *status) { s.EtcdMembersDown = []string{"e:1"} }},
 		{Warning, "attention", "expire", func(s *status) { s.CredentialsExpireSoon = true }},
 		{Warning, "attention", "only 2 of 3", func(s *status) { s.WriteCopies = 2 }},
 		{Warning, "attention", `1 disk has failed, on a\x1b.`, func(s *status) { s.Disks[0].Failure = "EIO" }},

@@ -29,7 +29,9 @@ func (j *Job) Put(ctx context.Context, local, remote string, recursive bool) err
 		return needsRecursive(local)
 	case info.IsDir():
 		return j.tree(ctx, func(ctx context.Context) error {
-			if err := j.client.MkdirAll(ctx, remote, 0o755); err != nil {
+			if err := j.client.MkdirAll(ctx, remote, 0o755); errors.Is(err, fs.ErrExist) {
+				return fmt.Errorf("%s is not a directory; remove it, or name another target", remote)
+			} else if err != nil {
 				return err
 			}
 			return j.putEntries(ctx, local, remote, info, false)
