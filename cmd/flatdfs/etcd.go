@@ -43,6 +43,9 @@ member that lost its disk, start it again with the same flags and an empty --dir
 			if err != nil {
 				return err
 			}
+			if err := cmp.Or(checkReachable("", listen, flags.advertise), checkReachable("peer-", peerListen, cfg.PeerAdvertise)); err != nil {
+				return err
+			}
 			cfg.Advertise, cfg.PeerAdvertise = cmp.Or(flags.advertise, flags.listen), cmp.Or(cfg.PeerAdvertise, cfg.PeerListen)
 			if cfg.Peers, err = checkPeers(peers, cfg); err != nil {
 				return err

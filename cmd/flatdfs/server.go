@@ -77,14 +77,22 @@ func explainBind(flag string, err error) error {
 	return err
 }
 
+// checkReachable is for the flags --listen and --advertise with that prefix.
+func checkReachable(prefix string, listen *net.TCPAddr, advertise string) error {
+	if advertise == "" && listen.IP.IsUnspecified() {
+		return usagef("--%[1]slisten %[2]s does not tell others how to reach this server; add --%[1]sadvertise HOST:PORT", prefix, listen)
+	}
+	return nil
+}
+
 // open binds --listen, and settles the address to advertise.
 func (s *serverFlags) open() (net.Listener, error) {
 	resolved, err := s.checkBind("listen", s.listen)
 	if err != nil {
 		return nil, err
 	}
-	if s.advertise == "" && resolved.IP.IsUnspecified() {
-		return nil, usagef("--listen %s does not tell others how to reach this server; add --advertise HOST:PORT", s.listen)
+	if err := checkReachable("", resolved, s.advertise); err != nil {
+		return nil, err
 	}
 	if list, _ := rpc.SplitAddresses(s.advertise); s.advertise != "" && len(list) != 1 {
 		return nil, usagef("--advertise takes one address, as host:port")

@@ -103,7 +103,7 @@ func TestExistingSecretsAndAnExternalEtcd(t *testing.T) {
 	}
 
 	// This etcd has another authority, and its Service has the name in its certificate.
-	etcd := userPod("flatdfs", "etcd", "etcd", "--dir=/data", "--listen=:2379")
+	etcd := userPod("flatdfs", "etcd", "etcd", "--dir=/data", "--listen=:2379", "--advertise=flatdfs:2379")
 	etcd.Labels = map[string]string{"app": "etcd"}
 	etcd.Spec.Volumes = append(etcd.Spec.Volumes, corev1.Volume{Name: "data"})
 	etcd.Spec.Containers[0].VolumeMounts = append(etcd.Spec.Containers[0].VolumeMounts, corev1.VolumeMount{Name: "data", MountPath: "/data"})

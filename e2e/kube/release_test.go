@@ -48,6 +48,14 @@ func (r *release) remove(t *testing.T) {
 	_, err := output("", "helm", "uninstall", "flatdfs", "--namespace", r.namespace, "--ignore-not-found")
 	must(t, err)
 	ctx := context.Background()
+	// Kubernetes looks at a namespace again only after half of its pods' grace period, or at its resync every 5 minutes.
+	eventually(t, "the chunkservers to stop", func() error {
+		pods, err := api.CoreV1().Pods(r.namespace).List(ctx, metav1.ListOptions{LabelSelector: "app.kubernetes.io/component=chunkserver"})
+		if err != nil {
+			return err
+		}
+		return unless(len(pods.Items) == 0, "%d are left", len(pods.Items))
+	})
 	must(t, api.CoreV1().Namespaces().Delete(ctx, r.namespace, metav1.DeleteOptions{}))
 	eventually(t, "the namespace to go", func() error {
 		_, err := api.CoreV1().Namespaces().Get(ctx, r.namespace, metav1.GetOptions{})
