@@ -60,9 +60,10 @@ func (rows inodeRows) MarshalBinary() ([]byte, error) {
 }
 
 func (rows *inodeRows) UnmarshalBinary(data []byte) error {
-	in, ok := bytes.Clone(data), true // the rows point into it
+	in := bytes.Clone(data) // the rows point into it
 	*rows = make(inodeRows, 0, inodesPerPage)
 	for v := new(inodeNumbers); len(in) > 0; {
+		var ok bool
 		in, ok = readNumbers(in, v[:])
 		name, target := v[13], v[14]
 		if !ok || name > uint64(len(in)) || target > uint64(len(in))-name {
@@ -92,7 +93,8 @@ func (rows outcomeRows) MarshalBinary() ([]byte, error) {
 }
 
 func (rows *outcomeRows) UnmarshalBinary(in []byte) error {
-	for v, ok := new(outcomeNumbers), true; len(in) > 0; {
+	for v := new(outcomeNumbers); len(in) > 0; {
+		var ok bool
 		if in, ok = readNumbers(in, v[:]); !ok {
 			return errBadRows
 		}
