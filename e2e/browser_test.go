@@ -95,6 +95,7 @@ func (b browser) look(name string) {
 		if *screenshots != "" {
 			picture, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
 			must(b.t, err)
+			must(b.t, os.MkdirAll(*screenshots, 0o755))
 			must(b.t, os.WriteFile(fmt.Sprintf("%s/%s-%d-%s.png", *screenshots, name, view.width, view.scheme), picture, 0o644))
 		}
 	}
