@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/posixmode"
 )
 
 // File is an open file or directory. It is safe for concurrent use, and uses
@@ -211,7 +212,7 @@ func (f *File) commit() (err error) {
 		f.info.mtime = *o.mtime
 	}
 	if o.mode != nil {
-		f.info.mode = fromPOSIX(*o.mode)
+		f.info.mode = posixmode.FileMode(*o.mode)
 	}
 	o.ifAbsent, o.ifVersion = false, 0
 	f.ahead = readAhead{}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/posixmode"
 	"github.com/flatdfs/flatdfs/pkg/layout"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -37,7 +38,7 @@ func newInfo(path, name string, e *wire.Entry) *Info {
 	i := &Info{
 		fileVersion: fileVersion{ident.Inode(e.Inode), Version(e.Version)},
 		path:        path, name: name, target: string(e.LinkTarget),
-		size: e.Size, mtime: e.MtimeNanos, mode: fromPOSIX(e.Mode), uid: e.Owner.GetUid(), gid: e.Owner.GetGid(),
+		size: e.Size, mtime: e.MtimeNanos, mode: posixmode.FileMode(e.Mode), uid: e.Owner.GetUid(), gid: e.Owner.GetGid(),
 		layout: layout.Layout{Low: uint8(e.Low), High: uint8(e.High)},
 	}
 	switch {
@@ -94,31 +95,6 @@ func (i *Info) Type() fs.FileMode { return i.mode.Type() }
 func (i *Info) Info() (fs.FileInfo, error) { return i, nil }
 
 func (i *Info) String() string { return fs.FormatFileInfo(i) }
-
-var specialBits = [...]struct {
-	posix uint32
-	mode  fs.FileMode
-}{{0o4000, fs.ModeSetuid}, {0o2000, fs.ModeSetgid}, {0o1000, fs.ModeSticky}}
-
-func fromPOSIX(bits uint32) fs.FileMode {
-	mode := fs.FileMode(bits).Perm()
-	for _, b := range specialBits {
-		if bits&b.posix != 0 {
-			mode |= b.mode
-		}
-	}
-	return mode
-}
-
-func toPOSIX(mode fs.FileMode) *uint32 {
-	bits := uint32(mode.Perm())
-	for _, b := range specialBits {
-		if mode&b.mode != 0 {
-			bits |= b.posix
-		}
-	}
-	return &bits
-}
 
 func toNanos(t time.Time) (*int64, error) {
 	if t.Before(time.Unix(0, math.MinInt64)) || t.After(time.Unix(0, math.MaxInt64)) {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/posixmode"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -80,7 +81,7 @@ func (c *Client) MkdirAll(ctx context.Context, name string, perm fs.FileMode) er
 }
 
 func (c *Client) mkdir(ctx context.Context, name string, perm fs.FileMode, parents bool) error {
-	op := &wire.Mkdir{Path: []byte(name), Parents: parents, Attrs: &wire.Attrs{Mode: toPOSIX(perm)}}
+	op := &wire.Mkdir{Path: []byte(name), Parents: parents, Attrs: &wire.Attrs{Mode: new(posixmode.Bits(perm))}}
 	return c.changePath(ctx, "mkdir", name, &wire.Request{Op: &wire.Request_Mkdir{Mkdir: op}})
 }
 
@@ -133,7 +134,7 @@ func (c *Client) changeTwo(ctx context.Context, op, first, second string, reques
 
 // Chmod sets the permission, setuid, setgid and sticky bits of what name leads to.
 func (c *Client) Chmod(ctx context.Context, name string, mode fs.FileMode) error {
-	return c.setAttr(ctx, "chmod", name, &wire.Attrs{Mode: toPOSIX(mode)})
+	return c.setAttr(ctx, "chmod", name, &wire.Attrs{Mode: new(posixmode.Bits(mode))})
 }
 
 // Chown sets both the owner and the group of what name leads to.

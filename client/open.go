@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/posixmode"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -42,7 +43,7 @@ func (c *Client) OpenFile(ctx context.Context, name string, flag int, perm fs.Fi
 	if err != nil {
 		return nil, pathError("open", name, err)
 	}
-	o.createMode = toPOSIX(perm)
+	o.createMode = new(posixmode.Bits(perm))
 	o.ifAbsent = o.ifAbsent || flag&(os.O_CREATE|os.O_EXCL) == os.O_CREATE|os.O_EXCL
 	f := &File{client: c, name: name, flag: flag, options: o}
 	f.ctx, f.cancel = context.WithCancel(ctx)
@@ -108,7 +109,7 @@ func (f *File) open() (err error) {
 
 func (f *File) startNew() {
 	o := &f.options
-	f.info = Info{path: f.name, name: path.Base(f.name), mode: fromPOSIX(*o.createMode), mtime: time.Now().UnixNano()}
+	f.info = Info{path: f.name, name: path.Base(f.name), mode: posixmode.FileMode(*o.createMode), mtime: time.Now().UnixNano()}
 	f.body = f.client.newContents()
 	if f.body.changed = true; !o.ifAbsent && !f.has(os.O_TRUNC) {
 		// The caller did not ask to wipe out a file that appears meanwhile.

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/posixmode"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -37,7 +38,9 @@ func IfVersion(v Version) WriteOption {
 
 // WithMode sets the permission bits. Without it a new file gets 0644, and one
 // that is replaced keeps its mode.
-func WithMode(mode fs.FileMode) WriteOption { return func(o *writeOptions) { o.mode = toPOSIX(mode) } }
+func WithMode(mode fs.FileMode) WriteOption {
+	return func(o *writeOptions) { o.mode = new(posixmode.Bits(mode)) }
+}
 
 // WithModTime sets the modification time, which otherwise is that of the write.
 func WithModTime(t time.Time) WriteOption {

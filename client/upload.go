@@ -102,22 +102,9 @@ func (s *session) put(ctx context.Context, p *piece) error {
 		t, err := s.grants.take(ctx, len(*p.buf), p.stripe)
 		switch {
 		case err == nil:
-			began = time.Now()
-			failures, slow := c.send(ctx, t, *p.buf, sums)
-			if slow != 0 && c.suspects.foundSlow(slow, began) {
-				s.grants.retire(t.grant)
-			}
-			if len(failures) == 0 {
-				p.ticket = t
+			if failure = s.putUnder(ctx, t, p, sums, failure != nil); failure == nil {
 				return nil
 			}
-			p.lent = true
-			if ctx.Err() == nil {
-				// A first, quick failure may only mean that the grant is out of date.
-				failure = c.blame(failures, failure != nil || time.Since(began) > time.Second)
-				s.grants.retire(t.grant)
-			}
-			s.grants.release(t, false)
 			err, refusedAt = failure, time.Time{}
 		case errors.Is(err, ErrUnavailable):
 			if refusedAt.IsZero() || time.Since(began) > time.Second { // the master itself was away
@@ -139,6 +126,28 @@ func (s *session) put(ctx context.Context, p *piece) error {
 			return err
 		}
 	}
+}
+
+// putUnder makes one try. The piece keeps the ticket only if every copy was written.
+func (s *session) putUnder(ctx context.Context, t ticket, p *piece, sums []uint32, failedBefore bool) error {
+	c, began := s.client, time.Now()
+	failures, slow := c.send(ctx, t, *p.buf, sums)
+	if slow != 0 && c.suspects.foundSlow(slow, began) {
+		s.grants.retire(t.grant)
+	}
+	if len(failures) == 0 {
+		p.ticket = t
+		return nil
+	}
+	p.lent = true
+	defer s.grants.release(t, false)
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	// A first, quick failure may only mean that the grant is out of date.
+	err := c.blame(failures, failedBefore || time.Since(began) > time.Second)
+	s.grants.retire(t.grant)
+	return err
 }
 
 func (c *Client) send(ctx context.Context, t ticket, data []byte, sums []uint32) (_ []*wire.CopyFailure, slowDisk uint64) {

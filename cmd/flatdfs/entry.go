@@ -7,6 +7,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/flatdfs/flatdfs/client"
+	"github.com/flatdfs/flatdfs/internal/posixmode"
 )
 
 // entryJSON is how ls and stat describe an entry.
@@ -29,7 +30,7 @@ type entryJSON struct {
 func describe(info *client.Info) entryJSON {
 	e := entryJSON{
 		Name: info.Name(), Path: info.Path(), PathBytes: unlessUTF8(info.Path()), Type: "file", Size: info.Size(),
-		Mode: octalMode(info.Mode()), ModTime: info.ModTime().UTC(), Version: uint64(info.Version()),
+		Mode: fmt.Sprintf("%04o", posixmode.Bits(info.Mode())), ModTime: info.ModTime().UTC(), Version: uint64(info.Version()),
 		Target: info.LinkTarget(), TargetBytes: unlessUTF8(info.LinkTarget()),
 	}
 	e.UID, e.GID = info.Owner()
@@ -50,20 +51,9 @@ func unlessUTF8(s string) []byte {
 
 var specialModes = [...]struct {
 	bit    fs.FileMode
-	octal  fs.FileMode
 	column int
 	letter string // with and without the execute bit
-}{{fs.ModeSetuid, 0o4000, 3, "sS"}, {fs.ModeSetgid, 0o2000, 6, "sS"}, {fs.ModeSticky, 0o1000, 9, "tT"}}
-
-func octalMode(mode fs.FileMode) string {
-	bits := mode.Perm()
-	for _, s := range specialModes {
-		if mode&s.bit != 0 {
-			bits |= s.octal
-		}
-	}
-	return fmt.Sprintf("%04o", uint32(bits))
-}
+}{{fs.ModeSetuid, 3, "sS"}, {fs.ModeSetgid, 6, "sS"}, {fs.ModeSticky, 9, "tT"}}
 
 // modeString writes a mode as ls does, which is not quite as Go does.
 func modeString(mode fs.FileMode) string {

@@ -100,6 +100,13 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 	root.InitDefaultCompletionCmd()
 	completion, _, _ := root.Find([]string{"completion"})
 	completion.Example = "  source <(flatdfs completion bash)"
+	root.InitDefaultHelpCmd()
+	help, _, _ := root.Find([]string{"help"})
+	help.Example = "  flatdfs help put"
+	help.Args = func(_ *cobra.Command, args []string) error { // or an unknown topic would count as success
+		_, _, err := root.Find(args)
+		return err
+	}
 	return root
 }
 

@@ -18,7 +18,7 @@ import (
 func ownCommands(cmd *cobra.Command) []*cobra.Command {
 	all := []*cobra.Command{cmd}
 	for _, child := range cmd.Commands() {
-		if child.Name() != "completion" {
+		if child.Name() != "completion" && child.Name() != "help" {
 			all = append(all, ownCommands(child)...)
 		}
 	}
