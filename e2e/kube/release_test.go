@@ -48,6 +48,8 @@ func (r *release) remove(t *testing.T) {
 	_, err := output("", "helm", "uninstall", "flatdfs", "--namespace", r.namespace, "--ignore-not-found")
 	must(t, err)
 	ctx := context.Background()
+	// Helm knows nothing of what kubectl applied.
+	must(t, api.AppsV1().StatefulSets(r.namespace).DeleteCollection(ctx, metav1.DeleteOptions{}, metav1.ListOptions{}))
 	// Kubernetes looks at a namespace again only after half of its pods' grace period, or at its resync every 5 minutes.
 	eventually(t, "the chunkservers to stop", func() error {
 		pods, err := api.CoreV1().Pods(r.namespace).List(ctx, metav1.ListOptions{LabelSelector: "app.kubernetes.io/component=chunkserver"})
