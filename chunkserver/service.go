@@ -1,16 +1,12 @@
 package chunkserver
 
 import (
-	"errors"
-	"slices"
-	"syscall"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/batch"
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/rpc"
-	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -88,25 +84,4 @@ func (s *Server) disk(id uint64) (*disk, error) {
 		return d, nil
 	}
 	return nil, fserr.New(fserr.ErrUnavailable, "disk %v is not on the chunkserver at %s", ident.Disk(id), s.cfg.Advertise)
-}
-
-var storeErrors = []struct{ store, kind error }{
-	{flatlfs.ErrNotFound, syscall.ENOENT},
-	{flatlfs.ErrExists, syscall.EEXIST},
-	{flatlfs.ErrNoSpace, syscall.ENOSPC},
-	{flatlfs.ErrDamaged, fserr.ErrDamaged},
-	{flatlfs.ErrInvalid, fserr.ErrInvalid},
-	{flatlfs.ErrFailed, fserr.ErrUnavailable},
-	{syscall.EIO, fserr.ErrDamaged},
-}
-
-func (s *Server) storeError(err error) error {
-	if err == nil {
-		return nil
-	}
-	kind := fserr.ErrUnavailable
-	if i := slices.IndexFunc(storeErrors, func(e struct{ store, kind error }) bool { return errors.Is(err, e.store) }); i >= 0 {
-		kind = storeErrors[i].kind
-	}
-	return fserr.New(kind, "chunkserver %s: %v", s.cfg.Advertise, err)
 }
