@@ -29,6 +29,10 @@ const (
 // Space is how full etcd is.
 type Space struct {
 	UsedBytes, QuotaBytes int64
+	// QuotaIsGuess means that neither etcd nor the settings tell the quota.
+	QuotaIsGuess bool
+	// NoRoom, if not empty, says why etcd must be given nothing more whatever its use, and what to do about that.
+	NoRoom string
 }
 
 // Conn is a client of etcd.

@@ -22,6 +22,9 @@ func (t *Term) etcdIsFull() bool {
 }
 
 func (t *Term) checkEtcdRoom() error {
+	if reason := t.cfg.EtcdSpace().NoRoom; reason != "" {
+		return fserr.New(syscall.ENOSPC, "%s", reason)
+	}
 	if !t.etcdIsFull() {
 		return nil
 	}
