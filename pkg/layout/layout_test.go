@@ -2,6 +2,7 @@ package layout
 
 import (
 	"maps"
+	"runtime"
 	"slices"
 	"testing"
 
@@ -86,7 +87,8 @@ func TestSpansCoverTheRange(t *testing.T) {
 }
 
 func TestTableAgreesWithMap(t *testing.T) {
-	digit := rapid.SampledFrom([]Index{0, 1, 2, fanout - 1})
+	const fanout = 1024
+	digit := rapid.SampledFrom([]Index{0, 1, 2, leafExtents - 1, leafExtents, fanout - 1})
 	index := rapid.Custom(func(t *rapid.T) Index {
 		return (digit.Draw(t, "top")*fanout+digit.Draw(t, "mid"))*fanout + digit.Draw(t, "leaf")
 	})
@@ -98,6 +100,14 @@ func TestTableAgreesWithMap(t *testing.T) {
 				i, v := index.Draw(t, "i"), rapid.IntRange(0, 9).Draw(t, "v")
 				table.Set(i, v)
 				model[i] = v
+			},
+			"scatter": func(t *rapid.T) { // over enough leaves to split nodes, or to empty them
+				first, v := index.Draw(t, "first"), rapid.IntRange(0, 1).Draw(t, "v")
+				for n := range Index(maxNodeLeaves + 44) {
+					i := first + n*7%(maxNodeLeaves+44)*leafExtents
+					table.Set(i, v)
+					model[i] = v
+				}
 			},
 			"truncate": func(t *rapid.T) {
 				count := index.Draw(t, "count")
@@ -117,4 +127,29 @@ func TestTableAgreesWithMap(t *testing.T) {
 			},
 		})
 	})
+}
+
+func TestATablesMemoryFollowsTheExtentsThatExist(t *testing.T) {
+	heap := func() int64 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return int64(stats.HeapAlloc)
+	}
+	for _, c := range []struct {
+		stride, written, kept Index
+		bytesEach             int64
+	}{{1, 4096, 4096, 18}, {1 << 20, 16, 16, 80}, {1023, 4096, 4096, 80}, {1, 4096, 4, 80}} {
+		tables, before := make([]Table[[2]int64], 256), heap()
+		for n := range tables {
+			for i := range c.written {
+				tables[n].Set((i+1)*c.stride-1, [2]int64{1})
+			}
+			tables[n].Truncate(c.kept * c.stride)
+		}
+		if each := (heap() - before) / int64(len(tables)) / int64(c.kept); each > c.bytesEach {
+			t.Errorf("%+v: %d bytes for each extent", c, each)
+		}
+		runtime.KeepAlive(tables)
+	}
 }
