@@ -3,6 +3,8 @@ package batch
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -111,6 +113,56 @@ func TestASilentServerFailsItsCallsAndTheNextCallStartsOver(t *testing.T) {
 		c.Close()
 		if _, err := c.Call(t.Context(), 1); !errors.Is(err, ErrNotSent) || !errors.Is(err, ErrClosed) {
 			t.Errorf("after Close: %v", err)
+		}
+	})
+}
+
+func TestCallersThatNeverReadHoldOnlyTheirOwnShares(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const budget, stalled = 100_000, 50
+		taken := map[number]int{} // by caller
+		var mu sync.Mutex
+		h := Handler[number, number]{Budget: NewBudget(budget), Cost: number.SizeVT, Handle: func(calls []Call[number, number]) {
+			mu.Lock()
+			defer mu.Unlock()
+			for _, call := range calls {
+				taken[call.Request]++
+				call.Reply(0)
+			}
+		}}
+		ctx, cancel := context.WithCancel(t.Context())
+		serve := func(caller number, reads bool) {
+			ask, asked := exchange(ctx, make(chan []number, 1))
+			_ = ask(slices.Repeat([]number{caller}, 1000))
+			go h.Serve(ctx, ServerStream[number, number]{ //nolint:errcheck // it ends with the test
+				Peer: Peer(fmt.Sprint(caller)), Recv: asked,
+				Send: func([]Tag, []number) error {
+					if !reads {
+						<-ctx.Done()
+					}
+					return ctx.Err()
+				},
+			})
+			synctest.Wait()
+		}
+		for range 8 { // more streams give a caller no more
+			serve(0, false)
+		}
+		if taken[0]*100 > budget/4 {
+			t.Errorf("one caller holds %d calls", taken[0])
+		}
+		for caller := range number(stalled) {
+			serve(caller, false)
+		}
+		if serve(stalled, true); taken[stalled] != 1000 {
+			t.Errorf("beside callers that do not read, %d of 1000 calls were answered", taken[stalled])
+		}
+		if used := h.Budget.used; used > budget+stalled*budget/floorDivisor {
+			t.Errorf("%d bytes are held", used)
+		}
+		cancel()
+		if synctest.Wait(); h.Budget.used != 0 || len(h.Budget.shares) != 0 {
+			t.Errorf("%d bytes and %d shares outlast their callers", h.Budget.used, len(h.Budget.shares))
 		}
 	})
 }

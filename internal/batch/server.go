@@ -7,28 +7,14 @@ import (
 	"runtime"
 	"sync"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/flatdfs/flatdfs/internal/wake"
 )
 
 // ServerStream is the server's end of a stream.
 type ServerStream[Req, Rep Message] struct {
+	Peer Peer
 	Recv func() ([]Req, error)
 	Send func([]Tag, []Rep) error
-}
-
-// Budget bounds the memory of the calls that a service has taken and not yet
-// answered. When it is spent the service stops reading, which slows the callers.
-type Budget struct {
-	total     *semaphore.Weighted
-	perStream int64
-}
-
-// NewBudget returns a budget of that many bytes. One stream gets at most a
-// quarter, so that a caller who never reads its replies cannot stop the others.
-func NewBudget(bytes int64) *Budget {
-	return &Budget{total: semaphore.NewWeighted(bytes), perStream: bytes / 4}
 }
 
 // Call is a request that awaits its reply.
@@ -64,12 +50,12 @@ type Handler[Req, Rep Message] struct {
 func (h Handler[Req, Rep]) Serve(ctx context.Context, s ServerStream[Req, Rep]) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	out := &outbox[Rep]{budget: h.Budget, share: semaphore.NewWeighted(h.Budget.perStream), wake: wake.New()}
+	out := &outbox[Rep]{account: h.Budget.open(ctx, s.Peer), wake: wake.New()}
 	defer out.close()
 	go func() {
 		err := h.receive(ctx, s, out)
 		if errors.Is(err, io.EOF) { // the caller has no more to ask; answer what it asked
-			_ = out.share.Acquire(ctx, h.Budget.perStream)
+			out.account.awaitEmpty(ctx)
 		}
 		cancel(err)
 	}()
@@ -91,23 +77,23 @@ func (h Handler[Req, Rep]) Serve(ctx context.Context, s ServerStream[Req, Rep]) 
 
 func (h Handler[Req, Rep]) receive(ctx context.Context, s ServerStream[Req, Rep], out *outbox[Rep]) error {
 	var calls []Call[Req, Rep]
+	var costs []int64
 	for next := Tag(0); ; {
 		requests, err := s.Recv()
 		if err != nil {
 			return err
 		}
-		for len(requests) > 0 {
-			var total int64
-			for len(requests) > 0 && total < h.Budget.perStream/4 {
-				cost := min(int64(h.Cost(requests[0])), h.Budget.perStream/2)
-				calls = append(calls, Call[Req, Rep]{requests[0], next, cost, out})
-				requests, next, total = requests[1:], next+1, total+cost
-			}
-			if err := out.share.Acquire(ctx, total); err != nil {
+		costs = costs[:0]
+		for _, r := range requests {
+			costs = append(costs, int64(h.Cost(r)))
+		}
+		for i := 0; i < len(requests); {
+			taken, err := out.account.take(ctx, costs[i:])
+			if err != nil {
 				return err
 			}
-			if err := h.Budget.total.Acquire(ctx, total); err != nil {
-				return err
+			for end := i + taken; i < end; i, next = i+1, next+1 {
+				calls = append(calls, Call[Req, Rep]{requests[i], next, costs[i], out})
 			}
 			h.Handle(calls)
 			clear(calls)
@@ -124,9 +110,8 @@ type outgoing[Rep Message] struct {
 }
 
 type outbox[Rep Message] struct {
-	budget *Budget
-	share  *semaphore.Weighted
-	wake   wake.Signal
+	account *account
+	wake    wake.Signal
 
 	mu     sync.Mutex
 	queue  []outgoing[Rep]
@@ -184,8 +169,7 @@ func (o *outbox[Rep]) retire(items []outgoing[Rep]) {
 		}
 	}
 	clear(items)
-	o.share.Release(cost)
-	o.budget.total.Release(cost)
+	o.account.release(cost)
 }
 
 func (o *outbox[Rep]) close() {

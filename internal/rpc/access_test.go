@@ -45,7 +45,7 @@ var whoMayCall = map[string]string{
 
 // whoMayAsk is the same for what travels inside Master/Calls.
 var whoMayAsk = map[protoreflect.Name]string{
-	"lookup": everybody, "list": everybody, "extents": everybody, "locate": everybody,
+	"lookup": everybody, "list": everybody, "extents": everybody, "locate": everybody, "ping": everybody,
 	"open_session": writers, "keep_alive": writers, "close_session": writers, "open_grant": writers, "close_grant": writers,
 	"commit": writers, "stage": writers, "discard": writers, "mkdir": writers, "symlink": writers, "rename": writers, "remove": writers, "set_attr": writers,
 }

@@ -1,12 +1,11 @@
 package rpc
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
-	"strings"
-
-	"bytes"
 	"slices"
+	"strings"
 
 	"google.golang.org/grpc/mem"
 	"google.golang.org/protobuf/encoding/protowire"
@@ -86,6 +85,11 @@ func unmarshalApart(data mem.BufferSlice, replies *wire.ReadReplies) error {
 }
 
 func (codec) Unmarshal(data mem.BufferSlice, v any) error {
+	if calls, ok := v.(*encodedCalls); ok {
+		*calls = join(data)
+		// The levels are requests, their operation, and its extents.
+		return countFields(*calls, wire.MaxBatchCalls, maxOtherFields, wire.MaxRequestExtents+maxOtherFields)
+	}
 	m, ok := v.(message)
 	if !ok {
 		return fmt.Errorf("cannot decode a %T", v)
@@ -96,8 +100,6 @@ func (codec) Unmarshal(data mem.BufferSlice, v any) error {
 	encoded := join(data)
 	var err error
 	switch v.(type) {
-	case *wire.CallBatch: // requests, their operation, and its extents
-		err = countFields(encoded, wire.MaxBatchCalls, maxOtherFields, wire.MaxRequestExtents+maxOtherFields)
 	case *wire.WriteBatch, *wire.ReadBatch:
 		err = countFields(encoded, wire.MaxBatchCalls, maxOtherFields)
 	case *wire.HeartbeatRequest, *wire.CopyRequest:

@@ -46,7 +46,7 @@ func NewServer(own *creds.Credentials) *grpc.Server {
 	return grpc.NewServer(
 		Admit(own, creds.Reader),
 		grpc.UnaryInterceptor(authorizeUnary),
-		grpc.StreamInterceptor(authorizeStream),
+		grpc.ChainStreamInterceptor(authorizeStream, cutOffStalled, decodeCallsInParts),
 		grpc.ForceServerCodecV2(codec{}),
 		grpc.MaxRecvMsgSize(wire.MaxRequestSize),
 		grpc.MaxConcurrentStreams(maxStreams),

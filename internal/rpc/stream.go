@@ -2,6 +2,7 @@ package rpc
 
 import (
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/peer"
 
 	"github.com/flatdfs/flatdfs/internal/batch"
 )
@@ -26,7 +27,12 @@ func ServerStream[Req, Rep batch.Message, Batch, Replies any, B interface {
 	*Batch
 	GetRequests() []Req
 }](s grpc.BidiStreamingServer[Batch, Replies], pack func([]batch.Tag, []Rep) *Replies) batch.ServerStream[Req, Rep] {
+	var from batch.Peer
+	if caller, ok := peer.FromContext(s.Context()); ok {
+		from = batch.Peer(caller.Addr.String())
+	}
 	return batch.ServerStream[Req, Rep]{
+		Peer: from,
 		Send: func(tags []batch.Tag, replies []Rep) error { return s.Send(pack(tags, replies)) },
 		Recv: func() ([]Req, error) {
 			m, err := s.Recv()

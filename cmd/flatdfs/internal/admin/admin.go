@@ -37,7 +37,7 @@ func New(registry *prometheus.Registry, profiles bool) *Endpoints {
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 
 	e := &Endpoints{mux: http.NewServeMux()}
-	e.mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
+	e.mux.Handle("GET /metrics", inMemory(promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes})))
 	e.mux.HandleFunc("GET /", func(w http.ResponseWriter, r *http.Request) {
 		if p := e.probes.Load(); p != nil && p.Pages != nil {
 			p.Pages.ServeHTTP(w, r)
@@ -71,7 +71,7 @@ func (e *Endpoints) Started(p Probes) { e.probes.Store(&p) }
 
 // Serve answers on the listener in the background, until stop is called.
 func (e *Endpoints) Serve(listener net.Listener) (stop func()) {
-	server := &http.Server{Handler: e.mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
-	go func() { _ = server.Serve(listener) }() // if it fails, so do the probes
+	server := &http.Server{Handler: e.mux, ReadTimeout: stall, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
+	go func() { _ = server.Serve(deadlineListener{listener}) }() // if it fails, so do the probes
 	return func() { _ = server.Close() }
 }
