@@ -34,6 +34,7 @@ type Server struct {
 	peers   rpc.Chunkservers
 
 	ready        atomic.Bool
+	refused      atomic.Bool                // the master takes a disk for a copy of another server's
 	key          atomic.Pointer[permit.Key] // nil until a master has accepted the disks
 	reporting    sync.Mutex
 	orders       orders
@@ -45,6 +46,7 @@ type Server struct {
 type disk struct {
 	*flatlfs.Disk
 	path        string
+	newest      ident.Block // the highest ID that it had when it was opened
 	trash       trash
 	unaccounted atomic.Int64
 	undecided   []uint64 // guarded by Server.inventorying
@@ -73,8 +75,21 @@ func New(cfg Config) (*Server, error) {
 	if err := s.openDisks(); err != nil {
 		return nil, err
 	}
+	for _, d := range s.disks {
+		d.findNewest()
+	}
 	s.registerMetrics()
 	return s, nil
+}
+
+// findNewest also raises the mark, which reaches the device some seconds after the blocks do.
+func (d *disk) findNewest() {
+	for id := range d.Blocks() {
+		d.newest = max(d.newest, ident.Block(id))
+	}
+	if d.Cluster() != 0 {
+		d.SetMark(max(d.Mark(), uint64(d.newest)))
+	}
 }
 
 // Serve runs the chunkserver until ctx ends. It waits for a master as long as it

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -39,6 +40,9 @@ func (s *Server) askToDepart(ctx context.Context, stop func()) (*wire.DepartResp
 	s.orders.mu.Lock()
 	leader := s.orders.leader
 	s.orders.mu.Unlock()
+	if leader == nil {
+		return nil, rpc.ErrNoMaster
+	}
 	reply, err := leader.Depart(ctx, request)
 	if err == nil && reply.StayBecause == "" {
 		stop()

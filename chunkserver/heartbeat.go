@@ -8,6 +8,9 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/internal/retry"
@@ -73,6 +76,9 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 	defer cancel()
 	request := s.report()
 	reply, err := leader.Heartbeat(ctx, request)
+	if status.Code(err) == codes.AlreadyExists {
+		s.standDown()
+	}
 	if err != nil {
 		return false, err
 	}
@@ -88,7 +94,7 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 		return false, errOldEpoch
 	}
 	// Orders may have been lost while there was no contact.
-	if epoch > o.epoch || reply.InventoryRound != o.inventoryRound || time.Since(o.heardAt) > heartbeatTimeout {
+	if epoch > o.epoch || !s.ready.Load() || reply.InventoryRound != o.inventoryRound || time.Since(o.heardAt) > heartbeatTimeout {
 		s.inventoryDue.Send()
 	}
 	o.heardAt = time.Now()
@@ -106,19 +112,34 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 	if len(reply.Key) == len(permit.Key{}) {
 		s.key.Store(new(permit.Key(reply.Key)))
 	}
+	s.refused.Store(false)
 	s.ready.Store(true)
 	return reply.More, nil
+}
+
+// standDown leaves the disks alone until a master accepts them. Another server may hold their IDs.
+func (s *Server) standDown() {
+	s.refused.Store(true)
+	s.ready.Store(false)
+	s.orders.mu.Lock()
+	defer s.orders.mu.Unlock()
+	s.orders.leader = nil
+	for _, d := range s.disks {
+		d.trash.pardon()
+	}
 }
 
 func (s *Server) report() *wire.HeartbeatRequest {
 	s.orders.mu.Lock()
 	r := &wire.HeartbeatRequest{Cluster: uint64(s.orders.cluster), Address: s.cfg.Advertise, Name: s.cfg.Name, Node: s.cfg.Node, Zone: s.cfg.Zone}
+	r.Starting = s.orders.epoch == 0
 	s.orders.mu.Unlock()
 	for id, d := range s.disks {
 		stats := d.Stats()
 		report := &wire.DiskReport{
 			Disk: uint64(id), Device: strings.ToValidUTF8(d.path, "?"), CapacityBytes: stats.CapacityBytes, UsedBytes: stats.UsedBytes, Blocks: stats.Blocks,
 			ReclaimableBytes: min(d.trash.size(), stats.UsedBytes), UnaccountedBlocks: d.unaccounted.Load(), Mark: d.Mark(),
+			NewestBlock: uint64(d.newest),
 		}
 		report.Damaged, report.DamagedBlocks = d.damageReport()
 		if err := d.Err(); err != nil {

@@ -119,7 +119,7 @@ func (s *Server) judge(ctx context.Context, d *disk, r *wire.InventoryRequest) (
 	o := &s.orders
 	o.mu.Lock()
 	leader := o.leader
-	r.Cluster = uint64(o.cluster)
+	r.Cluster, r.Address = uint64(o.cluster), s.cfg.Advertise
 	o.mu.Unlock()
 	if leader == nil {
 		return 0, rpc.ErrNoMaster
@@ -132,7 +132,7 @@ func (s *Server) judge(ctx context.Context, d *disk, r *wire.InventoryRequest) (
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if ident.Epoch(reply.Epoch) < o.epoch {
+	if ident.Epoch(reply.Epoch) < o.epoch || o.leader == nil {
 		return 0, errOldEpoch
 	}
 	d.discard(reply.Dead, o.grace)

@@ -24,7 +24,7 @@ const (
 
 // accept finds the disk that an order is for, and refuses a deposed leader's.
 func (s *Server) accept(order *wire.Order, disk uint64, blocks []uint64) (*disk, error) {
-	d, err := s.disk(disk)
+	d, err := s.findDisk(disk)
 	if err != nil {
 		return nil, status.Error(codes.NotFound, err.Error())
 	}
@@ -34,7 +34,7 @@ func (s *Server) accept(order *wire.Order, disk uint64, blocks []uint64) (*disk,
 	s.orders.mu.Lock()
 	defer s.orders.mu.Unlock()
 	// A leader gives orders only to servers that have reported to it, and learned its epoch.
-	if order != nil && (s.orders.epoch == 0 || ident.Epoch(order.Epoch) != s.orders.epoch) {
+	if order != nil && (s.orders.leader == nil || ident.Epoch(order.Epoch) != s.orders.epoch) {
 		return nil, status.Error(codes.FailedPrecondition, "the order is not from the leader that this server knows")
 	}
 	return d, nil

@@ -79,7 +79,15 @@ func (s *service) Read(stream wire.Blocks_ReadServer) error {
 	}))
 }
 
+// disk returns one that may be read and written.
 func (s *Server) disk(id uint64) (*disk, error) {
+	if s.refused.Load() {
+		return nil, fserr.New(fserr.ErrUnavailable, "the master has refused the chunkserver at %s; see flatdfs status", s.cfg.Advertise)
+	}
+	return s.findDisk(id)
+}
+
+func (s *Server) findDisk(id uint64) (*disk, error) {
 	if d := s.disks[ident.Disk(id)]; d != nil {
 		return d, nil
 	}

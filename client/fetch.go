@@ -47,20 +47,23 @@ func (c *Client) fetch(ctx context.Context, r blockRange) ([]byte, error) {
 			}
 		}
 		// The copies may have moved.
-		current, err := c.locate(ctx, r.Set)
+		current, unsure, err := c.locate(ctx, r.BlockRef)
 		switch {
 		case errors.Is(err, fs.ErrNotExist):
 			return nil, errGone
 		case err != nil:
 			return nil, err
-		case !errors.Is(failure, ErrUnavailable) && set != nil && slices.EqualFunc(set.replicas, current.replicas, sameDisk):
-			return nil, failure
+		case !errors.Is(failure, ErrUnavailable) && set != nil && slices.EqualFunc(set.replicas, current.replicas, samePlace):
+			if !unsure {
+				return nil, failure
+			}
+			if err := c.pause(ctx, &pacer, readPatience, failure); err != nil {
+				return nil, err
+			}
 		}
 		set = current
 	}
 }
-
-func sameDisk(a, b *wire.Replica) bool { return a.Disk == b.Disk }
 
 // hedgeFloor is the least that a read waits for one copy before it also asks the next.
 const hedgeFloor = 50 * time.Millisecond

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -52,14 +53,24 @@ func (s *setCache) get(id ident.Set) *replicaSet {
 	return s.sets[id]
 }
 
-// locate asks the master where a set is now.
-func (c *Client) locate(ctx context.Context, id ident.Set) (*replicaSet, error) {
-	reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_Locate{Locate: &wire.Locate{Set: uint32(id)}}})
+// locate asks the master where a block may be now: on its set's disks or, if it was removed, on
+// those that keep it for the grace period. If the master is unsure, it may soon know of more.
+func (c *Client) locate(ctx context.Context, ref ident.BlockRef) (_ *replicaSet, unsure bool, err error) {
+	op := &wire.Locate{Set: uint32(ref.Set), Block: uint64(ref.Block)}
+	reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_Locate{Locate: op}})
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
 	if len(reply.Sets) == 0 {
-		return nil, syscall.ENOENT
+		return nil, false, syscall.ENOENT
 	}
-	return newReplicaSet(reply.Sets[0]), nil
+	places := reply.Keepers
+	for _, member := range reply.Sets[0].Replicas {
+		if !slices.ContainsFunc(places, func(r *wire.Replica) bool { return samePlace(r, member) }) {
+			places = append(places, member)
+		}
+	}
+	return newReplicaSet(&wire.ReplicaSet{Id: op.Set, Replicas: places}), reply.More, nil
 }
+
+func samePlace(a, b *wire.Replica) bool { return a.Disk == b.Disk && a.Address == b.Address }

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
@@ -18,6 +19,8 @@ type Status struct {
 	// Writable tells whether the cluster takes writes, and Problem why not.
 	Writable bool   `json:"writable"`
 	Problem  string `json:"problem,omitempty"`
+	// CallsUnanswered means that the leader gave this status, but did not answer a call like those for files.
+	CallsUnanswered bool `json:"calls_unanswered"`
 
 	Replicas    int `json:"replicas"`
 	MinReplicas int `json:"min_replicas"`
@@ -51,6 +54,8 @@ type Status struct {
 	EtcdUsedBytes  int64 `json:"etcd_used_bytes"`
 	EtcdLimitBytes int64 `json:"etcd_limit_bytes"`
 	EtcdQuotaBytes int64 `json:"etcd_quota_bytes"`
+	// EtcdQuotaIsGuess means that etcd does not tell its quota, and that the masters were not given it.
+	EtcdQuotaIsGuess bool `json:"etcd_quota_is_guess"`
 	// EtcdMembersDown are the addresses of those that do not answer the leader.
 	EtcdMembersDown []string `json:"etcd_members_down"`
 
@@ -62,6 +67,18 @@ type Status struct {
 	CapacityBytes int64        `json:"capacity_bytes"`
 	UsedBytes     int64        `json:"used_bytes"`
 	Disks         []DiskStatus `json:"disks"`
+	// RefusedDisks are copies of disks, such as cloned volumes. Their chunkservers do not serve.
+	RefusedDisks []RefusedDisk `json:"refused_disks"`
+}
+
+// RefusedDisk has the ID of a disk that another chunkserver holds, or held.
+type RefusedDisk struct {
+	ID      string `json:"id"`
+	Address string `json:"address"`
+	Server  string `json:"server"`
+	Device  string `json:"device"`
+	// Reason also tells what to do.
+	Reason string `json:"reason"`
 }
 
 // CallTotals adds up calls, and the time that they spent in the master.
@@ -85,6 +102,8 @@ type DiskStatus struct {
 	Zone     string `json:"zone,omitempty"`
 	Up       bool   `json:"up"`
 	Draining bool   `json:"draining"`
+	// Outdated means that the disk started without blocks that were stored on it, and that repair has not made them up.
+	Outdated bool `json:"outdated"`
 	// Failure tells why the disk takes no writes, if it has failed.
 	Failure       string `json:"failure,omitempty"`
 	CapacityBytes int64  `json:"capacity_bytes"`
@@ -100,7 +119,21 @@ type DiskStatus struct {
 	UnaccountedBlocks int64 `json:"unaccounted_blocks"`
 }
 
-// Status asks the leader how the cluster is doing.
+// pingPatience outlasts a failover between the status and the ping.
+const pingPatience = 2 * masterStall
+
+// ping goes the way of reads and changes, which a status does not.
+func (c *Client) ping(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, pingPatience)
+	defer cancel()
+	_, err := c.call(ctx, &wire.Request{Op: &wire.Request_Ping{Ping: new(wire.Ping)}})
+	if err == nil || errors.Is(err, errors.ErrUnsupported) { // an older master's refusal is an answer too
+		return nil
+	}
+	return fserr.New(ErrUnavailable, "the leader reported its status, but then answered no call")
+}
+
+// Status asks the leader how the cluster is doing, and checks that it answers calls.
 func (c *Client) Status(ctx context.Context) (*Status, error) {
 	var r *wire.StatusResponse
 	err := c.askLeader(ctx, func(leader wire.MasterClient) (err error) {
@@ -120,12 +153,21 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 		UncheckedBlocks: r.UncheckedBlocks, LostBlocks: r.LostBlocks, PendingSets: r.PendingSets, CopiedBlocks: r.CopiedBlocks,
 		Standbys: append([]string{}, r.Standbys...), Reads: callTotals(r.Reads), Changes: callTotals(r.Changes),
 		EtcdUsedBytes: r.EtcdUsedBytes, EtcdLimitBytes: r.EtcdLimitBytes, EtcdMembersDown: append([]string{}, r.EtcdMembersDown...), EtcdQuotaBytes: r.EtcdQuotaBytes, Disks: []DiskStatus{},
+		EtcdQuotaIsGuess: r.EtcdQuotaIsGuess, RefusedDisks: []RefusedDisk{},
+	}
+	for _, d := range r.RefusedDisks {
+		s.RefusedDisks = append(s.RefusedDisks, RefusedDisk{ident.Disk(d.Disk).String(), d.Address, d.Name, d.Device, d.Reason})
 	}
 	if r.CredentialsExpire != 0 {
 		s.CredentialsExpire, s.CredentialsExpireSoon = time.Unix(r.CredentialsExpire, 0).UTC(), r.CredentialsExpireSoon
 	}
 	if !s.Writable {
 		s.Problem = fserr.FromWire(r.WriteRefusal).Error()
+	}
+	if err := c.ping(ctx); ctx.Err() != nil {
+		return nil, ctx.Err()
+	} else if err != nil {
+		s.CallsUnanswered, s.Writable, s.Problem = true, false, err.Error()
 	}
 	for _, d := range r.Disks {
 		report := d.GetReport()
@@ -134,7 +176,7 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 			Node: d.Node, Zone: d.Zone, Up: d.Up, Failure: report.GetFailure(),
 			CapacityBytes: report.GetCapacityBytes(), UsedBytes: report.GetUsedBytes(), ReclaimableBytes: report.GetReclaimableBytes(),
 			Blocks: report.GetBlocks(), UnaccountedBlocks: report.GetUnaccountedBlocks(),
-			Draining: d.Draining, NeededBlocks: d.NeededBlocks, DamagedBlocks: report.GetDamagedBlocks(),
+			Draining: d.Draining, Outdated: d.Outdated, NeededBlocks: d.NeededBlocks, DamagedBlocks: report.GetDamagedBlocks(),
 		})
 		if d.Up {
 			s.CapacityBytes, s.UsedBytes = s.CapacityBytes+report.GetCapacityBytes(), s.UsedBytes+report.GetUsedBytes()

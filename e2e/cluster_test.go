@@ -217,11 +217,16 @@ func (c *cluster) fails(args ...string) string {
 
 func wantIn(t testing.TB, text string, parts ...string) {
 	t.Helper()
+	must(t, lacking(text, parts...))
+}
+
+func lacking(text string, parts ...string) error {
 	for _, part := range parts {
 		if !strings.Contains(text, part) {
-			t.Fatalf("want %q in:\n%s", part, text)
+			return fmt.Errorf("want %q in:\n%s", part, text)
 		}
 	}
+	return nil
 }
 
 func (c *cluster) dial(options ...client.Option) *client.Client {

@@ -3,14 +3,18 @@
 package e2e
 
 import (
+	"bytes"
+	"context"
 	"errors"
 	"flag"
 	"fmt"
+	"io/fs"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -34,6 +38,9 @@ type nemesis struct {
 	hit  map[*process]bool // by a fault that has not ended
 	// harmed is set once a disk has lost data, and until that is mended: the cluster survives the loss of one.
 	harmed bool
+	spare  *process // runs on clones
+	// frozen are the files of frozen clients, and whether each was acknowledged.
+	frozen map[string]bool
 }
 
 func nameOf(p *process) string { return strings.TrimSuffix(filepath.Base(p.log), ".log") }
@@ -159,10 +166,96 @@ func (n *nemesis) fill() (string, func()) {
 	return "fill the disk of " + nameOf(p), func() { must(n.t, resize(stat.Blocks)) }
 }
 
+// clone starts a second server on a copy of a disk. Sometimes the first one dies meanwhile.
+func (n *nemesis) clone() (string, func()) {
+	p, disk := n.harmDisk() // the copy may take over, and is then lost
+	n.copyRunning(p, disk, n.path("clone"))
+	if n.spare == nil {
+		n.spare = n.add("clone", 0, "--master", n.address(), "--device", n.path("clone"))
+	}
+	n.spare.start()
+	dies := n.rand.IntN(2) == 0
+	if time.Sleep(time.Second); dies {
+		_ = p.stop(syscall.SIGKILL)
+	}
+	return fmt.Sprintf("clone the disk of %s, which dies: %v", nameOf(p), dies), func() {
+		if _ = n.spare.stop(syscall.SIGKILL); dies {
+			p.start()
+		}
+	}
+}
+
+// revert puts an older copy in the place of a disk.
+func (n *nemesis) revert() (string, func()) {
+	p, disk := n.harmDisk()
+	n.copyRunning(p, disk, disk+".older")
+	time.Sleep(time.Second)
+	_ = p.stop(syscall.SIGKILL)
+	must(n.t, os.Rename(disk+".older", disk))
+	return "revert the disk of " + nameOf(p), p.start
+}
+
+func (n *nemesis) copyRunning(p *process, disk, to string) {
+	eventually(n.t, "the disk to be made", func() error { _, err := os.Stat(disk); return err })
+	p.signal(syscall.SIGSTOP)
+	defer p.signal(syscall.SIGCONT)
+	copyDisk(n.t, disk, to)
+}
+
+var frozenData = bytes.Repeat([]byte("frozen."), 2<<20)
+
+// freezeClients stops a process in the middle of a large write, and has other callers leave their replies unread.
+func (n *nemesis) freezeClients() (string, func()) {
+	ctx, cancel := context.WithTimeout(n.t.Context(), 10*time.Second)
+	var callers sync.WaitGroup
+	for _, master := range slices.Repeat(n.masters, 6) {
+		conn := narrow(n.t, master.address)
+		callers.Go(func() { _, _ = askWithoutReading(ctx, conn, "/once") }) // a standby refuses
+	}
+	name := fmt.Sprint("/frozen/", len(n.frozen))
+	put := n.command("put", "-", name)
+	put.Stdin, n.frozen[name] = bytes.NewReader(frozenData), false
+	must(n.t, put.Start())
+	time.Sleep(time.Duration(50+n.rand.IntN(150)) * time.Millisecond)
+	_ = put.Process.Signal(syscall.SIGSTOP) // it may have ended
+	return "freeze clients", func() {
+		cancel()
+		callers.Wait()
+		_ = put.Process.Signal(syscall.SIGCONT)
+		n.frozen[name] = put.Wait() == nil
+	}
+}
+
+func (n *nemesis) checkFrozen() {
+	sdk := n.dial()
+	for name, acknowledged := range n.frozen {
+		data, err := sdk.ReadFile(n.t.Context(), name)
+		if !bytes.Equal(data, frozenData) && (acknowledged || !errors.Is(err, fs.ErrNotExist)) {
+			n.t.Errorf("%s, of a client that was frozen, has %d bytes: %v", name, len(data), err)
+		}
+	}
+}
+
+// crowdEtcd fills etcd until creates are refused, and then changes every page. Sometimes the leader dies in that.
+func (n *nemesis) crowdEtcd() (string, func()) {
+	ctx, cr := n.t.Context(), &crowd{sdk: n.dial(), dir: "/crowd"}
+	n.cluster.fill(cr, 1)
+	inFlight(n.t, cr.links/50, func(i int) error { return ignoring(cr.sdk.Remove(ctx, cr.path(50*i)), fs.ErrNotExist) })
+	what, end := "nothing", func() {}
+	if n.rand.IntN(2) == 0 {
+		what, end = n.kill()
+	}
+	return "crowd etcd, with " + what, func() {
+		end()
+		must(n.t, errors.Join(cr.sdk.RemoveAll(ctx, cr.dir), cr.sdk.Close()))
+		n.await("room in etcd", func(s *client.Status) bool { return s.Symlinks == 0 && s.EtcdUsedBytes < s.EtcdLimitBytes/2 })
+	}
+}
+
 // strike runs one fault, or two at once, and returns how many.
 func (n *nemesis) strike() int {
-	mild := []func() (string, func()){n.kill, n.kill, n.terminate, n.freeze}
-	grave := []func() (string, func()){n.killAll, n.wipe, n.damage}
+	mild := []func() (string, func()){n.kill, n.kill, n.terminate, n.freeze, n.freezeClients}
+	grave := []func() (string, func()){n.killAll, n.wipe, n.damage, n.clone, n.revert, n.crowdEtcd}
 	if n.network != nil {
 		mild, grave = append(mild, n.isolate, n.oneWay, n.cutLink), append(grave, n.fill)
 	}
@@ -202,7 +295,7 @@ func TestFaults(t *testing.T) {
 			}
 			c.start()
 			tr := startTraffic(c, seed, 3)
-			n := &nemesis{cluster: c, rand: rand.New(rand.NewPCG(seed, 0)), hit: map[*process]bool{}}
+			n := &nemesis{cluster: c, rand: rand.New(rand.NewPCG(seed, 0)), hit: map[*process]bool{}, frozen: map[string]bool{}}
 			for done := 0; done < *faultCount && !t.Failed(); {
 				tr.awaitProgress()
 				struck := n.strike()
@@ -217,8 +310,9 @@ func TestFaults(t *testing.T) {
 			for _, err := range tr.errors[:min(len(tr.errors), 3)] {
 				t.Log("a call failed:", err)
 			}
+			n.checkFrozen()
 			c.run("fsck", "--deep")
-			c.run("rm", "-r", "/once", "/groups")
+			c.run("rm", "-rf", "/once", "/groups", "/frozen")
 			c.await("all space to come back", func(s *client.Status) bool { return s.UsedBytes == 0 })
 		})
 	}

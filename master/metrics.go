@@ -61,6 +61,7 @@ func (s *Server) collect(to metric.Sink) {
 	to.Gauge("flatdfs_etcd_used_bytes", "Use of the database of etcd.", r.EtcdUsedBytes)
 	to.Gauge("flatdfs_etcd_limit_bytes", "Use of etcd from which no files can be created.", r.EtcdLimitBytes)
 	to.Gauge("flatdfs_etcd_members_down", "Members of etcd that do not answer the leader.", int64(len(r.EtcdMembersDown)))
+	to.Gauge("flatdfs_refused_disks", "Copies of disks whose chunkservers may not serve.", int64(len(r.RefusedDisks)))
 	collectDisks(to, r.Disks)
 }
 

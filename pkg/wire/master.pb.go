@@ -70,7 +70,7 @@ func (x FsckFile_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use FsckFile_State.Descriptor instead.
 func (FsckFile_State) EnumDescriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{25, 0}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{26, 0}
 }
 
 type LeaderRequest struct {
@@ -365,7 +365,9 @@ type DiskReport struct {
 	DamagedBlocks int64    `protobuf:"varint,9,opt,name=damaged_blocks,json=damagedBlocks,proto3" json:"damaged_blocks,omitempty"`
 	Damaged       []uint64 `protobuf:"fixed64,10,rep,packed,name=damaged,proto3" json:"damaged,omitempty"`
 	// Its path on the chunkserver.
-	Device        string `protobuf:"bytes,11,opt,name=device,proto3" json:"device,omitempty"`
+	Device string `protobuf:"bytes,11,opt,name=device,proto3" json:"device,omitempty"`
+	// The highest ID among the blocks that the disk had when it was opened.
+	NewestBlock   uint64 `protobuf:"fixed64,12,opt,name=newest_block,json=newestBlock,proto3" json:"newest_block,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -477,6 +479,13 @@ func (x *DiskReport) GetDevice() string {
 	return ""
 }
 
+func (x *DiskReport) GetNewestBlock() uint64 {
+	if x != nil {
+		return x.NewestBlock
+	}
+	return 0
+}
+
 type HeartbeatRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Zero while the disks have yet to join. The master then only names its cluster.
@@ -487,8 +496,10 @@ type HeartbeatRequest struct {
 	// The server is shutting down.
 	Leaving bool `protobuf:"varint,5,opt,name=leaving,proto3" json:"leaving,omitempty"`
 	// What the server is known by across changes of address, and the machine that it runs on. Both may be empty.
-	Name          string `protobuf:"bytes,6,opt,name=name,proto3" json:"name,omitempty"`
-	Node          string `protobuf:"bytes,7,opt,name=node,proto3" json:"node,omitempty"`
+	Name string `protobuf:"bytes,6,opt,name=name,proto3" json:"name,omitempty"`
+	Node string `protobuf:"bytes,7,opt,name=node,proto3" json:"node,omitempty"`
+	// No master has accepted the disks since the server started, so they have stored nothing since.
+	Starting      bool `protobuf:"varint,8,opt,name=starting,proto3" json:"starting,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -570,6 +581,13 @@ func (x *HeartbeatRequest) GetNode() string {
 		return x.Node
 	}
 	return ""
+}
+
+func (x *HeartbeatRequest) GetStarting() bool {
+	if x != nil {
+		return x.Starting
+	}
+	return false
 }
 
 type HeartbeatResponse struct {
@@ -828,7 +846,9 @@ type InventoryRequest struct {
 	First bool `protobuf:"varint,4,opt,name=first,proto3" json:"first,omitempty"`
 	Last  bool `protobuf:"varint,5,opt,name=last,proto3" json:"last,omitempty"`
 	// These blocks were undecided before, and are no part of a pass.
-	Again         bool `protobuf:"varint,6,opt,name=again,proto3" json:"again,omitempty"`
+	Again bool `protobuf:"varint,6,opt,name=again,proto3" json:"again,omitempty"`
+	// As in the server's heartbeats.
+	Address       string `protobuf:"bytes,7,opt,name=address,proto3" json:"address,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -903,6 +923,13 @@ func (x *InventoryRequest) GetAgain() bool {
 		return x.Again
 	}
 	return false
+}
+
+func (x *InventoryRequest) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
 }
 
 type InventoryResponse struct {
@@ -1150,8 +1177,11 @@ type StatusResponse struct {
 	UncheckedBlocks int64 `protobuf:"varint,26,opt,name=unchecked_blocks,json=uncheckedBlocks,proto3" json:"unchecked_blocks,omitempty"`
 	// The addresses of the members of etcd that do not answer the leader.
 	EtcdMembersDown []string `protobuf:"bytes,27,rep,name=etcd_members_down,json=etcdMembersDown,proto3" json:"etcd_members_down,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// Neither etcd nor the master's settings tell the quota.
+	EtcdQuotaIsGuess bool           `protobuf:"varint,28,opt,name=etcd_quota_is_guess,json=etcdQuotaIsGuess,proto3" json:"etcd_quota_is_guess,omitempty"`
+	RefusedDisks     []*RefusedDisk `protobuf:"bytes,29,rep,name=refused_disks,json=refusedDisks,proto3" json:"refused_disks,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *StatusResponse) Reset() {
@@ -1373,6 +1403,98 @@ func (x *StatusResponse) GetEtcdMembersDown() []string {
 	return nil
 }
 
+func (x *StatusResponse) GetEtcdQuotaIsGuess() bool {
+	if x != nil {
+		return x.EtcdQuotaIsGuess
+	}
+	return false
+}
+
+func (x *StatusResponse) GetRefusedDisks() []*RefusedDisk {
+	if x != nil {
+		return x.RefusedDisks
+	}
+	return nil
+}
+
+// RefusedDisk has the ID of a disk that another chunkserver holds, or held.
+type RefusedDisk struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Disk    uint64                 `protobuf:"fixed64,1,opt,name=disk,proto3" json:"disk,omitempty"`
+	Address string                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
+	Name    string                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	Device  string                 `protobuf:"bytes,4,opt,name=device,proto3" json:"device,omitempty"`
+	// For people.
+	Reason        string `protobuf:"bytes,5,opt,name=reason,proto3" json:"reason,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RefusedDisk) Reset() {
+	*x = RefusedDisk{}
+	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RefusedDisk) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RefusedDisk) ProtoMessage() {}
+
+func (x *RefusedDisk) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RefusedDisk.ProtoReflect.Descriptor instead.
+func (*RefusedDisk) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *RefusedDisk) GetDisk() uint64 {
+	if x != nil {
+		return x.Disk
+	}
+	return 0
+}
+
+func (x *RefusedDisk) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *RefusedDisk) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *RefusedDisk) GetDevice() string {
+	if x != nil {
+		return x.Device
+	}
+	return ""
+}
+
+func (x *RefusedDisk) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
 type CallTotals struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Count         int64                  `protobuf:"varint,1,opt,name=count,proto3" json:"count,omitempty"`
@@ -1383,7 +1505,7 @@ type CallTotals struct {
 
 func (x *CallTotals) Reset() {
 	*x = CallTotals{}
-	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	mi := &file_pkg_wire_master_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1395,7 +1517,7 @@ func (x *CallTotals) String() string {
 func (*CallTotals) ProtoMessage() {}
 
 func (x *CallTotals) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	mi := &file_pkg_wire_master_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1408,7 +1530,7 @@ func (x *CallTotals) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CallTotals.ProtoReflect.Descriptor instead.
 func (*CallTotals) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{18}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *CallTotals) GetCount() int64 {
@@ -1433,16 +1555,18 @@ type DiskStatus struct {
 	Up       bool                   `protobuf:"varint,4,opt,name=up,proto3" json:"up,omitempty"`
 	Draining bool                   `protobuf:"varint,5,opt,name=draining,proto3" json:"draining,omitempty"`
 	// Blocks of files that the disk is meant to hold.
-	NeededBlocks  int64  `protobuf:"varint,6,opt,name=needed_blocks,json=neededBlocks,proto3" json:"needed_blocks,omitempty"`
-	Name          string `protobuf:"bytes,7,opt,name=name,proto3" json:"name,omitempty"`
-	Node          string `protobuf:"bytes,8,opt,name=node,proto3" json:"node,omitempty"`
+	NeededBlocks int64  `protobuf:"varint,6,opt,name=needed_blocks,json=neededBlocks,proto3" json:"needed_blocks,omitempty"`
+	Name         string `protobuf:"bytes,7,opt,name=name,proto3" json:"name,omitempty"`
+	Node         string `protobuf:"bytes,8,opt,name=node,proto3" json:"node,omitempty"`
+	// It started without blocks that were stored on it, and repair has not made them up yet.
+	Outdated      bool `protobuf:"varint,9,opt,name=outdated,proto3" json:"outdated,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DiskStatus) Reset() {
 	*x = DiskStatus{}
-	mi := &file_pkg_wire_master_proto_msgTypes[19]
+	mi := &file_pkg_wire_master_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1454,7 +1578,7 @@ func (x *DiskStatus) String() string {
 func (*DiskStatus) ProtoMessage() {}
 
 func (x *DiskStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[19]
+	mi := &file_pkg_wire_master_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1467,7 +1591,7 @@ func (x *DiskStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DiskStatus.ProtoReflect.Descriptor instead.
 func (*DiskStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{19}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *DiskStatus) GetReport() *DiskReport {
@@ -1526,6 +1650,13 @@ func (x *DiskStatus) GetNode() string {
 	return ""
 }
 
+func (x *DiskStatus) GetOutdated() bool {
+	if x != nil {
+		return x.Outdated
+	}
+	return false
+}
+
 type DrainRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The address or name of a chunkserver, or the ID of a disk.
@@ -1537,7 +1668,7 @@ type DrainRequest struct {
 
 func (x *DrainRequest) Reset() {
 	*x = DrainRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[20]
+	mi := &file_pkg_wire_master_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1549,7 +1680,7 @@ func (x *DrainRequest) String() string {
 func (*DrainRequest) ProtoMessage() {}
 
 func (x *DrainRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[20]
+	mi := &file_pkg_wire_master_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1562,7 +1693,7 @@ func (x *DrainRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainRequest.ProtoReflect.Descriptor instead.
 func (*DrainRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{20}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *DrainRequest) GetTarget() string {
@@ -1589,7 +1720,7 @@ type DrainResponse struct {
 
 func (x *DrainResponse) Reset() {
 	*x = DrainResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[21]
+	mi := &file_pkg_wire_master_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1601,7 +1732,7 @@ func (x *DrainResponse) String() string {
 func (*DrainResponse) ProtoMessage() {}
 
 func (x *DrainResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[21]
+	mi := &file_pkg_wire_master_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1614,7 +1745,7 @@ func (x *DrainResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainResponse.ProtoReflect.Descriptor instead.
 func (*DrainResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{21}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *DrainResponse) GetError() *Error {
@@ -1642,7 +1773,7 @@ type FsckRequest struct {
 
 func (x *FsckRequest) Reset() {
 	*x = FsckRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[22]
+	mi := &file_pkg_wire_master_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1654,7 +1785,7 @@ func (x *FsckRequest) String() string {
 func (*FsckRequest) ProtoMessage() {}
 
 func (x *FsckRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[22]
+	mi := &file_pkg_wire_master_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1667,7 +1798,7 @@ func (x *FsckRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckRequest.ProtoReflect.Descriptor instead.
 func (*FsckRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{22}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *FsckRequest) GetDeep() bool {
@@ -1695,7 +1826,7 @@ type FsckResponse struct {
 
 func (x *FsckResponse) Reset() {
 	*x = FsckResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[23]
+	mi := &file_pkg_wire_master_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1707,7 +1838,7 @@ func (x *FsckResponse) String() string {
 func (*FsckResponse) ProtoMessage() {}
 
 func (x *FsckResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[23]
+	mi := &file_pkg_wire_master_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1720,7 +1851,7 @@ func (x *FsckResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckResponse.ProtoReflect.Descriptor instead.
 func (*FsckResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{23}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *FsckResponse) GetCheckedBlocks() int64 {
@@ -1767,7 +1898,7 @@ type FsckReport struct {
 
 func (x *FsckReport) Reset() {
 	*x = FsckReport{}
-	mi := &file_pkg_wire_master_proto_msgTypes[24]
+	mi := &file_pkg_wire_master_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1779,7 +1910,7 @@ func (x *FsckReport) String() string {
 func (*FsckReport) ProtoMessage() {}
 
 func (x *FsckReport) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[24]
+	mi := &file_pkg_wire_master_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1792,7 +1923,7 @@ func (x *FsckReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckReport.ProtoReflect.Descriptor instead.
 func (*FsckReport) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{24}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *FsckReport) GetUnderReplicatedBlocks() int64 {
@@ -1875,7 +2006,7 @@ type FsckFile struct {
 
 func (x *FsckFile) Reset() {
 	*x = FsckFile{}
-	mi := &file_pkg_wire_master_proto_msgTypes[25]
+	mi := &file_pkg_wire_master_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1887,7 +2018,7 @@ func (x *FsckFile) String() string {
 func (*FsckFile) ProtoMessage() {}
 
 func (x *FsckFile) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[25]
+	mi := &file_pkg_wire_master_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1900,7 +2031,7 @@ func (x *FsckFile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckFile.ProtoReflect.Descriptor instead.
 func (*FsckFile) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{25}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *FsckFile) GetPath() []byte {
@@ -1925,7 +2056,7 @@ type BackupRequest struct {
 
 func (x *BackupRequest) Reset() {
 	*x = BackupRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[26]
+	mi := &file_pkg_wire_master_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1937,7 +2068,7 @@ func (x *BackupRequest) String() string {
 func (*BackupRequest) ProtoMessage() {}
 
 func (x *BackupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[26]
+	mi := &file_pkg_wire_master_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1950,7 +2081,7 @@ func (x *BackupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupRequest.ProtoReflect.Descriptor instead.
 func (*BackupRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{26}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{27}
 }
 
 type BackupResponse struct {
@@ -1962,7 +2093,7 @@ type BackupResponse struct {
 
 func (x *BackupResponse) Reset() {
 	*x = BackupResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[27]
+	mi := &file_pkg_wire_master_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1974,7 +2105,7 @@ func (x *BackupResponse) String() string {
 func (*BackupResponse) ProtoMessage() {}
 
 func (x *BackupResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[27]
+	mi := &file_pkg_wire_master_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1987,7 +2118,7 @@ func (x *BackupResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupResponse.ProtoReflect.Descriptor instead.
 func (*BackupResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{27}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *BackupResponse) GetData() []byte {
@@ -2016,7 +2147,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\brequests\x18\x01 \x03(\v2\x13.flatdfs.v1.RequestR\brequests\"N\n" +
 	"\vCallReplies\x12\x12\n" +
 	"\x04tags\x18\x01 \x03(\x04R\x04tags\x12+\n" +
-	"\areplies\x18\x02 \x03(\v2\x11.flatdfs.v1.ReplyR\areplies\"\xe1\x02\n" +
+	"\areplies\x18\x02 \x03(\v2\x11.flatdfs.v1.ReplyR\areplies\"\x84\x03\n" +
 	"\n" +
 	"DiskReport\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12%\n" +
@@ -2031,7 +2162,8 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x0edamaged_blocks\x18\t \x01(\x03R\rdamagedBlocks\x12\x18\n" +
 	"\adamaged\x18\n" +
 	" \x03(\x06R\adamaged\x12\x16\n" +
-	"\x06device\x18\v \x01(\tR\x06device\"\xca\x01\n" +
+	"\x06device\x18\v \x01(\tR\x06device\x12!\n" +
+	"\fnewest_block\x18\f \x01(\x06R\vnewestBlock\"\xe6\x01\n" +
 	"\x10HeartbeatRequest\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
@@ -2039,7 +2171,8 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x05disks\x18\x04 \x03(\v2\x16.flatdfs.v1.DiskReportR\x05disks\x12\x18\n" +
 	"\aleaving\x18\x05 \x01(\bR\aleaving\x12\x12\n" +
 	"\x04name\x18\x06 \x01(\tR\x04name\x12\x12\n" +
-	"\x04node\x18\a \x01(\tR\x04node\"\xf3\x01\n" +
+	"\x04node\x18\a \x01(\tR\x04node\x12\x1a\n" +
+	"\bstarting\x18\b \x01(\bR\bstarting\"\xf3\x01\n" +
 	"\x11HeartbeatResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12*\n" +
@@ -2058,14 +2191,15 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x05disks\x18\x01 \x03(\x06R\x05disks\":\n" +
 	"\x19ScheduleInventoryResponse\x12\x1d\n" +
 	"\n" +
-	"wait_nanos\x18\x01 \x01(\x03R\twaitNanos\"\x98\x01\n" +
+	"wait_nanos\x18\x01 \x01(\x03R\twaitNanos\"\xb2\x01\n" +
 	"\x10InventoryRequest\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x16\n" +
 	"\x06blocks\x18\x02 \x03(\x06R\x06blocks\x12\x12\n" +
 	"\x04disk\x18\x03 \x01(\x06R\x04disk\x12\x14\n" +
 	"\x05first\x18\x04 \x01(\bR\x05first\x12\x12\n" +
 	"\x04last\x18\x05 \x01(\bR\x04last\x12\x14\n" +
-	"\x05again\x18\x06 \x01(\bR\x05again\"}\n" +
+	"\x05again\x18\x06 \x01(\bR\x05again\x12\x18\n" +
+	"\aaddress\x18\a \x01(\tR\aaddress\"}\n" +
 	"\x11InventoryResponse\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x12\n" +
 	"\x04dead\x18\x02 \x03(\x06R\x04dead\x12 \n" +
@@ -2076,7 +2210,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x0eDepartResponse\x12!\n" +
 	"\fstay_because\x18\x01 \x01(\tR\vstayBecause\x12%\n" +
 	"\x0epatience_nanos\x18\x02 \x01(\x03R\rpatienceNanos\"\x0f\n" +
-	"\rStatusRequest\"\xaa\b\n" +
+	"\rStatusRequest\"\x97\t\n" +
 	"\x0eStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12%\n" +
 	"\x0eleader_address\x18\x02 \x01(\tR\rleaderAddress\x12\x1a\n" +
@@ -2107,11 +2241,19 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\achanges\x18\x18 \x01(\v2\x16.flatdfs.v1.CallTotalsR\achanges\x12(\n" +
 	"\x10etcd_limit_bytes\x18\x19 \x01(\x03R\x0eetcdLimitBytes\x12)\n" +
 	"\x10unchecked_blocks\x18\x1a \x01(\x03R\x0funcheckedBlocks\x12*\n" +
-	"\x11etcd_members_down\x18\x1b \x03(\tR\x0fetcdMembersDown\"8\n" +
+	"\x11etcd_members_down\x18\x1b \x03(\tR\x0fetcdMembersDown\x12-\n" +
+	"\x13etcd_quota_is_guess\x18\x1c \x01(\bR\x10etcdQuotaIsGuess\x12<\n" +
+	"\rrefused_disks\x18\x1d \x03(\v2\x17.flatdfs.v1.RefusedDiskR\frefusedDisks\"\x7f\n" +
+	"\vRefusedDisk\x12\x12\n" +
+	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x18\n" +
+	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
+	"\x04name\x18\x03 \x01(\tR\x04name\x12\x16\n" +
+	"\x06device\x18\x04 \x01(\tR\x06device\x12\x16\n" +
+	"\x06reason\x18\x05 \x01(\tR\x06reason\"8\n" +
 	"\n" +
 	"CallTotals\x12\x14\n" +
 	"\x05count\x18\x01 \x01(\x03R\x05count\x12\x14\n" +
-	"\x05nanos\x18\x02 \x01(\x03R\x05nanos\"\xe3\x01\n" +
+	"\x05nanos\x18\x02 \x01(\x03R\x05nanos\"\xff\x01\n" +
 	"\n" +
 	"DiskStatus\x12.\n" +
 	"\x06report\x18\x01 \x01(\v2\x16.flatdfs.v1.DiskReportR\x06report\x12\x18\n" +
@@ -2121,7 +2263,8 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\bdraining\x18\x05 \x01(\bR\bdraining\x12#\n" +
 	"\rneeded_blocks\x18\x06 \x01(\x03R\fneededBlocks\x12\x12\n" +
 	"\x04name\x18\a \x01(\tR\x04name\x12\x12\n" +
-	"\x04node\x18\b \x01(\tR\x04node\">\n" +
+	"\x04node\x18\b \x01(\tR\x04node\x12\x1a\n" +
+	"\boutdated\x18\t \x01(\bR\boutdated\">\n" +
 	"\fDrainRequest\x12\x16\n" +
 	"\x06target\x18\x01 \x01(\tR\x06target\x12\x16\n" +
 	"\x06cancel\x18\x02 \x01(\bR\x06cancel\"N\n" +
@@ -2189,7 +2332,7 @@ func file_pkg_wire_master_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_wire_master_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pkg_wire_master_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
+var file_pkg_wire_master_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
 var file_pkg_wire_master_proto_goTypes = []any{
 	(FsckFile_State)(0),               // 0: flatdfs.v1.FsckFile.State
 	(*LeaderRequest)(nil),             // 1: flatdfs.v1.LeaderRequest
@@ -2210,61 +2353,63 @@ var file_pkg_wire_master_proto_goTypes = []any{
 	(*DepartResponse)(nil),            // 16: flatdfs.v1.DepartResponse
 	(*StatusRequest)(nil),             // 17: flatdfs.v1.StatusRequest
 	(*StatusResponse)(nil),            // 18: flatdfs.v1.StatusResponse
-	(*CallTotals)(nil),                // 19: flatdfs.v1.CallTotals
-	(*DiskStatus)(nil),                // 20: flatdfs.v1.DiskStatus
-	(*DrainRequest)(nil),              // 21: flatdfs.v1.DrainRequest
-	(*DrainResponse)(nil),             // 22: flatdfs.v1.DrainResponse
-	(*FsckRequest)(nil),               // 23: flatdfs.v1.FsckRequest
-	(*FsckResponse)(nil),              // 24: flatdfs.v1.FsckResponse
-	(*FsckReport)(nil),                // 25: flatdfs.v1.FsckReport
-	(*FsckFile)(nil),                  // 26: flatdfs.v1.FsckFile
-	(*BackupRequest)(nil),             // 27: flatdfs.v1.BackupRequest
-	(*BackupResponse)(nil),            // 28: flatdfs.v1.BackupResponse
-	(*Request)(nil),                   // 29: flatdfs.v1.Request
-	(*Reply)(nil),                     // 30: flatdfs.v1.Reply
-	(*Error)(nil),                     // 31: flatdfs.v1.Error
+	(*RefusedDisk)(nil),               // 19: flatdfs.v1.RefusedDisk
+	(*CallTotals)(nil),                // 20: flatdfs.v1.CallTotals
+	(*DiskStatus)(nil),                // 21: flatdfs.v1.DiskStatus
+	(*DrainRequest)(nil),              // 22: flatdfs.v1.DrainRequest
+	(*DrainResponse)(nil),             // 23: flatdfs.v1.DrainResponse
+	(*FsckRequest)(nil),               // 24: flatdfs.v1.FsckRequest
+	(*FsckResponse)(nil),              // 25: flatdfs.v1.FsckResponse
+	(*FsckReport)(nil),                // 26: flatdfs.v1.FsckReport
+	(*FsckFile)(nil),                  // 27: flatdfs.v1.FsckFile
+	(*BackupRequest)(nil),             // 28: flatdfs.v1.BackupRequest
+	(*BackupResponse)(nil),            // 29: flatdfs.v1.BackupResponse
+	(*Request)(nil),                   // 30: flatdfs.v1.Request
+	(*Reply)(nil),                     // 31: flatdfs.v1.Reply
+	(*Error)(nil),                     // 32: flatdfs.v1.Error
 }
 var file_pkg_wire_master_proto_depIdxs = []int32{
-	29, // 0: flatdfs.v1.CallBatch.requests:type_name -> flatdfs.v1.Request
-	30, // 1: flatdfs.v1.CallReplies.replies:type_name -> flatdfs.v1.Reply
+	30, // 0: flatdfs.v1.CallBatch.requests:type_name -> flatdfs.v1.Request
+	31, // 1: flatdfs.v1.CallReplies.replies:type_name -> flatdfs.v1.Reply
 	7,  // 2: flatdfs.v1.HeartbeatRequest.disks:type_name -> flatdfs.v1.DiskReport
 	10, // 3: flatdfs.v1.HeartbeatResponse.dead:type_name -> flatdfs.v1.DeadBlocks
-	31, // 4: flatdfs.v1.StatusResponse.write_refusal:type_name -> flatdfs.v1.Error
-	20, // 5: flatdfs.v1.StatusResponse.disks:type_name -> flatdfs.v1.DiskStatus
-	19, // 6: flatdfs.v1.StatusResponse.reads:type_name -> flatdfs.v1.CallTotals
-	19, // 7: flatdfs.v1.StatusResponse.changes:type_name -> flatdfs.v1.CallTotals
-	7,  // 8: flatdfs.v1.DiskStatus.report:type_name -> flatdfs.v1.DiskReport
-	31, // 9: flatdfs.v1.DrainResponse.error:type_name -> flatdfs.v1.Error
-	25, // 10: flatdfs.v1.FsckResponse.report:type_name -> flatdfs.v1.FsckReport
-	26, // 11: flatdfs.v1.FsckReport.files:type_name -> flatdfs.v1.FsckFile
-	0,  // 12: flatdfs.v1.FsckFile.state:type_name -> flatdfs.v1.FsckFile.State
-	1,  // 13: flatdfs.v1.Master.Leader:input_type -> flatdfs.v1.LeaderRequest
-	5,  // 14: flatdfs.v1.Master.Calls:input_type -> flatdfs.v1.CallBatch
-	17, // 15: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
-	21, // 16: flatdfs.v1.Master.Drain:input_type -> flatdfs.v1.DrainRequest
-	23, // 17: flatdfs.v1.Master.Fsck:input_type -> flatdfs.v1.FsckRequest
-	27, // 18: flatdfs.v1.Master.Backup:input_type -> flatdfs.v1.BackupRequest
-	3,  // 19: flatdfs.v1.Master.Attend:input_type -> flatdfs.v1.AttendRequest
-	8,  // 20: flatdfs.v1.Master.Heartbeat:input_type -> flatdfs.v1.HeartbeatRequest
-	11, // 21: flatdfs.v1.Master.ScheduleInventory:input_type -> flatdfs.v1.ScheduleInventoryRequest
-	13, // 22: flatdfs.v1.Master.Inventory:input_type -> flatdfs.v1.InventoryRequest
-	15, // 23: flatdfs.v1.Master.Depart:input_type -> flatdfs.v1.DepartRequest
-	2,  // 24: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
-	6,  // 25: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
-	18, // 26: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
-	22, // 27: flatdfs.v1.Master.Drain:output_type -> flatdfs.v1.DrainResponse
-	24, // 28: flatdfs.v1.Master.Fsck:output_type -> flatdfs.v1.FsckResponse
-	28, // 29: flatdfs.v1.Master.Backup:output_type -> flatdfs.v1.BackupResponse
-	4,  // 30: flatdfs.v1.Master.Attend:output_type -> flatdfs.v1.AttendResponse
-	9,  // 31: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
-	12, // 32: flatdfs.v1.Master.ScheduleInventory:output_type -> flatdfs.v1.ScheduleInventoryResponse
-	14, // 33: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
-	16, // 34: flatdfs.v1.Master.Depart:output_type -> flatdfs.v1.DepartResponse
-	24, // [24:35] is the sub-list for method output_type
-	13, // [13:24] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	32, // 4: flatdfs.v1.StatusResponse.write_refusal:type_name -> flatdfs.v1.Error
+	21, // 5: flatdfs.v1.StatusResponse.disks:type_name -> flatdfs.v1.DiskStatus
+	20, // 6: flatdfs.v1.StatusResponse.reads:type_name -> flatdfs.v1.CallTotals
+	20, // 7: flatdfs.v1.StatusResponse.changes:type_name -> flatdfs.v1.CallTotals
+	19, // 8: flatdfs.v1.StatusResponse.refused_disks:type_name -> flatdfs.v1.RefusedDisk
+	7,  // 9: flatdfs.v1.DiskStatus.report:type_name -> flatdfs.v1.DiskReport
+	32, // 10: flatdfs.v1.DrainResponse.error:type_name -> flatdfs.v1.Error
+	26, // 11: flatdfs.v1.FsckResponse.report:type_name -> flatdfs.v1.FsckReport
+	27, // 12: flatdfs.v1.FsckReport.files:type_name -> flatdfs.v1.FsckFile
+	0,  // 13: flatdfs.v1.FsckFile.state:type_name -> flatdfs.v1.FsckFile.State
+	1,  // 14: flatdfs.v1.Master.Leader:input_type -> flatdfs.v1.LeaderRequest
+	5,  // 15: flatdfs.v1.Master.Calls:input_type -> flatdfs.v1.CallBatch
+	17, // 16: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
+	22, // 17: flatdfs.v1.Master.Drain:input_type -> flatdfs.v1.DrainRequest
+	24, // 18: flatdfs.v1.Master.Fsck:input_type -> flatdfs.v1.FsckRequest
+	28, // 19: flatdfs.v1.Master.Backup:input_type -> flatdfs.v1.BackupRequest
+	3,  // 20: flatdfs.v1.Master.Attend:input_type -> flatdfs.v1.AttendRequest
+	8,  // 21: flatdfs.v1.Master.Heartbeat:input_type -> flatdfs.v1.HeartbeatRequest
+	11, // 22: flatdfs.v1.Master.ScheduleInventory:input_type -> flatdfs.v1.ScheduleInventoryRequest
+	13, // 23: flatdfs.v1.Master.Inventory:input_type -> flatdfs.v1.InventoryRequest
+	15, // 24: flatdfs.v1.Master.Depart:input_type -> flatdfs.v1.DepartRequest
+	2,  // 25: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
+	6,  // 26: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
+	18, // 27: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
+	23, // 28: flatdfs.v1.Master.Drain:output_type -> flatdfs.v1.DrainResponse
+	25, // 29: flatdfs.v1.Master.Fsck:output_type -> flatdfs.v1.FsckResponse
+	29, // 30: flatdfs.v1.Master.Backup:output_type -> flatdfs.v1.BackupResponse
+	4,  // 31: flatdfs.v1.Master.Attend:output_type -> flatdfs.v1.AttendResponse
+	9,  // 32: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
+	12, // 33: flatdfs.v1.Master.ScheduleInventory:output_type -> flatdfs.v1.ScheduleInventoryResponse
+	14, // 34: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
+	16, // 35: flatdfs.v1.Master.Depart:output_type -> flatdfs.v1.DepartResponse
+	25, // [25:36] is the sub-list for method output_type
+	14, // [14:25] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_pkg_wire_master_proto_init() }
@@ -2280,7 +2425,7 @@ func file_pkg_wire_master_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_wire_master_proto_rawDesc), len(file_pkg_wire_master_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   28,
+			NumMessages:   29,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -52,6 +52,7 @@ type MasterClient interface {
 	// Attend is how a standby tells the leader, every second, that it is ready to take over.
 	Attend(ctx context.Context, in *AttendRequest, opts ...grpc.CallOption) (*AttendResponse, error)
 	// The rest is for chunkservers.
+	// Heartbeat fails with ALREADY_EXISTS if one of the disks is a copy that may not serve.
 	Heartbeat(ctx context.Context, in *HeartbeatRequest, opts ...grpc.CallOption) (*HeartbeatResponse, error)
 	// ScheduleInventory keeps many chunkservers from listing their blocks all at once.
 	ScheduleInventory(ctx context.Context, in *ScheduleInventoryRequest, opts ...grpc.CallOption) (*ScheduleInventoryResponse, error)
@@ -219,6 +220,7 @@ type MasterServer interface {
 	// Attend is how a standby tells the leader, every second, that it is ready to take over.
 	Attend(context.Context, *AttendRequest) (*AttendResponse, error)
 	// The rest is for chunkservers.
+	// Heartbeat fails with ALREADY_EXISTS if one of the disks is a copy that may not serve.
 	Heartbeat(context.Context, *HeartbeatRequest) (*HeartbeatResponse, error)
 	// ScheduleInventory keeps many chunkservers from listing their blocks all at once.
 	ScheduleInventory(context.Context, *ScheduleInventoryRequest) (*ScheduleInventoryResponse, error)

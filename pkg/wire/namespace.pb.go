@@ -91,6 +91,7 @@ type Request struct {
 	//	*Request_List
 	//	*Request_Extents
 	//	*Request_Locate
+	//	*Request_Ping
 	//	*Request_OpenSession
 	//	*Request_KeepAlive
 	//	*Request_CloseSession
@@ -205,6 +206,15 @@ func (x *Request) GetLocate() *Locate {
 	if x != nil {
 		if x, ok := x.Op.(*Request_Locate); ok {
 			return x.Locate
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetPing() *Ping {
+	if x != nil {
+		if x, ok := x.Op.(*Request_Ping); ok {
+			return x.Ping
 		}
 	}
 	return nil
@@ -348,6 +358,10 @@ type Request_Locate struct {
 	Locate *Locate `protobuf:"bytes,7,opt,name=locate,proto3,oneof"`
 }
 
+type Request_Ping struct {
+	Ping *Ping `protobuf:"bytes,22,opt,name=ping,proto3,oneof"`
+}
+
 type Request_OpenSession struct {
 	// Sessions. These are harmless to repeat, and carry no sequence number.
 	OpenSession *OpenSession `protobuf:"bytes,8,opt,name=open_session,json=openSession,proto3,oneof"`
@@ -410,6 +424,8 @@ func (*Request_Extents) isRequest_Op() {}
 
 func (*Request_Locate) isRequest_Op() {}
 
+func (*Request_Ping) isRequest_Op() {}
+
 func (*Request_OpenSession) isRequest_Op() {}
 
 func (*Request_KeepAlive) isRequest_Op() {}
@@ -443,7 +459,7 @@ type Reply struct {
 	Entry *Entry `protobuf:"bytes,2,opt,name=entry,proto3" json:"entry,omitempty"`
 	// From List.
 	Entries []*Entry `protobuf:"bytes,3,rep,name=entries,proto3" json:"entries,omitempty"`
-	// List has more entries, or the file more extents.
+	// List has more entries, or the file more extents. From Locate: not all disks have told what they keep.
 	More bool `protobuf:"varint,4,opt,name=more,proto3" json:"more,omitempty"`
 	// Replica sets that the reply names. Except for Locate and OpenGrant, those
 	// that this stream has already carried may be left out.
@@ -453,7 +469,9 @@ type Reply struct {
 	SessionTtlNanos int64  `protobuf:"varint,7,opt,name=session_ttl_nanos,json=sessionTtlNanos,proto3" json:"session_ttl_nanos,omitempty"`
 	SessionKey      uint64 `protobuf:"fixed64,9,opt,name=session_key,json=sessionKey,proto3" json:"session_key,omitempty"`
 	// From OpenGrant.
-	Grant         *Grant `protobuf:"bytes,8,opt,name=grant,proto3" json:"grant,omitempty"`
+	Grant *Grant `protobuf:"bytes,8,opt,name=grant,proto3" json:"grant,omitempty"`
+	// From Locate, for a block that no file names any more: disks that keep it for the grace period.
+	Keepers       []*Replica `protobuf:"bytes,10,rep,name=keepers,proto3" json:"keepers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -547,6 +565,13 @@ func (x *Reply) GetSessionKey() uint64 {
 func (x *Reply) GetGrant() *Grant {
 	if x != nil {
 		return x.Grant
+	}
+	return nil
+}
+
+func (x *Reply) GetKeepers() []*Replica {
+	if x != nil {
+		return x.Keepers
 	}
 	return nil
 }
@@ -1116,8 +1141,10 @@ func (x *Extents) GetOffset() int64 {
 }
 
 type Locate struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Set           uint32                 `protobuf:"varint,1,opt,name=set,proto3" json:"set,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Set   uint32                 `protobuf:"varint,1,opt,name=set,proto3" json:"set,omitempty"`
+	// If not zero, the block that the caller has not found.
+	Block         uint64 `protobuf:"fixed64,2,opt,name=block,proto3" json:"block,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1159,6 +1186,50 @@ func (x *Locate) GetSet() uint32 {
 	return 0
 }
 
+func (x *Locate) GetBlock() uint64 {
+	if x != nil {
+		return x.Block
+	}
+	return 0
+}
+
+// Ping is answered once the changes before it are durable. It shows that calls get through.
+type Ping struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ping) Reset() {
+	*x = Ping{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ping) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ping) ProtoMessage() {}
+
+func (x *Ping) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ping.ProtoReflect.Descriptor instead.
+func (*Ping) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{11}
+}
+
 type OpenSession struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The owner of what the session creates.
@@ -1169,7 +1240,7 @@ type OpenSession struct {
 
 func (x *OpenSession) Reset() {
 	*x = OpenSession{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1181,7 +1252,7 @@ func (x *OpenSession) String() string {
 func (*OpenSession) ProtoMessage() {}
 
 func (x *OpenSession) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1194,7 +1265,7 @@ func (x *OpenSession) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OpenSession.ProtoReflect.Descriptor instead.
 func (*OpenSession) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{11}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *OpenSession) GetOwner() *Owner {
@@ -1212,7 +1283,7 @@ type KeepAlive struct {
 
 func (x *KeepAlive) Reset() {
 	*x = KeepAlive{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1224,7 +1295,7 @@ func (x *KeepAlive) String() string {
 func (*KeepAlive) ProtoMessage() {}
 
 func (x *KeepAlive) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1237,7 +1308,7 @@ func (x *KeepAlive) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeepAlive.ProtoReflect.Descriptor instead.
 func (*KeepAlive) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{12}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{13}
 }
 
 type CloseSession struct {
@@ -1250,7 +1321,7 @@ type CloseSession struct {
 
 func (x *CloseSession) Reset() {
 	*x = CloseSession{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1262,7 +1333,7 @@ func (x *CloseSession) String() string {
 func (*CloseSession) ProtoMessage() {}
 
 func (x *CloseSession) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1275,7 +1346,7 @@ func (x *CloseSession) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloseSession.ProtoReflect.Descriptor instead.
 func (*CloseSession) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{13}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *CloseSession) GetClean() bool {
@@ -1302,7 +1373,7 @@ type OpenGrant struct {
 
 func (x *OpenGrant) Reset() {
 	*x = OpenGrant{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1314,7 +1385,7 @@ func (x *OpenGrant) String() string {
 func (*OpenGrant) ProtoMessage() {}
 
 func (x *OpenGrant) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1327,7 +1398,7 @@ func (x *OpenGrant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OpenGrant.ProtoReflect.Descriptor instead.
 func (*OpenGrant) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{14}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *OpenGrant) GetAvoid() []uint64 {
@@ -1368,7 +1439,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1380,7 +1451,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1393,7 +1464,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{15}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Grant) GetFirstBlock() uint64 {
@@ -1441,7 +1512,7 @@ type CloseGrant struct {
 
 func (x *CloseGrant) Reset() {
 	*x = CloseGrant{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1453,7 +1524,7 @@ func (x *CloseGrant) String() string {
 func (*CloseGrant) ProtoMessage() {}
 
 func (x *CloseGrant) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1466,7 +1537,7 @@ func (x *CloseGrant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloseGrant.ProtoReflect.Descriptor instead.
 func (*CloseGrant) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{16}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *CloseGrant) GetFirstBlock() uint64 {
@@ -1501,7 +1572,7 @@ type Stage struct {
 
 func (x *Stage) Reset() {
 	*x = Stage{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1513,7 +1584,7 @@ func (x *Stage) String() string {
 func (*Stage) ProtoMessage() {}
 
 func (x *Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1526,7 +1597,7 @@ func (x *Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stage.ProtoReflect.Descriptor instead.
 func (*Stage) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{17}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Stage) GetDraft() uint64 {
@@ -1573,7 +1644,7 @@ type Discard struct {
 
 func (x *Discard) Reset() {
 	*x = Discard{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1585,7 +1656,7 @@ func (x *Discard) String() string {
 func (*Discard) ProtoMessage() {}
 
 func (x *Discard) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1598,7 +1669,7 @@ func (x *Discard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Discard.ProtoReflect.Descriptor instead.
 func (*Discard) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{18}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Discard) GetDraft() uint64 {
@@ -1638,7 +1709,7 @@ type Commit struct {
 
 func (x *Commit) Reset() {
 	*x = Commit{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1650,7 +1721,7 @@ func (x *Commit) String() string {
 func (*Commit) ProtoMessage() {}
 
 func (x *Commit) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1663,7 +1734,7 @@ func (x *Commit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Commit.ProtoReflect.Descriptor instead.
 func (*Commit) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{19}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Commit) GetPath() []byte {
@@ -1776,7 +1847,7 @@ type Mkdir struct {
 
 func (x *Mkdir) Reset() {
 	*x = Mkdir{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1788,7 +1859,7 @@ func (x *Mkdir) String() string {
 func (*Mkdir) ProtoMessage() {}
 
 func (x *Mkdir) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1801,7 +1872,7 @@ func (x *Mkdir) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mkdir.ProtoReflect.Descriptor instead.
 func (*Mkdir) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{20}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Mkdir) GetPath() []byte {
@@ -1836,7 +1907,7 @@ type Symlink struct {
 
 func (x *Symlink) Reset() {
 	*x = Symlink{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1848,7 +1919,7 @@ func (x *Symlink) String() string {
 func (*Symlink) ProtoMessage() {}
 
 func (x *Symlink) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1861,7 +1932,7 @@ func (x *Symlink) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Symlink.ProtoReflect.Descriptor instead.
 func (*Symlink) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{21}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Symlink) GetPath() []byte {
@@ -1895,7 +1966,7 @@ type Rename struct {
 
 func (x *Rename) Reset() {
 	*x = Rename{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1907,7 +1978,7 @@ func (x *Rename) String() string {
 func (*Rename) ProtoMessage() {}
 
 func (x *Rename) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1920,7 +1991,7 @@ func (x *Rename) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rename.ProtoReflect.Descriptor instead.
 func (*Rename) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{22}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Rename) GetFrom() []byte {
@@ -1947,7 +2018,7 @@ type Remove struct {
 
 func (x *Remove) Reset() {
 	*x = Remove{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1959,7 +2030,7 @@ func (x *Remove) String() string {
 func (*Remove) ProtoMessage() {}
 
 func (x *Remove) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1972,7 +2043,7 @@ func (x *Remove) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Remove.ProtoReflect.Descriptor instead.
 func (*Remove) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{23}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Remove) GetPath() []byte {
@@ -1999,7 +2070,7 @@ type SetAttr struct {
 
 func (x *SetAttr) Reset() {
 	*x = SetAttr{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2011,7 +2082,7 @@ func (x *SetAttr) String() string {
 func (*SetAttr) ProtoMessage() {}
 
 func (x *SetAttr) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2024,7 +2095,7 @@ func (x *SetAttr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetAttr.ProtoReflect.Descriptor instead.
 func (*SetAttr) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{24}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *SetAttr) GetPath() []byte {
@@ -2046,7 +2117,7 @@ var File_pkg_wire_namespace_proto protoreflect.FileDescriptor
 const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\n" +
 	"\x18pkg/wire/namespace.proto\x12\n" +
-	"flatdfs.v1\x1a\x15pkg/wire/common.proto\"\xcf\a\n" +
+	"flatdfs.v1\x1a\x15pkg/wire/common.proto\"\xf7\a\n" +
 	"\aRequest\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x04R\asession\x12\x1a\n" +
 	"\bsequence\x18\x02 \x01(\x04R\bsequence\x12\x14\n" +
@@ -2056,7 +2127,8 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x06lookup\x18\x04 \x01(\v2\x12.flatdfs.v1.LookupH\x00R\x06lookup\x12&\n" +
 	"\x04list\x18\x05 \x01(\v2\x10.flatdfs.v1.ListH\x00R\x04list\x12/\n" +
 	"\aextents\x18\x06 \x01(\v2\x13.flatdfs.v1.ExtentsH\x00R\aextents\x12,\n" +
-	"\x06locate\x18\a \x01(\v2\x12.flatdfs.v1.LocateH\x00R\x06locate\x12<\n" +
+	"\x06locate\x18\a \x01(\v2\x12.flatdfs.v1.LocateH\x00R\x06locate\x12&\n" +
+	"\x04ping\x18\x16 \x01(\v2\x10.flatdfs.v1.PingH\x00R\x04ping\x12<\n" +
 	"\fopen_session\x18\b \x01(\v2\x17.flatdfs.v1.OpenSessionH\x00R\vopenSession\x126\n" +
 	"\n" +
 	"keep_alive\x18\t \x01(\v2\x15.flatdfs.v1.KeepAliveH\x00R\tkeepAlive\x12?\n" +
@@ -2074,7 +2146,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"open_grant\x18\x13 \x01(\v2\x15.flatdfs.v1.OpenGrantH\x00R\topenGrant\x129\n" +
 	"\vclose_grant\x18\x14 \x01(\v2\x16.flatdfs.v1.CloseGrantH\x00R\n" +
 	"closeGrantB\x04\n" +
-	"\x02op\"\xd6\x02\n" +
+	"\x02op\"\x85\x03\n" +
 	"\x05Reply\x12'\n" +
 	"\x05error\x18\x01 \x01(\v2\x11.flatdfs.v1.ErrorR\x05error\x12'\n" +
 	"\x05entry\x18\x02 \x01(\v2\x11.flatdfs.v1.EntryR\x05entry\x12+\n" +
@@ -2085,7 +2157,9 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x11session_ttl_nanos\x18\a \x01(\x03R\x0fsessionTtlNanos\x12\x1f\n" +
 	"\vsession_key\x18\t \x01(\x06R\n" +
 	"sessionKey\x12'\n" +
-	"\x05grant\x18\b \x01(\v2\x11.flatdfs.v1.GrantR\x05grant\"\xd8\x02\n" +
+	"\x05grant\x18\b \x01(\v2\x11.flatdfs.v1.GrantR\x05grant\x12-\n" +
+	"\akeepers\x18\n" +
+	" \x03(\v2\x13.flatdfs.v1.ReplicaR\akeepers\"\xd8\x02\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12$\n" +
@@ -2133,9 +2207,11 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\aExtents\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x06R\x05inode\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x06R\aversion\x12\x16\n" +
-	"\x06offset\x18\x03 \x01(\x03R\x06offset\"\x1a\n" +
+	"\x06offset\x18\x03 \x01(\x03R\x06offset\"0\n" +
 	"\x06Locate\x12\x10\n" +
-	"\x03set\x18\x01 \x01(\rR\x03set\"6\n" +
+	"\x03set\x18\x01 \x01(\rR\x03set\x12\x14\n" +
+	"\x05block\x18\x02 \x01(\x06R\x05block\"\x06\n" +
+	"\x04Ping\"6\n" +
 	"\vOpenSession\x12'\n" +
 	"\x05owner\x18\x01 \x01(\v2\x11.flatdfs.v1.OwnerR\x05owner\"\v\n" +
 	"\tKeepAlive\"$\n" +
@@ -2222,7 +2298,7 @@ func file_pkg_wire_namespace_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_wire_namespace_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pkg_wire_namespace_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
+var file_pkg_wire_namespace_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
 var file_pkg_wire_namespace_proto_goTypes = []any{
 	(Kind)(0),            // 0: flatdfs.v1.Kind
 	(*Request)(nil),      // 1: flatdfs.v1.Request
@@ -2236,63 +2312,66 @@ var file_pkg_wire_namespace_proto_goTypes = []any{
 	(*List)(nil),         // 9: flatdfs.v1.List
 	(*Extents)(nil),      // 10: flatdfs.v1.Extents
 	(*Locate)(nil),       // 11: flatdfs.v1.Locate
-	(*OpenSession)(nil),  // 12: flatdfs.v1.OpenSession
-	(*KeepAlive)(nil),    // 13: flatdfs.v1.KeepAlive
-	(*CloseSession)(nil), // 14: flatdfs.v1.CloseSession
-	(*OpenGrant)(nil),    // 15: flatdfs.v1.OpenGrant
-	(*Grant)(nil),        // 16: flatdfs.v1.Grant
-	(*CloseGrant)(nil),   // 17: flatdfs.v1.CloseGrant
-	(*Stage)(nil),        // 18: flatdfs.v1.Stage
-	(*Discard)(nil),      // 19: flatdfs.v1.Discard
-	(*Commit)(nil),       // 20: flatdfs.v1.Commit
-	(*Mkdir)(nil),        // 21: flatdfs.v1.Mkdir
-	(*Symlink)(nil),      // 22: flatdfs.v1.Symlink
-	(*Rename)(nil),       // 23: flatdfs.v1.Rename
-	(*Remove)(nil),       // 24: flatdfs.v1.Remove
-	(*SetAttr)(nil),      // 25: flatdfs.v1.SetAttr
-	(*Error)(nil),        // 26: flatdfs.v1.Error
-	(*Replica)(nil),      // 27: flatdfs.v1.Replica
+	(*Ping)(nil),         // 12: flatdfs.v1.Ping
+	(*OpenSession)(nil),  // 13: flatdfs.v1.OpenSession
+	(*KeepAlive)(nil),    // 14: flatdfs.v1.KeepAlive
+	(*CloseSession)(nil), // 15: flatdfs.v1.CloseSession
+	(*OpenGrant)(nil),    // 16: flatdfs.v1.OpenGrant
+	(*Grant)(nil),        // 17: flatdfs.v1.Grant
+	(*CloseGrant)(nil),   // 18: flatdfs.v1.CloseGrant
+	(*Stage)(nil),        // 19: flatdfs.v1.Stage
+	(*Discard)(nil),      // 20: flatdfs.v1.Discard
+	(*Commit)(nil),       // 21: flatdfs.v1.Commit
+	(*Mkdir)(nil),        // 22: flatdfs.v1.Mkdir
+	(*Symlink)(nil),      // 23: flatdfs.v1.Symlink
+	(*Rename)(nil),       // 24: flatdfs.v1.Rename
+	(*Remove)(nil),       // 25: flatdfs.v1.Remove
+	(*SetAttr)(nil),      // 26: flatdfs.v1.SetAttr
+	(*Error)(nil),        // 27: flatdfs.v1.Error
+	(*Replica)(nil),      // 28: flatdfs.v1.Replica
 }
 var file_pkg_wire_namespace_proto_depIdxs = []int32{
 	8,  // 0: flatdfs.v1.Request.lookup:type_name -> flatdfs.v1.Lookup
 	9,  // 1: flatdfs.v1.Request.list:type_name -> flatdfs.v1.List
 	10, // 2: flatdfs.v1.Request.extents:type_name -> flatdfs.v1.Extents
 	11, // 3: flatdfs.v1.Request.locate:type_name -> flatdfs.v1.Locate
-	12, // 4: flatdfs.v1.Request.open_session:type_name -> flatdfs.v1.OpenSession
-	13, // 5: flatdfs.v1.Request.keep_alive:type_name -> flatdfs.v1.KeepAlive
-	14, // 6: flatdfs.v1.Request.close_session:type_name -> flatdfs.v1.CloseSession
-	20, // 7: flatdfs.v1.Request.commit:type_name -> flatdfs.v1.Commit
-	18, // 8: flatdfs.v1.Request.stage:type_name -> flatdfs.v1.Stage
-	19, // 9: flatdfs.v1.Request.discard:type_name -> flatdfs.v1.Discard
-	21, // 10: flatdfs.v1.Request.mkdir:type_name -> flatdfs.v1.Mkdir
-	22, // 11: flatdfs.v1.Request.symlink:type_name -> flatdfs.v1.Symlink
-	23, // 12: flatdfs.v1.Request.rename:type_name -> flatdfs.v1.Rename
-	24, // 13: flatdfs.v1.Request.remove:type_name -> flatdfs.v1.Remove
-	25, // 14: flatdfs.v1.Request.set_attr:type_name -> flatdfs.v1.SetAttr
-	15, // 15: flatdfs.v1.Request.open_grant:type_name -> flatdfs.v1.OpenGrant
-	17, // 16: flatdfs.v1.Request.close_grant:type_name -> flatdfs.v1.CloseGrant
-	26, // 17: flatdfs.v1.Reply.error:type_name -> flatdfs.v1.Error
-	3,  // 18: flatdfs.v1.Reply.entry:type_name -> flatdfs.v1.Entry
-	3,  // 19: flatdfs.v1.Reply.entries:type_name -> flatdfs.v1.Entry
-	6,  // 20: flatdfs.v1.Reply.sets:type_name -> flatdfs.v1.ReplicaSet
-	16, // 21: flatdfs.v1.Reply.grant:type_name -> flatdfs.v1.Grant
-	0,  // 22: flatdfs.v1.Entry.kind:type_name -> flatdfs.v1.Kind
-	4,  // 23: flatdfs.v1.Entry.owner:type_name -> flatdfs.v1.Owner
-	5,  // 24: flatdfs.v1.Entry.extents:type_name -> flatdfs.v1.Extent
-	27, // 25: flatdfs.v1.ReplicaSet.replicas:type_name -> flatdfs.v1.Replica
-	4,  // 26: flatdfs.v1.Attrs.owner:type_name -> flatdfs.v1.Owner
-	4,  // 27: flatdfs.v1.OpenSession.owner:type_name -> flatdfs.v1.Owner
-	5,  // 28: flatdfs.v1.Stage.extents:type_name -> flatdfs.v1.Extent
-	5,  // 29: flatdfs.v1.Commit.extents:type_name -> flatdfs.v1.Extent
-	7,  // 30: flatdfs.v1.Commit.attrs:type_name -> flatdfs.v1.Attrs
-	7,  // 31: flatdfs.v1.Mkdir.attrs:type_name -> flatdfs.v1.Attrs
-	7,  // 32: flatdfs.v1.Symlink.attrs:type_name -> flatdfs.v1.Attrs
-	7,  // 33: flatdfs.v1.SetAttr.attrs:type_name -> flatdfs.v1.Attrs
-	34, // [34:34] is the sub-list for method output_type
-	34, // [34:34] is the sub-list for method input_type
-	34, // [34:34] is the sub-list for extension type_name
-	34, // [34:34] is the sub-list for extension extendee
-	0,  // [0:34] is the sub-list for field type_name
+	12, // 4: flatdfs.v1.Request.ping:type_name -> flatdfs.v1.Ping
+	13, // 5: flatdfs.v1.Request.open_session:type_name -> flatdfs.v1.OpenSession
+	14, // 6: flatdfs.v1.Request.keep_alive:type_name -> flatdfs.v1.KeepAlive
+	15, // 7: flatdfs.v1.Request.close_session:type_name -> flatdfs.v1.CloseSession
+	21, // 8: flatdfs.v1.Request.commit:type_name -> flatdfs.v1.Commit
+	19, // 9: flatdfs.v1.Request.stage:type_name -> flatdfs.v1.Stage
+	20, // 10: flatdfs.v1.Request.discard:type_name -> flatdfs.v1.Discard
+	22, // 11: flatdfs.v1.Request.mkdir:type_name -> flatdfs.v1.Mkdir
+	23, // 12: flatdfs.v1.Request.symlink:type_name -> flatdfs.v1.Symlink
+	24, // 13: flatdfs.v1.Request.rename:type_name -> flatdfs.v1.Rename
+	25, // 14: flatdfs.v1.Request.remove:type_name -> flatdfs.v1.Remove
+	26, // 15: flatdfs.v1.Request.set_attr:type_name -> flatdfs.v1.SetAttr
+	16, // 16: flatdfs.v1.Request.open_grant:type_name -> flatdfs.v1.OpenGrant
+	18, // 17: flatdfs.v1.Request.close_grant:type_name -> flatdfs.v1.CloseGrant
+	27, // 18: flatdfs.v1.Reply.error:type_name -> flatdfs.v1.Error
+	3,  // 19: flatdfs.v1.Reply.entry:type_name -> flatdfs.v1.Entry
+	3,  // 20: flatdfs.v1.Reply.entries:type_name -> flatdfs.v1.Entry
+	6,  // 21: flatdfs.v1.Reply.sets:type_name -> flatdfs.v1.ReplicaSet
+	17, // 22: flatdfs.v1.Reply.grant:type_name -> flatdfs.v1.Grant
+	28, // 23: flatdfs.v1.Reply.keepers:type_name -> flatdfs.v1.Replica
+	0,  // 24: flatdfs.v1.Entry.kind:type_name -> flatdfs.v1.Kind
+	4,  // 25: flatdfs.v1.Entry.owner:type_name -> flatdfs.v1.Owner
+	5,  // 26: flatdfs.v1.Entry.extents:type_name -> flatdfs.v1.Extent
+	28, // 27: flatdfs.v1.ReplicaSet.replicas:type_name -> flatdfs.v1.Replica
+	4,  // 28: flatdfs.v1.Attrs.owner:type_name -> flatdfs.v1.Owner
+	4,  // 29: flatdfs.v1.OpenSession.owner:type_name -> flatdfs.v1.Owner
+	5,  // 30: flatdfs.v1.Stage.extents:type_name -> flatdfs.v1.Extent
+	5,  // 31: flatdfs.v1.Commit.extents:type_name -> flatdfs.v1.Extent
+	7,  // 32: flatdfs.v1.Commit.attrs:type_name -> flatdfs.v1.Attrs
+	7,  // 33: flatdfs.v1.Mkdir.attrs:type_name -> flatdfs.v1.Attrs
+	7,  // 34: flatdfs.v1.Symlink.attrs:type_name -> flatdfs.v1.Attrs
+	7,  // 35: flatdfs.v1.SetAttr.attrs:type_name -> flatdfs.v1.Attrs
+	36, // [36:36] is the sub-list for method output_type
+	36, // [36:36] is the sub-list for method input_type
+	36, // [36:36] is the sub-list for extension type_name
+	36, // [36:36] is the sub-list for extension extendee
+	0,  // [0:36] is the sub-list for field type_name
 }
 
 func init() { file_pkg_wire_namespace_proto_init() }
@@ -2306,6 +2385,7 @@ func file_pkg_wire_namespace_proto_init() {
 		(*Request_List)(nil),
 		(*Request_Extents)(nil),
 		(*Request_Locate)(nil),
+		(*Request_Ping)(nil),
 		(*Request_OpenSession)(nil),
 		(*Request_KeepAlive)(nil),
 		(*Request_CloseSession)(nil),
@@ -2321,15 +2401,15 @@ func file_pkg_wire_namespace_proto_init() {
 		(*Request_CloseGrant)(nil),
 	}
 	file_pkg_wire_namespace_proto_msgTypes[6].OneofWrappers = []any{}
-	file_pkg_wire_namespace_proto_msgTypes[17].OneofWrappers = []any{}
-	file_pkg_wire_namespace_proto_msgTypes[19].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[18].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[20].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_wire_namespace_proto_rawDesc), len(file_pkg_wire_namespace_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   25,
+			NumMessages:   26,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

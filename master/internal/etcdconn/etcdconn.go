@@ -29,6 +29,8 @@ const (
 // Space is how full etcd is.
 type Space struct {
 	UsedBytes, QuotaBytes int64
+	// FileBytes is the largest of the members' databases, free pages included. The quota applies to that.
+	FileBytes int64
 	// QuotaIsGuess means that neither etcd nor the settings tell the quota.
 	QuotaIsGuess bool
 	// NoRoom, if not empty, says why etcd must be given nothing more whatever its use, and what to do about that.
@@ -118,7 +120,7 @@ func (c *Conn) heard(from *member, status *etcdserverpb.StatusResponse) {
 		c.SetEndpoints(best.address)
 	}
 	if c.current = best; from == best && status != nil {
-		space := Space{UsedBytes: status.DbSizeInUse, QuotaBytes: defaultQuota}
+		space := Space{UsedBytes: status.DbSizeInUse, FileBytes: status.DbSize, QuotaBytes: defaultQuota}
 		if status.DbSizeQuota > 0 {
 			space.QuotaBytes = status.DbSizeQuota
 		}

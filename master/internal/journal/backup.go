@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"strings"
 
 	"github.com/hashicorp/go-msgpack/v2/codec"
@@ -19,7 +20,7 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// A backup is the journal as of one revision of etcd: a line of text that names
+// A backup is the keys of the journal, in any order: a line of text that names
 // the cluster, then msgpack values: the format version, an array [key, value] for each key, one
 // with an empty key, and last the 32 bytes of the SHA-256 of all before them.
 const backupTitle = wire.BackupPrefix + "%016x\n"
@@ -30,36 +31,101 @@ type backupEntry struct {
 	Value   []byte
 }
 
-// Backup writes the journal to w. etcd's history must not be compacted meanwhile.
+// backup is one that is being written.
+type backup struct {
+	out   io.Writer
+	feeds *feeds
+	feed  *feed
+	last  namespace.Seq // the newest record in it
+}
+
+// Backup writes the journal to out. It may be called beside Append.
+//
+// It depends on no revision of etcd, so compaction goes on. As in etcd itself, the pages are from
+// different moments, and the records that were written meanwhile make them one state: that at the end.
 func (w *Writer) Backup(ctx context.Context, cluster ident.Cluster, out io.Writer) error {
-	start, err := w.etcd.Get(ctx, headKey)
+	sum := sha256.New()
+	feed, cancel := w.feeds.subscribe()
+	defer cancel()
+	b := &backup{out: io.MultiWriter(out, sum), feeds: w.feeds, feed: feed}
+	if _, err := fmt.Fprintf(b.out, backupTitle, uint64(cluster)); err != nil {
+		return err
+	}
+	if err := b.write(namespace.FormatVersion); err != nil {
+		return err
+	}
+	if err := b.copyKeys(ctx, w.etcd); err != nil {
+		return err
+	}
+	if err := b.write(backupEntry{}); err != nil {
+		return err
+	}
+	_, err := out.Write(sum.Sum(nil))
+	return err
+}
+
+func (b *backup) copyKeys(ctx context.Context, etcd clientv3.KV) error {
+	start, _, _, err := readHead(ctx, etcd)
 	if err != nil {
 		return err
 	}
-	sum := sha256.New()
-	both := io.MultiWriter(out, sum)
-	write := func(value any) error {
-		var encoded []byte
-		codec.NewEncoderBytes(&encoded, msgpack).MustEncode(value)
-		_, err := both.Write(encoded)
+	b.last = start.Last
+	copyKey := func(kv *mvccpb.KeyValue) error {
+		if err := b.write(backupEntry{Key: string(kv.Key), Value: kv.Value}); err != nil {
+			return err
+		}
+		return b.copyFeed()
+	}
+	if err := scan(ctx, etcd, partKey(start.Checkpointed+1, 0), partKey(start.Last+1, 0), 0, copyKey); err != nil {
 		return err
 	}
-	if _, err = fmt.Fprintf(both, backupTitle, uint64(cluster)); err == nil {
-		err = write(namespace.FormatVersion)
+	// A checkpoint may have deleted records under that scan. The pages, which are read after this, then reflect them.
+	base, _, _, err := readHead(ctx, etcd)
+	if err != nil {
+		return err
 	}
-	for _, prefix := range []string{pagePrefix, logPrefix} {
-		if err == nil {
-			err = scan(ctx, w.etcd, prefix, clientv3.GetPrefixRangeEnd(prefix), start.Header.Revision, func(kv *mvccpb.KeyValue) error {
-				return write(backupEntry{Key: string(kv.Key), Value: kv.Value})
-			})
+	if err := scanPages(ctx, etcd, copyKey); err != nil {
+		return err
+	}
+	end, _, _, err := readHead(ctx, etcd)
+	for err == nil && b.last < end.Last {
+		select {
+		case <-b.feed.more:
+			err = b.copyRecords(end.Last)
+		case <-ctx.Done():
+			err = ctx.Err()
 		}
 	}
-	if err == nil {
-		err = write(backupEntry{})
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		_, err = out.Write(sum.Sum(nil))
+	end.Checkpointed = base.Checkpointed
+	return b.write(backupEntry{Key: headKey, Value: []byte(end.encode())})
+}
+
+func (b *backup) copyFeed() error { return b.copyRecords(math.MaxUint64) }
+
+// copyRecords writes those that have come in, up to a limit, and drops the rest.
+func (b *backup) copyRecords(limit namespace.Seq) error {
+	records, err := b.feeds.take(b.feed)
+	for _, r := range records {
+		if r.seq <= b.last || r.seq > limit {
+			continue
+		}
+		for i, part := range splitRecord(r.data) {
+			if err := b.write(backupEntry{Key: partKey(r.seq, i), Value: []byte(part)}); err != nil {
+				return err
+			}
+		}
+		b.last = r.seq
 	}
+	return err
+}
+
+func (b *backup) write(value any) error {
+	var encoded []byte
+	codec.NewEncoderBytes(&encoded, msgpack).MustEncode(value)
+	_, err := b.out.Write(encoded)
 	return err
 }
 
@@ -95,71 +161,6 @@ func readBackup(file io.Reader, visit func(backupEntry) error) error {
 	}
 	if stored, err := io.ReadAll(io.LimitReader(buffered, sha256.Size+1)); err != nil || !bytes.Equal(stored, sum.Sum(nil)) {
 		return errBadBackup
-	}
-	return nil
-}
-
-// ErrNotEmpty means that etcd already holds a file system.
-var ErrNotEmpty = errors.New("this etcd already holds a FlatDFS and was left untouched")
-
-// Restore checks a backup, and then writes it to an etcd that holds no FlatDFS.
-// Until the last key is written the head says so, and no master will load it.
-func Restore(ctx context.Context, etcd *clientv3.Client, file io.ReadSeeker) error {
-	var final []byte
-	err := readBackup(file, func(e backupEntry) (err error) {
-		if e.Key == headKey {
-			final = e.Value
-		}
-		return ctx.Err()
-	})
-	if err == nil {
-		_, err = decodeHead(final)
-	}
-	if err == nil {
-		_, err = file.Seek(0, io.SeekStart)
-	}
-	if err != nil {
-		return err
-	}
-
-	// An unfinished restore may be taken over. Each write is fenced, in case that one still runs.
-	restoring := head{Restoring: true}.encode()
-	claim := []clientv3.Op{clientv3.OpDelete(pagePrefix, clientv3.WithPrefix()), clientv3.OpDelete(logPrefix, clientv3.WithRange(headKey)), clientv3.OpPut(headKey, restoring)}
-	commit := func(ops []clientv3.Op, conditions ...clientv3.Cmp) (*clientv3.TxnResponse, error) {
-		ctx, cancel := context.WithTimeout(ctx, readTimeout)
-		defer cancel()
-		reply, err := etcd.Txn(ctx).If(conditions...).Then(ops...).Commit()
-		if err == nil && !reply.Succeeded {
-			err = ErrNotEmpty
-		}
-		return reply, err
-	}
-	reply, err := commit(claim, clientv3.Compare(clientv3.Version(headKey), "=", 0), clientv3.Compare(clientv3.Version(LeaderKey), "=", 0))
-	if errors.Is(err, ErrNotEmpty) {
-		reply, err = commit(claim, clientv3.Compare(clientv3.Value(headKey), "=", restoring))
-	}
-	if err != nil {
-		return err
-	}
-	fence := clientv3.Compare(clientv3.ModRevision(headKey), "=", reply.Header.Revision)
-
-	var ops []clientv3.Op
-	size := 0
-	err = readBackup(file, func(e backupEntry) (err error) {
-		if size += len(e.Value); len(ops) == maxTxnOps || size > maxTxnBytes && len(ops) > 0 {
-			_, err = commit(ops, fence)
-			ops, size = nil, len(e.Value)
-		}
-		if e.Key != headKey {
-			ops = append(ops, clientv3.OpPut(e.Key, string(e.Value)))
-		}
-		return err
-	})
-	if err == nil {
-		_, err = commit(append(ops, clientv3.OpPut(headKey, string(final))), fence)
-	}
-	if err != nil {
-		return fmt.Errorf("the restore did not finish; run it again: %w", err)
 	}
 	return nil
 }

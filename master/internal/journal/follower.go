@@ -19,8 +19,6 @@ import (
 const (
 	readTimeout  = 10 * time.Second
 	rewatchPause = 100 * time.Millisecond
-	// rangeKeys is how many keys one request to etcd asks for.
-	rangeKeys = 256
 )
 
 // errBehind means that the log has gone on without this follower: records were
@@ -49,7 +47,7 @@ type Follower struct {
 // long load: it watches the log first, and afterwards replays it to its end.
 func Load(ctx context.Context, etcd *clientv3.Client) (_ *Follower, err error) {
 	f := &Follower{etcd: etcd, state: namespace.New()}
-	start, _, revision, err := f.readHead(ctx)
+	start, _, revision, err := readHead(ctx, f.etcd)
 	if err != nil {
 		return nil, err
 	}
@@ -73,10 +71,10 @@ func Load(ctx context.Context, etcd *clientv3.Client) (_ *Follower, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := scan(ctx, f.etcd, pagePrefix, clientv3.GetPrefixRangeEnd(pagePrefix), 0, f.applyPage); err != nil {
+	if err := scanPages(ctx, f.etcd, f.applyPage); err != nil {
 		return nil, err
 	}
-	end, _, _, err := f.readHead(ctx)
+	end, _, _, err := readHead(ctx, f.etcd)
 	if err != nil {
 		return nil, err
 	}
@@ -113,27 +111,37 @@ func (f *Follower) Follow(ctx context.Context) error {
 // the log no longer grows. It reads the last records itself, since the watch may lag.
 func (f *Follower) Promote(ctx context.Context, fence clientv3.Cmp, log *slog.Logger) (*namespace.State, *Writer, error) {
 	f.Close()
-	end, writes, revision, err := f.readHead(ctx)
+	end, writes, revision, err := readHead(ctx, f.etcd)
 	if err == nil {
 		err = scan(ctx, f.etcd, partKey(f.applied+1, 0), partKey(end.Last+1, 0), revision, f.applyPart)
 	}
 	if err == nil && (f.applied != end.Last || f.state.Epoch() != end.Epoch) {
 		err = errBehind
 	}
+	var restored head
+	if err == nil {
+		err = scan(ctx, f.etcd, restoredKey, restoredKey+"\x00", 0, func(kv *mvccpb.KeyValue) (err error) {
+			restored, err = decodeHead(kv.Value)
+			return err
+		})
+	}
 	if err != nil {
 		return nil, nil, err
 	}
 	f.state.Checkpointed(end.Checkpointed)
-	return f.state, &Writer{etcd: f.etcd, fence: fence, log: log, head: end, writes: writes, revision: revision, logBytes: f.logBytes}, nil
+	return f.state, &Writer{
+		etcd: f.etcd, fence: fence, log: log, feeds: new(feeds), restored: restored.Epoch,
+		head: end, writes: writes, revision: revision, logBytes: f.logBytes,
+	}, nil
 }
 
 // Close ends the watch.
 func (f *Follower) Close() { f.stop() }
 
-func (f *Follower) readHead(ctx context.Context) (h head, writes, revision int64, err error) {
+func readHead(ctx context.Context, etcd clientv3.KV) (h head, writes, revision int64, err error) {
 	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
-	reply, err := f.etcd.Get(ctx, headKey)
+	reply, err := etcd.Get(ctx, headKey)
 	if err != nil {
 		return h, 0, 0, err
 	}
@@ -145,27 +153,6 @@ func (f *Follower) readHead(ctx context.Context) (h head, writes, revision int64
 		err = errors.New("a restore into etcd has not finished; if it is not running, run it again")
 	}
 	return h, writes, reply.Header.Revision, err
-}
-
-func scan(ctx context.Context, etcd *clientv3.Client, from, to string, revision int64, visit func(*mvccpb.KeyValue) error) error {
-	for from < to {
-		attempt, cancel := context.WithTimeout(ctx, readTimeout)
-		reply, err := etcd.Get(attempt, from, clientv3.WithRange(to), clientv3.WithRev(revision), clientv3.WithLimit(rangeKeys))
-		cancel()
-		if err != nil {
-			return err
-		}
-		for _, kv := range reply.Kvs {
-			if err := visit(kv); err != nil {
-				return fmt.Errorf("%s: %w", kv.Key, err)
-			}
-			from = string(kv.Key) + "\x00"
-		}
-		if !reply.More {
-			break
-		}
-	}
-	return nil
 }
 
 func (f *Follower) next(ctx context.Context) error {

@@ -4,6 +4,7 @@
 //	/flatdfs/log/head             format, last record, last record that the pages reflect
 //	/flatdfs/log/<record>/<part>  a record; a large one has several parts
 //	/flatdfs/page/<name>          a page of the checkpoint
+//	/flatdfs/restored             the head as it was restored, if this etcd was filled from a backup
 //
 // Pages are overwritten one by one, so together they are no snapshot. Replaying
 // the log from the checkpoint's record on makes them one; see package namespace.
@@ -24,9 +25,10 @@ const (
 	// LeaderKey is the key of the election.
 	LeaderKey = "/flatdfs/leader"
 
-	logPrefix  = "/flatdfs/log/"
-	headKey    = logPrefix + "head"
-	pagePrefix = "/flatdfs/page/"
+	logPrefix   = "/flatdfs/log/"
+	headKey     = logPrefix + "head"
+	pagePrefix  = "/flatdfs/page/"
+	restoredKey = "/flatdfs/restored"
 )
 
 // The first byte of a part says whether the record ends with it.
@@ -34,6 +36,18 @@ const (
 	morePart = 0
 	lastPart = 1
 )
+
+// splitRecord returns the values of a record's parts.
+func splitRecord(record []byte) (parts []string) {
+	for len(record) > 0 {
+		n, flag := min(len(record), maxTxnBytes-1), rune(morePart)
+		if n == len(record) {
+			flag = lastPart
+		}
+		parts, record = append(parts, string(flag)+string(record[:n])), record[n:]
+	}
+	return parts
+}
 
 func partKey(seq namespace.Seq, part int) string {
 	return fmt.Sprintf("%s%016x/%04x", logPrefix, seq, part)

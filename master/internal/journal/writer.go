@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"time"
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
@@ -17,11 +16,13 @@ import (
 )
 
 const (
-	// etcd takes 1.5 MiB and 128 operations in a transaction.
-	maxTxnBytes = 1 << 20
+	// etcd takes 1.5 MiB and 128 operations in a transaction, but each member keeps the last thousand or so in memory.
+	maxTxnBytes = 256 << 10
 	maxTxnOps   = 120
 
 	writeTimeout = 1500 * time.Millisecond
+	// compactTimeout allows for the largest database: a compaction reads every key.
+	compactTimeout = 5 * time.Minute
 )
 
 // ErrDeposed means that this master may write no more.
@@ -44,9 +45,11 @@ type Batch struct {
 
 // Writer appends to the journal. It is not safe for concurrent use.
 type Writer struct {
-	etcd  *clientv3.Client
-	fence clientv3.Cmp
-	log   *slog.Logger
+	etcd     *clientv3.Client
+	fence    clientv3.Cmp
+	log      *slog.Logger
+	feeds    *feeds
+	restored ident.Epoch
 
 	head     head
 	writes   int64 // etcd's version of the head key
@@ -59,6 +62,9 @@ const recordOverhead = 512
 
 // LogBytes estimates the size of the log since the last checkpoint.
 func (w *Writer) LogBytes() int64 { return w.logBytes }
+
+// RestoredEpoch returns the epoch of the backup that etcd was filled from, or 0.
+func (w *Writer) RestoredEpoch() ident.Epoch { return w.restored }
 
 // Revision returns etcd's revision after the last write.
 func (w *Writer) Revision() int64 { return w.revision }
@@ -79,13 +85,9 @@ func (w *Writer) Append(ctx context.Context, b Batch) error {
 		return nil
 	}
 
-	parts := slices.Collect(slices.Chunk(b.Record, maxTxnBytes-1))
+	parts := splitRecord(b.Record)
 	for i, part := range parts {
-		flag := rune(morePart)
-		if i == len(parts)-1 {
-			flag = lastPart
-		}
-		if err := put(clientv3.OpPut(partKey(next.Last+1, i), string(flag)+string(part))); err != nil {
+		if err := put(clientv3.OpPut(partKey(next.Last+1, i), part)); err != nil {
 			return err
 		}
 	}
@@ -111,7 +113,11 @@ func (w *Writer) Append(ctx context.Context, b Batch) error {
 	if len(ops) == 0 {
 		return nil
 	}
-	return w.commit(ctx, ops, next)
+	err := w.commit(ctx, ops, next)
+	if err == nil && len(parts) > 0 {
+		w.feeds.publish(storedRecord{next.Last, b.Record})
+	}
+	return err
 }
 
 // BeginCheckpoint starts counting the log anew.
@@ -150,12 +156,13 @@ func (w *Writer) commit(ctx context.Context, ops []clientv3.Op, next head) error
 	}
 }
 
-// Compact drops etcd's history before a revision. etcd keeps every deleted
-// record until someone does.
-func (w *Writer) Compact(ctx context.Context, revision int64) {
-	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+// Compact drops etcd's history before a revision, and returns once the room is free. etcd keeps every
+// old value until someone does that. It may be called beside Append.
+func (w *Writer) Compact(ctx context.Context, revision int64) error {
+	ctx, cancel := context.WithTimeout(ctx, compactTimeout)
 	defer cancel()
-	if _, err := w.etcd.Compact(ctx, revision); err != nil && !errors.Is(err, rpctypes.ErrCompacted) && ctx.Err() == nil {
-		w.log.Warn("cannot compact etcd", "error", err)
+	if _, err := w.etcd.Compact(ctx, revision, clientv3.WithCompactPhysical()); !errors.Is(err, rpctypes.ErrCompacted) {
+		return err
 	}
+	return nil
 }

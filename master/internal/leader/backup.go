@@ -12,7 +12,7 @@ import (
 
 const (
 	backupChunk = 256 << 10
-	// backupTimeout bounds how long a slow reader can keep etcd from being compacted.
+	// backupTimeout bounds the log that a backup gathers beside its pages.
 	backupTimeout = time.Hour
 )
 
@@ -21,8 +21,6 @@ func (t *Term) Backup(stream wire.Master_BackupServer) error {
 	ctx, cancel := context.WithTimeout(stream.Context(), backupTimeout)
 	defer cancel()
 	defer context.AfterFunc(t.ctx, cancel)()
-	t.backups.Add(1)
-	context.AfterFunc(ctx, func() { t.backups.Add(-1) })
 	// A new cluster's first record may still be on its way.
 	var cluster ident.Cluster
 	if err := t.durably(ctx, func() error { cluster = t.state.Cluster(); return nil }); err != nil {

@@ -20,6 +20,7 @@ type call = batch.Call[*wire.Request, *wire.Reply]
 // callStream is one client's stream of calls.
 type callStream struct {
 	*Term
+	done   context.Context //nolint:containedctx // the stream's lifetime
 	hangUp context.CancelCauseFunc
 	role   creds.Role
 	// proven is the last session whose key this stream has shown.
@@ -33,7 +34,7 @@ func (t *Term) Calls(stream wire.Master_CallsServer) error {
 	ctx, cancel := context.WithCancelCause(stream.Context())
 	defer cancel(nil)
 	defer context.AfterFunc(t.ctx, func() { cancel(ErrNotLeader) })()
-	s := &callStream{Term: t, hangUp: cancel, role: rpc.CallerRole(ctx), told: map[ident.Set]struct{}{}}
+	s := &callStream{Term: t, done: ctx, hangUp: cancel, role: rpc.CallerRole(ctx), told: map[ident.Set]struct{}{}}
 	handler := batch.Handler[*wire.Request, *wire.Reply]{Budget: t.budget, Cost: cost, Handle: s.handle}
 	return handler.Serve(ctx, rpc.ServerStream[*wire.Request](stream, func(tags []batch.Tag, replies []*wire.Reply) *wire.CallReplies {
 		return &wire.CallReplies{Tags: tags, Replies: replies}
@@ -44,9 +45,9 @@ func (t *Term) Calls(stream wire.Master_CallsServer) error {
 func cost(r *wire.Request) int {
 	switch r.Op.(type) {
 	case *wire.Request_List, *wire.Request_Extents:
-		return 1 << 20
+		return 1<<20 + r.SizeVT()
 	default:
-		return 4<<10 + 4*r.SizeVT()
+		return 3<<10 + 4*r.SizeVT() + 2*rpc.DecodedSize(r)
 	}
 }
 
@@ -73,7 +74,9 @@ func (s *callStream) handle(calls []call) {
 }
 
 func (s *callStream) answer(c call, reply *wire.Reply, arrived time.Time) {
-	s.cfg.Metrics.answered(c.Request, reply, time.Since(arrived))
+	if c.Request.GetPing() == nil {
+		s.cfg.Metrics.answered(c.Request, reply, time.Since(arrived))
+	}
 	c.Reply(reply)
 }
 
@@ -102,9 +105,15 @@ func (s *callStream) execute(r *wire.Request) (*wire.Reply, namespace.Seq) {
 		if err := s.mayChange(r); err != nil {
 			return &wire.Reply{Error: fserr.ToWire(err)}, 0
 		}
+		if r.GetKeepAlive() == nil && !s.logThrottle.allows() {
+			s.kick.Send()
+			s.logThrottle.wait(s.done)
+		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
+		before := s.state.PendingSize()
 		reply.Error = fserr.ToWire(s.change(r, reply))
+		s.logThrottle.charge(s.state.PendingSize() - before + r.SizeVT())
 		return reply, s.state.Latest()
 	}
 }

@@ -16,6 +16,9 @@ func (t *Term) change(r *wire.Request, reply *wire.Reply) error {
 	session := ident.Session(r.Session)
 	switch op := r.Op.(type) {
 	case *wire.Request_OpenSession:
+		if err := t.checkRoomFor(r); err != nil {
+			return err
+		}
 		session, err := t.state.OpenSession(namespace.Owner{UID: op.OpenSession.Owner.GetUid(), GID: op.OpenSession.Owner.GetGid()})
 		reply.Session, reply.SessionKey, reply.SessionTtlNanos = uint64(session), t.key.Session(session), int64(t.cfg.SessionTTL)
 		return err
@@ -50,10 +53,8 @@ func (t *Term) closeSession(id ident.Session, clean bool) {
 }
 
 func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcome, err error) {
-	if grows(r) {
-		if err := t.checkEtcdRoom(); err != nil {
-			return none, err
-		}
+	if err := t.checkRoomFor(r); err != nil {
+		return none, err
 	}
 	switch op := r.Op.(type) {
 	case *wire.Request_Commit:

@@ -33,9 +33,13 @@ func (t *Term) condemn(refs []ident.BlockRef) {
 		dropped = dropped || !ok
 		for _, id := range slices.Concat(set.Disks, t.mender.holders[set.ID], t.mender.running[set.ID]) {
 			// A disk that has not reported in this term will send an inventory when it does.
-			if live := t.disks[id]; live != nil && len(live.dead) < maxQueuedDead {
+			live := t.disks[id]
+			if live == nil {
+				continue
+			}
+			if live.kept.add(ref.Block); len(live.dead) < maxQueuedDead {
 				live.dead = append(live.dead, ref.Block)
-			} else if live != nil {
+			} else {
 				dropped = true
 			}
 		}
@@ -100,12 +104,17 @@ func (t *Term) Inventory(ctx context.Context, r *wire.InventoryRequest) (*wire.I
 	err := t.durably(ctx, func() error {
 		// Its heartbeat comes first, since that may show that the history cannot be trusted.
 		live := t.disks[ident.Disk(r.Disk)]
-		if ident.Cluster(r.Cluster) != t.state.Cluster() || live == nil || live.counting == nil && !r.First && !r.Again {
+		d, _ := t.state.Disk(ident.Disk(r.Disk))
+		if ident.Cluster(r.Cluster) != t.state.Cluster() || live == nil || r.Address != "" && r.Address != d.Address ||
+			live.counting == nil && !r.First && !r.Again {
 			return status.Error(codes.FailedPrecondition, "the disk has not reported to this leader, or the pass began under another")
 		}
 		v := t.state.Judge(ident.Convert[ident.Block](r.Blocks))
 		reply = &wire.InventoryResponse{
 			Epoch: uint64(t.state.Epoch()), Dead: ident.Convert[uint64](v.Dead), Undecided: ident.Convert[uint64](v.Undecided), Unaccounted: v.Unaccounted,
+		}
+		for _, block := range slices.Concat(v.Dead, v.Undecided) {
+			live.kept.add(block)
 		}
 		if r.Again {
 			return nil

@@ -2,7 +2,6 @@ package leader
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"github.com/flatdfs/flatdfs/master/internal/journal"
@@ -18,17 +17,19 @@ type waiter struct {
 // commitLoop writes the journal. All changes made while one write is in flight
 // form the next record, so no timer delays a lone change.
 func (t *Term) commitLoop() error {
-	var (
-		round      = checkpointRound{endedAt: time.Now()}
-		compacting sync.WaitGroup
-		compactTo  int64
-	)
-	defer compacting.Wait()
+	round := checkpointRound{endedAt: time.Now()}
+	again := time.NewTimer(0) // for a checkpoint that waits for room
+	defer again.Stop()
 	for {
 		select {
 		case <-t.ctx.Done():
 			return nil
 		case <-t.kick:
+		case <-again.C:
+		}
+		var room int64
+		if round.active() {
+			room = t.pageRoom()
 		}
 		t.mu.Lock()
 		seq := t.state.Latest()
@@ -36,10 +37,11 @@ func (t *Term) commitLoop() error {
 		if record != nil {
 			round.recordAt = time.Now()
 		}
-		pages, checkpointed := round.step(t.state, t.journal, t.checkpointDue(&round))
+		pages, checkpointed := round.step(t.state, t.journal, t.checkpointDue(&round), min(stepBytes, room))
 		t.mu.Unlock()
 
-		b := journal.Batch{Pages: encodePages(pages), Checkpointed: checkpointed}
+		encoded, pageBytes := encodePages(pages)
+		b := journal.Batch{Pages: encoded, Checkpointed: checkpointed}
 		if record != nil {
 			b.Record, b.Epoch = record.Encode(), record.Meta.Epoch
 		}
@@ -53,19 +55,14 @@ func (t *Term) commitLoop() error {
 		t.releaseWaiters(seq)
 		t.condemn(dead)
 
-		if round.active() {
+		if len(pages) > 0 || checkpointed != 0 {
+			t.wrotePages(pageBytes, checkpointed != 0)
+		}
+		t.logThrottle.held.Store(t.logIsAhead(&round))
+		if round.active() && t.pageRoom() > 0 {
 			t.kick.Send()
-		}
-		if checkpointed == 0 {
-			continue
-		}
-		// Staying one checkpoint behind leaves a standby time to catch up, and a backup needs its revision.
-		revision, full := compactTo, t.etcdIsFull()
-		if compactTo = t.journal.Revision(); full {
-			revision = compactTo
-		}
-		if revision != 0 && (full || t.backups.Load() == 0) {
-			compacting.Go(func() { t.journal.Compact(t.ctx, revision) })
+		} else if round.active() {
+			again.Reset(5 * throttlePoll)
 		}
 	}
 }

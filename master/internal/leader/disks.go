@@ -28,6 +28,9 @@ type liveDisk struct {
 	heardAt time.Time
 	left    bool
 	dead    []ident.Block // orders that it has yet to fetch
+	kept    keptBlocks
+	// outdated means that it started without blocks that it should have, and that they have not been made up.
+	outdated bool
 
 	counting, counted *inventory // the pass under way, and the last that ended
 }
@@ -80,6 +83,27 @@ func (t *Term) mustering() bool {
 	return false
 }
 
+// awaitsMarks reports whether a disk that may know of block IDs from before a restore can still be expected to report.
+func (t *Term) awaitsMarks() bool {
+	if t.isYoung() {
+		for d := range t.state.Disks() {
+			if t.disks[d.ID] == nil {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// sealSetsOn ends commits to the sets that have a copy on any of these disks.
+func (t *Term) sealSetsOn(disks ...ident.Disk) {
+	for set := range t.state.Sets() {
+		if !set.Sealed && slices.ContainsFunc(set.Disks, func(id ident.Disk) bool { return slices.Contains(disks, id) }) {
+			t.state.Seal(set.ID)
+		}
+	}
+}
+
 // topology is the cluster as placement wants it.
 func (t *Term) topology() (disks []placement.Member, sets []placement.Set) {
 	sets = make([]placement.Set, 0, t.state.SetCount())
@@ -100,7 +124,7 @@ func (t *Term) replica(id ident.Disk) *wire.Replica {
 }
 
 // neededBlocks counts the blocks for which each disk is needed: as a member, as the target
-// of a job, or as a holder whose copies have not been found surplus.
+// of a job, as a holder whose copies have not been found surplus, or until it has handed removed ones over.
 func (t *Term) neededBlocks() map[ident.Disk]int64 {
 	needed := map[ident.Disk]int64{}
 	for set := range t.state.Sets() {
@@ -115,6 +139,10 @@ func (t *Term) neededBlocks() map[ident.Disk]int64 {
 	for id, live := range t.disks {
 		if live.up() && live.counted == nil { // until its inventory, it may be a holder of anything
 			needed[id] = max(needed[id], live.report.Blocks)
+		}
+		if d, _ := t.state.Disk(id); d.Draining && live.up() {
+			_, kept := live.kept.toHandOver()
+			needed[id] += kept
 		}
 	}
 	return needed

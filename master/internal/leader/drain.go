@@ -52,11 +52,8 @@ func (t *Term) drain(chosen []ident.Disk, cancel bool) error {
 		d.Draining, d.Retired = !cancel, false
 		t.state.PutDisk(d)
 	}
-	// Or a writer with an old grant could add to a disk that was called empty.
-	for set := range t.state.Sets() {
-		if !cancel && slices.ContainsFunc(set.Disks, func(id ident.Disk) bool { return slices.Contains(changing, id) }) {
-			t.state.Seal(set.ID)
-		}
+	if !cancel {
+		t.sealSetsOn(changing...) // or a writer with an old grant could add to a disk that was called empty
 	}
 	return nil
 }

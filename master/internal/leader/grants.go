@@ -20,6 +20,8 @@ const (
 	fullSetFraction = 256
 )
 
+var errJustStarted = fserr.New(fserr.ErrUnavailable, "the master has just started, and waits for its chunkservers")
+
 // plan places blocks on the disks that are up, less as many as it can of those that a client would avoid.
 func (t *Term) plan(r *wire.OpenGrant) (placement.Plan, error) {
 	var up []placement.Disk
@@ -33,7 +35,7 @@ func (t *Term) plan(r *wire.OpenGrant) (placement.Plan, error) {
 	}
 	plan, err := t.cfg.Policy.Plan(up, t.rand)
 	if plan.Copies < t.cfg.Policy.Replicas && (t.mustering() || err == nil && t.isYoung()) {
-		return placement.Plan{}, fserr.New(fserr.ErrUnavailable, "the master has just started, and waits for its chunkservers")
+		return placement.Plan{}, errJustStarted
 	}
 	for _, id := range r.GetAvoid()[:min(len(r.GetAvoid()), maxServerDisks)] {
 		rest := slices.DeleteFunc(slices.Clone(up), func(d placement.Disk) bool { return d.ID == ident.Disk(id) })
@@ -49,6 +51,9 @@ func (t *Term) openGrant(c namespace.Change, r *wire.OpenGrant) (namespace.Outco
 		t.inventoryRound++
 	}
 	plan, err := t.plan(r)
+	if t.awaitsMarks() {
+		err = errJustStarted
+	}
 	if err != nil {
 		return namespace.Outcome{}, err
 	}

@@ -31,7 +31,19 @@ func (t *Term) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire.H
 	}
 	t.mu.Lock()
 	reply := &wire.HeartbeatResponse{Cluster: uint64(t.state.Cluster()), GraceNanos: int64(t.cfg.Grace), InventoryRound: t.inventoryRound}
+	var restored bool
 	if r.Cluster == reply.Cluster {
+		for _, report := range r.Disks {
+			restored = t.state.HearMark(report.Mark) || restored
+		}
+		if restored {
+			defer t.cfg.Log.Warn("a disk has seen more than etcd holds, so etcd was restored; newer blocks are kept; run flatdfs fsck", "server", serverName(r))
+		}
+		if err := t.checkClaims(r); err != nil {
+			t.mu.Unlock()
+			t.kick.Send()
+			return nil, err
+		}
 		room := maxHeartbeatDead
 		for _, report := range r.Disks {
 			live := t.hear(r, report)
@@ -54,14 +66,16 @@ func (t *Term) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire.H
 
 func (t *Term) hear(r *wire.HeartbeatRequest, report *wire.DiskReport) *liveDisk {
 	id := ident.Disk(report.Disk)
-	if t.state.HearMark(report.Mark) {
-		t.cfg.Log.Warn("a disk has seen more than etcd holds, so etcd was restored; newer blocks are kept; run flatdfs fsck", "disk", id)
-	}
 	d, known := t.state.Disk(id)
 	if !known {
 		t.noteReplaced(r)
 	}
-	d.ID, d.Zone, d.Device = id, t.zoneOf(r, d), strings.Clone(report.Device[:min(len(report.Device), maxLabelLength)])
+	moved := known && d.Address != r.Address
+	if moved { // writers with old grants might still reach a copy at the old address
+		t.sealSetsOn(id)
+		delete(t.claims, claimKey{id, r.Address})
+	}
+	d.ID, d.Zone, d.Device = id, t.zoneOf(r, d), deviceName(report)
 	d.Address, d.Server, d.Node = strings.Clone(r.Address), strings.Clone(serverName(r)), strings.Clone(r.Node)
 	t.state.PutDisk(d)
 	live := t.disks[id]
@@ -72,6 +86,16 @@ func (t *Term) hear(r *wire.HeartbeatRequest, report *wire.DiskReport) *liveDisk
 	if !live.up() {
 		t.mender.retryNow()
 	}
+	if moved || r.Starting { // what was known of the disk may have been of another copy
+		live.counting, live.counted = nil, nil
+	}
+	if r.Starting && t.looksOutdated(report) {
+		live.outdated = true
+		for _, set := range t.expected(id).sets {
+			t.mender.suspect(set)
+		}
+		t.mender.retryNow()
+	}
 	for _, block := range report.Damaged {
 		if set, ok := t.state.SetOf(ident.Block(block)); ok {
 			t.mender.suspect(set)
@@ -80,6 +104,19 @@ func (t *Term) hear(r *wire.HeartbeatRequest, report *wire.DiskReport) *liveDisk
 	live.report, live.heardAt, live.left = report, time.Now(), r.Leaving
 	delete(t.replaced, id)
 	return live
+}
+
+// noteCaughtUp ends the state of being outdated once none of a disk's sets is in doubt.
+func (t *Term) noteCaughtUp() {
+	m := &t.mender
+	inDoubt := func(set ident.Set) bool { return m.suspects[set] || m.checking[set] || m.lost[set] > 0 }
+	for id, live := range t.disks {
+		live.outdated = live.outdated && slices.ContainsFunc(t.expected(id).sets, inDoubt)
+	}
+}
+
+func deviceName(report *wire.DiskReport) string {
+	return strings.Clone(strings.ToValidUTF8(report.Device[:min(len(report.Device), maxLabelLength)], ""))
 }
 
 func serverName(r *wire.HeartbeatRequest) string { return cmp.Or(r.Name, r.Address) }

@@ -1,7 +1,6 @@
 package leader
 
 import (
-	"slices"
 	"sync"
 	"time"
 
@@ -38,7 +37,11 @@ func (t *Term) housekeep() {
 			if !t.mustering() {
 				told.tell(t, t.followPlatform())
 				t.forgetDisks()
+				t.state.FreeOrphanedDrafts(func(id ident.Disk) bool { return t.disks[id] != nil })
 			}
+			t.forgetClaims()
+			t.ageKeptBlocks()
+			t.noteCaughtUp()
 			inventories.step(&t.inventoryRound)
 		}
 		t.mu.Unlock()
@@ -49,7 +52,8 @@ func (t *Term) housekeep() {
 
 // forgetDisks drops those that are not expected back and that no block needs.
 func (t *Term) forgetDisks() {
-	needed, forgotten := sync.OnceValue(t.neededBlocks), map[ident.Disk]bool{}
+	needed := sync.OnceValue(t.neededBlocks)
+	var forgotten []ident.Disk
 	for d := range t.state.Disks() {
 		if t.disks[d.ID].up() || !t.replaced[d.ID] && !d.Retired && t.isAwaited(d) || needed()[d.ID] > 0 {
 			continue
@@ -58,15 +62,10 @@ func (t *Term) forgetDisks() {
 		delete(t.disks, d.ID)
 		delete(t.offers, d.ID)
 		delete(t.replaced, d.ID)
-		forgotten[d.ID] = true
+		forgotten = append(forgotten, d.ID)
 	}
-	if len(forgotten) == 0 {
-		return
-	}
-	for set := range t.state.Sets() {
-		if slices.ContainsFunc(set.Disks, func(id ident.Disk) bool { return forgotten[id] }) {
-			t.state.Seal(set.ID)
-		}
+	if len(forgotten) > 0 {
+		t.sealSetsOn(forgotten...)
 	}
 }
 
@@ -112,9 +111,12 @@ func (t *Term) reapLoop() {
 			return
 		case <-t.reap:
 		}
+		t.logThrottle.wait(t.ctx)
 		began := time.Now()
 		t.mu.Lock()
+		before := t.state.PendingSize()
 		more, seq := t.state.Reap(reapStep), t.state.Latest()
+		t.logThrottle.charge(t.state.PendingSize() - before)
 		t.mu.Unlock()
 		done := wake.New()
 		t.afterDurable(seq, func(bool) { done.Send() })

@@ -48,6 +48,8 @@ func (t *Term) diskNews(d namespace.Disk, needed func() map[ident.Disk]int64) (n
 	switch live := t.disks[d.ID]; {
 	case live.up() && live.failed():
 		return warning("DiskFailed", "disk %v of %s has failed, and its blocks are copied elsewhere: %s", d.ID, d.Server, live.report.Failure)
+	case live.up() && live.outdated:
+		return warning("DiskOutdated", "disk %v of %s lacks blocks that were stored on it, as an older copy of it would", d.ID, d.Server)
 	case d.Draining && !live.up() && needed()[d.ID] > 0:
 		return warning("DiskLost", "disk %v of %s stopped before it was empty, and its blocks are copied from their other copies", d.ID, d.Server)
 	case d.Draining:
@@ -110,6 +112,10 @@ func (n *news) logOutages(t *Term) {
 func (t *Term) troubles(refusal error) (all []platform.Event) {
 	if refusal != nil {
 		all = append(all, warning("ScaleDownBlocked", "the chunkservers that are being removed go on serving: %v", refusal))
+	}
+	if refused := t.refusedDisks(); len(refused) > 0 {
+		r := refused[0]
+		all = append(all, warning("DiskRefused", "%s of %s is refused: %s", r.Device, r.Name, r.Reason))
 	}
 	gone, servers, nodes := map[ident.Disk]bool{}, map[string]bool{}, map[string]bool{}
 	for d := range t.state.Disks() {

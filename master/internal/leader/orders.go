@@ -13,6 +13,8 @@ import (
 // orderTimeout is well above the few seconds after which a chunkserver answers with what it has done.
 const orderTimeout = 20 * time.Second
 
+var errNoProgress = errors.New("the chunkserver makes no progress")
+
 func (t *Term) nextOrder() *wire.Order {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -35,7 +37,7 @@ func (t *Term) inSteps(ctx context.Context, disk *wire.Replica, blocks []uint64,
 			return err
 		}
 		if done == 0 || int(done) > n {
-			return errors.New("the chunkserver makes no progress")
+			return errNoProgress
 		}
 		blocks = blocks[done:]
 	}

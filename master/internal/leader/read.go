@@ -23,7 +23,7 @@ const (
 
 func isRead(r *wire.Request) bool {
 	switch r.Op.(type) {
-	case *wire.Request_Lookup, *wire.Request_List, *wire.Request_Extents, *wire.Request_Locate:
+	case *wire.Request_Lookup, *wire.Request_List, *wire.Request_Extents, *wire.Request_Locate, *wire.Request_Ping:
 		return true
 	default:
 		return false
@@ -38,14 +38,23 @@ func (s *callStream) read(r *wire.Request, reply *wire.Reply) (namespace.Seq, er
 		return s.list(op.List, reply)
 	case *wire.Request_Extents:
 		return s.extents(op.Extents, reply)
-	default:
-		set := s.describeSet(ident.Set(r.GetLocate().GetSet()))
-		if set == nil {
-			return 0, syscall.ENOENT
-		}
-		reply.Sets = append(reply.Sets, set)
+	case *wire.Request_Locate:
+		return s.state.Latest(), s.locate(op.Locate, reply)
+	default: // a ping
 		return s.state.Latest(), nil
 	}
+}
+
+func (s *callStream) locate(r *wire.Locate, reply *wire.Reply) error {
+	set := s.describeSet(ident.Set(r.Set))
+	if set == nil {
+		return syscall.ENOENT
+	}
+	reply.Sets = append(reply.Sets, set)
+	if _, named := s.state.SetOf(ident.Block(r.Block)); r.Block != 0 && !named {
+		reply.Keepers, reply.More = s.keepers(ident.Block(r.Block))
+	}
+	return nil
 }
 
 func (s *callStream) lookup(r *wire.Lookup, reply *wire.Reply) (_ namespace.Seq, err error) {

@@ -4,29 +4,45 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
+// statusRest is how many times its own duration a status waits before the next. It looks at
+// every replica set under the lock, and those who ask again and again must not hold up calls.
+const statusRest = 3
+
 // Status describes the cluster. If only the wait for etcd fails, it returns the status too.
 func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
+	select {
+	case t.statusTurn <- struct{}{}:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
 	t.mu.Lock() // planning draws random numbers
+	began := time.Now()
+	unlock := func() {
+		t.mu.Unlock()
+		time.AfterFunc(statusRest*time.Since(began), func() { <-t.statusTurn })
+	}
 	plan, refusal := t.plan(nil)
 	if t.mustering() || t.isYoung() && plan.Copies < t.cfg.Policy.Replicas { // the client asks again
-		t.mu.Unlock()
+		unlock()
 		return nil, errMustering
 	}
 	counts := t.state.Counts()
-	refusal, space, needed := cmp.Or(refusal, t.checkEtcdRoom()), t.cfg.EtcdSpace(), t.neededBlocks()
+	refusal, space, needed := cmp.Or(refusal, t.checkEtcdRoom(fullPercent)), t.etcdSpace(), t.neededBlocks()
 	r := &wire.StatusResponse{
 		Cluster: uint64(t.state.Cluster()), LeaderAddress: t.cfg.Address,
 		Replicas: uint32(t.cfg.Policy.Replicas), MinReplicas: uint32(t.cfg.Policy.MinReplicas),
 		WriteCopies: uint32(plan.Copies), WriteRefusal: fserr.ToWire(refusal),
 		Files: counts.Files, Directories: counts.Directories, Symlinks: counts.Symlinks, FileBytes: counts.FileBytes,
-		Standbys: t.liveStandbys(), Reads: t.cfg.Metrics.reads.totals(), Changes: t.cfg.Metrics.changes.totals(), EtcdLimitBytes: etcdLimit(space), EtcdMembersDown: t.cfg.EtcdSilent(),
+		Standbys: t.liveStandbys(), Reads: t.cfg.Metrics.reads.totals(), Changes: t.cfg.Metrics.changes.totals(), EtcdLimitBytes: percentOfQuota(space, fullPercent), EtcdMembersDown: t.cfg.EtcdSilent(),
 		PendingSets: int64(t.mender.pending), CopiedBlocks: t.mender.copied, EtcdUsedBytes: space.UsedBytes, EtcdQuotaBytes: space.QuotaBytes,
+		EtcdQuotaIsGuess: space.QuotaIsGuess, RefusedDisks: t.refusedDisks(),
 	}
 	for set := range t.state.Sets() {
 		t.countBlocks(set, r)
@@ -37,12 +53,12 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 			Draining: d.Draining, NeededBlocks: needed[d.ID],
 		}
 		if live := t.disks[d.ID]; live != nil {
-			disk.Report, disk.Up = live.report, live.up()
+			disk.Report, disk.Up, disk.Outdated = live.report, live.up(), live.outdated
 		}
 		r.Disks = append(r.Disks, disk)
 	}
 	seq := t.state.Latest()
-	t.mu.Unlock()
+	unlock()
 	if t.cfg.Credentials != nil {
 		at, soon := t.cfg.Credentials.Expiry()
 		r.CredentialsExpire, r.CredentialsExpireSoon = at.Unix(), soon

@@ -58,23 +58,28 @@ type Lease interface{ Valid() bool }
 // Term is one master's time as leader. The state runs ahead of the journal, so
 // when the term ends it must be thrown away.
 type Term struct {
-	cfg     Config
-	lease   Lease
-	journal *journal.Writer
-	key     permit.Key
-	servers rpc.Chunkservers
-	backups atomic.Int32 // under way
-	budget  *batch.Budget
-	kick    wake.Signal // wakes the commit loop
-	reap    wake.Signal
-	ctx     context.Context //nolint:containedctx // the term's lifetime, which every call observes
-	end     context.CancelFunc
-	durable atomic.Uint64 // the last record in etcd
+	cfg                       Config
+	lease                     Lease
+	journal                   *journal.Writer
+	key                       permit.Key
+	servers                   rpc.Chunkservers
+	logThrottle, pageThrottle *throttle
+	etcdFile                  fileGrowth
+	compactor                 compactor
+	statusTurn                chan struct{}
+	budget                    *batch.Budget
+	kick                      wake.Signal // wakes the commit loop
+	reap                      wake.Signal
+	ctx                       context.Context //nolint:containedctx // the term's lifetime, which every call observes
+	end                       context.CancelFunc
+	durable                   atomic.Uint64 // the last record in etcd
 
-	mu       sync.RWMutex // guards the fields below; never held across I/O
-	state    *namespace.State
-	disks    map[ident.Disk]*liveDisk
-	replaced map[ident.Disk]bool // by a new disk in the same server, or its volume is gone
+	mu         sync.RWMutex // guards the fields below; never held across I/O
+	state      *namespace.State
+	disks      map[ident.Disk]*liveDisk
+	replaced   map[ident.Disk]bool // by a new disk in the same server, or its volume is gone
+	claims     map[claimKey]*claim
+	keptAgedAt time.Time
 	// listeningSince is when chunkservers could last begin to report here.
 	listeningSince time.Time
 	// shutDownAt is when the platform last meant all chunkservers to be down.
@@ -98,6 +103,8 @@ type Term struct {
 func New(ctx context.Context, cfg Config, state *namespace.State, writer *journal.Writer, lease Lease) *Term {
 	t := &Term{
 		cfg: cfg, lease: lease, journal: writer, state: state, listeningSince: time.Now(), mender: newMender(),
+		statusTurn: make(chan struct{}, 1),
+		claims:     map[claimKey]*claim{},
 		standbys:   map[string]time.Time{},
 		replaced:   map[ident.Disk]bool{},
 		budget:     batch.NewBudget(callBudget),
@@ -110,8 +117,10 @@ func New(ctx context.Context, cfg Config, state *namespace.State, writer *journa
 		rand:       rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	}
 	t.ctx, t.end = context.WithCancel(ctx)
+	t.logThrottle, t.pageThrottle = newThrottle(t.logRoom, logFillTime), newThrottle(t.fileRoom, pageFillTime)
 	t.durable.Store(uint64(state.Latest()))
-	state.BeginEra(now(), ident.Cluster(rand.Uint64()|1))
+	state.BeginEra(now(), rand.Uint64())
+	state.NoteRestore(writer.RestoredEpoch())
 	state.EnsureKey(permit.NewKey())
 	t.key, t.servers.Dialer.Credentials = state.Key(), cfg.Credentials
 	for set := range state.Sets() {
@@ -131,7 +140,9 @@ func (t *Term) Run() error {
 	g.Go(func() error { t.housekeep(); return nil })
 	g.Go(func() error { t.reapLoop(); return nil })
 	g.Go(func() error { t.mendLoop(); return nil })
+	g.Go(func() error { t.handOverLoop(); return nil })
 	g.Go(func() error {
+		defer t.compactor.running.Wait()
 		defer t.end()
 		return t.commitLoop()
 	})

@@ -87,10 +87,10 @@ func (c Change) Stage(d Draft, l layout.Layout, truncate *int64, extents []Exten
 	return nil
 }
 
-// Discard frees a draft, if it exists.
+// Discard drops a draft, if it exists.
 func (c Change) Discard(d Draft) {
 	if at := c.child(draftsSlot, c.draftName(d)); at != noSlot {
-		c.destroy(at)
+		c.dropDraft(at)
 	}
 }
 

@@ -3,30 +3,46 @@ package namespace
 import (
 	"slices"
 	"sort"
-	"strconv"
-	"strings"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/permit"
 )
 
-// Block IDs, sessions, versions and epochs are drawn from one counter. Each
-// leader begins an era, in which the counter starts no lower than the clock
-// says. So no number is used twice even if etcd is restored from an old backup,
-// and the numbers that a lost future handed out fall into the gap between two eras.
+// Block IDs, sessions, versions and epochs are drawn from one counter. An era is
+// a run of it without a gap, and each leader begins one.
+//
+// If etcd is restored, the counter goes back, while disks still hold blocks with
+// later IDs. Two things keep those from being handed out again, and neither needs
+// a clock that is right:
+//
+//   - Every disk remembers how far the counter has come. A new leader hears from the
+//     disks before it grants block IDs, and moves the counter past their marks.
+//   - In case no disk that knows better is up, an era starts after a gap of random
+//     length, which is some 2^45 numbers.
+//
+// The numbers that the lost history handed out thus lie in a gap between two eras.
 type era struct {
 	_struct    bool `codec:",toarray"`
 	Index      int
 	First, End uint64
 	// OldestGrant is the first ID of the oldest grant that was open at the end, or else End.
 	OldestGrant uint64
-	// CutShort means that a disk has seen more of the era than the log has. Under
+	// CutShort means that the era may have gone on for longer than the log knows. Under
 	// the grants then open, blocks may have been committed that the log forgot.
 	CutShort bool
 }
 
-// numbersPerMilli is how far the clock moves the counter in a millisecond. It lasts until the year 2527.
-const numbersPerMilli = 1 << 20
+const (
+	// numbersPerMilli turns the time into a floor for the counter, which sets
+	// histories that are days apart further apart than a gap does.
+	numbersPerMilli = 1 << 20
+	// minGap is more than a cluster draws between two updates of a disk's mark.
+	minGap = 1 << 32
+	// A gap takes up to 1/gapShare of the numbers that are left below gapCeiling.
+	// So no number of elections can use the counter up.
+	gapShare   = 1 << 18
+	gapCeiling = 3 << 62
+)
 
 type meta struct {
 	_struct bool `codec:",toarray"`
@@ -55,31 +71,32 @@ func (s *State) EnsureKey(fresh permit.Key) {
 // Mark returns how far the history has come, for disks to remember.
 func (s *State) Mark() uint64 { return s.meta.Next - 1 }
 
-// BeginEra is a new leader's first change. A state that is still empty becomes
-// the file system named fresh.
-func (s *State) BeginEra(now Time, fresh ident.Cluster) {
-	s.beginEra(uint64(max(now/1e6, 1))*numbersPerMilli, now, fresh)
+// BeginEra is a new leader's first change. The random number chooses the gap,
+// and the ID of the cluster if the state is still empty.
+func (s *State) BeginEra(now Time, random uint64) {
+	floor := uint64(max(now/1e6, 1)) * numbersPerMilli
+	if s.meta.Cluster != 0 {
+		s.nextEra(floor, random)
+		return
+	}
+	s.meta.Cluster, s.meta.NextSet, s.meta.Next = ident.Cluster(random|1), 1, floor
+	s.meta.Epoch = ident.Epoch(s.draw(1))
+	for _, at := range []slot{rootSlot, trashSlot, draftsSlot} {
+		s.inodes.put(at, s.newInode(Directory, defaultDirMode, Owner{}, now), nil)
+		s.changed(at)
+	}
 }
 
-func (s *State) beginEra(floor uint64, now Time, fresh ident.Cluster) {
-	isNew := s.meta.Cluster == 0
-	if isNew {
-		s.meta.Cluster, s.meta.NextSet = fresh, 1
-	} else {
-		e := era{Index: len(s.eras), First: uint64(s.meta.Epoch), End: s.meta.Next, OldestGrant: s.meta.Next}
-		if grants := s.openGrants(); len(grants) > 0 {
-			e.OldestGrant = uint64(grants[0].First)
-		}
-		s.changeEra(e)
+// nextEra ends the present era, and begins one above floor.
+func (s *State) nextEra(floor, random uint64) {
+	e := era{Index: len(s.eras), First: uint64(s.meta.Epoch), End: s.meta.Next, OldestGrant: s.meta.Next}
+	if grants := s.openGrants(); len(grants) > 0 {
+		e.OldestGrant = uint64(grants[0].First)
 	}
-	s.meta.Next = max(s.meta.Next, floor)
+	s.changeEra(e)
+	floor = max(s.meta.Next, floor) + minGap
+	s.meta.Next = floor + random%((gapCeiling-min(floor, gapCeiling))/gapShare+1)
 	s.meta.Epoch = ident.Epoch(s.draw(1))
-	if isNew {
-		for _, at := range []slot{rootSlot, trashSlot, draftsSlot} {
-			s.inodes.put(at, s.newInode(Directory, defaultDirMode, Owner{}, now), nil)
-			s.changed(at)
-		}
-	}
 }
 
 func (s *State) draw(count uint64) (first uint64) {
@@ -97,6 +114,11 @@ func (s *State) putEra(e era) {
 	s.markDirty(PageKey{Kind: eraPage, Number: uint64(e.Index / erasPerPage)})
 }
 
+func (s *State) changeEra(e era) {
+	s.putEra(e)
+	s.pending.Eras, s.pending.counterMoved = append(s.pending.Eras, e), true
+}
+
 // Precedes reports whether a record continues this state. After etcd was
 // restored, a standby may hold a future that the log no longer has.
 func (s *State) Precedes(r *Record) bool {
@@ -106,78 +128,10 @@ func (s *State) Precedes(r *Record) bool {
 	return slices.ContainsFunc(r.Eras, func(e era) bool { return e.First == uint64(s.meta.Epoch) && e.End >= s.meta.Next })
 }
 
-func (s *State) changeEra(e era) {
-	s.putEra(e)
-	s.pending.Eras, s.pending.counterMoved = append(s.pending.Eras, e), true
-}
-
-// HearMark takes the mark that a disk remembers, and reports whether it shows,
-// for the first time, that this history was restored from an older one.
-func (s *State) HearMark(mark uint64) (restored bool) {
-	if mark == 0 || s.accounts(mark, nil) {
-		return false
-	}
-	if mark >= s.meta.Next { // the clock is behind, too; leave a minute for what came after the mark
-		s.beginEra(mark+60_000*numbersPerMilli, 0, 0)
-	}
-	i := sort.Search(len(s.eras), func(i int) bool { return s.eras[i].First > mark }) - 1
-	if i < 0 || s.eras[i].CutShort {
-		return false
-	}
-	e := s.eras[i]
-	e.CutShort = true
-	s.changeEra(e)
-	return true
-}
-
-// GrantAmnesty makes every block from before the present era that no file names dead.
-func (s *State) GrantAmnesty() {
-	s.meta.Amnesty, s.pending.counterMoved = uint64(s.meta.Epoch), true
-	for _, at := range s.keptDrafts() {
-		s.destroy(at)
-	}
-}
-
-// mayHaveBeenCommitted reports whether a draft is from before a restore, after which it may have become a file.
-func (s *State) mayHaveBeenCommitted(draft slot) bool {
-	born := uint64(s.inodes.get(draft).version)
-	return born >= s.meta.Amnesty && slices.ContainsFunc(s.eras, func(e era) bool { return e.CutShort && born < e.End })
-}
-
-// keptDrafts returns those that have outlived their sessions for that reason.
-func (s *State) keptDrafts() (kept []slot) {
-	for at := range s.childrenAfter(draftsSlot, "") {
-		session, _, _ := strings.Cut(string(s.inodes.name(at)), "-")
-		if id, _ := strconv.ParseUint(session, 16, 64); !s.HasSession(ident.Session(id)) {
-			kept = append(kept, at)
-		}
-	}
-	return kept
-}
-
-// KeptCopies counts the copies of those drafts' blocks.
-func (s *State) KeptCopies() (copies int64) {
-	for _, at := range s.keptDrafts() {
-		for e := range s.extentsFrom(at, 0) {
-			copies += int64(len(s.sets[e.Set].Disks))
-		}
-	}
-	return copies
-}
-
-func (s *State) doubtfulEras() []era {
-	return slices.DeleteFunc(slices.Clone(s.eras), func(e era) bool { return !e.CutShort })
-}
-
-// accounts reports whether this history handed out a number, and knows all that became of it.
-func (s *State) accounts(n uint64, doubts []era) bool {
-	switch {
-	case n < s.meta.Amnesty:
-		return true
-	case n >= uint64(s.meta.Epoch):
+// handedOut reports whether a number is from one of this history's eras.
+func (s *State) handedOut(n uint64) bool {
+	if n >= uint64(s.meta.Epoch) {
 		return n < s.meta.Next
-	case slices.ContainsFunc(doubts, func(e era) bool { return e.OldestGrant <= n && n < e.End }):
-		return false
 	}
 	i := sort.Search(len(s.eras), func(i int) bool { return s.eras[i].End > n })
 	return i < len(s.eras) && s.eras[i].First <= n

@@ -80,6 +80,16 @@ func (s *State) Usage(id ident.Set) Usage {
 	return Usage{}
 }
 
+// NewestBlock returns the highest ID among a replica set's blocks, or 0.
+func (s *State) NewestBlock(id ident.Set) (newest ident.Block) {
+	if set := s.live.sets[id]; set != nil {
+		for w, present := range set.words {
+			newest = max(newest, ident.Block(w)*wordBlocks+ident.Block(bits.Len64(present)-1))
+		}
+	}
+	return newest
+}
+
 // Blocks returns a replica set's blocks, in the order of their IDs, which is about that on the disks.
 func (s *State) Blocks(id ident.Set) []ident.Block {
 	set := s.live.sets[id]

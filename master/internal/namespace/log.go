@@ -22,6 +22,9 @@ func (s *State) HasChanges() bool {
 	return p.counterMoved || len(p.inodes)+len(p.sessions)+len(p.Disks)+len(p.Sets) > 0
 }
 
+// PendingSize estimates the bytes that the next record has so far, without its names.
+func (s *State) PendingSize() int { return rowBytes * (len(s.pending.inodes) + s.pending.Rows()) }
+
 // Latest returns the record that makes all of the present state durable.
 func (s *State) Latest() Seq {
 	if s.HasChanges() {

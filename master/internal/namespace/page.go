@@ -25,6 +25,9 @@ const (
 	extentsPerPage = 1024
 	setsPerPage    = 256
 	erasPerPage    = 256
+
+	// rowBytes is about what a row takes in etcd, without its name.
+	rowBytes = 32
 )
 
 // PageKey names a page of the checkpoint. Every page has a bounded size.
@@ -115,7 +118,16 @@ func (s *State) TakePage(key PageKey) *Record {
 	return r
 }
 
-// Rows is a rough measure of a record's size.
+// Size estimates the bytes of a record's stored form.
+func (r *Record) Size() int {
+	size := rowBytes * r.Rows()
+	for i := range r.Inodes {
+		size += len(r.Inodes[i].Name) + len(r.Inodes[i].Target)
+	}
+	return size
+}
+
+// Rows counts a record's rows.
 func (r *Record) Rows() int {
 	return len(r.Inodes) + len(r.Extents) + len(r.Disks) + len(r.Sets) + len(r.Sessions) + len(r.Outcomes) + len(r.Eras)
 }

@@ -52,7 +52,7 @@ func (s *State) OpenSession(owner Owner) (ident.Session, error) {
 	return id, nil
 }
 
-// CloseSession ends a session, closes its grants and frees its drafts. It
+// CloseSession ends a session, closes its grants and drops its drafts. It
 // reports whether the session had open grants, under which blocks may be left.
 func (s *State) CloseSession(id ident.Session) (hadGrants bool) {
 	session := s.sessions[id]
@@ -67,9 +67,7 @@ func (s *State) CloseSession(id ident.Session) (hadGrants bool) {
 		drafts = append(drafts, at)
 	}
 	for _, at := range drafts {
-		if !s.mayHaveBeenCommitted(at) {
-			s.destroy(at)
-		}
+		s.dropDraft(at)
 	}
 	s.putSession(sessionRow{ID: id, Closed: true})
 	s.pending.sessions = append(s.pending.sessions, id)
@@ -78,6 +76,9 @@ func (s *State) CloseSession(id ident.Session) (hadGrants bool) {
 
 // HasSession reports whether a session is open.
 func (s *State) HasSession(id ident.Session) bool { return s.sessions[id] != nil }
+
+// SessionCount returns how many sessions are open.
+func (s *State) SessionCount() int { return len(s.sessions) }
 
 // Sessions yields the open sessions.
 func (s *State) Sessions() iter.Seq[ident.Session] { return maps.Keys(s.sessions) }

@@ -137,6 +137,8 @@ func (d *driver) randomChange(r *rand.Rand) {
 		d.DropSet(d.set - 2)
 	case 1:
 		d.BeginEra(testTime+Time(r.IntN(100))*1e9, 2)
+	case 5:
+		d.FreeOrphanedDrafts(func(ident.Disk) bool { return true })
 	case 2, 3:
 		d.Reap(1 + r.IntN(50))
 	case 4:

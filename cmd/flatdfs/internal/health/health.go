@@ -49,6 +49,8 @@ func Diagnose(s *client.Status) (r Report) {
 		r.Level = r.Findings[0].Level
 	}
 	switch {
+	case s.CallsUnanswered:
+		r.Verdict = "Files can be neither read nor written."
 	case s.LostBlocks > 0:
 		r.Verdict = "Some files are lost."
 	case s.UnavailableBlocks > 0:
@@ -81,7 +83,8 @@ func ofBlocks(s *client.Status) (f findings) {
 	have := func(n int64) string { return words.Count(n, "block has", "blocks have") }
 	f.add(s.LostBlocks > 0, Danger, have(s.LostBlocks)+" no good copy.", "Put back any disk that was taken out. To name the files, run: flatdfs fsck")
 	f.add(s.UnavailableBlocks > 0, Danger, have(s.UnavailableBlocks)+" no copy on a disk that is up.", "Bring back the disks that are down, and do not wipe them.")
-	f.add(!s.Writable, Danger, "Writes are refused: "+strings.TrimPrefix(s.Problem, client.ErrUnavailable.Error()+": ")+".", "Writes work again by themselves once that is done.")
+	f.add(s.CallsUnanswered, Danger, "The leader at "+s.Leader+" answers no calls.", "If this lasts, restart it. A standby takes over.")
+	f.add(!s.Writable && !s.CallsUnanswered, Danger, "Writes are refused: "+strings.TrimPrefix(s.Problem, client.ErrUnavailable.Error()+": ")+".", "Writes work again by themselves once that is done.")
 	remedy := "Repair makes them up once the master's --repair-after has passed, if other chunkservers have room."
 	if s.PendingSets > 0 {
 		remedy = "Repair is under way. Touch no other disk until it has ended."
@@ -116,6 +119,12 @@ func ofDisks(s *client.Status) (f findings) {
 		func(d client.DiskStatus) bool { return !d.Up && d.NeededBlocks > 0 })
 	add(Warning, "has failed", "have failed", "Its blocks are copied to other chunkservers, if there are enough. Replace the disk.",
 		func(d client.DiskStatus) bool { return d.Up && d.Failure != "" })
+	add(Warning, "lacks blocks that were stored on it", "lack blocks that were stored on them",
+		"If it is an older copy of the disk, put the newest back. Otherwise repair makes them up from other copies.",
+		func(d client.DiskStatus) bool { return d.Up && d.Outdated })
+	for _, d := range s.RefusedDisks[:min(len(s.RefusedDisks), named)] {
+		f.add(true, Warning, fmt.Sprintf("%s of %s is refused as disk %s.", d.Device, d.Server, d.ID), words.Printable(sentence(d.Reason)))
+	}
 	add(Warning, "has damaged blocks", "have damaged blocks", "They are replaced from other copies. If it happens again, replace the disk.",
 		func(d client.DiskStatus) bool { return d.Up && d.DamagedBlocks > 0 })
 	add(Note, "keeps blocks that no file names", "keep blocks that no file names", "Unless a newer backup will be restored, run: flatdfs fsck --collect-unaccounted",
@@ -123,6 +132,11 @@ func ofDisks(s *client.Status) (f findings) {
 	add(Note, "is drained", "are drained", "Stop the chunkserver, or remove the disk.",
 		func(d client.DiskStatus) bool { return d.Up && d.Draining && d.NeededBlocks == 0 })
 	return f
+}
+
+func sentence(text string) string {
+	first := min(len(text), 1)
+	return strings.ToUpper(text[:first]) + text[first:] + "."
 }
 
 func ofServers(s *client.Status) (f findings) {
@@ -135,6 +149,7 @@ func ofServers(s *client.Status) (f findings) {
 	disks, etcd := Share(needed, s.CapacityBytes), Share(s.EtcdUsedBytes, s.EtcdLimitBytes)
 	f.add(disks > nearlyFull, Warning, fmt.Sprintf("The disks are %.0f %% full.", 100*disks), "Add a chunkserver, enlarge the devices, or remove files.")
 	f.add(etcd > nearlyFull, Warning, fmt.Sprintf("etcd has used %.0f %% of the room for names.", 100*etcd), "Remove files, or raise its --quota.")
+	f.add(s.EtcdQuotaIsGuess, Note, "etcd does not tell its quota, so "+words.Bytes(s.EtcdQuotaBytes)+" is a guess.", "Give the masters its --quota-backend-bytes as --etcd-quota.")
 	f.add(len(s.EtcdMembersDown) > 0, Warning, "etcd does not answer at "+strings.Join(s.EtcdMembersDown, ", ")+".", "Start it again. Service stops when most of its members are down.")
 	f.add(s.CredentialsExpireSoon, Warning, "The servers' credentials expire on "+s.CredentialsExpire.Format(time.DateOnly)+".", "Renew them with: flatdfs certs")
 	return f
@@ -163,6 +178,7 @@ func Disk(d client.DiskStatus) (Level, string) {
 	}
 	also(d.Draining && d.NeededBlocks == 0, Note, "drained, safe to remove")
 	also(d.Draining && d.NeededBlocks > 0, Note, "draining, "+words.Count(d.NeededBlocks, "block", "blocks")+" left")
+	also(d.Up && d.Outdated, Warning, "outdated")
 	also(d.Up && d.DamagedBlocks > 0, Warning, words.Count(d.DamagedBlocks, "damaged block", "damaged blocks"))
 	also(d.Up && d.UnaccountedBlocks > 0, Note, words.Count(d.UnaccountedBlocks, "unaccounted block", "unaccounted blocks"))
 	return level, strings.Join(states, ", ")

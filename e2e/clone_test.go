@@ -1,0 +1,127 @@
+//go:build linux
+
+package e2e
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/flatdfs/flatdfs/client"
+)
+
+func copyDisk(t testing.TB, from, to string) {
+	must(t, os.MkdirAll(filepath.Dir(to), 0o755))
+	output(t, exec.Command("cp", "--sparse=always", from, to))
+}
+
+// twin returns a further chunkserver, not started, on a copy of the first one's disk.
+func (c *cluster) twin() *process {
+	first := c.chunkservers[0]
+	must(c.t, first.stop(syscall.SIGTERM))
+	twin := c.addChunkserver()
+	copyDisk(c.t, c.disk(0), c.disk(len(c.chunkservers)-1))
+	first.start()
+	c.awaitHolder(first)
+	return twin
+}
+
+func (c *cluster) awaitHolder(p *process) {
+	c.t.Helper()
+	c.await(nameOf(p)+" to hold a disk", func(s *client.Status) bool {
+		return slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.Up && d.Address == p.address })
+	})
+}
+
+func (c *cluster) awaitInStatus(parts ...string) {
+	c.t.Helper()
+	eventually(c.t, "status to tell", func() error {
+		out, _ := c.command("status").CombinedOutput()
+		return lacking(string(out), parts...)
+	})
+}
+
+func TestACopyOfADiskNeverServesBesideItOrInPlaceOfANewerOne(t *testing.T) {
+	t.Parallel()
+	for name, flags := range map[string][]string{"by address": nil, "with the same name": {"--name", "same"}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := startCluster(t, shape{masters: 2, chunkservers: 1, replicas: 1, diskSize: "64MiB", masterFlags: []string{"--grace", "0"}, chunkserverFlags: flags})
+			sdk, first := c.dial(), c.chunkservers[0]
+			before, removed := sample{"/before", 20, 100}.write(t, sdk), sample{"/removed", 20, 100}.write(t, sdk)
+			twin := c.twin()
+			untouched := c.run("disk", "inspect", "--json", c.disk(1))
+			twin.start()
+			c.awaitInStatus(c.disk(1), "is refused as disk", "a copy of the disk")
+			must(t, sdk.RemoveAll(t.Context(), removed.dir))
+			beside := sample{"/beside", 20, 100}.write(t, sdk)
+			beside.check(t, sdk)
+
+			// A new leader may hear from the copy first.
+			leader, _ := c.leader()
+			first.signal(syscall.SIGSTOP)
+			must(t, leader.stop(syscall.SIGTERM))
+			time.Sleep(time.Second)
+			first.signal(syscall.SIGCONT)
+			c.awaitInStatus("a copy of the disk")
+			c.awaitHolder(first)
+
+			_ = first.stop(syscall.SIGKILL)
+			c.awaitInStatus("an older copy", "--name")
+			c.awaitDisks(0)
+			first.start()
+			c.awaitHolder(first)
+			before.check(t, sdk)
+			beside.check(t, sdk)
+			must(t, twin.stop(syscall.SIGTERM))
+			wantIn(t, untouched, `"blocks": 40`)
+			wantIn(t, c.run("disk", "inspect", "--json", c.disk(1)), `"blocks": 40`)
+		})
+	}
+}
+
+func TestAWholeCopyTakesOverOnceTheHolderIsDown(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1, diskSize: "64MiB"})
+	sdk, first := c.dial(), c.chunkservers[0]
+	before := sample{"/before", 20, 100}.write(t, sdk)
+	twin := c.twin()
+	twin.start()
+	first.signal(syscall.SIGSTOP)
+	c.awaitHolder(twin)
+	first.signal(syscall.SIGCONT) // and the client's grant still leads there
+	after := sample{"/after", 20, 100}.write(t, sdk)
+	c.awaitInStatus(c.disk(0), "is refused as disk")
+	must(t, first.stop(syscall.SIGTERM))
+	before.check(t, sdk)
+	after.check(t, sdk)
+}
+
+func TestAnOlderCopyInADisksPlaceIsNoticedAtOnce(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{chunkservers: 2, replicas: 2, diskSize: "64MiB"})
+	sdk, first, second := c.dial(), c.chunkservers[0], c.chunkservers[1]
+	before, removed := sample{"/before", 20, 100}.write(t, sdk), sample{"/removed", 20, 100}.write(t, sdk)
+	older := c.twin()
+	must(t, sdk.RemoveAll(t.Context(), removed.dir)) // so the copy has more blocks than it should, not fewer
+	c.awaitDisks(2)
+	after := sample{"/after", 5, 100}.write(t, c.dial())
+	must(t, first.stop(syscall.SIGTERM))
+	must(t, second.stop(syscall.SIGTERM)) // so that repair has to wait
+
+	older.set("--name", first.address)
+	older.start()
+	c.awaitHolder(older)
+	wantIn(t, c.fails("status"), "1 disk lacks blocks that were stored on it", "outdated") // it fails for want of a second server
+	second.start()
+	c.await("repair", func(s *client.Status) bool {
+		return !slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.Outdated || !d.Up })
+	})
+	must(t, second.stop(syscall.SIGTERM))
+	before.check(t, sdk)
+	after.check(t, sdk)
+}

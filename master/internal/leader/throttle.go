@@ -1,0 +1,73 @@
+package leader
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/retry"
+)
+
+const (
+	// The log may take up the room that is left in logFillTime, and pages in pageFillTime. Both
+	// outlast the lag in etcd's figures. Pages may be faster, since they mostly replace others.
+	logFillTime  = 8 * time.Second
+	pageFillTime = 1500 * time.Millisecond
+	burstTime    = 250 * time.Millisecond
+	// minRate, in bytes a second, lets deletes go on however full etcd is.
+	minRate      = 32 << 10
+	throttlePoll = 2 * time.Millisecond
+)
+
+// throttle slows writes to etcd down as the room there runs out, so that no burst can fill it before
+// the leader has heard of its size. With a quota of some GiB, callers are not that fast.
+type throttle struct {
+	room     func() int64
+	fillTime time.Duration
+	held     atomic.Bool   // nothing is allowed
+	debt     atomic.Int64  // bytes that were written, and that time has not paid for
+	turn     chan struct{} // lines up those who wait
+
+	mu     sync.Mutex
+	paidAt time.Time
+}
+
+func newThrottle(room func() int64, fillTime time.Duration) *throttle {
+	return &throttle{room: room, fillTime: fillTime, turn: make(chan struct{}, 1)}
+}
+
+// bytesIn returns how much may be written in that time.
+func (th *throttle) bytesIn(d time.Duration) int64 {
+	return int64(max(float64(th.room())/th.fillTime.Seconds(), minRate) * d.Seconds())
+}
+
+func (th *throttle) charge(bytes int) { th.debt.Add(int64(bytes)) }
+
+// allows reports whether the next write may be made now.
+func (th *throttle) allows() bool {
+	if th.held.Load() {
+		return false
+	}
+	burst := th.bytesIn(burstTime)
+	if th.debt.Load() <= burst {
+		return true
+	}
+	th.mu.Lock()
+	defer th.mu.Unlock()
+	paid := min(th.debt.Load(), th.bytesIn(min(time.Since(th.paidAt), burstTime)))
+	th.paidAt = time.Now()
+	return th.debt.Add(-paid) <= burst
+}
+
+// wait returns when the next write may be made, or ctx has ended.
+func (th *throttle) wait(ctx context.Context) {
+	select {
+	case th.turn <- struct{}{}:
+		defer func() { <-th.turn }()
+	case <-ctx.Done():
+		return
+	}
+	for !th.allows() && retry.Sleep(ctx, throttlePoll) == nil {
+	}
+}
