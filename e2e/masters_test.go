@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -109,6 +110,31 @@ func TestAFrozenLeaderServesNothingStaleWhenItGoesOn(t *testing.T) {
 	must(t, errors.Join(<-results, <-results))
 	c.awaitTidy()
 	wantText(t, c.address(), "/taken", "new")
+}
+
+// Such a leader runs on and keeps its streams. Only its own clock tells it that its lease may have run out.
+func TestALeaderThatIsCutOffFromEtcdAnswersNoRead(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, shape{masters: 2, chunkservers: 1, replicas: 1})
+	leader, standby, link := c.masters[0], c.masters[1], newProxy(t, c.etcd[0].address)
+	leader.set("--etcd", link.address)
+	for _, p := range []*process{c.etcd[0], leader, c.chunkservers[0]} {
+		p.start()
+	}
+	c.awaitDisks(1)
+	standby.start()
+	putText(t, leader.address, "/f", "x")
+	calls, _, err := lookUp(t.Context(), narrow(t, leader.address), "/f")
+	must(t, err)
+
+	link.swallow.Store(true) // so that no new connection gets through its handshake
+	link.cut()
+	eventually(t, "the standby to lead", func() error { return lacking(standby.output(), "master leads") })
+	output(t, command(t, standby.address, "rm", "/f"))
+	must(t, ignoring(calls.Send(lookupOf("/f")), io.EOF))
+	if replies, err := calls.Recv(); err == nil {
+		t.Errorf("after the file was removed, the old leader answers %v", replies)
+	}
 }
 
 func TestAStandbyThatFellBehindCatchesUpAndDisturbsNobody(t *testing.T) {

@@ -26,13 +26,17 @@ func narrow(t testing.TB, address string) *grpc.ClientConn {
 	return conn
 }
 
+func lookupOf(path string) *wire.CallBatch {
+	return &wire.CallBatch{Requests: []*wire.Request{{Op: &wire.Request_Lookup{Lookup: &wire.Lookup{Path: []byte(path)}}}}}
+}
+
 // lookUp opens a stream of calls, and makes one.
 func lookUp(ctx context.Context, conn *grpc.ClientConn, path string) (wire.Master_CallsClient, *wire.Reply, error) {
 	calls, err := wire.NewMasterClient(conn).Calls(ctx)
 	if err != nil {
 		return nil, nil, err
 	}
-	_ = calls.Send(&wire.CallBatch{Requests: []*wire.Request{{Op: &wire.Request_Lookup{Lookup: &wire.Lookup{Path: []byte(path)}}}}})
+	_ = calls.Send(lookupOf(path))
 	replies, err := calls.Recv() // it also tells why a send failed
 	if err != nil {
 		return nil, nil, err

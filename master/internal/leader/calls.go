@@ -54,6 +54,10 @@ func cost(r *wire.Request) int {
 func (s *callStream) handle(calls []call) {
 	arrived := time.Now()
 	for _, c := range calls {
+		if !s.awaitRoom(c.Request) {
+			c.Drop()
+			continue
+		}
 		reply, seq := s.execute(c.Request)
 		// Checked after the read: the lease must have held when the state was seen.
 		if !s.Serving() {
@@ -71,6 +75,16 @@ func (s *callStream) handle(calls []call) {
 		}
 	}
 	s.kick.Send()
+}
+
+// awaitRoom holds a change back while the log may not grow. It fails if the stream ends first.
+func (s *callStream) awaitRoom(r *wire.Request) bool {
+	if isRead(r) || r.GetKeepAlive() != nil || s.logThrottle.allows() {
+		return true
+	}
+	s.kick.Send() // for the changes before this one
+	s.logThrottle.wait(s.done)
+	return s.done.Err() == nil
 }
 
 func (s *callStream) answer(c call, reply *wire.Reply, arrived time.Time) {
@@ -104,10 +118,6 @@ func (s *callStream) execute(r *wire.Request) (*wire.Reply, namespace.Seq) {
 	default:
 		if err := s.mayChange(r); err != nil {
 			return &wire.Reply{Error: fserr.ToWire(err)}, 0
-		}
-		if r.GetKeepAlive() == nil && !s.logThrottle.allows() {
-			s.kick.Send()
-			s.logThrottle.wait(s.done)
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
