@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -26,16 +27,17 @@ var (
 
 // crowd is links that fill a part of etcd.
 type crowd struct {
-	sdk   *client.Client
-	dir   string
-	links int
+	sdk    *client.Client
+	dir    string
+	links  int
+	target int // bytes in each link, if not those of the flag
 }
 
 func (cr *crowd) path(i int) string { return fmt.Sprint(cr.dir, "/", i) }
 
 // fill adds links until that share of the quota is in use, or until they are refused.
 func (c *cluster) fill(cr *crowd, share float64) {
-	t, target := c.t, strings.Repeat("t", *crowdedTarget)
+	t, target := c.t, strings.Repeat("t", cmp.Or(cr.target, *crowdedTarget))
 	must(t, cr.sdk.MkdirAll(t.Context(), cr.dir, 0o755))
 	var refused atomic.Bool
 	for settled := false; !refused.Load(); {
@@ -140,7 +142,7 @@ func TestABackupOfAFullAndBusyEtcdIsOneState(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, shape{chunkservers: 1, replicas: 1, etcdFlags: []string{"--quota", *crowdedQuota}})
 	sdk, ctx := c.dial(), t.Context()
-	cr := &crowd{sdk: sdk, dir: "/crowd"}
+	cr := &crowd{sdk: sdk, dir: "/crowd", target: min(*crowdedTarget, 250)} // so that there are many pages
 	c.fill(cr, 0.72)
 	var names []string
 	for info, err := range sdk.List(ctx, cr.dir) {

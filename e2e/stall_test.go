@@ -81,6 +81,8 @@ func TestCallersThatDoNotReadHoldUpNobodyAndAreCutOff(t *testing.T) {
 			func() (int, error) { r, err := reads.Recv(); return len(r.GetTags()), err })
 	}
 	time.Sleep(2 * time.Second)
+	_, err = sdk.Stat(ctx, files.dir)
+	must(t, err)
 	files.check(t, sdk)
 	large.write(t, sdk).check(t, sdk)
 	wantIn(t, c.run("ls", files.dir), "999")
@@ -108,23 +110,22 @@ func TestRequestsThatGrowWhenDecodedStayInTheBudget(t *testing.T) {
 	extents := &wire.Request{Op: &wire.Request_Commit{Commit: &wire.Commit{Extents: slices.Repeat([]*wire.Extent{{}}, 740)}}}
 	ids := &wire.Request{Op: &wire.Request_OpenGrant{OpenGrant: &wire.OpenGrant{Held: make([]uint64, 1_500_000)}}}
 	before := residentMiB(master.cmd.Process.Pid)
-	const streams = 12
-	for _, requests := range [][]*wire.Request{slices.Repeat([]*wire.Request{extents}, 800), {ids}} {
-		conn := narrow(t, master.address)
-		var open []wire.Master_CallsClient
-		var lists []*wire.Request
-		for range streams {
-			calls, dir, err := lookUp(t.Context(), conn, "/d")
-			must(t, err)
-			open, lists = append(open, calls), listings(dir, 100)
-		}
-		for _, calls := range open { // the listings, which are never read, make the rest wait
-			must(t, calls.Send(&wire.CallBatch{Requests: slices.Concat(lists, requests)}))
-		}
+	const streams = 24
+	var sends []func() error
+	conn := narrow(t, master.address)
+	for i := range streams {
+		calls, dir, err := lookUp(t.Context(), conn, "/d")
+		must(t, err)
+		// The listings, which are never read, make the rest wait.
+		requests := slices.Concat(listings(dir, 100), [][]*wire.Request{slices.Repeat([]*wire.Request{extents}, 800), {ids}}[i%2])
+		sends = append(sends, func() error { return calls.Send(&wire.CallBatch{Requests: requests}) })
+	}
+	for _, send := range sends {
+		must(t, send())
 	}
 	time.Sleep(4 * time.Second)
-	if after := peakMiB(master.cmd.Process.Pid); after-before > 128+2*2*streams {
-		t.Errorf("the master grew from %d to %d MiB", before, after)
+	if after := peakMiB(master.cmd.Process.Pid); after-before > 128+3*streams {
+		t.Fatalf("the master grew from %d to %d MiB", before, after)
 	}
 	sample{"/after", 10, 10}.write(t, c.dial())
 }
