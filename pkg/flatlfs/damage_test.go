@@ -288,7 +288,8 @@ func TestWhatIsNotOursOrIsInDoubtIsRefusedUntouched(t *testing.T) {
 		{with(blank, 512, "EFI PART"), ErrForeign, "GPT"},
 		{with(blank, 7<<20+5, "x"), ErrForeign, "unknown data"},
 		{with(ours, 1080, "\x53\xef"), ErrForeign, "ext4"}, // made over an old disk
-		{with(ours.zeroed(0, 2), 0, "bluestore block device"), ErrForeign, "behind unknown data"},
+		{with(ours.zeroed(0, 2), 0, "bluestore block device"), ErrForeign, "Ceph"},
+		{with(ours.zeroed(0, 2), 0, "something else"), ErrForeign, "behind unknown data"},
 		{ours.damaged(0, 1, g.lastPage()), ErrForeign, "superblocks are all damaged"},
 		{ours.zeroed(0, g.slotsStart()).zeroed(g.slotsEnd(), g.lastPage()+1), ErrForeign, "unknown data"},
 		{append(slices.Clone(ours[:g.lastPage()]), theirs[g.lastPage()]), ErrForeign, "ends as disk"},

@@ -48,9 +48,16 @@ type Stats struct {
 // Open loads the FlatLFS on dev and recovers it after a crash. It formats a
 // device that is blank, and refuses one that holds anything else. The Disk owns
 // dev from then on; if Open fails, dev is closed.
-func Open(dev Device) (*Disk, error) {
+func Open(dev Device) (*Disk, error) { return start(dev, ErrBlank) }
+
+// OpenOverUnknown is Open for a volume that may read as random bytes while it is
+// new. It also formats a device that is not blank, unless it finds the signature
+// of a known format or a trace of FlatLFS. Data that has neither is destroyed.
+func OpenOverUnknown(dev Device) (*Disk, error) { return start(dev, ErrBlank, errUnknownData) }
+
+func start(dev Device, formatIf ...error) (*Disk, error) {
 	m := newMedium(dev)
-	d, err := load(m, true)
+	d, err := load(m, formatIf...)
 	if err != nil {
 		_ = m.Close()
 		return nil, err

@@ -2,20 +2,24 @@ package flatlfs
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"iter"
-	"slices"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/buffer"
 )
 
-// format makes a blank device a disk. The table needs no initialising, since
-// the superblock says that none of it is in use.
-func format(dev *medium) (superblock, error) {
+// format makes a device a disk, whatever bytes it holds. The table needs no
+// initialising, since the superblock says that none of it is in use, and opening writes the log.
+func format(dev *medium, isBlank bool) (superblock, error) {
 	size, err := dev.Size()
+	if err == nil && !isBlank {
+		// If the head's superblocks are ever lost, old bytes behind them would pass for another program's.
+		err = cmp.Or(dev.writeData(buffer.Aligned(signaturePages*pageSize), 0), dev.flush())
+	}
 	if err != nil {
 		return superblock{}, err
 	}
@@ -61,23 +65,42 @@ func probes(dev Device, size int64) iter.Seq2[pageNo, int] {
 
 func isZero(b []byte) bool { return bytes.Count(b, []byte{0}) == len(b) }
 
-func checkBlank(dev *medium, size int64) error {
+// anyRange reads the ranges in turn, and reports whether one of them is found.
+func anyRange(dev *medium, ranges iter.Seq2[pageNo, int], found func(at pageNo, b []byte) bool) (bool, error) {
 	buf := buffer.Get(probeStep * pageSize)
 	defer buffer.Put(buf)
-	for at, pages := range probes(dev.Device, size) {
+	for at, pages := range ranges {
 		b := (*buf)[:pages*pageSize]
 		if err := dev.read(b, at); err != nil {
-			return err
+			return false, err
 		}
-		if isZero(b) {
-			continue
+		if found(at, b) {
+			return true, nil
 		}
-		if string(b[:4]) == superblockMagic || string(b[headSuperblocks*pageSize:][:4]) == tableMagic {
-			return foreign("a FlatLFS whose superblocks are all damaged")
-		}
-		return foreign("unknown data")
 	}
-	return nil
+	return false, nil
+}
+
+// errUnknownData is the only refusal that OpenOverUnknown overrides.
+var errUnknownData = foreign("unknown data")
+
+// classify says what a device without a superblock holds: ErrBlank, errUnknownData or another ErrForeign.
+func classify(dev *medium, size int64) error {
+	used, err := anyRange(dev, probes(dev.Device, size), func(_ pageNo, b []byte) bool { return !isZero(b) })
+	if err != nil || !used {
+		return cmp.Or(err, ErrBlank)
+	}
+	e, err := readEnds(dev, size)
+	if err != nil {
+		return err
+	}
+	if other := e.identify(); other != "" {
+		return foreign(other)
+	}
+	if traced, err := hasTrace(dev, size); err != nil || traced {
+		return cmp.Or(err, foreign("a FlatLFS whose superblocks are all damaged"))
+	}
+	return errUnknownData
 }
 
 // Wipe makes a device blank, whatever it holds. It is no secure erase: most of
@@ -99,7 +122,7 @@ func Wipe(dev Device) error {
 		if dirty = false; pass == 8 {
 			return errors.New("the device does not keep the zeros written to it")
 		}
-		for at, pages := range probes(dev, size) {
+		for at, pages := range allProbes(dev, size) {
 			b := buf[:pages*pageSize]
 			if _, err := dev.ReadAt(b, at.offset()); err == nil && isZero(b) {
 				continue
@@ -113,36 +136,6 @@ func Wipe(dev Device) error {
 		}
 	}
 	return dev.Flush()
-}
-
-type signature struct {
-	offset int
-	magic  string
-	name   string
-}
-
-// signaturePages reaches past the last signature.
-const signaturePages = 17
-
-var signatures = []signature{
-	{1080, "\x53\xef", "an ext2, ext3 or ext4 file system"},
-	{0, "XFSB", "an XFS file system"},
-	{65600, "_BHRfS_M", "a Btrfs file system"},
-	{0, "LUKS\xba\xbe", "a LUKS encrypted volume"},
-	{512, "LABELONE", "an LVM physical volume"},
-	{4086, "SWAPSPACE2", "swap space"},
-	{512, "EFI PART", "a GPT partition table"},
-	{4096, "EFI PART", "a GPT partition table"},
-	{510, "\x55\xaa", "a partition table or boot sector"},
-}
-
-// identify names what a device holds, given its first pages, or returns "".
-func identify(start []byte) string {
-	i := slices.IndexFunc(signatures, func(s signature) bool { return bytes.HasPrefix(start[s.offset:], []byte(s.magic)) })
-	if i < 0 {
-		return ""
-	}
-	return signatures[i].name
 }
 
 func foreign(what string) error { return fmt.Errorf("holds %s and was %w", what, ErrForeign) }

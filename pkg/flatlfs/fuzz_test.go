@@ -66,7 +66,7 @@ func FuzzTablePage(f *testing.F) {
 // FuzzLog opens a disk whose log starts with the fuzzed pages.
 func FuzzLog(f *testing.F) {
 	dev := newSimDevice(MinDeviceSize)
-	d, err := load(&medium{Device: dev}, true)
+	d, err := load(&medium{Device: dev}, ErrBlank)
 	must(f, err)
 	img, sb, page := dev.flushed(), d.checkpointer.last, make([]byte, pageSize)
 	record := func(at lsn, changes ...change) []byte {
@@ -83,9 +83,9 @@ func FuzzLog(f *testing.F) {
 			img[sb.logPage(lsn(n))] = (*[pageSize]byte)(sealed(page, logMagic))
 		}
 		dev := simDeviceOf(img)
-		first, err := load(&medium{Device: dev}, false)
+		first, err := load(&medium{Device: dev})
 		must(t, err)
-		second, err := load(&medium{Device: dev}, false)
+		second, err := load(&medium{Device: dev})
 		if must(t, err); first.Stats() != second.Stats() {
 			t.Fatalf("opened as %+v, and then as %+v", first.Stats(), second.Stats())
 		}

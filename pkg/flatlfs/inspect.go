@@ -30,7 +30,7 @@ func Inspect(dev Device) (Report, error) {
 }
 
 func inspect(dev Device) (*Disk, Report, error) {
-	d, err := load(&medium{Device: dev, readOnly: true}, false)
+	d, err := load(&medium{Device: dev, readOnly: true})
 	if err != nil {
 		return nil, Report{}, err
 	}

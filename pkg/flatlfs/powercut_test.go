@@ -93,7 +93,7 @@ func (s *sim) cutAtEveryIO(dev *simDevice, depth int) {
 		if depth < 2 && s.cutRand.IntN(20) == 0 {
 			s.cutAtEveryIO(crashed, depth+1)
 		}
-		d, err := load(&medium{Device: crashed}, true)
+		d, err := load(&medium{Device: crashed}, ErrBlank)
 		if err != nil {
 			s.errorf("after a power cut: %v", err)
 			return
@@ -343,7 +343,7 @@ func TestEachIOFailsInTurn(t *testing.T) {
 				}
 			}
 			s.faulty, runs = false, runs+1
-			if d, err := load(&medium{Device: simDeviceOf(s.dev.cut(s.cutRand))}, true); err != nil {
+			if d, err := load(&medium{Device: simDeviceOf(s.dev.cut(s.cutRand))}, ErrBlank); err != nil {
 				s.errorf("after I/O %d failed: %v", n, err)
 			} else {
 				s.verify(d)

@@ -12,7 +12,7 @@ import (
 
 // Recovery tells what opening a disk found. A power cut alone never loses anything.
 type Recovery struct {
-	Formatted bool // the device was blank
+	Formatted bool // the device was not a disk before
 	// MendedPages were rewritten from their twin, or replayed from their echo.
 	MendedPages int
 	// LostPages were damaged in both copies. Blocks that they named are gone,
@@ -25,11 +25,12 @@ type Recovery struct {
 
 // load brings a device into a state in which both copies of the metadata agree
 // and the log is empty. A power cut at any point leaves it able to start over.
-func load(dev *medium, mayFormat bool) (*Disk, error) {
+// It formats a device on which findSuperblock fails with one of formatIf.
+func load(dev *medium, formatIf ...error) (*Disk, error) {
 	sb, err := findSuperblock(dev)
-	formatted := errors.Is(err, ErrBlank) && mayFormat
+	formatted := slices.Contains(formatIf, err)
 	if formatted {
-		sb, err = format(dev)
+		sb, err = format(dev, errors.Is(err, ErrBlank))
 	}
 	if err != nil {
 		return nil, err
@@ -93,7 +94,7 @@ func findSuperblock(dev *medium) (sb superblock, err error) {
 	heads, last := buffer.Aligned(signaturePages*pageSize), buffer.Aligned(pageSize)
 	errHead := dev.readMetadata(heads, 0)
 	// Whoever reuses a disk overwrites its head and may leave its tail, which must not be "mended" back.
-	if other := identify(heads); other != "" && !pageIntact(heads, superblockMagic) {
+	if other := (ends{head: heads, size: size}).identify(); other != "" && !pageIntact(heads, superblockMagic) {
 		return sb, foreign(other)
 	}
 	lastPage := pageNo(size/pageSize - 1)
@@ -105,7 +106,9 @@ func findSuperblock(dev *medium) (sb superblock, err error) {
 	sb, err = chooseSuperblock(heads[:pageSize], heads[pageSize:2*pageSize], last)
 	switch {
 	case errors.Is(err, errNoSuperblock):
-		err = cmp.Or(errHead, errTail, checkBlank(dev, size), ErrBlank)
+		if err = cmp.Or(errHead, errTail); err == nil {
+			err = classify(dev, size)
+		}
 		if errors.Is(err, ErrForeign) && oursOrZero(heads) {
 			return searchTail(dev, size, err)
 		}
@@ -119,7 +122,7 @@ func findSuperblock(dev *medium) (sb superblock, err error) {
 
 func oursOrZero(pages []byte) bool {
 	for page := range slices.Chunk(pages, pageSize) {
-		if !isZero(page) && !slices.Contains([]string{superblockMagic, tableMagic, logMagic}, string(page[:4])) {
+		if !isZero(page) && !hasOurMagic(page) {
 			return false
 		}
 	}
