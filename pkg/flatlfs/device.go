@@ -38,6 +38,8 @@ type medium struct {
 	flushing sync.Mutex // so that no flush succeeds while another holds the error
 	failure  atomic.Pointer[error]
 	written  atomic.Int64 // bytes
+	// readFailed asks checkHealth to find out whether any read still works.
+	readFailed atomic.Bool
 }
 
 func newMedium(dev Device) *medium { return &medium{Device: dev, queue: newQueue(dev)} }

@@ -117,7 +117,7 @@ func (d *Disk) Recovery() Recovery { return d.recovery }
 // IOMode names how the disk reaches its device, for logs.
 func (d *Disk) IOMode() string { return d.dev.queue.mode() }
 
-// Err returns nil until a write or flush has failed, and then that failure.
+// Err returns nil until the device has failed, as ErrFailed describes, and then that failure.
 func (d *Disk) Err() error { return d.dev.err() }
 
 // Cluster returns the owner that Join recorded.

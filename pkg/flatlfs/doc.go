@@ -52,8 +52,9 @@ var (
 	ErrNoSpace  = errors.New("no space left on the device")
 	ErrDamaged  = errors.New("checksum mismatch")
 	ErrClosed   = errors.New("the disk is closed")
-	// ErrFailed means that a write or flush went wrong. The disk takes no more
-	// changes until it is opened again; reads go on.
+	// ErrFailed means that a write or flush went wrong, or that the device is gone,
+	// has shrunk or cannot be read at either end. The disk takes no more changes
+	// until it is opened again; reads go on.
 	ErrFailed = errors.New("the device has failed")
 	// ErrForeign means that the device holds something other than FlatLFS.
 	ErrForeign = errors.New("left untouched")

@@ -139,6 +139,9 @@ func (d *Disk) endRead(r *read, ioErr error) (Units, error) {
 	defer d.calls.Done()
 	d.queuedPages.Add(-int64(pagesFor(r.to)))
 	for {
+		if ioErr != nil {
+			d.dev.readFailed.Store(true)
+		}
 		u, err := r.units(ioErr)
 		if err == nil {
 			return u, nil

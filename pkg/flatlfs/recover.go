@@ -84,7 +84,7 @@ func (m *medium) readMetadata(buf []byte, at pageNo) (err error) {
 
 // findSuperblock fails with ErrBlank or ErrForeign if there is none.
 func findSuperblock(dev *medium) (sb superblock, err error) {
-	size, err := dev.Size()
+	size, err := dev.presentSize()
 	if err == nil {
 		err = checkDeviceSize(size)
 	}

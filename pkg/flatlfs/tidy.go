@@ -15,7 +15,7 @@ const (
 	discardSlots = 32
 )
 
-// tidyLoop does the work that no caller waits for: growth, compaction and discards.
+// tidyLoop does the work that no caller waits for: health checks, growth, compaction and discards.
 func (d *Disk) tidyLoop() {
 	timer := time.NewTimer(tidyInterval)
 	defer timer.Stop()
@@ -26,6 +26,7 @@ func (d *Disk) tidyLoop() {
 		case <-timer.C:
 		}
 		start, rest := time.Now(), tidyInterval
+		d.checkHealth()
 		_ = d.grow() // a failure sticks, or is tried again
 		if d.dev.err() == nil && (d.compactSome() || d.discardSome()) {
 			rest = tidyRest * time.Since(start)
