@@ -20,6 +20,12 @@ type Config struct {
 	Masters []string
 	// Devices lists block devices or regular files. A blank one is formatted.
 	Devices []string
+	// FormatUnknown also formats a device that holds unknown bytes, as a new cloud volume may.
+	// One with the signature of a known format or a trace of FlatLFS is still refused.
+	FormatUnknown bool
+	// Wipe, if not empty, destroys the contents of one device at the start. The error that refuses a device
+	// gives the value, which names this server, the path and the present contents, and so works only once.
+	Wipe string
 	// CreateSize, if positive, creates a missing device as a sparse file of that many bytes.
 	CreateSize int64
 	// Grow also enlarges a regular file that is smaller than CreateSize, up to 90 % of its file system.

@@ -3,6 +3,7 @@ package chunkserver
 import (
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"syscall"
 
@@ -15,7 +16,7 @@ import (
 func (s *Server) openDisks() (broken error) {
 	for _, path := range s.cfg.Devices {
 		switch err := s.open(path); {
-		case errors.Is(err, syscall.EIO), errors.Is(err, flatlfs.ErrFailed):
+		case isDeviceError(err), errors.Is(err, flatlfs.ErrFailed):
 			s.cfg.Log.Error("a device has failed and is left out", "error", err)
 			broken = errors.Join(broken, err)
 		case err != nil:
@@ -28,8 +29,41 @@ func (s *Server) openDisks() (broken error) {
 	return nil
 }
 
+// isDeviceError tells a device that does not work from one that was named or set up wrongly.
+// A read ends with EOF if the device has gone or shrunk.
+func isDeviceError(err error) bool {
+	errno, _ := errors.AsType[syscall.Errno](err)
+	return slices.Contains(deviceErrnos, errno) || slices.Contains(systemDeviceErrnos, errno) || errors.Is(err, io.EOF)
+}
+
+var deviceErrnos = []syscall.Errno{
+	syscall.EIO, syscall.ENXIO, syscall.ENODEV, syscall.EROFS, syscall.ENODATA, syscall.ETIMEDOUT,
+	syscall.ENOLINK, syscall.EILSEQ, // the path to a block device is down; its integrity check has failed
+	syscall.EBADMSG, syscall.ESTALE, syscall.ENOTCONN, syscall.ESHUTDOWN, // the file system under a file is broken
+}
+
+// load opens the disk on a device, after wiping or formatting it as far as the settings allow.
+func (s *Server) load(path string) (*flatlfs.Disk, error) {
+	if err := s.wipeIfNamed(path); err != nil {
+		return nil, err
+	}
+	dev, err := flatlfs.OpenDevice(path, s.cfg.CreateSize)
+	if err != nil {
+		return nil, err
+	}
+	open := flatlfs.Open
+	if s.cfg.FormatUnknown {
+		open = flatlfs.OpenOverUnknown
+	}
+	d, err := open(dev)
+	if err != nil {
+		return nil, s.explainRefusal(path, err)
+	}
+	return d, nil
+}
+
 func (s *Server) open(path string) error {
-	d, err := flatlfs.OpenPath(path, s.cfg.CreateSize)
+	d, err := s.load(path)
 	if err != nil {
 		return err
 	}
@@ -61,7 +95,6 @@ var storeErrors = []struct{ store, kind error }{
 	{flatlfs.ErrDamaged, fserr.ErrDamaged},
 	{flatlfs.ErrInvalid, fserr.ErrInvalid},
 	{flatlfs.ErrFailed, fserr.ErrUnavailable},
-	{syscall.EIO, fserr.ErrDamaged},
 }
 
 func (s *Server) storeError(err error) error {
@@ -71,6 +104,8 @@ func (s *Server) storeError(err error) error {
 	kind := fserr.ErrUnavailable
 	if i := slices.IndexFunc(storeErrors, func(e struct{ store, kind error }) bool { return errors.Is(err, e.store) }); i >= 0 {
 		kind = storeErrors[i].kind
+	} else if isDeviceError(err) {
+		kind = fserr.ErrDamaged
 	}
 	return fserr.New(kind, "chunkserver %s: %v", s.cfg.Advertise, err)
 }

@@ -25,7 +25,8 @@ func newChunkserver() *cobra.Command {
 		Short: "Run a chunkserver, which keeps blocks on raw devices",
 		Long: `Run a chunkserver, which keeps blocks on raw devices or sparse files.
 
-A blank device is formatted. One that holds anything else is refused untouched.`,
+A blank device is formatted. One that holds anything else is refused untouched.
+Some new volumes, such as encrypted ones, read as random bytes: use --format-unknown.`,
 		Example: "  flatdfs chunkserver --device /dev/xvdb --listen 127.0.0.1:7410\n  flatdfs chunkserver --device disk.img --size 16GiB",
 		PreRunE: func(cmd *cobra.Command, _ []string) error { return refuseZero(cmd, "scrub-rate", "scrub-interval") },
 		RunE: func(cmd *cobra.Command, moreDevices []string) (err error) {
@@ -55,6 +56,9 @@ A blank device is formatted. One that holds anything else is refused untouched.`
 	f.StringSliceVar(&cfg.Devices, "device", nil, "`path` of a block device or file; give it again for more")
 	f.Var((*byteSize)(&cfg.CreateSize), "size", "create a missing --device as a sparse file of this size")
 	f.BoolVar(&cfg.Grow, "grow", false, "also enlarge a file that is smaller than --size, up to 90 % of its file system")
+	f.BoolVar(&cfg.FormatUnknown, "format-unknown", false,
+		"also format a device with unknown bytes, unless it has a known signature or a trace of FlatLFS")
+	f.StringVar(&cfg.Wipe, "wipe", "", "erase one refused device, once; the refusal prints the `value` that names it")
 	f.StringVar(&cfg.Name, "name", "", "`name` that tells this server from the others if its address may change (default: the address)")
 	f.StringVar(&cfg.Node, "node", "", "`name` of the machine, if several chunkservers may share one")
 	f.BoolVar(&cfg.AskBeforeStop, "ask-before-stop", false, "on SIGTERM, go on serving until the master can spare this server")

@@ -1,0 +1,7 @@
+//go:build !linux
+
+package chunkserver
+
+import "syscall"
+
+var systemDeviceErrnos []syscall.Errno
