@@ -88,5 +88,8 @@ func connectKube(cmd *cobra.Command, flag string) (_ *kube.API, name string, err
 	}
 	klog.SetLogger(logr.Discard()) // client-go also logs the errors that it returns
 	api, err := kube.Connect(flagValue(cmd, "kube-context"), namespace)
+	if err == nil {
+		err = api.SignIn(cmd.Context())
+	}
 	return api, name, err
 }

@@ -9,6 +9,10 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net"
+	"net/http"
+	"net/url"
+	"os"
 
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
@@ -16,6 +20,7 @@ import (
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/runtime/schema"
 	"k8s.io/apimachinery/pkg/runtime/serializer"
+	_ "k8s.io/client-go/plugin/pkg/client/auth" // the auth providers of kubectl
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/clientcmd"
 )
@@ -68,6 +73,9 @@ func Connect(context, namespace string) (*API, error) {
 		return nil, fmt.Errorf("kubeconfig: %w", err)
 	}
 	cfg.UserAgent, cfg.QPS, cfg.Burst = "flatdfs", 50, 100
+	if cfg.Proxy == nil && isOwnCluster(cfg.Host) {
+		cfg.Proxy = func(*http.Request) (*url.URL, error) { return nil, nil }
+	}
 	api := &API{Config: cfg, Scheme: runtime.NewScheme(), Namespace: namespace}
 	if err := new(runtime.NewSchemeBuilder(corev1.AddToScheme, appsv1.AddToScheme)).AddToScheme(api.Scheme); err != nil {
 		return nil, err
@@ -77,6 +85,13 @@ func Connect(context, namespace string) (*API, error) {
 	}
 	api.Apps, err = api.group("/apis", appsv1.SchemeGroupVersion)
 	return api, err
+}
+
+// isOwnCluster reports whether server is the Service by which a pod reaches its API server. No proxy
+// outside the cluster can reach that address. A host name in its place may well need a proxy.
+func isOwnCluster(server string) bool {
+	host, port := os.Getenv("KUBERNETES_SERVICE_HOST"), os.Getenv("KUBERNETES_SERVICE_PORT")
+	return net.ParseIP(host) != nil && server == "https://"+net.JoinHostPort(host, port)
 }
 
 func (a *API) group(path string, version schema.GroupVersion) (*rest.RESTClient, error) {

@@ -14,6 +14,8 @@ import (
 	"github.com/flatdfs/flatdfs/internal/creds"
 )
 
+const secretTimeout = 15 * time.Second
+
 // Secrets is a creds.Store in which each name, after a prefix, is a TLS Secret.
 type Secrets struct {
 	API    *API
@@ -22,7 +24,7 @@ type Secrets struct {
 
 func (s Secrets) get(ctx context.Context, name string) (*corev1.Secret, error) {
 	secret := new(corev1.Secret)
-	err := s.API.Do(http.MethodGet, "secrets").Name(s.Prefix + name).Timeout(15 * time.Second).Do(ctx).Into(secret)
+	err := s.API.Do(http.MethodGet, "secrets").Name(s.Prefix + name).Timeout(secretTimeout).Do(ctx).Into(secret)
 	if apierrors.IsNotFound(err) {
 		err = fmt.Errorf("the Secret %s/%s: %w", s.API.Namespace, s.Prefix+name, fs.ErrNotExist)
 	}
@@ -40,7 +42,7 @@ func (s Secrets) Create(ctx context.Context, name string, files creds.PEM) error
 	return s.API.Do(http.MethodPost, "secrets").Body(&corev1.Secret{
 		ObjectMeta: metav1.ObjectMeta{Name: s.Prefix + name, Labels: map[string]string{"app.kubernetes.io/name": "flatdfs", ComponentLabel: "credentials"}},
 		Type:       corev1.SecretTypeTLS, Data: files.ByName(),
-	}).Do(ctx).Error()
+	}).Timeout(secretTimeout).Do(ctx).Error()
 }
 
 // Replace keeps whatever labels and annotations others have put on the Secret.
@@ -50,5 +52,5 @@ func (s Secrets) Replace(ctx context.Context, name string, files creds.PEM) erro
 		return err
 	}
 	secret.Data = files.ByName()
-	return s.API.Do(http.MethodPut, "secrets").Name(secret.Name).Body(secret).Do(ctx).Error()
+	return s.API.Do(http.MethodPut, "secrets").Name(secret.Name).Body(secret).Timeout(secretTimeout).Do(ctx).Error()
 }
