@@ -46,12 +46,6 @@ type Move struct {
 	To  []ident.Disk
 }
 
-// Balancing starts when two disks differ by this share of the mean use, and by this share of their size.
-const (
-	balanceOfMean = 0.1
-	balanceOfSize = 0.002
-)
-
 type planner struct {
 	Policy
 	disks   map[ident.Disk]*load
@@ -224,44 +218,6 @@ func (pl *planner) leastUseful(members []*load) (worst int) {
 		}
 	}
 	return worst
-}
-
-// balance moves sets to another node or zone where that spreads them wider, and from
-// fuller disks to emptier ones. No move overshoots, so none is ever undone.
-func (pl *planner) balance(sets []Set, limit int) (moves []Move) {
-	var mean, least float64 = 0, math.Inf(1)
-	zones, nodes := map[string]bool{}, map[string]bool{}
-	for _, d := range pl.healthy {
-		mean, least = mean+d.share(0)/float64(len(pl.healthy)), min(least, d.share(0))
-		zones[d.Zone], nodes[d.Node] = true, true
-	}
-	threshold := max(mean*balanceOfMean, balanceOfSize)
-	for _, set := range sets {
-		members, drop := pl.divide(set)
-		if len(members) != pl.Replicas || len(drop) > 0 || len(moves) == limit {
-			continue
-		}
-		i := pl.leastUseful(members)
-		from, others := members[i], slices.Delete(slices.Clone(members), i, i+1)
-		before, _ := sharing(plain(others), from.Disk)
-		crowded := before >= sameNode && len(nodes) > 1 || before > 0 && len(zones) > 1
-		if from.share(0)-least <= threshold && !crowded {
-			continue
-		}
-		to := pl.target(set, others)
-		if to == nil {
-			continue
-		}
-		after, _ := sharing(plain(others), to.Disk)
-		evens := from.share(0)-to.share(0) > threshold && from.share(-set.Bytes) >= to.share(set.Bytes)
-		if after < before || after == before && evens {
-			from.bytes, to.bytes, to.FreeBytes = from.bytes-set.Bytes, to.bytes+set.Bytes, to.FreeBytes-set.Bytes
-			disks := slices.Clone(set.Disks)
-			disks[slices.Index(disks, from.ID)] = to.ID
-			moves = append(moves, Move{Set: set.ID, To: disks})
-		}
-	}
-	return moves
 }
 
 // Stranded returns how many bytes on disks that are leaving would find no place on the rest.
