@@ -5,8 +5,10 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
+	"os"
 	"os/exec"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -212,6 +214,7 @@ func TestTheChartRefusesValuesThatCannotWork(t *testing.T) {
 		"etcd.size=500Mi":                       "etcd.size must be",
 		"etcd.external.endpoints={a:1}":         "/etcd/external/endpoints",
 		"etcd.external.endpoints={https://a:1}": "etcd.external.secretName",
+		"chunkserver.disks.wipe=disk-0":         "/chunkserver/disks/wipe",
 		"minCopies=4":                           "minCopies cannot",
 		"alerts.enabled=true":                   "serviceMonitor.enabled",
 		"backup.enabled=true":                   "backup.existingClaim",
@@ -238,4 +241,97 @@ func TestAlertsAndDashboardAreRenderedForTheRelease(t *testing.T) {
 	if board := as[corev1.ConfigMap](t, all.kind("ConfigMap")[0]); len(rules) == 0 || !json.Valid([]byte(board.Data["flatdfs.json"])) {
 		t.Errorf("there are %d rules, and the dashboard is %.100q", len(rules), board.Data)
 	}
+}
+
+func TestTheChartWorksAsADependency(t *testing.T) {
+	skipIfShort(t)
+	t.Parallel()
+	template := func(dependencies, values string) *exec.Cmd {
+		cmd, parent := helmTemplate(t, "app"), t.TempDir()
+		must(t, os.CopyFS(parent+"/charts/flatdfs", os.DirFS(chart)))
+		must(t, os.WriteFile(parent+"/values.yaml", []byte(values), 0o600))
+		must(t, os.WriteFile(parent+"/Chart.yaml",
+			fmt.Appendf(nil, "{apiVersion: v2, name: app, version: 1.0.0, dependencies: [%s]}", dependencies), 0o600))
+		cmd.Args[3] = parent
+		return cmd
+	}
+	const (
+		plain   = `{name: flatdfs, version: "*", condition: flatdfs.enabled}`
+		aliased = `{name: flatdfs, version: "*", alias: fileStore, condition: fileStore.enabled, tags: [storage]}`
+		global  = "global: {storageClass: theirs, imageRegistry: theirs, image: {tag: theirs}, copies: many}, "
+	)
+	alone := render(t, "app", "--set", "chunkserver.replicas=4")
+	for _, c := range []struct {
+		dependency, values string
+		enabled            bool
+	}{
+		{plain, "flatdfs: {enabled: true, global: {a: b}, chunkserver: {replicas: 4}}", true},
+		{plain, "flatdfs: {enabled: false}", false},
+		{aliased, "fileStore: {enabled: true, tags: {storage: true}, chunkserver: {replicas: 4}}", true},
+		{aliased, "tags: {storage: true}, fileStore: {chunkserver: {replicas: 4}}", true},
+		{aliased, "tags: {storage: false}", false},
+	} {
+		all := parseObjects(t, output(t, template(c.dependency, "{"+global+c.values+"}")))
+		if !c.enabled && len(all) == 0 {
+			continue
+		}
+		same := func(a, b *unstructured.Unstructured) bool {
+			return a.GetName() == b.GetName() && reflect.DeepEqual(a.Object["spec"], b.Object["spec"])
+		}
+		if !c.enabled || !slices.EqualFunc(all, alone, same) {
+			t.Errorf("%s: %d objects, which are not those of the chart alone", c.values, len(all))
+		}
+	}
+	out, _ := template(plain+", "+aliased, "").CombinedOutput()
+	wantIn(t, string(out), "a dependency twice")
+}
+
+// With --reuse-values, Helm leaves out the defaults of the new chart.
+func TestTheChartNeedsNoValueThatIsNewerThanItsFirstRelease(t *testing.T) {
+	skipIfShort(t)
+	t.Parallel()
+	const without = "chunkserver.disks.wipe=null,backup.deadlineSeconds=null,backup.maxAgeSeconds=null"
+	all := variants["extras"]
+	if !reflect.DeepEqual(render(t, "flatdfs", all...), render(t, "flatdfs", slices.Concat(all, []string{"--set", without})...)) {
+		t.Error("the templates have other defaults than values.yaml")
+	}
+}
+
+// chunkserverEnv resolves the variables of a chunkserver that are about its disks, as the kubelet would.
+func (all objects) chunkserverEnv(t *testing.T) (env []string) {
+	for _, v := range all.pods(t)["flatdfs-chunkserver"].Containers[0].Env {
+		if v.Name == "FLATDFS_FORMAT_UNKNOWN" {
+			env = append(env, v.Name+"="+v.Value)
+		}
+		for _, o := range all.kind("ConfigMap") {
+			if from := v.ValueFrom; from != nil && from.ConfigMapKeyRef != nil && from.ConfigMapKeyRef.Name == o.GetName() {
+				env = append(env, v.Name+"="+as[corev1.ConfigMap](t, o).Data[from.ConfigMapKeyRef.Key])
+			}
+		}
+	}
+	return env
+}
+
+func TestTheChartFormatsItsClaimsAndWipesOneWithoutARestartOfTheRest(t *testing.T) {
+	skipIfShort(t)
+	t.Parallel()
+	before := render(t, "flatdfs")
+	if env := render(t, "flatdfs", "--set", "chunkserver.disks.mode=file").chunkserverEnv(t); env != nil {
+		t.Errorf("a file starts as zeros, so it needs no %v", env)
+	}
+	c := newCluster(t, shape{chunkservers: 2, replicas: 2})
+	c.randomVolume(0, "")
+	image, second := c.randomVolume(1, "XFSB"), c.chunkservers[1]
+	second.set("--name", "flatdfs-chunkserver-1")
+	for _, p := range c.chunkservers {
+		p.args = slices.Concat([]string{"env"}, before.chunkserverEnv(t), p.args)
+	}
+	order := regexp.MustCompile(`flatdfs-chunkserver-1:\S+`).FindString(c.refusal(1, image))
+	after := render(t, "flatdfs", "--set", "chunkserver.disks.wipe="+order)
+	if !reflect.DeepEqual(before.kind("StatefulSet"), after.kind("StatefulSet")) {
+		t.Error("a wipe restarts every chunkserver")
+	}
+	second.args = slices.Concat([]string{"env"}, after.chunkserverEnv(t), second.args)
+	c.start()
+	sample{"/f", 10, 100}.write(t, c.dial()).check(t, c.dial())
 }

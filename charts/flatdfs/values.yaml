@@ -34,6 +34,9 @@ chunkserver:
     # A StatefulSet keeps the size that it was made with. Helm looks that up. With "helm template" or
     # Argo CD, which cannot, set this to the first size before you raise it.
     firstSize: ""
+    # Erases one claim that a chunkserver refuses. Its log gives the value, which names the pod, the disk and
+    # its present contents, so it works only once.
+    wipe: ""
   # The longest that a pod may take to hand its blocks over. Any other stop takes seconds.
   terminationGracePeriodSeconds: 86400
   # Go's memory limit is 90 % of the limit here, or else of the request. Allow 512 MiB, and 40 bytes for each block.
@@ -132,6 +135,11 @@ backup:
   existingClaim: ""
   # Which one a restore takes: 0 is the newest, 1 the one before it, and so on.
   restoreFrom: 0
+  # A backup that has not ended after this long is stopped, so that the next one can start.
+  deadlineSeconds: 3600
+  # With alerts.enabled, the age of the last good backup that raises an alert. That needs kube-state-metrics.
+  # 0 is the deadline and twice the hour, day, week, month or year within which the schedule repeats.
+  maxAgeSeconds: 0
 
 # For every server's pod.
 podLabels: {}

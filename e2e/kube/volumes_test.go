@@ -5,7 +5,9 @@ package kube
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
+	"io"
 	"log"
 	"os"
 	"path/filepath"
@@ -23,6 +25,7 @@ const (
 	defaultClass   = "local"
 	diskGroupClass = "disk-group" // root:disk 0660
 	filesOnlyClass = "files-only" // has no block mode
+	randomClass    = "random"     // devices read as random bytes, and those of chunkserver 1 also have a signature
 )
 
 const diskGroup = 6
@@ -30,7 +33,7 @@ const diskGroup = 6
 // startProvisioner gives each claim a volume on the node that the scheduler chose for it: a loop device, or a folder.
 func startProvisioner(dir string) error {
 	ctx := context.Background()
-	for _, name := range []string{defaultClass, diskGroupClass, filesOnlyClass} {
+	for _, name := range []string{defaultClass, diskGroupClass, filesOnlyClass, randomClass} {
 		class := &storagev1.StorageClass{
 			ObjectMeta: metav1.ObjectMeta{Name: name}, Provisioner: "flatdfs.test/local",
 			VolumeBindingMode: new(storagev1.VolumeBindingWaitForFirstConsumer), AllowVolumeExpansion: new(true),
@@ -71,6 +74,9 @@ func provide(ctx context.Context, dir string, claim corev1.PersistentVolumeClaim
 	if err = os.MkdirAll(dir, 0o755); err == nil && isBlock {
 		path, err = makeDevice(dir, size, *claim.Spec.StorageClassName == diskGroupClass)
 	}
+	if err == nil && *claim.Spec.StorageClassName == randomClass {
+		err = fillRandomly(path, size, strings.HasSuffix(claim.Name, "-chunkserver-1"))
+	}
 	if err != nil {
 		return err
 	}
@@ -107,6 +113,17 @@ func makeDevice(dir string, size int64, forGroup bool) (path string, err error) 
 		err = cmp.Or(err, os.Chown(path, 0, diskGroup), os.Chmod(path, 0o660))
 	}
 	return path, err
+}
+
+func fillRandomly(path string, size int64, signed bool) error {
+	device, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	if _, err = io.CopyN(device, rand.Reader, size); err == nil && signed {
+		_, err = device.WriteAt([]byte("XFSB"), 0)
+	}
+	return cmp.Or(err, device.Sync(), device.Close())
 }
 
 // enlarge does what a storage driver would for a claim that asks for more.

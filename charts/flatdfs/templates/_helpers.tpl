@@ -234,3 +234,24 @@ resources: {requests: {storage: {{ quote $size }}}}
 {{- define "flatdfs.minCopies" -}}
 {{ .Values.minCopies | default (add1 (div .Values.copies 2)) | int }}
 {{- end }}
+
+{{/* After "helm upgrade --reuse-values", a value that is newer than the release is absent. */}}
+{{- define "flatdfs.backupDeadline" -}}
+{{ .Values.backup.deadlineSeconds | default 3600 | int64 }}
+{{- end }}
+
+{{/* The longest that the schedule can leave between two backups, in seconds. */}}
+{{- define "flatdfs.backupPeriod" -}}
+{{- $schedule := trim .Values.backup.schedule -}}
+{{- $hours := get (dict "@hourly" 1 "@daily" 24 "@midnight" 24 "@weekly" 168 "@monthly" 744 "@yearly" 8784 "@annually" 8784) $schedule | default 1 -}}
+{{- $fields := regexSplit `\s+` $schedule -1 | reverse -}}
+{{- if ge (len $fields) 5 -}}
+  {{- /* From the end: the day of the week, the month, the day of the month and the hour. */ -}}
+  {{- range $i, $span := list 168 8784 744 24 -}}
+    {{- if not (has (index $fields $i) (list "*" "?")) }}{{ $hours = max $hours $span }}{{ end -}}
+  {{- end -}}
+{{- else if hasPrefix "@every" $schedule -}}
+  {{- $hours = regexFind "[0-9]+h" $schedule | trimSuffix "h" | add1 -}}
+{{- end -}}
+{{- mul $hours 3600 -}}
+{{- end }}

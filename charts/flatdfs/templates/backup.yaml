@@ -13,8 +13,12 @@ spec:
   suspend: true
   {{- end }}
   concurrencyPolicy: Forbid
+  # A backup that is late is still made, until the next one is due.
+  startingDeadlineSeconds: {{ include "flatdfs.backupPeriod" $ }}
   jobTemplate:
     spec:
+      # This also counts the time that its pod waits for a node or a volume.
+      activeDeadlineSeconds: {{ ternary 86400 (include "flatdfs.backupDeadline" $) $restores }}
       backoffLimit: 2
       template:
         metadata:

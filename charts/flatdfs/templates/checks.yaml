@@ -33,3 +33,10 @@
 {{- fail (printf "etcd has %s members, and that cannot change in place; keep etcd.replicas, or restore a backup into a new etcd" $members) }}
 {{- end }}
 {{- end }}
+{{- /* Subcharts share .Release, and nothing else tells one of another. */}}
+{{- if kindIs "map" .Release }}
+{{- if ne (.Release.flatdfsChart | default .Template.BasePath) .Template.BasePath }}
+{{- fail "this chart is a dependency twice, and both would give their objects the same names; install the second as a release of its own" }}
+{{- end }}
+{{- $_ := set .Release "flatdfsChart" .Template.BasePath }}
+{{- end }}

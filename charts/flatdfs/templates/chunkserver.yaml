@@ -48,6 +48,12 @@ spec:
       containers:
         - {{- include "flatdfs.serverContainer" $chunkserver | nindent 10 }}
             - {name: NODE_NAME, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
+            {{- /* These are variables, which an older image ignores, and not flags, which it would refuse. */}}
+            {{- if $block }}
+            - {name: FLATDFS_FORMAT_UNKNOWN, value: "true"}
+            {{- end }}
+            - name: FLATDFS_WIPE
+              valueFrom: {configMapKeyRef: {name: {{ include "flatdfs.name" . }}-wipe, key: wipe, optional: true}}
           args:
             - chunkserver
             - --listen=:7410
@@ -101,3 +107,14 @@ spec:
       spec:
         {{- $claim | nindent 8 }}
     {{- end }}
+{{- with $disks.wipe }}
+---
+# The kubelet reads this whenever it starts a container. In the pods' template, the value
+# would restart the healthy chunkservers while one is already down.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "flatdfs.metadata" (list $ "wipe" "chunkserver") | nindent 2 }}
+data:
+  wipe: {{ quote . }}
+{{- end }}

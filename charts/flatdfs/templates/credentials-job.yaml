@@ -58,6 +58,7 @@ metadata:
   {{- include "flatdfs.metadata" (list . (print "credentials-" (sha256sum $pod | trunc 6)) "credentials") | nindent 2 }}
   {{- include "flatdfs.credentialsHook" 2 | nindent 2 }}
 spec:
+  activeDeadlineSeconds: 1800
   ttlSecondsAfterFinished: 3600
   template:
     spec:

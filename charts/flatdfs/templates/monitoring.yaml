@@ -34,6 +34,10 @@ spec:
 {{- end }}
 {{- $selector := printf "namespace=%q,job=\"%s-servers\"" .Release.Namespace (include "flatdfs.name" .) }}
 {{- $rules := .Files.Get "files/alerts.yaml" | replace "job=\"flatdfs-servers\"" $selector | fromYaml }}
+{{- if .Values.backup.enabled }}
+{{- $group := first $rules.groups }}
+{{- $_ := set $group "rules" (append $group.rules (include "flatdfs.backupAlert" . | fromYaml)) }}
+{{- end }}
 {{- range (first $rules.groups).rules }}
 {{- /* An alert for something absent has no series to take these from. */}}
 {{- $_ := merge .labels (dict "namespace" $.Release.Namespace "job" (printf "%s-servers" (include "flatdfs.name" $))) }}

@@ -7,6 +7,7 @@ metadata:
     helm.sh/hook: test
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
 spec:
+  activeDeadlineSeconds: 600
   automountServiceAccountToken: false
   restartPolicy: Never
   {{- include "flatdfs.pod" (list . nil) | nindent 2 }}
