@@ -29,7 +29,8 @@ func TestRandomVolumesAWipeAndABackupThatIsNeverScheduled(t *testing.T) {
 		return unless(order != "", "%s %v", log, err)
 	})
 	pods := r.pods(t, "chunkserver")
-	r.upgrade(t, "chunkserver.disks.wipe="+order)
+	// With --wait, Helm would give up at once, since a pod keeps crashing.
+	r.helm(t, "upgrade", "flatdfs", r.chart, "--reuse-values", "--set", "chunkserver.disks.wipe="+order)
 	wiped := r.awaitHealth(t, 3)
 	for _, pod := range pods {
 		now := r.pod(t, pod.Name)
