@@ -39,7 +39,7 @@ func (s *Server) wipeIfNamed(path string) (err error) {
 	return flatlfs.Explain(path, flatlfs.Wipe(dev))
 }
 
-// explainRefusal adds the remedies that need no shell beside the device, which a pod that keeps crashing does not offer.
+// explainRefusal adds the remedies that need no shell, since a pod that keeps crashing offers none.
 func (s *Server) explainRefusal(path string, cause error) error {
 	err := flatlfs.Explain(path, cause)
 	if !errors.Is(cause, flatlfs.ErrForeign) && !errors.Is(cause, flatlfs.ErrShrunk) {

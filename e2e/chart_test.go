@@ -292,7 +292,8 @@ func TestTheChartNeedsNoValueThatIsNewerThanItsFirstRelease(t *testing.T) {
 	t.Parallel()
 	const without = "chunkserver.disks.wipe=null,backup.deadlineSeconds=null,backup.maxAgeSeconds=null"
 	all := variants["extras"]
-	if !reflect.DeepEqual(render(t, "flatdfs", all...), render(t, "flatdfs", slices.Concat(all, []string{"--set", without})...)) {
+	reused := slices.Concat(all, []string{"--set", without})
+	if !reflect.DeepEqual(render(t, "flatdfs", all...), render(t, "flatdfs", reused...)) {
 		t.Error("the templates have other defaults than values.yaml")
 	}
 }
@@ -303,9 +304,12 @@ func (all objects) chunkserverEnv(t *testing.T) (env []string) {
 		if v.Name == "FLATDFS_FORMAT_UNKNOWN" {
 			env = append(env, v.Name+"="+v.Value)
 		}
+		if v.ValueFrom == nil {
+			continue
+		}
 		for _, o := range all.kind("ConfigMap") {
-			if from := v.ValueFrom; from != nil && from.ConfigMapKeyRef != nil && from.ConfigMapKeyRef.Name == o.GetName() {
-				env = append(env, v.Name+"="+as[corev1.ConfigMap](t, o).Data[from.ConfigMapKeyRef.Key])
+			if ref := v.ValueFrom.ConfigMapKeyRef; ref != nil && ref.Name == o.GetName() {
+				env = append(env, v.Name+"="+as[corev1.ConfigMap](t, o).Data[ref.Key])
 			}
 		}
 	}

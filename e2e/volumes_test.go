@@ -87,9 +87,8 @@ func TestADiskThatVanishesIsReportedAndAvoided(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, shape{chunkservers: 3, replicas: 2, diskSize: "32MiB", masterFlags: quick})
 	must(t, os.Truncate(c.disk(0), 0))
-	c.await("the failure", func(s *client.Status) bool {
-		return slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return strings.Contains(d.Failure, "shrunk") })
-	})
+	shrunk := func(d client.DiskStatus) bool { return strings.Contains(d.Failure, "shrunk") }
+	c.await("the failure", func(s *client.Status) bool { return slices.ContainsFunc(s.Disks, shrunk) })
 	files := sample{"/f", 100, 100}.write(t, c.dial())
 	c.awaitHealthy()
 	files.check(t, c.dial())
@@ -117,7 +116,8 @@ func TestADeviceThatCannotBeOpenedCostsOnlyItself(t *testing.T) {
 	p.set("--device", dir+"/no-driver,"+dir+"/read-only,"+detached)
 	c.start()
 	sample{"/f", 10, 100}.write(t, c.dial()).check(t, c.dial())
-	if wantIn(t, p.output(), "no such device", "read-only file system", "size is zero"); strings.Count(p.output(), "left out") != 3 {
+	wantIn(t, p.output(), "no such device", "read-only file system", "size is zero")
+	if strings.Count(p.output(), "left out") != 3 {
 		t.Error(p.output())
 	}
 }

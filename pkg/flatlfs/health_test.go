@@ -7,7 +7,9 @@ import (
 	"testing"
 )
 
-var deviceErrors = []error{syscall.EIO, syscall.ENXIO, syscall.ENODEV, syscall.EROFS, syscall.ENODATA, syscall.ETIMEDOUT}
+var deviceErrors = []error{
+	syscall.EIO, syscall.ENXIO, syscall.ENODEV, syscall.EROFS, syscall.ENODATA, syscall.ETIMEDOUT,
+}
 
 func failing(kind ioKind, cause error) func(ioKind, pageNo, int) error {
 	return func(k ioKind, _ pageNo, _ int) error { return map[ioKind]error{kind: cause}[k] }
@@ -82,7 +84,9 @@ func TestAnIdleDiskThatVanishesOrShrinksHasFailed(t *testing.T) {
 	shrunk, gone := file.open(), open(t, dev)
 	file.resize(0)
 	dev.gone.Store(true)
-	eventually(t, "both to fail", func() bool { return errors.Is(shrunk.Err(), ErrFailed) && errors.Is(gone.Err(), ErrFailed) })
+	for _, d := range []*Disk{shrunk, gone} {
+		eventually(t, "the disk to fail", func() bool { return errors.Is(d.Err(), ErrFailed) })
+	}
 	_, err := Open(dev)
 	wantError(t, err, ErrFailed)
 }

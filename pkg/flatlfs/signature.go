@@ -51,7 +51,8 @@ var signatures = []signature{
 	magicAtAny(firmwareRAID, "Intel Raid ISM Cfg Sig. ", -2*sector, -8*kib),
 	magicAt(firmwareRAID, -sector, "$XIDE$", "\x37\xfc\x4d\x1e"),
 	magicAt(firmwareRAID, -2*sector, "NVIDIA  "),
-	{"a DRBD volume", []string{"\x83\x74\x02\x6b", "\x83\x74\x02\x6c", "\x83\x74\x02\x6d"}, []int64{60 - 4*kib}, 4 * kib},
+	{"a DRBD volume", []string{"\x83\x74\x02\x6b", "\x83\x74\x02\x6c", "\x83\x74\x02\x6d"},
+		[]int64{60 - 4*kib}, 4 * kib},
 	{zfsName, []string{zfsLittle, zfsBig}, []int64{16 * kib, 272 * kib, -496 * kib, -240 * kib}, 256 * kib},
 	magicAt("a Ceph BlueStore", 0, "bluestore block device"),
 	magicAt(luksName, 0, "LUKS\xba\xbe"),
@@ -151,8 +152,8 @@ func (e ends) identify() string {
 func (s signature) isIn(sector []byte, at int64) bool {
 	const minZeros = 12
 	for _, magic := range s.magics {
-		if bytes.HasPrefix(sector[at:], []byte(magic)) && (len(magic) > 2 || bytes.Count(sector, []byte{0}) >= minZeros) {
-			return true
+		if bytes.HasPrefix(sector[at:], []byte(magic)) {
+			return len(magic) > 2 || bytes.Count(sector, []byte{0}) >= minZeros
 		}
 	}
 	return false

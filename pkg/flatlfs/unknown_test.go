@@ -57,8 +57,9 @@ func wantRefused(t *testing.T, name string, img image, says string) {
 	if err == nil {
 		_ = d.Close()
 	}
-	if !errors.Is(err, ErrForeign) || !strings.Contains(err.Error(), says) || dev.counts[ioWrite]+dev.counts[ioDiscard] > 0 {
-		t.Errorf("%s: want %q and no writes, got %v after %d", name, says, err, dev.counts[ioWrite])
+	writes := dev.counts[ioWrite] + dev.counts[ioDiscard]
+	if !errors.Is(err, ErrForeign) || !strings.Contains(err.Error(), says) || writes > 0 {
+		t.Errorf("%s: want %q and no writes, got %v after %d", name, says, err, writes)
 	}
 }
 

@@ -133,7 +133,8 @@ func TestBalancingStories(t *testing.T) {
 			c.sets[i].ID = ident.Set(i)
 		}
 		var units []int
-		for _, share := range settle(t, Policy{Replicas: len(c.sets[0].Disks)}, disks, c.sets, func(Move) bool { return true }) {
+		policy := Policy{Replicas: len(c.sets[0].Disks)}
+		for _, share := range settle(t, policy, disks, c.sets, func(Move) bool { return true }) {
 			units = append(units, int(share*100*gib/unit+0.5))
 		}
 		if fmt.Sprint(units) != c.want {
