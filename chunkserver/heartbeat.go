@@ -78,6 +78,7 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 	reply, err := leader.Heartbeat(ctx, request)
 	if status.Code(err) == codes.AlreadyExists {
 		s.standDown()
+		return false, s.explainClaim(err)
 	}
 	if err != nil {
 		return false, err
@@ -115,6 +116,16 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 	s.refused.Store(false)
 	s.ready.Store(true)
 	return reply.More, nil
+}
+
+// explainClaim adds how to wipe the disk that the master's refusal names.
+func (s *Server) explainClaim(refusal error) error {
+	for id, d := range s.disks {
+		if reason := rpc.Reason(refusal); strings.Contains(reason, id.String()) {
+			return fmt.Errorf("%s. If it is a copy that is not needed, %s", reason, s.wipeHint(d.path, id.String()))
+		}
+	}
+	return refusal
 }
 
 // standDown leaves the disks alone until a master accepts them. Another server may hold their IDs.
@@ -155,7 +166,8 @@ func (s *Server) join(cluster ident.Cluster) error {
 	for _, d := range s.disks {
 		if owner := ident.Cluster(d.Cluster()); owner != 0 && owner != cluster {
 			return fmt.Errorf("%s belongs to cluster %v but the master serves cluster %v, so it was %w; "+
-				"check --master, and that the master has the etcd that it had before", d.path, owner, cluster, flatlfs.ErrForeign)
+				"check --master, and that the master has the etcd that it had before; if its blocks are not needed, %s",
+				d.path, owner, cluster, flatlfs.ErrForeign, s.wipeHint(d.path, d.ID().String()))
 		}
 	}
 	for _, d := range s.disks {

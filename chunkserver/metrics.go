@@ -31,7 +31,7 @@ func (s *Server) collect(to metric.Sink) {
 		to.Labels = map[string]string{"device": strings.ToValidUTF8(d.path, "?")}
 		stats := d.Stats()
 		_, damaged := d.damageReport()
-		to.Flag("flatdfs_disk_failed", "Whether a write or a flush has failed.", d.Err() != nil)
+		to.Flag("flatdfs_disk_failed", "Whether the device has failed.", d.Err() != nil)
 		to.Gauge("flatdfs_disk_capacity_bytes", "Room for blocks.", stats.CapacityBytes)
 		to.Gauge("flatdfs_disk_used_bytes", "Room that blocks take.", stats.UsedBytes)
 		to.Gauge("flatdfs_disk_blocks", "Blocks on the disk.", stats.Blocks)

@@ -20,7 +20,10 @@ const (
 	grantLife         = 30 * time.Second
 	degradedGrantLife = 2 * time.Second
 	// smallRun is how many small files in a row go to one server, which keeps batches large.
+	// A run ends sooner if that would overfill a set, as in a cluster that is nearly empty.
 	smallRun = 512
+	// blockOverhead is what a block takes on average beyond its bytes: half a page.
+	blockOverhead = 2048
 )
 
 // stripe chooses among a grant's sets. Consecutive extents have consecutive stripes.
@@ -34,13 +37,29 @@ type grant struct {
 	first          ident.Block
 	perSet         uint32
 	sets           []grantedSet
-	written        int // blocks
-	salt           uint32
+	run            run
+	runBytes       int64
 	bytesLeft      int64
 	renewAt, endAt time.Time
 	tickets        int
 	retired        bool
 	abandoned      bool // a block was written and not committed
+}
+
+// run is the small files that go to one set in a row.
+type run struct {
+	stripe stripe
+	files  int
+	bytes  int64
+}
+
+// nextInRun returns the stripe of a small file.
+func (g *grant) nextInRun(bytes int64) stripe {
+	if g.run.files == smallRun || g.run.bytes > g.runBytes {
+		g.run = run{stripe: g.run.stripe + 1}
+	}
+	g.run.files, g.run.bytes = g.run.files+1, g.run.bytes+bytes
+	return g.run.stripe
 }
 
 type grantedSet struct {
@@ -88,15 +107,16 @@ func (g *grants) tryTake(size int, at stripe) (t ticket, unusable *grant) {
 	if cur == nil || now.After(cur.endAt) {
 		return t, cur
 	}
+	bytes := int64(size) + blockOverhead
 	if at == anyStripe {
-		at = stripe(cur.salt) + stripe(cur.written/smallRun)
+		at = cur.nextInRun(bytes)
 	}
 	set := &cur.sets[at%stripe(len(cur.sets))]
 	if set.next == set.end {
 		return t, cur
 	}
 	t = ticket{cur, set.next, set.replicaSet, set.permit}
-	set.next, cur.written, cur.tickets, cur.bytesLeft = set.next+1, cur.written+1, cur.tickets+1, cur.bytesLeft-int64(size)
+	set.next, cur.tickets, cur.bytesLeft = set.next+1, cur.tickets+1, cur.bytesLeft-bytes
 	if worn := set.end-set.next < ident.Block(cur.perSet/4) || cur.bytesLeft < 0 || now.After(cur.renewAt); worn && !g.renewing {
 		g.renewing = true
 		g.session.client.spawn(func(ctx context.Context) {
@@ -144,7 +164,8 @@ func newGrant(reply *wire.Reply) *grant {
 	}
 	now := time.Now()
 	g := &grant{
-		first: first, perSet: reply.Grant.BlocksPerSet, bytesLeft: reply.Grant.Bytes, salt: rand.Uint32(),
+		first: first, perSet: reply.Grant.BlocksPerSet, bytesLeft: reply.Grant.Bytes,
+		run: run{stripe: stripe(rand.Uint32())}, runBytes: reply.Grant.Bytes / int64(len(reply.Sets)),
 		renewAt: now.Add(life / 2), endAt: now.Add(life),
 	}
 	for i, set := range reply.Sets {
@@ -152,7 +173,15 @@ func newGrant(reply *wire.Reply) *grant {
 		first += ident.Block(g.perSet)
 	}
 	// In the same order in every grant, a file's stripes continue across grants.
-	slices.SortFunc(g.sets, func(a, b grantedSet) int { return cmp.Compare(a.replicas[0].Disk, b.replicas[0].Disk) })
+	// Where a disk heads several sets, the disks take turns.
+	turn, headed := map[ident.Set]int{}, map[uint64]int{}
+	for _, set := range g.sets {
+		turn[set.id] = headed[set.replicas[0].Disk]
+		headed[set.replicas[0].Disk]++
+	}
+	slices.SortFunc(g.sets, func(a, b grantedSet) int {
+		return cmp.Or(cmp.Compare(turn[a.id], turn[b.id]), cmp.Compare(a.replicas[0].Disk, b.replicas[0].Disk))
+	})
 	return g
 }
 

@@ -62,7 +62,9 @@ func askWithoutReading(ctx context.Context, conn *grpc.ClientConn, dir string) (
 func TestCallersThatDoNotReadHoldUpNobodyAndAreCutOff(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, shape{chunkservers: 1, replicas: 1})
-	sdk, ctx := c.dial(client.WithPatience(0)), t.Context() // so a call that stalls is not tried again
+	ctx, cancel := context.WithTimeout(t.Context(), 80*time.Second)
+	defer cancel()
+	sdk := c.dial(client.WithPatience(0)) // so a call that stalls is not tried again
 	files := sample{"/d", 1000, 10}.write(t, c.dial())
 	large := sample{"/large", 1, 1e6}.write(t, c.dial())
 	_, found, err := lookUp(ctx, narrow(t, c.masters[0].address), large.path(0))

@@ -5,6 +5,7 @@ metadata:
   name: bench
 spec:
   backoffLimit: 0
+  activeDeadlineSeconds: 3600
   template:
     spec:
       restartPolicy: Never

@@ -22,6 +22,9 @@ const (
 	blockOverhead = 2048
 )
 
+// onDisk estimates the room that one copy of some blocks takes.
+func onDisk(u namespace.Usage) int64 { return u.Bytes + u.Blocks*blockOverhead }
+
 // liveDisk is what heartbeats and inventories tell of a disk. None of it is in the log.
 type liveDisk struct {
 	report  *wire.DiskReport
@@ -112,7 +115,7 @@ func (t *Term) topology() (disks []placement.Member, sets []placement.Set) {
 	}
 	for set := range t.state.Sets() {
 		if usage := t.state.Usage(set.ID); usage.Blocks > 0 {
-			sets = append(sets, placement.Set{ID: set.ID, Disks: set.Disks, Bytes: usage.Bytes + usage.Blocks*blockOverhead})
+			sets = append(sets, placement.Set{ID: set.ID, Disks: set.Disks, Bytes: onDisk(usage)})
 		}
 	}
 	return disks, sets

@@ -18,7 +18,19 @@ const (
 	fullSetBytes    = 4 << 30
 	fullSetBlocks   = 1 << 17
 	fullSetFraction = 256
+	// So that a new disk can get its share of little data too, a set also takes no more
+	// than a part of what a disk holds so far, or else minSetBytes.
+	usedSetFraction = 16
+	minSetBytes     = 64 << 10
+	// While that is less than smallSetBytes, one burst of writes would overfill a set. A grant then has several for each disk.
+	smallSetBytes = 512 << 10
 )
+
+// offer names one of the sets that a disk heads, and that new grants get.
+type offer struct {
+	head   ident.Disk
+	number int
+}
 
 var errJustStarted = fserr.New(fserr.ErrUnavailable, "the master has just started, and waits for its chunkservers")
 
@@ -58,19 +70,31 @@ func (t *Term) openGrant(c namespace.Change, r *wire.OpenGrant) (namespace.Outco
 		return namespace.Outcome{}, err
 	}
 	var sets []ident.Set
-	for _, head := range plan.Heads(grantSets) {
-		set, ok := t.state.Set(t.offers[head.ID])
-		usage := t.state.Usage(set.ID)
-		if !ok || set.Sealed || usage.Bytes >= t.fullBytes(set) || usage.Blocks >= fullSetBlocks || !plan.Allows(set.Disks) {
-			t.offers[head.ID] = t.state.AddSet(plan.Members(head))
+	heads, each := plan.Heads(grantSets), 1
+	if t.bytesByUse() < smallSetBytes {
+		each = grantSets / len(heads)
+	}
+	for number := range each {
+		for _, head := range heads {
+			o := offer{head.ID, number}
+			set, ok := t.state.Set(t.offers[o])
+			usage := t.state.Usage(set.ID)
+			if !ok || set.Sealed || onDisk(usage) >= t.fullBytes(set) || usage.Blocks >= fullSetBlocks || !plan.Allows(set.Disks) {
+				t.offers[o] = t.state.AddSet(plan.Members(head))
+			}
+			sets = append(sets, t.offers[o])
 		}
-		sets = append(sets, t.offers[head.ID])
 	}
 	return c.OpenGrant(sets)
 }
 
+func (t *Term) bytesByUse() int64 {
+	perDisk := onDisk(t.state.TotalUsage()) * int64(t.cfg.Policy.Replicas) / int64(max(len(t.disks), 1))
+	return max(perDisk/usedSetFraction, minSetBytes)
+}
+
 func (t *Term) fullBytes(set namespace.ReplicaSet) int64 {
-	limit := int64(fullSetBytes)
+	limit := min(fullSetBytes, t.bytesByUse())
 	for _, id := range set.Disks {
 		if live := t.disks[id]; live != nil {
 			limit = min(limit, live.report.CapacityBytes/fullSetFraction)

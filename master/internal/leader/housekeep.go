@@ -1,6 +1,7 @@
 package leader
 
 import (
+	"maps"
 	"sync"
 	"time"
 
@@ -60,7 +61,7 @@ func (t *Term) forgetDisks() {
 		}
 		t.state.ForgetDisk(d.ID)
 		delete(t.disks, d.ID)
-		delete(t.offers, d.ID)
+		maps.DeleteFunc(t.offers, func(o offer, _ ident.Set) bool { return o.head == d.ID })
 		delete(t.replaced, d.ID)
 		forgotten = append(forgotten, d.ID)
 	}

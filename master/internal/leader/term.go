@@ -85,7 +85,7 @@ type Term struct {
 	// shutDownAt is when the platform last meant all chunkservers to be down.
 	shutDownAt time.Time
 	mender     mender
-	offers     map[ident.Disk]ident.Set // the set that each disk heads
+	offers     map[offer]ident.Set
 	emptySince map[ident.Set]time.Time
 	lastSeen   map[ident.Session]time.Time
 	// inventoryRound changes when blocks may have been left behind.
@@ -111,7 +111,7 @@ func New(ctx context.Context, cfg Config, state *namespace.State, writer *journa
 		kick:       wake.New(),
 		reap:       wake.New(),
 		disks:      map[ident.Disk]*liveDisk{},
-		offers:     map[ident.Disk]ident.Set{},
+		offers:     map[offer]ident.Set{},
 		emptySince: map[ident.Set]time.Time{},
 		lastSeen:   map[ident.Session]time.Time{},
 		rand:       rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
@@ -125,7 +125,8 @@ func New(ctx context.Context, cfg Config, state *namespace.State, writer *journa
 	t.key, t.servers.Dialer.Credentials = state.Key(), cfg.Credentials
 	for set := range state.Sets() {
 		if !set.Sealed {
-			t.offers[set.Disks[0]] = max(t.offers[set.Disks[0]], set.ID)
+			o := offer{head: set.Disks[0]}
+			t.offers[o] = max(t.offers[o], set.ID)
 		}
 	}
 	t.kick.Send()

@@ -28,6 +28,7 @@ type setBlocks struct {
 type liveBlocks struct {
 	setOf map[word]ident.Set
 	sets  map[ident.Set]*setBlocks
+	total *Usage
 }
 
 func wordOf(id ident.Block) (word, uint64) { return word(id / wordBlocks), 1 << (id % wordBlocks) }
@@ -54,7 +55,12 @@ func (l liveBlocks) add(r ident.BlockRef) {
 		l.setOf[w] = r.Set
 	}
 	set.words[w] |= bit
-	set.Blocks, set.Bytes = set.Blocks+1, set.Bytes+int64(r.Length)
+	set.count(r, +1)
+	l.total.count(r, +1)
+}
+
+func (u *Usage) count(r ident.BlockRef, sign int64) {
+	u.Blocks, u.Bytes = u.Blocks+sign, u.Bytes+sign*int64(r.Length)
 }
 
 func (l liveBlocks) remove(r ident.BlockRef) {
@@ -64,7 +70,8 @@ func (l liveBlocks) remove(r ident.BlockRef) {
 		delete(set.words, w)
 		delete(l.setOf, w)
 	}
-	if set.Blocks, set.Bytes = set.Blocks-1, set.Bytes-int64(r.Length); set.Blocks == 0 {
+	l.total.count(r, -1)
+	if set.count(r, -1); set.Blocks == 0 {
 		delete(l.sets, r.Set)
 	}
 }
@@ -79,6 +86,9 @@ func (s *State) Usage(id ident.Set) Usage {
 	}
 	return Usage{}
 }
+
+// TotalUsage returns how much all replica sets hold together.
+func (s *State) TotalUsage() Usage { return *s.live.total }
 
 // NewestBlock returns the highest ID among a replica set's blocks, or 0.
 func (s *State) NewestBlock(id ident.Set) (newest ident.Block) {

@@ -64,7 +64,7 @@ func New() *State {
 		loading:  true,
 		dirs:     map[slot]*directory{},
 		lookup:   &lookupTable{seed: maphash.MakeSeed()},
-		live:     liveBlocks{map[word]ident.Set{}, map[ident.Set]*setBlocks{}},
+		live:     liveBlocks{map[word]ident.Set{}, map[ident.Set]*setBlocks{}, new(Usage)},
 		dirty:    map[PageKey]Seq{},
 	}
 }

@@ -81,7 +81,7 @@ func dump(s *State) string {
 	for _, id := range slices.Sorted(maps.Keys(s.live.sets)) {
 		fmt.Fprintln(&b, id, s.Usage(id), s.Blocks(id))
 	}
-	fmt.Fprintln(&b, s.meta, s.eras, s.disks, s.sets, s.targets, s.live.setOf, s.counts, len(s.dirs), s.inodes.used, s.Latest())
+	fmt.Fprintln(&b, s.meta, s.eras, s.disks, s.sets, s.targets, s.live.setOf, s.TotalUsage(), s.counts, len(s.dirs), s.inodes.used, s.Latest())
 	return b.String()
 }
 
