@@ -13,6 +13,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/posixmode"
+	"github.com/flatdfs/flatdfs/internal/sparse"
 )
 
 // File is an open file or directory. It is safe for concurrent use, and uses
@@ -84,6 +85,12 @@ func (f *File) Version() Version {
 }
 
 // Seek sets the offset of the next Read or Write.
+//
+// As for a local file, whence may also be SEEK_DATA or SEEK_HOLE of package
+// unix (3 and 4 on Windows). They find the next data or hole from offset on, and
+// fail with syscall.ENXIO if the file ends first. The end counts as a hole. A hole
+// of less than 1 MiB may count as data, and so does all of a file that is
+// write-only or has changes that are not committed.
 func (f *File) Seek(offset int64, whence int) (int64, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -94,6 +101,10 @@ func (f *File) Seek(offset int64, whence int) (int64, error) {
 		offset += f.offset
 	case io.SeekEnd:
 		offset += f.size()
+	case sparse.SeekData, sparse.SeekHole:
+		if err == nil {
+			offset, err = f.seekSparse(offset, whence == sparse.SeekData)
+		}
 	default:
 		offset = -1
 	}
@@ -213,6 +224,9 @@ func (f *File) commit() (err error) {
 	}
 	if o.mode != nil {
 		f.info.mode = posixmode.FileMode(*o.mode)
+	}
+	if o.owner != nil {
+		f.info.uid, f.info.gid = o.owner.Uid, o.owner.Gid
 	}
 	o.ifAbsent, o.ifVersion = false, 0
 	f.ahead = readAhead{}

@@ -79,7 +79,7 @@ func (i *Info) IsDir() bool { return i.mode.IsDir() }
 // Version returns the version of a file's contents, for IfVersion.
 func (i *Info) Version() Version { return i.version }
 
-// Owner returns the IDs that the creating process had, or that Chown set.
+// Owner returns the IDs that the creating process had, or that WithOwner or Chown set.
 func (i *Info) Owner() (uid, gid int) { return int(i.uid), int(i.gid) }
 
 // LinkTarget returns where a symbolic link points, and "" for anything else.

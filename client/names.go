@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"math"
 	"os"
 	"path"
 	"time"
@@ -108,7 +107,8 @@ func (c *Client) Rename(ctx context.Context, from, to string) error {
 }
 
 // Symlink creates name as a symbolic link to target. An absolute target starts
-// at the root of FlatDFS. Of the options, it takes WithModTime and IfAbsent, which always holds.
+// at the root of FlatDFS. Of the options, it takes WithModTime, WithOwner and
+// IfAbsent, which always holds.
 func (c *Client) Symlink(ctx context.Context, target, name string, options ...WriteOption) error {
 	o, err := gather(name, options)
 	if err == nil && (o.mode != nil || o.ifVersion != 0) {
@@ -139,10 +139,11 @@ func (c *Client) Chmod(ctx context.Context, name string, mode fs.FileMode) error
 
 // Chown sets both the owner and the group of what name leads to.
 func (c *Client) Chown(ctx context.Context, name string, uid, gid int) error {
-	if min(uid, gid) < 0 || int64(max(uid, gid)) > math.MaxUint32 {
-		return pathError("chown", name, fserr.New(fserr.ErrInvalid, "user and group must be between 0 and %d", uint32(math.MaxUint32)))
+	owner, err := toOwner(uid, gid)
+	if err != nil {
+		return pathError("chown", name, err)
 	}
-	return c.setAttr(ctx, "chown", name, &wire.Attrs{Owner: &wire.Owner{Uid: uint32(uid), Gid: uint32(gid)}})
+	return c.setAttr(ctx, "chown", name, &wire.Attrs{Owner: owner})
 }
 
 // Chtimes sets the modification time of what name leads to. No access time is kept.

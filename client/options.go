@@ -2,6 +2,7 @@ package client
 
 import (
 	"io/fs"
+	"math"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
@@ -20,6 +21,7 @@ type writeOptions struct {
 	mode       *uint32
 	createMode *uint32
 	mtime      *int64
+	owner      *wire.Owner
 	err        error
 }
 
@@ -52,6 +54,24 @@ func WithModTime(t time.Time) WriteOption {
 	}
 }
 
+// WithOwner sets the owner and the group. Without it a new file or link gets
+// those of this process, and a file that is replaced keeps its own.
+func WithOwner(uid, gid int) WriteOption {
+	return func(o *writeOptions) {
+		var err error
+		if o.owner, err = toOwner(uid, gid); err != nil {
+			o.err = err
+		}
+	}
+}
+
+func toOwner(uid, gid int) (*wire.Owner, error) {
+	if min(uid, gid) < 0 || int64(max(uid, gid)) > math.MaxUint32 {
+		return nil, fserr.New(fserr.ErrInvalid, "user and group must be between 0 and %d", uint32(math.MaxUint32))
+	}
+	return &wire.Owner{Uid: uint32(uid), Gid: uint32(gid)}, nil
+}
+
 func gather(path string, options []WriteOption) (o writeOptions, err error) {
 	for _, option := range options {
 		option(&o)
@@ -66,10 +86,10 @@ func gather(path string, options []WriteOption) (o writeOptions, err error) {
 }
 
 func (o *writeOptions) attrs() *wire.Attrs {
-	if o.mode == nil && o.mtime == nil {
+	if o.mode == nil && o.mtime == nil && o.owner == nil {
 		return nil
 	}
-	return &wire.Attrs{Mode: o.mode, MtimeNanos: o.mtime}
+	return &wire.Attrs{Mode: o.mode, MtimeNanos: o.mtime, Owner: o.owner}
 }
 
 // commit starts the request that updates base in place or, if there is none, writes path as a whole.
