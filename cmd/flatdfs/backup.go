@@ -14,6 +14,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/flatdfs/flatdfs/client"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/flush"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/partial"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -38,7 +40,7 @@ against the loss of the disks, and not against rm. For that, use get -r.`,
 		},
 		RunE: withClient(func(cmd *cobra.Command, c *client.Client, args []string) error {
 			if args[0] == "-" {
-				return c.Backup(cmd.Context(), os.Stdout)
+				return cmp.Or(c.Backup(cmd.Context(), os.Stdout), flush.Stream(os.Stdout))
 			}
 			return saveBackup(cmd.Context(), c, args[0], keep)
 		}),
@@ -57,7 +59,12 @@ func saveBackup(ctx context.Context, c *client.Client, file string, keep int) er
 		return err
 	}
 	defer dir.Close()
-	f, err := os.CreateTemp(dir.Name(), ".flatdfs-backup-*")
+	if root, err := os.OpenRoot(dir.Name()); err == nil {
+		partial.RemoveFor(root, filepath.Base(file))
+		_ = root.Close()
+	}
+	temporary := filepath.Join(dir.Name(), partial.Name(filepath.Base(file)))
+	f, err := os.OpenFile(temporary, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
@@ -76,7 +83,9 @@ func saveBackup(ctx context.Context, c *client.Client, file string, keep int) er
 	if err := os.Rename(f.Name(), file); err != nil {
 		return err
 	}
-	_ = dir.Sync() // not every system can
+	if err := flush.Dir(dir); err != nil {
+		return fmt.Errorf("%s may not survive a power cut (%w); check its disk, and back up again", file, err)
+	}
 	return nil
 }
 

@@ -30,7 +30,7 @@ func remoteAt(positions ...int) cobra.CompletionFunc {
 		defer cancel()
 		cmd.SetContext(ctx)
 		// Whatever goes wrong, the command itself will say it better.
-		if applyEnvironment(cmd.Flags()) == nil {
+		if applyEnvironment(cmd, func(error) {}) == nil {
 			_ = withClient(func(_ *cobra.Command, c *client.Client, _ []string) error {
 				paths = completePath(ctx, c, cmp.Or(typed, "/"))
 				return nil

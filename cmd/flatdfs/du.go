@@ -1,8 +1,10 @@
 package main
 
 import (
+	"bufio"
+	"context"
 	"fmt"
-	"os"
+	"math"
 
 	"github.com/spf13/cobra"
 
@@ -17,31 +19,98 @@ type duJSON struct {
 	transfer.Totals
 }
 
+type duOptions struct {
+	summarize, all, total bool
+	maxDepth              uint
+	unit                  *sizeUnit
+	json                  *jsonOutput[duJSON]
+}
+
 func newDu() *cobra.Command {
+	var u duOptions
 	cmd := &cobra.Command{
-		Use:               "du [PATH...]",
-		Short:             "Add up the sizes of the files in a tree",
-		Long:              "Add up the sizes of the files in a tree. Holes count; copies do not. For space on the disks, see status.",
-		Example:           "  flatdfs du /photos",
+		Use:   "du [-shac] [-d DEPTH] [PATH...]",
+		Short: "Add up the sizes of the files in a tree",
+		Long: "Add up the sizes of the files in a tree. Holes count; copies do not. " +
+			"For space on the disks, see df and status.",
+		Example:           "  flatdfs du -sh /photos\n  flatdfs du -d 1 /photos",
 		ValidArgsFunction: remoteAt(),
 	}
-	asJSON := jsonFlag[duJSON](cmd)
+	cmd.Flags().BoolVarP(&u.summarize, "summarize", "s", false, "print one line for each PATH, which is the default")
+	cmd.Flags().BoolVarP(&u.all, "all", "a", false, "also print a line for every entry below")
+	cmd.Flags().UintVarP(&u.maxDepth, "max-depth", "d", 0, "also print the directories down to this `depth`")
+	cmd.Flags().BoolVarP(&u.total, "total", "c", false, "end with the sum of all")
+	u.unit, u.json = addSizeUnit(cmd), jsonFlag[duJSON](cmd)
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+		if u.summarize && (u.all || u.maxDepth > 0) {
+			return usagef("-s prints one line for each PATH, so leave out -a and -d")
+		}
+		if u.all && !cmd.Flag("max-depth").Changed {
+			u.maxDepth = math.MaxUint
+		}
+		return nil
+	}
 	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, paths []string) error {
-		return forEach(cmd, orRoot(paths), func(path string) error {
-			sum, err := transfer.RemoteTotals(cmd.Context(), c, path)
-			if err != nil {
+		return buffered(func(w *bufio.Writer) error {
+			var all transfer.Totals
+			err := forEach(cmd, orRoot(paths), func(path string) error {
+				defer w.Flush() // before any error is printed
+				top, err := c.Lstat(cmd.Context(), path)
+				if err != nil {
+					return err
+				}
+				sum, err := u.addUp(cmd.Context(), c, w, top, 0)
+				all.Add(sum)
 				return err
+			})
+			if u.total && cmd.Context().Err() == nil {
+				_ = u.print(w, all, "total") // the flush reports a failure
 			}
-			if asJSON.on {
-				return asJSON.print(os.Stdout, duJSON{path, unlessUTF8(path), sum})
-			}
-			_, err = fmt.Printf("%s\t%s\t%s\n", words.Bytes(sum.Bytes), describeTotals(sum), shown(path))
 			return err
 		})
 	})
 	return cmd
 }
 
+// addUp prints the line of a directory after those of its entries.
+func (u *duOptions) addUp(
+	ctx context.Context, c *client.Client, w *bufio.Writer, info *client.Info, depth uint,
+) (sum transfer.Totals, err error) {
+	switch {
+	case !info.IsDir():
+		sum.Count(info)
+	case depth == u.maxDepth:
+		if sum, err = transfer.RemoteTotals(ctx, c, info.Path()); err != nil {
+			return transfer.Totals{}, err
+		}
+	default:
+		sum.Count(info)
+		for entry, err := range c.List(ctx, info.Path()) {
+			var below transfer.Totals
+			if err == nil {
+				below, err = u.addUp(ctx, c, w, entry, depth+1)
+			}
+			if err != nil {
+				return transfer.Totals{}, err
+			}
+			sum.Add(below)
+		}
+	}
+	if depth == 0 || info.IsDir() || u.all {
+		err = u.print(w, sum, info.Path())
+	}
+	return sum, err
+}
+
+func (u *duOptions) print(w *bufio.Writer, sum transfer.Totals, path string) error {
+	if u.json.on {
+		return u.json.print(w, duJSON{path, unlessUTF8(path), sum})
+	}
+	_, err := fmt.Fprintf(w, "%s\t%s\t%s\n", u.unit.format(sum.Bytes), describeTotals(sum), shown(path))
+	return err
+}
+
 func describeTotals(t transfer.Totals) string {
-	return words.Count(t.Files, "file", "files") + ", " + words.Count(t.Directories, "directory", "directories") + ", " + words.Count(t.Symlinks, "link", "links")
+	return words.Count(t.Files, "file", "files") + ", " + words.Count(t.Directories, "directory", "directories") + ", " +
+		words.Count(t.Symlinks, "link", "links")
 }

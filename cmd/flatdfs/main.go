@@ -2,6 +2,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,7 +12,6 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/flatdfs/flatdfs/client"
 )
@@ -40,7 +40,7 @@ func run() int {
 	started := false
 	root := newRoot()
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
-		if err := applyEnvironment(cmd.Flags()); err != nil {
+		if err := applyEnvironment(cmd, warn); err != nil {
 			return err
 		}
 		if flagValue(cmd, "kube") != "" && (cmd.GroupID == "Servers" || cmd.Name() == "restore") {
@@ -51,6 +51,9 @@ func run() int {
 		return err
 	}
 	cmd, err := root.ExecuteContextC(ctx)
+	if err != nil && !started && cmd.HasSubCommands() {
+		err = cmp.Or(unknownCommand(os.Args[1:]), err)
+	}
 	_, misused := errors.AsType[usageError](err)
 	switch {
 	case err == nil:
@@ -87,7 +90,9 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 		title    string
 		commands []*cobra.Command
 	}{
-		{"Files", []*cobra.Command{newPut(), newGet(), newCat(), newLs(), newStat(), newMkdir(), newMv(), newRm(), newDu()}},
+		{"Files", []*cobra.Command{
+			newPut(), newGet(), newCat(), newLs(), newStat(), newMkdir(), newMv(), newRm(), newDu(), newDf(),
+		}},
 		{"Servers", []*cobra.Command{newDev(), newEtcd(), newMaster(), newChunkserver()}},
 		{"Operations", []*cobra.Command{newStatus(), newFsck(), newDrain(), newBackup(), newRestore(), newCerts(), newDisk(), newBench(), newWear(), newVersion()}},
 	} {
@@ -104,8 +109,7 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 	help, _, _ := root.Find([]string{"help"})
 	help.Example = "  flatdfs help put"
 	help.Args = func(_ *cobra.Command, args []string) error { // or an unknown topic would count as success
-		_, _, err := root.Find(args)
-		return err
+		return unknownCommand(args)
 	}
 	return root
 }
@@ -122,16 +126,4 @@ func parent(name, short string, children ...*cobra.Command) *cobra.Command {
 	}
 	cmd.AddCommand(children...)
 	return cmd
-}
-
-func applyEnvironment(flags *pflag.FlagSet) (err error) {
-	flags.VisitAll(func(f *pflag.Flag) {
-		name := "FLATDFS_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
-		if value := os.Getenv(name); value != "" && !f.Changed && f.Name != "help" && err == nil {
-			if setErr := flags.Set(f.Name, value); setErr != nil {
-				err = fmt.Errorf("%s: %w", name, setErr)
-			}
-		}
-	})
-	return err
 }

@@ -1,8 +1,8 @@
 package main
 
 import (
-	"context"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -11,31 +11,39 @@ import (
 )
 
 func newPut() *cobra.Command {
-	var recursive, overwrite bool
 	cmd := &cobra.Command{
-		Use:   "put [-r] LOCAL|- REMOTE",
-		Short: "Copy a file, a tree or standard input into FlatDFS",
-		Long: `Copy a file, a tree or standard input into FlatDFS, with modes, times and links.
+		Use:   "put [-r] LOCAL...|- REMOTE",
+		Short: "Copy files, trees or standard input into FlatDFS",
+		Long: `Copy files, trees or standard input into FlatDFS, with modes, owners, times, links and holes.
 
 Missing parent directories are created. A file whose REMOTE is a directory goes
-into it. With -r, REMOTE itself becomes a copy of LOCAL; what else it holds stays,
-and so does a file that has the same size, mode and time already.`,
-		Example:           "  flatdfs put -r ./photos /photos\n  tar c . | flatdfs put - /backups/today.tar",
+into it. With -r, REMOTE itself becomes a copy of LOCAL; a file that has the same
+size, mode and time already stays, and without --delete so does what else it holds.
+Several sources go into the directory REMOTE, each under its own name.`,
+		Example: "  flatdfs put -r ./photos /photos\n  flatdfs put -r --delete --exclude '*.tmp' ./photos /photos\n" +
+			"  tar c . | flatdfs put - /backups/today.tar",
 		ValidArgsFunction: remoteAt(1),
-		Args:              cobra.ExactArgs(2),
-		RunE: withClient(func(cmd *cobra.Command, c *client.Client, args []string) error {
-			local, remote := args[0], args[1]
-			if local == "-" {
-				return withProgress(cmd, c, nil, func(j *transfer.Job) error { return j.PutStream(cmd.Context(), os.Stdin, remote) })
-			}
-			measure := func(ctx context.Context) (transfer.Totals, error) { return transfer.LocalTotals(ctx, local) }
-			return withProgress(cmd, c, measure, func(j *transfer.Job) error {
-				j.Overwrite = overwrite
-				return j.Put(cmd.Context(), local, remote, recursive)
-			})
-		}),
+		Args:              cobra.MinimumNArgs(2),
 	}
-	cmd.Flags().BoolVarP(&recursive, "recursive", "r", false, "copy a directory with all that it holds")
-	cmd.Flags().BoolVar(&overwrite, "overwrite", false, "with -r, also copy the files that look unchanged")
+	flags := addCopyFlags(cmd)
+	cmd.PreRunE = func(_ *cobra.Command, args []string) error {
+		streams := slices.Contains(args[:len(args)-1], "-")
+		if streams && len(args) > 2 {
+			return usagef("standard input has no name, so - must be the only source")
+		}
+		return flags.check(streams)
+	}
+	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, args []string) error {
+		ctx, locals, remote := cmd.Context(), args[:len(args)-1], args[len(args)-1]
+		if locals[0] == "-" {
+			return withProgress(cmd, c, nil, func(j *transfer.Job) error { return j.PutStream(ctx, os.Stdin, remote) })
+		}
+		return flags.run(cmd, c, locals, transfer.LocalTotals, func(j *transfer.Job) error {
+			if len(locals) > 1 {
+				return j.PutInto(ctx, locals, remote)
+			}
+			return j.Put(ctx, locals[0], remote)
+		})
+	})
 	return cmd
 }

@@ -4,242 +4,329 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
-	"math/rand/v2"
+	"iter"
 	"os"
+	"path"
 	"path/filepath"
-	"regexp"
 	"sync"
-	"time"
 
 	"github.com/flatdfs/flatdfs/client"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/flush"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/partial"
 )
 
-// Everything local is done by name within an *os.Root of its own directory, and
-// a link that is in the way is replaced. So nothing is ever written through a link.
+// getter is a job with a local directory to write into.
+type getter struct {
+	*Job
+	top      *localDir
+	systems  fileSystems
+	arrivals chan arrival
+}
 
-// partial matches the names that files have until they are complete.
-var partial = regexp.MustCompile(`^\.flatdfs-[0-9a-f]{16}\.part$`)
-
-func partialName() string { return fmt.Sprintf(".flatdfs-%016x.part", rand.Uint64()) }
-
-// GetStream copies a file to w.
-func (j *Job) GetStream(ctx context.Context, remote string, w io.Writer) error {
-	f, err := j.client.Open(ctx, remote)
+// into creates a local directory if it is missing, and calls get to write one file there, or many.
+func (j *Job) into(local string, many bool, get func(*getter) error) error {
+	g := &getter{Job: j, top: &localDir{relative: ".", path: local}}
+	g.systems.many, g.systems.open = many, map[device]*flush.FileSystem{}
+	defer g.systems.close()
+	switch there, err := os.Stat(local); {
+	case err == nil && !there.IsDir():
+		return notDirectory(local)
+	case errors.Is(err, fs.ErrNotExist) && j.pretends(Mkdir, local):
+		g.top.isNew = true
+		return get(g)
+	}
+	if err := flush.MkdirAll(local); err != nil {
+		return err
+	}
+	root, err := os.OpenRoot(local)
 	if err != nil {
 		return err
 	}
-	defer f.Abort()
-	_, err = f.WriteTo(counting{w, j})
-	return err
+	defer root.Close()
+	g.top.top = root
+	if err := g.findFileSystem(g.top, root); err != nil {
+		return err
+	}
+	return get(g)
 }
 
-// Get copies a file, or with recursive a tree, out of FlatDFS.
-func (j *Job) Get(ctx context.Context, remote, local string, recursive bool) error {
+func (g *getter) findFileSystem(dir *localDir, root *os.Root) (err error) {
+	if !g.dry() {
+		dir.fs, err = g.systems.of(root)
+	}
+	return dir.explain(".", err)
+}
+
+// Get copies a file or a tree out of FlatDFS. What it reports as done is flushed.
+func (j *Job) Get(ctx context.Context, remote, local string) error {
+	defer j.losses.note(j.report)
 	info, err := j.client.Stat(ctx, remote)
 	switch {
 	case err != nil:
 		return err
 	case !info.IsDir():
 		return j.getOne(ctx, info, local)
-	case !recursive:
+	case !j.Recursive:
 		return needsRecursive(remote)
 	}
-	return j.tree(ctx, func(ctx context.Context) error {
-		if err := os.MkdirAll(local, 0o777); err != nil {
-			return err
-		}
-		dir, err := os.OpenRoot(local)
-		if err != nil {
-			return err
-		}
-		return j.getEntries(ctx, info, dir, false)
+	return j.many(ctx, func(ctx context.Context) error {
+		return j.into(local, true, func(g *getter) error {
+			if there, err := os.Stat(local); err == nil && !g.dry() {
+				makeWritable(g.top.top, ".", there)
+			}
+			return g.landing(ctx, func() error { return g.getEntries(ctx, info, g.top) })
+		})
 	})
+}
+
+// GetInto copies files and trees into a local directory, each under its own name.
+func (j *Job) GetInto(ctx context.Context, remotes []string, local string) error {
+	if len(remotes) == 1 { // one file needs no flush of a whole file system
+		if info, err := j.client.Stat(ctx, remotes[0]); err != nil {
+			return err
+		} else if !info.IsDir() || !j.Recursive {
+			return j.Get(ctx, remotes[0], local)
+		}
+	}
+	defer j.losses.note(j.report)
+	if there, err := os.Stat(local); (err != nil || !there.IsDir()) && !endsInSeparator(local) {
+		return cannotTakeSeveral(local)
+	}
+	return j.many(ctx, func(ctx context.Context) error {
+		return j.into(local, true, func(g *getter) error {
+			return g.landing(ctx, func() error { g.getNamed(ctx, remotes); return nil })
+		})
+	})
+}
+
+func endsInSeparator(local string) bool {
+	return local != "" && os.IsPathSeparator(local[len(local)-1])
+}
+
+func (g *getter) getNamed(ctx context.Context, remotes []string) {
+	finals := make([]string, len(remotes))
+	for i, remote := range remotes {
+		finals[i] = path.Base(path.Clean("/" + remote))
+	}
+	if !g.dry() {
+		partial.RemoveFor(g.top.top, finals...)
+	}
+	var entries sync.WaitGroup
+	taken := names{}
+	for i, remote := range remotes {
+		name := finals[i]
+		info, err := g.client.Stat(ctx, remote)
+		if err == nil {
+			err = taken.claim(remote, name)
+		}
+		switch {
+		case err != nil:
+			g.finished(ctx, err)
+		case g.Exclude.match(name, info.IsDir()):
+		case info.IsDir() && !g.Recursive:
+			g.finished(ctx, needsRecursive(remote))
+		case info.IsDir():
+			g.startDir(ctx, &entries, func() error { return g.getDir(ctx, info, g.top, name, false) })
+		default:
+			g.startFile(ctx, &entries, info.Size(), func() error {
+				return g.top.use(func(root *os.Root) error {
+					return g.fetch(ctx, root, arrival{dir: g.top, name: name, source: info}, g.client.Stat)
+				})
+			})
+		}
+	}
+	entries.Wait()
+	if !g.dry() {
+		g.arrivals <- arrival{dir: g.top}
+	}
 }
 
 func (j *Job) getOne(ctx context.Context, info *client.Info, local string) error {
 	there, err := os.Stat(local)
 	switch {
-	case err == nil && there.IsDir(), local != "" && os.IsPathSeparator(local[len(local)-1]):
+	case j.Exclude.match(info.Name(), false):
+		return nil
+	case err == nil && there.IsDir(), endsInSeparator(local):
 		local = filepath.Join(local, info.Name())
 	case err == nil && !there.Mode().IsRegular(): // such as /dev/null, which must not be replaced
-		f, err := os.OpenFile(local, os.O_WRONLY, 0)
-		if err != nil {
-			return err
-		}
-		return cmp.Or(j.GetStream(ctx, info.Path(), f), f.Close())
+		return j.getIntoSpecial(ctx, info, local)
 	case err == nil: // the user named it, so follow a link as cp does
 		if local, err = filepath.EvalSymlinks(local); err != nil {
 			return err
 		}
 	}
-	if err := os.MkdirAll(filepath.Dir(local), 0o777); err != nil {
-		return err
-	}
-	dir, err := os.OpenRoot(filepath.Dir(local))
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	return j.getFile(ctx, info, dir, filepath.Base(local))
-}
-
-// getEntries fills a local directory, gives it its mode and time, and closes it.
-func (j *Job) getEntries(ctx context.Context, info *client.Info, dir *os.Root, isNew bool) (err error) {
-	defer dir.Close()
-	if !isNew {
-		prepareAgain(dir)
-	}
-	var entries sync.WaitGroup
-	for entry, listErr := range j.client.List(ctx, info.Path()) {
-		if err = cmp.Or(listErr, ctx.Err()); err != nil {
-			break
-		}
-		switch entry.Type() {
-		case fs.ModeDir:
-			j.startDir(ctx, &entries, func() error { return j.getDir(ctx, entry, dir) })
-		case fs.ModeSymlink:
-			j.finished(ctx, j.getLink(entry, dir))
-		default:
-			if !isNew && j.hasAlready(entry, dir) {
-				continue
-			}
-			j.startFile(ctx, &entries, entry.Size(), func() error { return j.getFile(ctx, entry, dir, entry.Name()) })
-		}
-	}
-	entries.Wait()
-	if err = cmp.Or(err, ctx.Err()); err != nil {
-		return err
-	}
-	j.directories.Add(1)
-	return at(dir, ".", cmp.Or(dir.Chtimes(".", time.Time{}, info.ModTime()), dir.Chmod(".", info.Mode())))
-}
-
-func (j *Job) hasAlready(info *client.Info, dir *os.Root) bool {
-	there, err := dir.Lstat(info.Name())
-	return err == nil && j.skips(info, there, localMode(info))
-}
-
-// prepareAgain undoes what an earlier run may have left: a read-only directory, and unfinished files.
-// What fails here will fail again, with a better message, when a file is written.
-func prepareAgain(dir *os.Root) {
-	f, err := dir.Open(".")
-	if err != nil {
-		return
-	}
-	defer f.Close()
-	if info, err := f.Stat(); err == nil && info.Mode()&0o700 != 0o700 {
-		_ = f.Chmod(info.Mode() | 0o700)
-	}
-	for err == nil {
-		var names []string
-		names, err = f.Readdirnames(readDirStep)
-		for _, name := range names {
-			if partial.MatchString(name) {
-				_ = dir.Remove(name)
-			}
-		}
-	}
-}
-
-func (j *Job) getDir(ctx context.Context, info *client.Info, parent *os.Root) error {
-	name := info.Name()
-	err := parent.Mkdir(name, 0o700)
-	isNew := err == nil
-	if errors.Is(err, fs.ErrExist) {
-		var there fs.FileInfo
-		switch there, err = parent.Lstat(name); {
-		case err != nil:
-		case there.Mode().Type() == fs.ModeSymlink:
-			err = cmp.Or(parent.Remove(name), parent.Mkdir(name, 0o700))
-		case there.IsDir() && there.Mode()&0o700 != 0o700:
-			err = parent.Chmod(name, there.Mode()|0o700)
-		}
-	}
-	if err != nil {
-		return at(parent, name, err)
-	}
-	dir, err := parent.OpenRoot(name)
-	if err != nil {
-		return at(parent, name, err)
-	}
-	return j.getEntries(ctx, info, dir, isNew)
-}
-
-func (j *Job) getLink(info *client.Info, dir *os.Root) error {
-	temporary := partialName()
-	err := dir.Symlink(info.LinkTarget(), temporary)
-	if err == nil {
-		err = setLinkTime(dir, temporary, info.ModTime())
-	}
-	if err = finish(dir, temporary, info.Name(), err); err == nil {
-		j.copiedLink(filepath.Join(dir.Name(), info.Name()))
-	}
-	return at(dir, info.Name(), err)
-}
-
-func (j *Job) getFile(ctx context.Context, info *client.Info, dir *os.Root, name string) error {
-	err := j.getVersion(ctx, info, dir, name)
-	if errors.Is(err, client.ErrStale) { // it was replaced since it was listed
-		if info, err = j.client.Stat(ctx, info.Path()); err == nil {
-			err = j.getVersion(ctx, info, dir, name)
-		}
-	}
-	if err == nil {
-		j.files.Add(1)
-	}
-	return err
-}
-
-func (j *Job) getVersion(ctx context.Context, info *client.Info, dir *os.Root, name string) error {
-	in, err := j.client.OpenEntry(ctx, info)
-	if err != nil {
-		return err
-	}
-	defer in.Abort()
-	temporary := partialName()
-	out, err := dir.OpenFile(temporary, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if err != nil {
-		return at(dir, name, err)
-	}
-	if _, err = in.WriteTo(counting{out, j}); err == nil {
-		err = at(dir, name, out.Chmod(localMode(info)))
-	}
-	if err = cmp.Or(err, at(dir, name, out.Close())); err == nil {
-		err = at(dir, name, dir.Chtimes(temporary, time.Time{}, info.ModTime()))
-	}
-	if finishErr := finish(dir, temporary, name, err); err == nil {
-		return at(dir, name, finishErr)
-	}
-	return err
-}
-
-// localMode drops setuid and setgid from someone else's file, since the copy is ours.
-func localMode(info *client.Info) fs.FileMode {
-	mode := info.Mode()
-	if uid, gid := info.Owner(); mode&(fs.ModeSetuid|fs.ModeSetgid) != 0 && (uid != os.Getuid() || gid != os.Getgid()) {
-		mode &^= fs.ModeSetuid | fs.ModeSetgid
-	}
-	return mode
-}
-
-// finish gives a complete file its name, and removes an incomplete one.
-func finish(dir *os.Root, temporary, name string, err error) error {
-	if err == nil {
-		err = dir.Rename(temporary, name)
-	}
-	if err != nil {
-		_ = dir.Remove(temporary)
-	}
-	return err
-}
-
-// at puts the path that the user knows into a local error.
-func at(dir *os.Root, name string, err error) error {
-	if err == nil {
+	if j.pretends(Copy, local) {
 		return nil
 	}
-	return fmt.Errorf("write %s: %w", filepath.Join(dir.Name(), name), cmp.Or(errors.Unwrap(err), err))
+	return j.into(filepath.Dir(local), false, func(g *getter) error {
+		root, name := g.top.top, filepath.Base(local)
+		partial.RemoveFor(root, name)
+		a, err := g.download(ctx, root, arrival{dir: g.top, name: name, source: info}, g.client.Stat)
+		if err != nil {
+			return err
+		}
+		if err := g.systems.commit(); err != nil {
+			a.discard()
+			return err
+		}
+		if err := a.rename(root); err != nil {
+			return err
+		}
+		return g.systems.commit() // which covers the directory that it was opened by
+	})
+}
+
+func (j *Job) getIntoSpecial(ctx context.Context, info *client.Info, local string) error {
+	if j.pretends(Copy, local) {
+		return nil
+	}
+	f, err := os.OpenFile(local, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(j.GetStream(ctx, info.Path(), f), flush.Stream(f), f.Close())
+}
+
+// list yields the entries of that very directory. Going by its path could follow a link that has taken its place.
+func (j *Job) list(ctx context.Context, info *client.Info) iter.Seq2[*client.Info, error] {
+	return func(yield func(*client.Info, error) bool) {
+		dir, err := j.client.OpenEntry(ctx, info)
+		if err == nil {
+			defer dir.Abort()
+		}
+		for err == nil {
+			var page []fs.DirEntry
+			page, err = dir.ReadDir(readDirStep)
+			for _, entry := range page {
+				if !yield(entry.(*client.Info), nil) {
+					return
+				}
+			}
+		}
+		if !errors.Is(err, io.EOF) {
+			yield(nil, err)
+		}
+	}
+}
+
+// getEntries fills a local directory, which then gets its attributes.
+func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDir) error {
+	var entries sync.WaitGroup
+	var subdirs []*client.Info
+	err := dir.use(func(root *os.Root) error {
+		if err := g.prepare(ctx, info, dir, root); err != nil {
+			return err
+		}
+		for entry, err := range g.list(ctx, info) {
+			switch {
+			case err != nil:
+				return err
+			case g.Exclude.match(dir.relativeOf(entry.Name()), entry.IsDir()):
+			case entry.IsDir():
+				subdirs = append(subdirs, entry)
+			default:
+				g.startGet(ctx, &entries, entry, dir)
+			}
+		}
+		return nil
+	})
+	for _, entry := range subdirs {
+		g.startDir(ctx, &entries, func() error { return g.getDir(ctx, entry, dir, entry.Name(), true) })
+	}
+	entries.Wait()
+	if err = cmp.Or(err, ctx.Err()); err != nil || g.dry() {
+		return err
+	}
+	g.directories.Add(1)
+	g.arrivals <- arrival{dir: dir, source: info}
+	return nil
+}
+
+// prepare deletes before anything is copied. Afterwards, on a target that ignores
+// case, a file that was just found up to date could pass for one too many.
+func (g *getter) prepare(ctx context.Context, info *client.Info, dir *localDir, root *os.Root) error {
+	if err := g.findFileSystem(dir, root); err != nil || dir.isNew {
+		return err
+	}
+	if !g.dry() {
+		partial.RemoveAll(root)
+	}
+	if g.Delete {
+		return g.deleteLocalExtras(ctx, info, dir)
+	}
+	return nil
+}
+
+// getDir copies a directory. With replace, it takes the place of a file or a link.
+func (g *getter) getDir(ctx context.Context, info *client.Info, parent *localDir, name string, replace bool) error {
+	dir := parent.child(name)
+	err := parent.use(func(root *os.Root) error {
+		there, err := parent.lstat(root, name)
+		switch {
+		case err != nil:
+			return err
+		case there == nil:
+		case there.IsDir():
+			if !g.dry() {
+				makeWritable(root, name, there)
+			}
+			return nil
+		case !replace:
+			return notDirectory(dir.path)
+		default:
+			if _, err := g.deleteLocal(ctx, parent, name, false); err != nil {
+				return err
+			}
+		}
+		if dir.isNew = true; g.pretends(Mkdir, dir.path) {
+			dir.top = nil
+			return nil
+		}
+		return parent.explain(name, root.Mkdir(name, 0o700))
+	})
+	if err != nil {
+		return err
+	}
+	return g.getEntries(ctx, info, dir)
+}
+
+// startGet starts on a file or link of a tree.
+func (g *getter) startGet(ctx context.Context, entries *sync.WaitGroup, info *client.Info, dir *localDir) {
+	g.startFile(ctx, entries, info.Size(), func() error {
+		return dir.use(func(root *os.Root) error {
+			switch there, err := dir.lstat(root, info.Name()); {
+			case err != nil:
+				return err
+			case there == nil:
+			case there.IsDir():
+				if err := g.clearLocalDir(ctx, dir, info.Name()); err != nil {
+					return err
+				}
+			case g.hasAlready(root, info, there):
+				if info.Mode().IsRegular() {
+					g.skip(info.Size())
+				}
+				return nil
+			}
+			return g.fetch(ctx, root, arrival{dir: dir, name: info.Name(), source: info}, g.client.Lstat)
+		})
+	})
+}
+
+// fetch writes a file or link, and sends it off to be landed.
+func (g *getter) fetch(ctx context.Context, root *os.Root, a arrival, stat statFunc) (err error) {
+	switch {
+	case g.pretends(Copy, a.dir.pathOf(a.name)):
+		return nil
+	case a.source.Type() == fs.ModeSymlink:
+		a, err = g.makeLink(root, a)
+	default:
+		a, err = g.download(ctx, root, a, stat)
+	}
+	if err == nil {
+		g.arrivals <- a
+	}
+	return err
 }

@@ -6,8 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -19,83 +17,73 @@ import (
 )
 
 const (
-	// memoryBudget is shared by the files in flight: up to 256 small ones, or 4 large ones.
+	// memoryBudget is shared by the files in flight: up to maxFiles small ones, or 4 large ones.
 	memoryBudget = 128 << 20
-	minWeight    = memoryBudget / 256
 	maxWeight    = memoryBudget / 4
-	parallelDirs = 128
-	// maxOutages is how many files in a row may find the cluster unavailable before a job gives up.
-	maxOutages = 32
+	maxFiles     = 256
+	maxDirs      = 128
+	// openPerWorker is how many descriptors the copy of one file or directory may hold, at any depth.
+	openPerWorker = 3
+	// plentyOfFiles is a limit on open files that holds nothing back.
+	plentyOfFiles = 1 << 16
+	// maxOutages is how many files in a row may find no cluster, or no space, before a job gives up.
+	maxOutages  = 32
+	readDirStep = 1024
 )
 
-// Totals counts what a tree holds.
-type Totals struct {
-	Bytes       int64 `json:"bytes"`
-	Files       int64 `json:"files"`
-	Directories int64 `json:"directories"`
-	Symlinks    int64 `json:"symlinks"`
+// Options say how to copy.
+type Options struct {
+	// Recursive allows directories.
+	Recursive bool
+	// Overwrite has a tree's files copied even where the target looks the same.
+	Overwrite bool
+	// Delete removes from a tree's target what its source does not have.
+	Delete bool
+	// Exclude names what is neither copied nor deleted.
+	Exclude Patterns
+	// DryRun, if set, is told each change, concurrently, and none is made.
+	DryRun func(action Action, target string)
 }
 
-func (t *Totals) add(info fs.FileInfo) {
-	switch {
-	case info.IsDir():
-		t.Directories++
-	case info.Mode().Type() == fs.ModeSymlink:
-		t.Symlinks++
-	case info.Mode().IsRegular():
-		t.Files, t.Bytes = t.Files+1, t.Bytes+info.Size()
-	}
-}
+// Action is a kind of change to the target.
+type Action string
 
-// RemoteTotals counts root and everything below it.
-func RemoteTotals(ctx context.Context, c *client.Client, root string) (t Totals, err error) {
-	err = c.Walk(ctx, root, func(_ string, info *client.Info, err error) error {
-		if err == nil {
-			t.add(info)
-		}
-		return err
-	})
-	return t, err
-}
-
-// LocalTotals counts root and what can be read below it.
-func LocalTotals(ctx context.Context, root string) (t Totals, err error) {
-	if root, err = filepath.EvalSymlinks(root); err != nil {
-		return t, err
-	}
-	err = filepath.WalkDir(root, func(_ string, entry fs.DirEntry, err error) error {
-		if err == nil {
-			if info, err := entry.Info(); err == nil {
-				t.add(info)
-			}
-		}
-		return ctx.Err()
-	})
-	return t, err
-}
+// The actions that a dry run tells of.
+const (
+	Copy   Action = "copy"
+	Mkdir  Action = "mkdir"
+	Delete Action = "delete"
+)
 
 // Job is one copy. In a tree it reports what it cannot copy, and goes on with the rest.
 type Job struct {
-	// Overwrite has a tree's files copied even where the target looks the same.
-	Overwrite bool
+	Options
 
-	client *client.Client
-	report func(error)
-	memory *semaphore.Weighted
-	dirs   *semaphore.Weighted
-	giveUp context.CancelCauseFunc
+	client    *client.Client
+	report    func(error)
+	memory    *semaphore.Weighted
+	minWeight int64
+	dirs      *semaphore.Weighted
+	giveUp    context.CancelCauseFunc
 
 	bytes, files, directories, symlinks atomic.Int64
 	skipped, skippedBytes               atomic.Int64
 	missing, outages                    atomic.Int64
 
-	mu    sync.Mutex
-	links []string // local ones, to look at when all is copied
+	losses losses
+	mu     sync.Mutex
+	links  []string // local ones, to look at when all is copied
 }
 
 // New returns a job that calls report, concurrently, for each problem that does not end it.
 func New(c *client.Client, report func(error)) *Job {
-	return &Job{client: c, report: report, memory: semaphore.NewWeighted(memoryBudget), dirs: semaphore.NewWeighted(parallelDirs)}
+	// Half of the descriptors are left for connections and for landing files.
+	workers := maxOpenFiles() / 2 / openPerWorker
+	files, dirs := min(max(workers*2/3, 1), maxFiles), min(workers/3, maxDirs)
+	return &Job{
+		client: c, report: report,
+		memory: semaphore.NewWeighted(memoryBudget), minWeight: memoryBudget / files, dirs: semaphore.NewWeighted(dirs),
+	}
 }
 
 // Done returns what has been copied so far.
@@ -106,21 +94,26 @@ func (j *Job) Done() Totals {
 // Skipped returns the files that were left as they are.
 func (j *Job) Skipped() Totals { return Totals{Files: j.skipped.Load(), Bytes: j.skippedBytes.Load()} }
 
-// skips reports whether the target of a regular file can stay. A file gets its time only together with all its bytes.
-func (j *Job) skips(source, target fs.FileInfo, mode fs.FileMode) bool {
-	same := !j.Overwrite && target.Mode() == mode && target.Size() == source.Size() && target.ModTime().Equal(source.ModTime())
-	if same {
-		j.skipped.Add(1)
-		j.skippedBytes.Add(source.Size())
-	}
-	return same
+func (j *Job) skip(size int64) {
+	j.skipped.Add(1)
+	j.skippedBytes.Add(size)
 }
 
-// tree runs the copy of a tree and sums up how it went.
-func (j *Job) tree(ctx context.Context, copyTop func(context.Context) error) error {
+// pretends reports whether a change must be left out, because this is a dry run.
+func (j *Job) pretends(action Action, target string) bool {
+	if j.dry() {
+		j.DryRun(action, target)
+	}
+	return j.dry()
+}
+
+func (j *Job) dry() bool { return j.DryRun != nil }
+
+// many runs a copy of several entries and sums up how it went.
+func (j *Job) many(ctx context.Context, copyAll func(context.Context) error) error {
 	ctx, j.giveUp = context.WithCancelCause(ctx)
 	defer j.giveUp(nil)
-	err := copyTop(ctx)
+	err := copyAll(ctx)
 	switch cause := context.Cause(ctx); {
 	case errors.Is(cause, context.Canceled):
 		return errors.New("interrupted; run the same command again to finish")
@@ -130,19 +123,27 @@ func (j *Job) tree(ctx context.Context, copyTop func(context.Context) error) err
 		return err
 	}
 	j.noteDanglingLinks()
-	if n := j.missing.Load(); n > 0 {
+	switch n := j.missing.Load(); {
+	case n == 0:
+		return nil
+	case j.dry():
+		return fmt.Errorf("%d of the entries would fail", n)
+	case j.Delete:
+		return fmt.Errorf("%d of the entries could not be copied or deleted; the rest were", n)
+	default:
 		return fmt.Errorf("%d of the entries could not be copied; the rest were", n)
 	}
-	return nil
 }
 
-// finished records how one entry of a tree went.
+// finished records how one of several entries went.
 func (j *Job) finished(ctx context.Context, err error) {
+	// One file that is too large for the target does not mean that the others are.
+	outage := errors.Is(err, syscall.ENOSPC) || errors.Is(err, client.ErrUnavailable)
 	switch {
 	case err == nil:
 		j.outages.Store(0)
 	case ctx.Err() != nil:
-	case errors.Is(err, syscall.ENOSPC), errors.Is(err, client.ErrUnavailable) && j.outages.Add(1) >= maxOutages:
+	case outage && j.outages.Add(1) >= maxOutages:
 		j.giveUp(err)
 	default:
 		j.missing.Add(1)
@@ -152,7 +153,7 @@ func (j *Job) finished(ctx context.Context, err error) {
 
 // startFile copies a file or link in the background, once there is room.
 func (j *Job) startFile(ctx context.Context, entries *sync.WaitGroup, size int64, copyFile func() error) {
-	weight := min(max(3*min(size, maxWeight), minWeight), maxWeight)
+	weight := max(min(3*min(size, maxWeight), maxWeight), j.minWeight)
 	if j.memory.Acquire(ctx, weight) == nil {
 		entries.Go(func() {
 			defer j.memory.Release(weight)
@@ -162,16 +163,19 @@ func (j *Job) startFile(ctx context.Context, entries *sync.WaitGroup, size int64
 }
 
 // startDir copies a directory in the background if it can, and else at once:
-// waiting for a turn could deadlock, since its ancestors hold theirs.
+// waiting for a turn could deadlock, since its ancestors hold theirs. The caller
+// must have nothing open, or a deep tree would use up the descriptors.
 func (j *Job) startDir(ctx context.Context, entries *sync.WaitGroup, copyDir func() error) {
-	if !j.dirs.TryAcquire(1) {
+	switch {
+	case ctx.Err() != nil:
+	case j.dirs.TryAcquire(1):
+		entries.Go(func() {
+			defer j.dirs.Release(1)
+			j.finished(ctx, copyDir())
+		})
+	default:
 		j.finished(ctx, copyDir())
-		return
 	}
-	entries.Go(func() {
-		defer j.dirs.Release(1)
-		j.finished(ctx, copyDir())
-	})
 }
 
 // counting adds what passes through it to the job's bytes.
@@ -186,8 +190,47 @@ func (c counting) Write(p []byte) (int, error) {
 	return n, err
 }
 
+// names is a set of the names in one directory.
+type names map[string]bool
+
+// claim gives one of several sources its name in the target directory.
+func (taken names) claim(source, name string) error {
+	switch {
+	case strings.Trim(name, `/\`) == "":
+		return fmt.Errorf("%s has no name to give its copy; copy it by itself, and name the target", source)
+	case taken[name]:
+		return fmt.Errorf("%s was not copied, since an earlier source is also named %s; give it another target", source, name)
+	}
+	taken[name] = true
+	return nil
+}
+
 func joinRemote(dir, name string) string { return strings.TrimRight(dir, "/") + "/" + name }
 
 func needsRecursive(path string) error {
 	return fmt.Errorf("%s is a directory; to copy it with all that it holds, add -r", path)
+}
+
+func notDirectory(target string) error {
+	return fmt.Errorf("%s is not a directory; remove it, or name another target", target)
+}
+
+func cannotTakeSeveral(target string) error {
+	return fmt.Errorf("%s is not a directory, so it cannot take several sources; to create it, end it with /", target)
+}
+
+func changedType(source string) error {
+	return fmt.Errorf("%s was replaced by something of another type during the copy; run the same command again", source)
+}
+
+func (j *Job) directoryInTheWay(target string) error {
+	remedy := "remove it, or add --delete"
+	if j.Delete {
+		remedy = "it holds what is excluded or could not be deleted, so move it away"
+	}
+	return fmt.Errorf("%s is a directory that is not empty, and in the source it is no directory; %s", target, remedy)
+}
+
+func excludedInTheWay(target string) error {
+	return fmt.Errorf("%s is an excluded directory, and in the source it is no directory; move it away", target)
 }

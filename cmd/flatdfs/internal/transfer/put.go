@@ -1,176 +1,257 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
+	"path"
 	"path/filepath"
 	"strings"
 	"sync"
-	"syscall"
 
 	"github.com/flatdfs/flatdfs/client"
-	"github.com/flatdfs/flatdfs/internal/buffer"
-	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
-const readDirStep = 1024
+// entry is something local, and its place in FlatDFS.
+type entry struct {
+	local, remote string
+	relative      string // below the target, for patterns
+	named         bool   // by the user, so a link is followed
+}
 
-// Put copies a file, or with recursive a tree, into FlatDFS.
-func (j *Job) Put(ctx context.Context, local, remote string, recursive bool) error {
+func (e entry) child(name string) entry {
+	return entry{
+		local:  strings.TrimSuffix(e.local, string(filepath.Separator)) + string(filepath.Separator) + name,
+		remote: joinRemote(e.remote, name), relative: path.Join(e.relative, name),
+	}
+}
+
+// Put copies a file or a tree into FlatDFS.
+func (j *Job) Put(ctx context.Context, local, remote string) error {
+	defer j.losses.note(j.report)
+	e := entry{local: local, remote: remote, named: true}
 	info, err := os.Stat(local)
 	switch {
 	case err != nil:
 		return err
-	case info.IsDir() && !recursive:
-		return needsRecursive(local)
 	case info.IsDir():
-		return j.tree(ctx, func(ctx context.Context) error {
-			if err := j.client.MkdirAll(ctx, remote, 0o755); errors.Is(err, fs.ErrExist) {
-				return fmt.Errorf("%s is not a directory; remove it, or name another target", remote)
-			} else if err != nil {
-				return err
-			}
-			return j.putEntries(ctx, local, remote, info, false)
-		})
+		return j.many(ctx, func(ctx context.Context) error { return j.putTree(ctx, e, j.client.Stat) })
+	case j.Exclude.match(filepath.Base(local), false):
+		return nil
 	}
 	if there, err := j.client.Stat(ctx, remote); err == nil && there.IsDir() || strings.HasSuffix(remote, "/") {
-		remote = joinRemote(remote, filepath.Base(local))
+		e.remote = joinRemote(remote, filepath.Base(local))
 	}
-	f, err := os.Open(local)
+	return j.putNamedFile(ctx, e, info)
+}
+
+// PutInto copies files and trees into a remote directory, each under its own name.
+func (j *Job) PutInto(ctx context.Context, locals []string, dir string) error {
+	defer j.losses.note(j.report)
+	switch there, err := j.client.Stat(ctx, dir); {
+	case errors.Is(err, fs.ErrNotExist) && strings.HasSuffix(dir, "/"):
+	case errors.Is(err, fs.ErrNotExist), err == nil && !there.IsDir():
+		return cannotTakeSeveral(dir)
+	case err != nil:
+		return err
+	}
+	return j.many(ctx, func(ctx context.Context) error {
+		var entries sync.WaitGroup
+		defer entries.Wait()
+		taken := names{}
+		for _, local := range locals {
+			info, statErr := os.Stat(local)
+			absolute, err := filepath.Abs(local) // which gives "." a name
+			name := filepath.Base(absolute)
+			if err = cmp.Or(statErr, err); err == nil {
+				err = taken.claim(local, name)
+			}
+			switch e := (entry{local: local, remote: joinRemote(dir, name), relative: name, named: true}); {
+			case err != nil:
+				j.finished(ctx, err)
+			case j.Exclude.match(name, info.IsDir()):
+			case info.IsDir():
+				j.startDir(ctx, &entries, func() error { return j.putTree(ctx, e, j.client.Lstat) })
+			default:
+				j.startFile(ctx, &entries, info.Size(), func() error { return j.putNamedFile(ctx, e, info) })
+			}
+		}
+		return nil
+	})
+}
+
+// putNamedFile also takes a FIFO or a device, which a tree's copy leaves out.
+func (j *Job) putNamedFile(ctx context.Context, e entry, info fs.FileInfo) error {
+	if info.Mode().IsRegular() {
+		return j.putFile(ctx, e)
+	}
+	if j.pretends(Copy, e.remote) {
+		return nil
+	}
+	f, err := os.Open(e.local)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	if !info.Mode().IsRegular() {
-		return j.PutStream(ctx, f, remote)
-	}
-	return j.putFile(ctx, f, info, remote)
+	return j.PutStream(ctx, f, e.remote)
 }
 
-// PutStream copies r, which may block for ever, to a file.
-func (j *Job) PutStream(ctx context.Context, r io.Reader, remote string) error {
-	pipe, w := io.Pipe()
-	defer pipe.Close()
-	defer context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })()
-	go func() {
-		_, err := io.CopyBuffer(w, struct{ io.Reader }{r}, make([]byte, layout.MaxExtentSize))
-		w.CloseWithError(err)
-	}()
-	return j.stream(ctx, nil, pipe, remote)
-}
+// statFunc is the client's Stat or Lstat.
+type statFunc func(context.Context, string) (*client.Info, error)
 
-func (j *Job) stream(ctx context.Context, start []byte, rest io.Reader, remote string, options ...client.WriteOption) error {
-	out, err := j.client.Create(ctx, remote, options...)
-	if err != nil {
-		return err
+// putTree copies a directory that the user named. It replaces nothing that is in its way.
+func (j *Job) putTree(ctx context.Context, e entry, stat statFunc) error {
+	if !j.Recursive {
+		return needsRecursive(e.local)
 	}
-	defer out.Abort()
-	w, buf := counting{out, j}, make([]byte, layout.MaxExtentSize)
-	if _, err := w.Write(start); err != nil {
-		return err
-	}
-	// Hiding the reader's WriteTo makes the copy use our larger buffer.
-	if _, err := io.CopyBuffer(w, struct{ io.Reader }{rest}, buf); err != nil {
-		return err
-	}
-	if err := out.Close(); err != nil {
-		return err
-	}
-	j.files.Add(1)
-	return nil
-}
-
-func (j *Job) putFile(ctx context.Context, f *os.File, info fs.FileInfo, remote string) error {
-	options := []client.WriteOption{client.WithMode(info.Mode()), client.WithModTime(info.ModTime())}
-	// One byte more than expected tells whether the file has ended.
-	buf := buffer.Get(int(min(info.Size(), layout.MaxExtentSize)) + 1)
-	defer buffer.Put(buf)
-	n, err := io.ReadFull(f, *buf)
-	switch {
-	case err == nil:
-		return j.stream(ctx, *buf, f, remote, options...)
-	case !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF):
-		return err
-	}
-	if err := j.client.WriteFile(ctx, remote, (*buf)[:n], options...); err != nil {
-		return err
-	}
-	j.bytes.Add(int64(n))
-	j.files.Add(1)
-	return nil
-}
-
-// putEntries fills a remote directory that exists, and then gives it its mode and time.
-func (j *Job) putEntries(ctx context.Context, local, remote string, info fs.FileInfo, isNew bool) error {
-	dir, err := os.Open(local)
-	if err != nil {
-		return err
-	}
-	var entries sync.WaitGroup
-	for err == nil && ctx.Err() == nil {
-		var page []fs.FileInfo
-		page, err = dir.Readdir(readDirStep)
-		for _, entry := range page {
-			j.putEntry(ctx, &entries, local+string(filepath.Separator)+entry.Name(), joinRemote(remote, entry.Name()), entry, isNew)
+	there, err := stat(ctx, e.remote)
+	if errors.Is(err, fs.ErrNotExist) {
+		if j.dry() {
+			return j.putEntries(ctx, e, nil)
+		}
+		if err = j.client.MkdirAll(ctx, e.remote, 0o755); err == nil {
+			there, err = stat(ctx, e.remote)
 		}
 	}
+	if errors.Is(err, fs.ErrExist) || err == nil && !there.IsDir() {
+		return notDirectory(e.remote)
+	} else if err != nil {
+		return err
+	}
+	return j.putEntries(ctx, e, there)
+}
+
+// putEntries fills a remote directory, and then gives it its attributes. If there is nil, it creates it first.
+func (j *Job) putEntries(ctx context.Context, e entry, there *client.Info) error {
+	dir, info, err := openListed(e, fs.ModeDir)
+	if err != nil {
+		return err
+	}
+	if there == nil {
+		there, err = j.putEmptyDir(ctx, e.remote, info.Mode()&^setID)
+	}
+	if err == nil && there != nil && j.Delete {
+		err = j.deleteRemoteExtras(ctx, e, dir)
+	}
+	var entries sync.WaitGroup
+	var subdirs []string
+	for err == nil {
+		var page []fs.DirEntry
+		page, err = dir.ReadDir(readDirStep)
+		for _, listed := range page {
+			switch child := e.child(listed.Name()); {
+			case j.Exclude.match(child.relative, listed.IsDir()):
+			case listed.IsDir():
+				subdirs = append(subdirs, listed.Name())
+			default:
+				j.startPut(ctx, &entries, child, there == nil)
+			}
+		}
+		err = cmp.Or(ctx.Err(), err)
+	}
 	_ = dir.Close()
+	for _, name := range subdirs {
+		j.startDir(ctx, &entries, func() error { return j.putDir(ctx, e.child(name), there == nil) })
+	}
 	entries.Wait()
 	if !errors.Is(err, io.EOF) {
 		return err
 	}
-	if !isNew {
+	return j.putDirAttributes(ctx, e.remote, info, there)
+}
+
+// putEmptyDir returns nil for a directory that it made, and describes one that someone else has just made.
+func (j *Job) putEmptyDir(ctx context.Context, remote string, mode fs.FileMode) (*client.Info, error) {
+	if j.pretends(Mkdir, remote) {
+		return nil, nil
+	}
+	err := j.client.Mkdir(ctx, remote, mode)
+	if !errors.Is(err, fs.ErrExist) {
+		return nil, err
+	}
+	there, err := j.client.Lstat(ctx, remote)
+	if err == nil && !there.IsDir() {
+		err = notDirectory(remote)
+	}
+	return there, err
+}
+
+func (j *Job) putDirAttributes(ctx context.Context, remote string, info fs.FileInfo, there *client.Info) error {
+	if j.dry() {
+		return nil
+	}
+	hasOwner, hasMode := processOwner, info.Mode()&^setID
+	if there != nil {
+		hasOwner, hasMode = remoteOwner(there), there.Mode()
+	}
+	if o, known := localOwner(info); known && o != hasOwner {
+		if err := j.client.Chown(ctx, remote, o.uid, o.gid); err != nil {
+			return err
+		}
+	}
+	if info.Mode() != hasMode {
 		if err := j.client.Chmod(ctx, remote, info.Mode()); err != nil {
 			return err
 		}
 	}
 	j.directories.Add(1)
-	return j.client.Chtimes(ctx, remote, info.ModTime())
+	return j.client.Chtimes(ctx, remote, j.timeFor(remote, info))
 }
 
-func (j *Job) putEntry(ctx context.Context, entries *sync.WaitGroup, local, remote string, info fs.FileInfo, inNewDir bool) {
-	ifNeeded := func(put func(context.Context, string, string, fs.FileInfo) error) func() error {
-		return func() error {
-			if !inNewDir {
-				if needed, err := j.clearRemote(ctx, remote, info); !needed {
-					return err
-				}
-			}
-			return put(ctx, local, remote, info)
-		}
+// remoteAt describes what is in the place of an entry, and returns nil if nothing is.
+func (j *Job) remoteAt(ctx context.Context, e entry, inNewDir bool) (*client.Info, error) {
+	if inNewDir {
+		return nil, nil
 	}
+	there, err := j.client.Lstat(ctx, e.remote)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	return there, err
+}
+
+func (j *Job) putDir(ctx context.Context, e entry, inNewDir bool) error {
+	there, err := j.remoteAt(ctx, e, inNewDir)
+	if err == nil && there != nil && !there.IsDir() {
+		there, err = nil, j.clearRemote(ctx, e, there)
+	}
+	if err != nil {
+		return err
+	}
+	return j.putEntries(ctx, e, there)
+}
+
+// startPut starts on an entry that is no directory.
+func (j *Job) startPut(ctx context.Context, entries *sync.WaitGroup, e entry, inNewDir bool) {
+	info, err := os.Lstat(e.local)
+	if err != nil {
+		j.finished(ctx, err)
+		return
+	}
+	var put func(context.Context, entry, fs.FileInfo, *client.Info) error
 	switch kind := info.Mode().Type(); kind {
-	case fs.ModeDir:
-		j.startDir(ctx, entries, ifNeeded(j.putDir))
-	case fs.ModeSymlink:
-		j.startFile(ctx, entries, 0, ifNeeded(j.putLink))
 	case 0:
-		j.startFile(ctx, entries, info.Size(), ifNeeded(j.putRegular))
+		put = j.putRegular
+	case fs.ModeSymlink:
+		put = j.putLink
+	case fs.ModeDir:
+		j.finished(ctx, changedType(e.local))
+		return
 	default:
-		j.finished(ctx, unsupported(local, kind))
+		j.finished(ctx, unsupported(e.local, kind))
+		return
 	}
-}
-
-// clearRemote looks at what is in the place of an entry, and reports whether that must still be written.
-func (j *Job) clearRemote(ctx context.Context, remote string, info fs.FileInfo) (needed bool, err error) {
-	there, err := j.client.Lstat(ctx, remote)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return true, nil
-	case err != nil:
-		return false, err
-	case there.Type() != fs.ModeSymlink:
-		return !info.Mode().IsRegular() || !j.skips(info, there, info.Mode()), nil
-	case info.Mode().Type() == fs.ModeSymlink:
-		return true, nil
-	default: // the write would follow the link
-		err = j.client.Remove(ctx, remote)
-		return err == nil, err
-	}
+	j.startFile(ctx, entries, info.Size(), func() error {
+		there, err := j.remoteAt(ctx, e, inNewDir)
+		if err != nil {
+			return err
+		}
+		return put(ctx, e, info, there)
+	})
 }
 
 func unsupported(local string, kind fs.FileMode) error {
@@ -181,40 +262,50 @@ func unsupported(local string, kind fs.FileMode) error {
 	return fmt.Errorf("%s is %s and was skipped; FlatDFS stores files, directories and links", local, name)
 }
 
-func (j *Job) putDir(ctx context.Context, local, remote string, info fs.FileInfo) error {
-	err := j.client.Mkdir(ctx, remote, info.Mode())
-	if err != nil && !errors.Is(err, fs.ErrExist) {
-		return err
-	}
-	return j.putEntries(ctx, local, remote, info, err == nil)
+// looksStored compares the times. A file gets its time only together with all its bytes.
+func (j *Job) looksStored(info fs.FileInfo, there *client.Info) bool {
+	return !j.Overwrite && there != nil && there.ModTime().Equal(storableTime(info.ModTime()))
 }
 
-func (j *Job) putRegular(ctx context.Context, local, remote string, info fs.FileInfo) error {
-	// It must not block if it has become a FIFO since it was listed.
-	f, err := os.OpenFile(local, os.O_RDONLY|syscall.O_NONBLOCK, 0)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	return j.putFile(ctx, f, info, remote)
-}
-
-func (j *Job) putLink(ctx context.Context, local, remote string, info fs.FileInfo) error {
-	target, err := os.Readlink(local)
-	if err != nil {
-		return err
-	}
-	if there, err := j.client.Lstat(ctx, remote); err == nil && !j.Overwrite && there.LinkTarget() == target && there.ModTime().Equal(info.ModTime()) {
-		return nil
-	}
-	link := func() error { return j.client.Symlink(ctx, target, remote, client.WithModTime(info.ModTime())) }
-	if err = link(); errors.Is(err, fs.ErrExist) {
-		if err = j.client.Remove(ctx, remote); err == nil {
-			err = link()
+func (j *Job) putRegular(ctx context.Context, e entry, info fs.FileInfo, there *client.Info) error {
+	if j.looksStored(info, there) && there.Mode() == info.Mode() && there.Size() == info.Size() {
+		switch o, known := localOwner(info); {
+		case !known || o == remoteOwner(there):
+			j.skip(info.Size())
+			return nil
+		case info.Mode()&setID == 0 && !j.dry(): // with setuid, another owner's bytes are not taken on trust
+			j.skip(info.Size())
+			return j.client.Chown(ctx, e.remote, o.uid, o.gid)
 		}
 	}
-	if err == nil {
-		j.copiedLink(local)
+	if there != nil && !there.Mode().IsRegular() { // a write would follow a link
+		if err := j.clearRemote(ctx, e, there); err != nil {
+			return err
+		}
 	}
-	return err
+	return j.putFile(ctx, e)
+}
+
+func (j *Job) putLink(ctx context.Context, e entry, info fs.FileInfo, there *client.Info) error {
+	target, err := os.Readlink(e.local)
+	if err != nil {
+		return err
+	}
+	o, known := localOwner(info)
+	if j.looksStored(info, there) && there.LinkTarget() == target && (!known || o == remoteOwner(there)) {
+		return nil
+	}
+	if there != nil && (there.Type() != fs.ModeSymlink || !j.dry()) {
+		if err := j.clearRemote(ctx, e, there); err != nil {
+			return err
+		}
+	}
+	if j.pretends(Copy, e.remote) {
+		return nil
+	}
+	if err := j.client.Symlink(ctx, target, e.remote, j.timeAndOwner(e.remote, info)...); err != nil {
+		return err
+	}
+	j.copiedLink(e.local)
+	return nil
 }

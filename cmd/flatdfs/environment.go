@@ -1,0 +1,54 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+)
+
+// destructive says what each flag does that can destroy data, or leave a copy undone.
+// A variable outlives the command that it was set for, so its use is never silent.
+var destructive = map[string]string{
+	"put --delete":               "deletes from the target what the source does not have",
+	"get --delete":               "deletes from the target what the source does not have",
+	"put --overwrite":            "also replaces files that look unchanged",
+	"get --overwrite":            "also replaces files that look unchanged",
+	"put --dry-run":              "copies nothing",
+	"get --dry-run":              "copies nothing",
+	"rm --recursive":             "removes directories with all that they hold",
+	"rm --force":                 "hides that a path to remove is missing",
+	"mv --no-target-directory":   "replaces an empty directory in place of moving into it",
+	"disk wipe --yes":            "erases the device without asking",
+	"fsck --collect-unaccounted": "gives up for good the blocks that were kept after a restore",
+}
+
+func variableOf(f *pflag.Flag) string {
+	return "FLATDFS_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
+}
+
+// applyEnvironment sets the flags that were not given from their variables, and calls note for each destructive one.
+func applyEnvironment(cmd *cobra.Command, note func(error)) (err error) {
+	cmd.Flags().VisitAll(func(f *pflag.Flag) {
+		name := variableOf(f)
+		value := os.Getenv(name)
+		if value == "" || f.Changed || f.Name == "help" || f.Name == f.Shorthand || err != nil {
+			return
+		}
+		before := f.Value.String()
+		if f.Value.Type() == "bool" && before != f.DefValue { // given by its second letter
+			return
+		}
+		if setErr := cmd.Flags().Set(f.Name, value); setErr != nil {
+			err = fmt.Errorf("%s: %w", name, setErr)
+			return
+		}
+		effect := destructive[strings.TrimPrefix(cmd.CommandPath(), "flatdfs ")+" --"+f.Name]
+		if effect != "" && f.Value.String() != before {
+			note(fmt.Errorf("note: the variable %s sets --%s, which %s; unset it if that is not meant", name, f.Name, effect))
+		}
+	})
+	return err
+}

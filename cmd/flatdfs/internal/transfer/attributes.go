@@ -1,0 +1,110 @@
+package transfer
+
+import (
+	"errors"
+	"io/fs"
+	"math"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/flatdfs/flatdfs/client"
+)
+
+const (
+	setID = fs.ModeSetuid | fs.ModeSetgid
+	// coarsestTick is the step of times on FAT. Rounding to it is not worth a note.
+	coarsestTick = 2 * time.Second
+)
+
+type owner struct{ uid, gid int }
+
+func remoteOwner(info *client.Info) owner {
+	uid, gid := info.Owner()
+	return owner{uid, gid}
+}
+
+// These ask the kernel once, not for each file.
+var (
+	isRoot       = os.Geteuid() == 0
+	processOwner = owner{os.Getuid(), os.Getgid()}
+)
+
+// storableTime returns the time nearest to t that FlatDFS can store.
+func storableTime(t time.Time) time.Time {
+	switch first, last := time.Unix(0, math.MinInt64), time.Unix(0, math.MaxInt64); {
+	case t.Before(first):
+		return first
+	case t.After(last):
+		return last
+	}
+	return t
+}
+
+func sameOwner(remote *client.Info, local fs.FileInfo) bool {
+	o, known := localOwner(local)
+	return known && o == remoteOwner(remote)
+}
+
+// allowedMode is the mode for a local copy, which has setuid and setgid only if it has the source's owner.
+func allowedMode(source *client.Info, copied fs.FileInfo) fs.FileMode {
+	if sameOwner(source, copied) {
+		return source.Mode()
+	}
+	return source.Mode() &^ setID
+}
+
+// hasAttributes reports whether a local entry has all that this process can give it.
+func hasAttributes(source *client.Info, copied fs.FileInfo) bool {
+	return copied.ModTime().Equal(source.ModTime()) && (!isRoot || sameOwner(source, copied)) &&
+		(source.Type() == fs.ModeSymlink || copied.Mode() == allowedMode(source, copied))
+}
+
+// ownerToSet leaves the user alone unless this is root. Others may still choose among their own groups.
+func ownerToSet(source *client.Info) (uid, gid int) {
+	if uid, gid = source.Owner(); !isRoot {
+		uid = -1
+	}
+	return uid, gid
+}
+
+// setOwnerAndMode goes by the owner that f then has: a file system may accept chown and ignore it.
+func setOwnerAndMode(f *os.File, source *client.Info) error {
+	now, err := f.Stat()
+	if err == nil && !sameOwner(source, now) {
+		if err = unlessRefused(f.Chown(ownerToSet(source))); err == nil {
+			now, err = f.Stat()
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return unlessRefused(f.Chmod(allowedMode(source, now)))
+}
+
+// unlessRefused drops the errors by which a file system says that it does not keep an attribute.
+func unlessRefused(err error) error {
+	for _, refusal := range []error{fs.ErrPermission, errors.ErrUnsupported, syscall.EINVAL, syscall.EOVERFLOW} {
+		if errors.Is(err, refusal) {
+			return nil
+		}
+	}
+	return err
+}
+
+// compare records what a local copy did not get.
+func (l *losses) compare(target string, source *client.Info, copied fs.FileInfo) {
+	if isRoot && !sameOwner(source, copied) {
+		l.add(lostOwner, target)
+	}
+	if copied.ModTime().Sub(source.ModTime()).Abs() >= coarsestTick {
+		l.add(lostTime, target)
+	}
+	switch mode := allowedMode(source, copied); {
+	case source.Type() == fs.ModeSymlink:
+	case mode != source.Mode():
+		l.add(lostSetID, target)
+	case mode != copied.Mode():
+		l.add(lostMode, target)
+	}
+}

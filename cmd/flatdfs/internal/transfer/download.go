@@ -1,0 +1,214 @@
+package transfer
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"time"
+
+	"github.com/flatdfs/flatdfs/client"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/partial"
+	"github.com/flatdfs/flatdfs/internal/buffer"
+	"github.com/flatdfs/flatdfs/internal/sparse"
+	"github.com/flatdfs/flatdfs/pkg/layout"
+)
+
+// pageSize is the smallest hole that local file systems keep.
+const pageSize = 4096
+
+var zeroPage [pageSize]byte
+
+// GetStream copies a file to w.
+func (j *Job) GetStream(ctx context.Context, remote string, w io.Writer) error {
+	f, err := j.client.Open(ctx, remote)
+	if err != nil {
+		return err
+	}
+	defer f.Abort()
+	_, err = f.WriteTo(counting{w, j})
+	return err
+}
+
+// download writes a file under a temporary name. It calls stat if the file was replaced since it was listed.
+func (g *getter) download(ctx context.Context, root *os.Root, a arrival, stat statFunc) (_ arrival, err error) {
+	a.temporary = partial.Name(a.name)
+	if err = g.downloadVersion(ctx, root, a); errors.Is(err, client.ErrStale) {
+		_ = root.Remove(a.temporary)
+		if a.source, err = stat(ctx, a.source.Path()); err != nil {
+			return a, err
+		} else if !a.source.Mode().IsRegular() {
+			return a, changedType(a.source.Path())
+		}
+		err = g.downloadVersion(ctx, root, a)
+	}
+	if err = g.checkArrival(root, a, err); err == nil {
+		g.files.Add(1)
+	}
+	return a, err
+}
+
+// checkArrival notes the attributes that a temporary entry lacks, or after a failure removes it.
+func (g *getter) checkArrival(root *os.Root, a arrival, err error) error {
+	if err == nil {
+		var copied fs.FileInfo
+		if copied, err = root.Lstat(a.temporary); err == nil {
+			g.losses.compare(a.dir.pathOf(a.name), a.source, copied)
+			return nil
+		}
+		err = a.dir.explain(a.name, err)
+	}
+	_ = root.Remove(a.temporary)
+	return err
+}
+
+func (g *getter) downloadVersion(ctx context.Context, root *os.Root, a arrival) error {
+	in, err := g.client.OpenEntry(ctx, a.source)
+	if err != nil {
+		return err
+	}
+	defer in.Abort()
+	f, err := root.OpenFile(a.temporary, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return a.dir.explain(a.name, err)
+	}
+	if err := g.copyBytes(localFile{f, a}, in, a.source.Size()); err != nil {
+		_ = f.Close()
+		return err
+	}
+	setTime := func() error { return unlessRefused(root.Chtimes(a.temporary, time.Time{}, a.source.ModTime())) }
+	if err = setOwnerAndMode(f, a.source); err == nil && a.dir.fs.NeedsEach() {
+		err = cmp.Or(setTime(), a.dir.fs.AddFile(f))
+	}
+	// The time comes last, since across a network closing a file may write to it.
+	return a.dir.explain(a.name, cmp.Or(err, f.Close(), setTime()))
+}
+
+// localFile is a temporary file whose errors have its final name.
+type localFile struct {
+	file *os.File
+	arrival
+}
+
+func (f localFile) Write(p []byte) (int, error) {
+	n, err := f.file.Write(p)
+	return n, f.dir.explain(f.name, err)
+}
+
+// writeSparse writes p, but for its pages of zeros: FlatDFS stores a short hole as zeros.
+func (f localFile) writeSparse(p []byte, offset int64) error {
+	isZero := func(at int) bool { return bytes.HasPrefix(zeroPage[:], p[at:min(at+pageSize, len(p))]) }
+	for start := 0; start < len(p); {
+		end := start
+		for end < len(p) && !isZero(end) {
+			end = min(end+pageSize, len(p))
+		}
+		if _, err := f.file.WriteAt(p[start:end], offset+int64(start)); err != nil {
+			return f.dir.explain(f.name, err)
+		}
+		start = end + pageSize
+	}
+	return nil
+}
+
+func (g *getter) copyBytes(out localFile, in *client.File, size int64) error {
+	if sparse.HasHoles(in, size) {
+		return g.copySparse(out, in, size)
+	}
+	if _, err := in.Seek(0, io.SeekStart); err != nil {
+		return err
+	}
+	_, err := in.WriteTo(counting{out, g.Job})
+	return err
+}
+
+func (g *getter) copySparse(out localFile, in *client.File, size int64) error {
+	if err := out.file.Truncate(size); err != nil {
+		return out.dir.explain(out.name, err)
+	}
+	buf := buffer.Get(layout.MaxExtentSize)
+	defer buffer.Put(buf)
+	for done := int64(0); ; {
+		data, err := sparse.NextData(in, done)
+		if errors.Is(err, io.EOF) {
+			g.bytes.Add(size - done)
+			return nil
+		} else if err != nil {
+			return err
+		}
+		g.bytes.Add(data.Start - done)
+		for done = data.Start; done < data.End; {
+			p := (*buf)[:min(data.End-done, layout.MaxExtentSize)]
+			if _, err := io.ReadFull(in, p); err != nil {
+				return err
+			}
+			if err := out.writeSparse(p, done); err != nil {
+				return err
+			}
+			g.bytes.Add(int64(len(p)))
+			done += int64(len(p))
+		}
+	}
+}
+
+// makeLink creates a link under a temporary name.
+func (g *getter) makeLink(root *os.Root, a arrival) (arrival, error) {
+	a.temporary = partial.Name(a.name)
+	err := root.Symlink(a.source.LinkTarget(), a.temporary)
+	if err != nil && unlessRefused(err) == nil {
+		return a, refusedLink(a.dir.explain(a.name, err))
+	}
+	if err == nil {
+		uid, gid := ownerToSet(a.source)
+		err = cmp.Or(unlessRefused(setLinkTime(root, a.temporary, a.source.ModTime())),
+			unlessRefused(root.Lchown(a.temporary, uid, gid)))
+	}
+	if err = g.checkArrival(root, a, a.dir.explain(a.name, err)); err == nil {
+		g.copiedLink(a.dir.pathOf(a.name))
+	}
+	return a, err
+}
+
+func refusedLink(err error) error {
+	return fmt.Errorf("%w; it is a link, and if the target has no links, leave it out with --exclude", err)
+}
+
+// hasAlready reports whether what is there can stay. A file gets its name only together with all its bytes.
+func (g *getter) hasAlready(root *os.Root, source *client.Info, there fs.FileInfo) bool {
+	if g.Overwrite || there.Mode().Type() != source.Type() {
+		return false
+	}
+	if source.Type() == fs.ModeSymlink {
+		target, err := root.Readlink(there.Name())
+		return err == nil && target == source.LinkTarget() && hasAttributes(source, there)
+	}
+	return there.Size() == source.Size() && (hasAttributes(source, there) || !g.dry() && isNearest(root, source, there))
+}
+
+// isNearest reports whether a new copy would get the very attributes that the old one
+// has. It tries them on an empty file, since a file system does not say how it rounds
+// or clamps times, or which modes and owners it keeps. A fixed tolerance would miss
+// true changes on a target that keeps times exactly.
+func isNearest(root *os.Root, source *client.Info, there fs.FileInfo) bool {
+	name := partial.Name(there.Name())
+	f, err := root.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return false
+	}
+	defer root.Remove(name) //nolint:errcheck // the next run removes what is left
+	// Without times, nothing tells that the file is unchanged.
+	if cmp.Or(setOwnerAndMode(f, source), f.Close(), root.Chtimes(name, time.Time{}, source.ModTime())) != nil {
+		return false
+	}
+	trial, err := root.Lstat(name)
+	if err != nil {
+		return false
+	}
+	trialOwner, _ := localOwner(trial)
+	thereOwner, _ := localOwner(there)
+	return trial.Mode() == there.Mode() && trial.ModTime().Equal(there.ModTime()) && trialOwner == thereOwner
+}

@@ -1,0 +1,55 @@
+package transfer
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
+)
+
+// attribute is something that a target may be unable to keep, in the words of the note.
+type attribute string
+
+const (
+	lostMode  attribute = "the mode"
+	lostOwner attribute = "the owner"
+	lostSetID attribute = "setuid or setgid, for want of the owner,"
+	lostTime  attribute = "the time"
+)
+
+// losses gathers the attributes that could not be kept, for one note at the end.
+type losses struct {
+	mu   sync.Mutex
+	lost map[attribute]loss
+}
+
+type loss struct {
+	entries int64
+	example string
+}
+
+func (l *losses) add(what attribute, target string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.lost == nil {
+		l.lost = map[attribute]loss{}
+	}
+	l.lost[what] = loss{l.lost[what].entries + 1, target}
+}
+
+func (l *losses) note(report func(error)) {
+	var parts []string
+	for _, what := range slices.Sorted(maps.Keys(l.lost)) {
+		where := l.lost[what].example
+		if others := l.lost[what].entries - 1; others > 0 {
+			where += " and " + words.Count(others, "other", "others")
+		}
+		parts = append(parts, fmt.Sprintf("%s of %s", what, where))
+	}
+	if parts != nil {
+		report(fmt.Errorf("note: the target has the nearest that it allows, and could not keep %s", strings.Join(parts, "; ")))
+	}
+}

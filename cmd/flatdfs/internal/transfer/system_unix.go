@@ -1,0 +1,45 @@
+//go:build unix
+
+package transfer
+
+import (
+	"io/fs"
+	"os"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	noFollow = syscall.O_NOFOLLOW
+	// canSeekHoles tells whether a local file may be asked for its holes.
+	canSeekHoles = true
+)
+
+func localOwner(info fs.FileInfo) (o owner, known bool) {
+	stat := info.Sys().(*syscall.Stat_t)
+	return owner{int(stat.Uid), int(stat.Gid)}, true
+}
+
+func deviceOf(info fs.FileInfo) device {
+	return device(info.Sys().(*syscall.Stat_t).Dev)
+}
+
+func maxOpenFiles() int64 {
+	var limit syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
+		return plentyOfFiles
+	}
+	return int64(min(limit.Cur, plentyOfFiles))
+}
+
+func setLinkTime(dir *os.Root, name string, mtime time.Time) error {
+	f, err := dir.Open(".")
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	t := unix.NsecToTimespec(mtime.UnixNano())
+	return unix.UtimesNanoAt(int(f.Fd()), name, []unix.Timespec{t, t}, unix.AT_SYMLINK_NOFOLLOW)
+}

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+)
+
+// otherNames are what other tools call a command.
+var otherNames = map[string]string{
+	"list": "ls", "dir": "ls", "ll": "ls", "upload": "put", "download": "get", "cp": "put", "copy": "put", "sync": "put",
+	"move": "mv", "rename": "mv", "remove": "rm", "delete": "rm", "del": "rm", "rmdir": "rm",
+}
+
+// unknownCommand returns an error if args name a command that does not exist.
+func unknownCommand(args []string) error {
+	cmd, rest, _ := newRoot().Find(args)
+	cmd.FParseErrWhitelist.UnknownFlags = true // they may be those of the command that was meant
+	if !cmd.HasSubCommands() || cmd.ParseFlags(rest) != nil || cmd.Flags().NArg() == 0 {
+		return nil
+	}
+	typed, hint := cmd.Flags().Arg(0), ""
+	if near := nearestCommand(cmd, strings.ToLower(typed)); near != nil {
+		hint = "; did you mean: " + near.CommandPath()
+	}
+	return fmt.Errorf("unknown command %q for %q%s", typed, cmd.CommandPath(), hint)
+}
+
+// nearestCommand returns nil if none is near enough to be a good guess.
+func nearestCommand(parent *cobra.Command, typed string) (nearest *cobra.Command) {
+	least := 1 + min(len(typed)/2, 2+len(typed)/8)
+	for _, cmd := range parent.Commands() {
+		distance := editDistance(typed, cmd.Name())
+		if otherNames[typed] == cmd.Name() {
+			return cmd
+		} else if len(typed) > 2 && strings.HasPrefix(cmd.Name(), typed) {
+			distance = min(distance, 1)
+		}
+		// Of two that are as near, one of the same length is the likelier.
+		if distance < least || distance == least && nearest != nil && len(cmd.Name()) == len(typed) {
+			nearest, least = cmd, distance
+		}
+	}
+	if nearest != nil {
+		return nearest
+	}
+	for _, group := range parent.Commands() { // such as wipe, for disk wipe
+		if cmd, _, err := group.Find([]string{typed}); err == nil && cmd != group {
+			return cmd
+		}
+	}
+	return nil
+}
+
+// editDistance counts the letters to add, drop, change or swap with their neighbour.
+func editDistance(a, b string) int {
+	d := make([][]int, len(a)+1)
+	for i := range d {
+		d[i] = make([]int, len(b)+1)
+		for j := range d[i] {
+			switch {
+			case i == 0 || j == 0:
+				d[i][j] = i + j
+			case a[i-1] == b[j-1]:
+				d[i][j] = d[i-1][j-1]
+			default:
+				d[i][j] = 1 + min(d[i-1][j], d[i][j-1], d[i-1][j-1])
+				if i > 1 && j > 1 && a[i-1] == b[j-2] && a[i-2] == b[j-1] {
+					d[i][j] = min(d[i][j], 1+d[i-2][j-2])
+				}
+			}
+		}
+	}
+	return d[len(a)][len(b)]
+}
