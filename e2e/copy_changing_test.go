@@ -19,7 +19,8 @@ import (
 )
 
 // whileStalled runs a copy, and calls change while that waits for the chunkserver, once reached holds.
-func (c *cluster) whileStalled(t *testing.T, cmd *exec.Cmd, reached func() bool, change func()) (status int, out string) {
+// It returns the exit status and the errors.
+func (c *cluster) whileStalled(t *testing.T, cmd *exec.Cmd, reached func() bool, change func()) (int, string) {
 	var printed strings.Builder
 	cmd.Stderr = &printed
 	c.chunkservers[0].signal(syscall.SIGSTOP)
@@ -52,9 +53,10 @@ func TestPutStoresOneVersionOfAFileThatChanges(t *testing.T) {
 			setTime(t, f.Name(), time.Unix(before.Unix()))
 			return err
 		},
-		"through dirty pages, which moves no time": func(_ *os.File, mapped []byte) error { copy(mapped, fresh); return nil },
-		"rewritten longer":                         func(f *os.File, _ []byte) error { return os.WriteFile(f.Name(), append(fresh, 'b'), 0) },
-		"rewritten shorter":                        func(f *os.File, _ []byte) error { return os.WriteFile(f.Name(), fresh[:10], 0) },
+		// Its pages are dirty already, so this moves no time.
+		"mmap":    func(_ *os.File, mapped []byte) error { copy(mapped, fresh); return nil },
+		"longer":  func(f *os.File, _ []byte) error { return os.WriteFile(f.Name(), append(fresh, 'b'), 0) },
+		"shorter": func(f *os.File, _ []byte) error { return os.WriteFile(f.Name(), fresh[:10], 0) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			f, err := os.Create(filepath.Join(source, "f"))

@@ -166,7 +166,7 @@ func TestGetSkipsOnATargetWithCoarseTimes(t *testing.T) {
 			t.Errorf("%s was copied again", name)
 		}
 	}
-	wantIn(t, out, "could not keep the time of "+disk.dir+"/late\n")
+	wantIn(t, out, "could not keep the time of "+disk.dir+"/late;")
 
 	setTime(t, plantFile(t, source, "fine", "new"), times["fine"].Add(time.Second))
 	c.run("put", "-r", source, "/tree")

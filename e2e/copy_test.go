@@ -99,7 +99,7 @@ func TestSetuidNeverPassesToAnotherOwner(t *testing.T) {
 	c, source, copied := copyCluster(t)
 	sdk, setuid := c.dial(), 0o755|fs.ModeSetuid|fs.ModeSetgid
 	for _, name := range []string{"/by-put", "/by-stdin", "/theirs"} {
-		must(t, sdk.WriteFile(t.Context(), name, []byte("theirs"), client.WithMode(setuid), client.WithOwner(200, 1101)))
+		must(t, sdk.WriteFile(t.Context(), name, []byte("x"), client.WithMode(setuid), client.WithOwner(200, 1101)))
 	}
 	mine := plantFile(t, source, "mine", "mine")
 	must(t, os.Chmod(mine, setuid))
@@ -310,7 +310,8 @@ func TestEveryChangeOfTypeIsCopiedOrReported(t *testing.T) {
 	c.run("put", "-r", fresh, "/fresh")
 
 	// Without --delete, only a directory that holds something stays.
-	putOut, getOut, remote := c.fails("put", "-r", fresh, "/changing"), c.fails("get", "-r", "/fresh", copied), target(t)
+	putOut, getOut := c.fails("put", "-r", fresh, "/changing"), c.fails("get", "-r", "/fresh", copied)
+	remote := target(t)
 	c.run("get", "-r", "/changing", remote)
 	for dir, out := range map[string]string{remote: putOut, copied: getOut} {
 		got := snapshot(t, dir)

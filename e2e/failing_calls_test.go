@@ -36,7 +36,8 @@ func failingCalls(t testing.TB, status int, cmd *exec.Cmd, errno syscall.Errno, 
 			unix.SockFilter{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: call, Jf: 1},
 			unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ERRNO | uint32(errno)})
 	}
-	encoded, err := json.Marshal(append(filter, unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ALLOW}))
+	filter = append(filter, unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ALLOW})
+	encoded, err := json.Marshal(filter)
 	must(t, err)
 	cmd.Env = append(cmd.Env, failingVariable+"="+string(encoded))
 	cmd.Path, err = os.Executable()

@@ -32,7 +32,7 @@ func addCopyFlags(cmd *cobra.Command) *copyFlags {
 	addLetter(cmd, "R", &c.options.Recursive)
 	f.BoolVar(&c.options.Overwrite, "overwrite", false, "with -r, also copy the files that look unchanged")
 	f.BoolVar(&c.options.Delete, "delete", false, "with -r, delete from the target what the source does not have")
-	f.Var(&c.options.Exclude, "exclude", "neither copy nor delete what matches, such as '*.o' or /build/; may be repeated")
+	f.Var(&c.options.Exclude, "exclude", "neither copy nor delete what matches, such as '*.o'; may be repeated")
 	f.BoolVarP(&c.dryRun, "dry-run", "n", false, "list the changes, and make none")
 	c.json = jsonFlag[changeJSON](cmd)
 	cmd.Flag("json").Usage = "with --dry-run, print JSON"

@@ -111,6 +111,6 @@ func (u *duOptions) print(w *bufio.Writer, sum transfer.Totals, path string) err
 }
 
 func describeTotals(t transfer.Totals) string {
-	return words.Count(t.Files, "file", "files") + ", " + words.Count(t.Directories, "directory", "directories") + ", " +
-		words.Count(t.Symlinks, "link", "links")
+	return words.Count(t.Files, "file", "files") + ", " + words.Count(t.Directories, "directory", "directories") +
+		", " + words.Count(t.Symlinks, "link", "links")
 }

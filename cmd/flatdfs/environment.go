@@ -47,7 +47,7 @@ func applyEnvironment(cmd *cobra.Command, note func(error)) (err error) {
 		}
 		effect := destructive[strings.TrimPrefix(cmd.CommandPath(), "flatdfs ")+" --"+f.Name]
 		if effect != "" && f.Value.String() != before {
-			note(fmt.Errorf("note: the variable %s sets --%s, which %s; unset it if that is not meant", name, f.Name, effect))
+			note(fmt.Errorf("note: the variable %s sets --%s, which %s; to stop that, unset it", name, f.Name, effect))
 		}
 	})
 	return err

@@ -34,9 +34,9 @@ func TestEveryDestructiveFlagSaysWhenAVariableSetsIt(t *testing.T) {
 
 func TestAMistypedCommandGetsTheNearest(t *testing.T) {
 	for typed, want := range map[string]string{
-		"lss -l /": "ls", "sl": "ls", "LS": "ls", "stauts": "status", "stta": "stat", "gte a b": "get", "chunk": "chunkserver",
+		"lss -l /": "ls", "sl": "ls", "LS": "ls", "stauts": "status", "stta": "stat", "gte a b": "get",
 		"--master a:1 mkdri": "mkdir", "list": "ls", "upload": "put", "disk wip": "disk wipe", "wipe": "disk wipe",
-		"bench smalfile --files 1": "bench smallfile", "frobnicate": "", "x": "",
+		"bench smalfile --files 1": "bench smallfile", "chunk": "chunkserver", "frobnicate": "", "x": "",
 	} {
 		err := unknownCommand(strings.Fields(typed))
 		if err == nil {

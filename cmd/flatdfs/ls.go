@@ -63,7 +63,7 @@ func newLs() *cobra.Command {
 	cmd.Flags().BoolVarP(&l.byTime, "sort-by-time", "t", false, "list the newest first")
 	cmd.Flags().BoolVarP(&l.bySize, "sort-by-size", "S", false, "list the largest first")
 	cmd.Flags().BoolVarP(&l.reverse, "reverse", "r", false, "reverse the order")
-	cmd.Flags().BoolVarP(&l.classify, "classify", "F", false, "mark directories with /, links with @ and programs with *")
+	cmd.Flags().BoolVarP(&l.classify, "classify", "F", false, "add / to directories, @ to links and * to programs")
 	cmd.Flags().BoolVarP(&l.slash, "mark-directories", "p", false, "mark directories with /")
 	addIgnoredLetters(cmd, "a", "A", "1")
 	l.json = jsonFlag[[]entryJSON](cmd)

@@ -9,7 +9,8 @@ import (
 
 // otherNames are what other tools call a command.
 var otherNames = map[string]string{
-	"list": "ls", "dir": "ls", "ll": "ls", "upload": "put", "download": "get", "cp": "put", "copy": "put", "sync": "put",
+	"list": "ls", "dir": "ls", "ll": "ls", "upload": "put", "download": "get",
+	"cp": "put", "copy": "put", "sync": "put",
 	"move": "mv", "rename": "mv", "remove": "rm", "delete": "rm", "del": "rm", "rmdir": "rm",
 }
 

@@ -2,17 +2,14 @@
 package partial
 
 import (
-	"errors"
 	"fmt"
 	"hash/crc32"
 	"math"
 	"math/rand/v2"
 	"os"
 	"regexp"
-	"runtime"
 	"strconv"
 	"strings"
-	"syscall"
 )
 
 const (
@@ -43,16 +40,7 @@ func InUse(name string) bool {
 	}
 	// In a container, the killed process often had the ID that this one has.
 	pid, err := strconv.Atoi(match[1])
-	if err != nil || pid == 0 || pid == os.Getpid() {
-		return false
-	}
-	p, err := os.FindProcess(pid)
-	if err != nil {
-		return false
-	}
-	defer p.Release() //nolint:errcheck // it only frees a handle
-	err = p.Signal(syscall.Signal(0))
-	return err == nil || errors.Is(err, os.ErrPermission) || runtime.GOOS == "windows"
+	return err == nil && pid != 0 && pid != os.Getpid() && isRunning(pid)
 }
 
 // RemoveAll removes the abandoned partial files in dir. Call it before writing there.

@@ -227,7 +227,7 @@ func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDi
 			case entry.IsDir():
 				subdirs = append(subdirs, entry)
 			default:
-				g.startGet(ctx, &entries, entry, dir)
+				g.startGet(ctx, &entries, arrival{dir: dir, name: entry.Name(), source: entry}, root)
 			}
 		}
 		return nil
@@ -292,25 +292,30 @@ func (g *getter) getDir(ctx context.Context, info *client.Info, parent *localDir
 	return g.getEntries(ctx, info, dir)
 }
 
-// startGet starts on a file or link of a tree.
-func (g *getter) startGet(ctx context.Context, entries *sync.WaitGroup, info *client.Info, dir *localDir) {
-	g.startFile(ctx, entries, info.Size(), func() error {
-		return dir.use(func(root *os.Root) error {
-			switch there, err := dir.lstat(root, info.Name()); {
-			case err != nil:
-				return err
-			case there == nil:
-			case there.IsDir():
-				if err := g.clearLocalDir(ctx, dir, info.Name()); err != nil {
-					return err
-				}
-			case g.hasAlready(root, info, there):
-				if info.Mode().IsRegular() {
-					g.skip(info.Size())
-				}
+// startGet starts on a file or link of a tree, unless the target has it.
+func (g *getter) startGet(ctx context.Context, entries *sync.WaitGroup, a arrival, root *os.Root) {
+	there, err := a.dir.lstat(root, a.name)
+	if err != nil {
+		g.finished(ctx, err)
+		return
+	}
+	alike := g.isAlike(root, a.source, there)
+	if alike && hasAttributes(a.source, there) {
+		g.skip(a.source)
+		return
+	}
+	g.startFile(ctx, entries, a.source.Size(), func() error {
+		return a.dir.use(func(root *os.Root) error {
+			if alike && there.Mode().IsRegular() && !g.dry() && isNearest(root, a.source, there) {
+				g.skip(a.source)
 				return nil
 			}
-			return g.fetch(ctx, root, arrival{dir: dir, name: info.Name(), source: info}, g.client.Lstat)
+			if there != nil && there.IsDir() {
+				if err := g.clearLocalDir(ctx, a.dir, a.name); err != nil {
+					return err
+				}
+			}
+			return g.fetch(ctx, root, a, g.client.Lstat)
 		})
 	})
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -94,9 +95,11 @@ func (j *Job) Done() Totals {
 // Skipped returns the files that were left as they are.
 func (j *Job) Skipped() Totals { return Totals{Files: j.skipped.Load(), Bytes: j.skippedBytes.Load()} }
 
-func (j *Job) skip(size int64) {
-	j.skipped.Add(1)
-	j.skippedBytes.Add(size)
+func (j *Job) skip(source fs.FileInfo) {
+	if source.Mode().IsRegular() {
+		j.skipped.Add(1)
+		j.skippedBytes.Add(source.Size())
+	}
 }
 
 // pretends reports whether a change must be left out, because this is a dry run.
@@ -199,7 +202,8 @@ func (taken names) claim(source, name string) error {
 	case strings.Trim(name, `/\`) == "":
 		return fmt.Errorf("%s has no name to give its copy; copy it by itself, and name the target", source)
 	case taken[name]:
-		return fmt.Errorf("%s was not copied, since an earlier source is also named %s; give it another target", source, name)
+		return fmt.Errorf("%s was not copied, since an earlier source is also named %s; give it another target",
+			source, name)
 	}
 	taken[name] = true
 	return nil
@@ -220,7 +224,7 @@ func cannotTakeSeveral(target string) error {
 }
 
 func changedType(source string) error {
-	return fmt.Errorf("%s was replaced by something of another type during the copy; run the same command again", source)
+	return fmt.Errorf("%s was replaced by another type of entry during the copy; run the same command again", source)
 }
 
 func (j *Job) directoryInTheWay(target string) error {

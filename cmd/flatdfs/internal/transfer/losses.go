@@ -50,6 +50,7 @@ func (l *losses) note(report func(error)) {
 		parts = append(parts, fmt.Sprintf("%s of %s", what, where))
 	}
 	if parts != nil {
-		report(fmt.Errorf("note: the target has the nearest that it allows, and could not keep %s", strings.Join(parts, "; ")))
+		report(fmt.Errorf("note: the target could not keep %s; it has the nearest that it allows",
+			strings.Join(parts, "; ")))
 	}
 }

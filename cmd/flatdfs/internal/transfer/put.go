@@ -271,10 +271,10 @@ func (j *Job) putRegular(ctx context.Context, e entry, info fs.FileInfo, there *
 	if j.looksStored(info, there) && there.Mode() == info.Mode() && there.Size() == info.Size() {
 		switch o, known := localOwner(info); {
 		case !known || o == remoteOwner(there):
-			j.skip(info.Size())
+			j.skip(info)
 			return nil
 		case info.Mode()&setID == 0 && !j.dry(): // with setuid, another owner's bytes are not taken on trust
-			j.skip(info.Size())
+			j.skip(info)
 			return j.client.Chown(ctx, e.remote, o.uid, o.gid)
 		}
 	}

@@ -136,7 +136,8 @@ func (s *source) checkTimes() error {
 	if err != nil {
 		return err
 	}
-	if now.Size() != s.info.Size() || !now.ModTime().Equal(s.info.ModTime()) || !changeTime(now).Equal(changeTime(s.info)) {
+	sameTimes := now.ModTime().Equal(s.info.ModTime()) && changeTime(now).Equal(changeTime(s.info))
+	if !sameTimes || now.Size() != s.info.Size() {
 		return errChanged
 	}
 	return nil
