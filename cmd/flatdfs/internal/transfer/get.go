@@ -219,11 +219,18 @@ func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDi
 		if err := g.prepare(ctx, info, dir, root); err != nil {
 			return err
 		}
+		cases := clashes{capitalized: map[string]string{}}
+		cases.ignoresCase = sync.OnceValue(func() bool { return !g.dry() && ignoresCase(root) })
 		for entry, err := range g.list(ctx, info) {
-			switch {
-			case err != nil:
+			if err = cmp.Or(err, ctx.Err()); err != nil {
 				return err
-			case g.Exclude.match(dir.relativeOf(entry.Name()), entry.IsDir()):
+			}
+			if g.Exclude.match(dir.relativeOf(entry.Name()), entry.IsDir()) {
+				continue
+			}
+			switch err := cases.check(dir, entry.Name()); {
+			case err != nil:
+				g.finished(ctx, err)
 			case entry.IsDir():
 				subdirs = append(subdirs, entry)
 			default:

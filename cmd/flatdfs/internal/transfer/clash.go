@@ -1,0 +1,42 @@
+package transfer
+
+import (
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/partial"
+)
+
+// clashes finds the names in one directory that differ only in case. On a target
+// that ignores case, as SMB, FAT and macOS do, the later would replace the earlier.
+type clashes struct {
+	ignoresCase func() bool
+	// capitalized holds only names with a capital, by their lower case. That is
+	// enough, since in byte order the name without any comes last.
+	capitalized map[string]string
+}
+
+// check must be given the names in byte order.
+func (c *clashes) check(dir *localDir, name string) error {
+	lower := strings.ToLower(name)
+	switch earlier, seen := c.capitalized[lower]; {
+	case seen && c.ignoresCase():
+		return fmt.Errorf("%s was not copied, since the target cannot tell its name from %s; rename one of them",
+			dir.pathOf(name), earlier)
+	case !seen && lower != name:
+		c.capitalized[lower] = name
+	}
+	return nil
+}
+
+// ignoresCase tries it out on an empty file.
+func ignoresCase(root *os.Root) bool {
+	name := partial.Name("")
+	if root.WriteFile(name, nil, 0o600) != nil {
+		return false
+	}
+	defer root.Remove(name) //nolint:errcheck // the next run removes what is left
+	_, err := root.Lstat(strings.ToUpper(name))
+	return err == nil
+}
