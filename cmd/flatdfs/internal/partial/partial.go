@@ -23,9 +23,11 @@ const (
 // Release 0.1 wrote no process ID, and gave backups names of their own.
 var pattern = regexp.MustCompile(`^\.flatdfs-(?:[0-9a-f]{16}(?:-([0-9]+))?\.part|backup-[0-9]+)$`)
 
+var ownPID = os.Getpid()
+
 // Name returns a new name for a file that is to be renamed to final, in the same directory.
 func Name(final string) string {
-	return fmt.Sprintf("%s%08x-%d.part", prefixFor(final), rand.Uint32(), os.Getpid())
+	return fmt.Sprintf("%s%08x-%d.part", prefixFor(final), rand.Uint32(), ownPID)
 }
 
 func prefixFor(final string) string {
@@ -40,7 +42,7 @@ func InUse(name string) bool {
 	}
 	// In a container, the killed process often had the ID that this one has.
 	pid, err := strconv.Atoi(match[1])
-	return err == nil && pid != 0 && pid != os.Getpid() && isRunning(pid)
+	return err == nil && pid != 0 && pid != ownPID && isRunning(pid)
 }
 
 // RemoveAll removes the abandoned partial files in dir. Call it before writing there.

@@ -214,7 +214,7 @@ func (j *Job) list(ctx context.Context, info *client.Info) iter.Seq2[*client.Inf
 // getEntries fills a local directory, which then gets its attributes.
 func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDir) error {
 	var entries sync.WaitGroup
-	var subdirs []*client.Info
+	var postponed []func() error
 	err := dir.use(func(root *os.Root) error {
 		if err := g.prepare(ctx, info, dir, root); err != nil {
 			return err
@@ -232,15 +232,18 @@ func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDi
 			case err != nil:
 				g.finished(ctx, err)
 			case entry.IsDir():
-				subdirs = append(subdirs, entry)
+				getDir := func() error { return g.getDir(ctx, entry, dir, entry.Name(), true) }
+				if !g.tryStartDir(ctx, &entries, getDir) {
+					postponed = append(postponed, getDir)
+				}
 			default:
 				g.startGet(ctx, &entries, arrival{dir: dir, name: entry.Name(), source: entry}, root)
 			}
 		}
 		return nil
 	})
-	for _, entry := range subdirs {
-		g.startDir(ctx, &entries, func() error { return g.getDir(ctx, entry, dir, entry.Name(), true) })
+	for _, getDir := range postponed {
+		g.startDir(ctx, &entries, getDir)
 	}
 	entries.Wait()
 	if err = cmp.Or(err, ctx.Err()); err != nil || g.dry() {

@@ -169,16 +169,21 @@ func (j *Job) startFile(ctx context.Context, entries *sync.WaitGroup, size int64
 // waiting for a turn could deadlock, since its ancestors hold theirs. The caller
 // must have nothing open, or a deep tree would use up the descriptors.
 func (j *Job) startDir(ctx context.Context, entries *sync.WaitGroup, copyDir func() error) {
-	switch {
-	case ctx.Err() != nil:
-	case j.dirs.TryAcquire(1):
-		entries.Go(func() {
-			defer j.dirs.Release(1)
-			j.finished(ctx, copyDir())
-		})
-	default:
+	if ctx.Err() == nil && !j.tryStartDir(ctx, entries, copyDir) {
 		j.finished(ctx, copyDir())
 	}
+}
+
+// tryStartDir copies a directory in the background, and reports false if there is no room for that.
+func (j *Job) tryStartDir(ctx context.Context, entries *sync.WaitGroup, copyDir func() error) bool {
+	if !j.dirs.TryAcquire(1) {
+		return false
+	}
+	entries.Go(func() {
+		defer j.dirs.Release(1)
+		j.finished(ctx, copyDir())
+	})
+	return true
 }
 
 // counting adds what passes through it to the job's bytes.

@@ -138,7 +138,7 @@ func (j *Job) putEntries(ctx context.Context, e entry, there *client.Info) error
 		err = j.deleteRemoteExtras(ctx, e, dir)
 	}
 	var entries sync.WaitGroup
-	var subdirs []string
+	var postponed []func() error
 	for err == nil {
 		var page []fs.DirEntry
 		page, err = dir.ReadDir(readDirStep)
@@ -146,7 +146,10 @@ func (j *Job) putEntries(ctx context.Context, e entry, there *client.Info) error
 			switch child := e.child(listed.Name()); {
 			case j.Exclude.match(child.relative, listed.IsDir()):
 			case listed.IsDir():
-				subdirs = append(subdirs, listed.Name())
+				putDir := func() error { return j.putDir(ctx, child, there == nil) }
+				if !j.tryStartDir(ctx, &entries, putDir) {
+					postponed = append(postponed, putDir)
+				}
 			default:
 				j.startPut(ctx, &entries, child, there == nil)
 			}
@@ -154,8 +157,8 @@ func (j *Job) putEntries(ctx context.Context, e entry, there *client.Info) error
 		err = cmp.Or(ctx.Err(), err)
 	}
 	_ = dir.Close()
-	for _, name := range subdirs {
-		j.startDir(ctx, &entries, func() error { return j.putDir(ctx, e.child(name), there == nil) })
+	for _, putDir := range postponed {
+		j.startDir(ctx, &entries, putDir)
 	}
 	entries.Wait()
 	if !errors.Is(err, io.EOF) {
