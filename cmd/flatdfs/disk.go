@@ -94,11 +94,14 @@ func newDiskWipe() *cobra.Command {
 	return cmd
 }
 
+// answers is shared, since a reader takes in more than the line that it returns.
+var answers = bufio.NewReader(os.Stdin)
+
 func confirm(cmd *cobra.Command, question string) bool {
 	fmt.Fprintf(os.Stderr, "%s [yes/no] ", question)
 	answer := make(chan string, 1)
 	go func() {
-		line, _ := bufio.NewReader(os.Stdin).ReadString('\n')
+		line, _ := answers.ReadString('\n')
 		answer <- strings.ToLower(strings.TrimSpace(line))
 	}()
 	select {

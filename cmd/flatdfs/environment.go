@@ -21,6 +21,7 @@ var destructive = map[string]string{
 	"rm --recursive":             "removes directories with all that they hold",
 	"rm --force":                 "hides that a path to remove is missing",
 	"mv --no-target-directory":   "replaces an empty directory in place of moving into it",
+	"chunkserver --wipe":         "erases the device that it names, if that still holds the same",
 	"disk wipe --yes":            "erases the device without asking",
 	"fsck --collect-unaccounted": "gives up for good the blocks that were kept after a restore",
 }
