@@ -49,6 +49,9 @@ type Config struct {
 	// EtcdCerts is a folder of the same shape, for members written with https. Use another
 	// authority than that of Certs, which also vouches for every reader.
 	EtcdCerts string
+	// EtcdQuota is the --quota-backend-bytes of a stock etcd before 3.6, which does not report it.
+	// The default assumes 2 GiB. If etcd does report a quota, the smaller of the two counts.
+	EtcdQuota int64
 	// HelmRelease, for a master in a pod, names the release whose chunkservers it should watch in Kubernetes.
 	HelmRelease string
 	// Advertise is the address at which others reach this master. The default is the listener's.
@@ -133,7 +136,7 @@ func (cfg Config) etcd() (c etcdconn.Config, err error) {
 	if c.Foreign, err = creds.Load(cfg.EtcdCerts); err != nil {
 		return c, err
 	}
-	c.Members = cfg.Etcd
+	c.Members, c.QuotaBytes, c.Log = cfg.Etcd, cfg.EtcdQuota, cfg.Log
 	if err := c.Check(); err != nil {
 		return c, fserr.New(fs.ErrInvalid, "%v", err)
 	}

@@ -16,7 +16,11 @@ import (
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 )
 
-const restartPause = 100 * time.Millisecond
+const (
+	restartPause = 100 * time.Millisecond
+	// fullPause spaces the campaigns while etcd has no room, since it logs each refusal.
+	fullPause = time.Second
+)
 
 // run loads, follows and leads, over and over. Whatever goes wrong, it starts again from etcd.
 func (s *Server) run(ctx context.Context, etcd *clientv3.Client) error {
@@ -83,10 +87,14 @@ func (s *Server) standBy(ctx context.Context, etcd *clientv3.Client, follower *j
 	for pacer := new(retry.Pacer); lease == nil && ctx.Err() == nil; {
 		var err error
 		lease, err = election.Campaign(ctx, etcd, journal.LeaderKey, s.termConfig.Address, func(address string) {
-			s.role.Store(&role{leader: address, waitingFor: "the election"})
+			s.role.Store(&role{leader: address, waitingFor: s.roomOr("the election")})
 		})
 		if err != nil { // the state in memory stays good while etcd is away
-			s.role.Store(&role{waitingFor: fmt.Sprintf("etcd at %s (%v)", strings.Join(s.etcd.Members, ","), err)})
+			away := fmt.Sprintf("etcd at %s (%v)", strings.Join(s.etcd.Members, ","), err)
+			s.role.Store(&role{waitingFor: s.roomOr(away)})
+			if s.termConfig.EtcdSpace().NoRoom != "" {
+				_ = retry.Sleep(ctx, fullPause)
+			}
 			_ = pacer.Wait(ctx)
 		}
 	}
@@ -99,4 +107,12 @@ func (s *Server) standBy(ctx context.Context, etcd *clientv3.Client, follower *j
 		lease.Resign()
 	}
 	return nil, err
+}
+
+// roomOr names what the master waits for: room, if etcd lacks that, and else the other thing.
+func (s *Server) roomOr(other string) string {
+	if reason := s.termConfig.EtcdSpace().NoRoom; reason != "" {
+		return "room: " + reason
+	}
+	return other
 }

@@ -49,11 +49,15 @@ func (s *byteSize) Set(text string) error {
 func etcdFlags(cmd *cobra.Command) func(*master.Config) error {
 	list := cmd.Flags().String("etcd", defaultEtcd, "`addresses` of etcd's members, with commas between them; for another etcd than the built-in one, with https:// or http://")
 	certs := cmd.Flags().String("etcd-certs", "", "`folder` with ca.crt, tls.crt and tls.key for members with https://")
+	var quota byteSize
+	cmd.Flags().Var(&quota, "etcd-quota",
+		"the --quota-backend-bytes of a stock etcd before 3.6, which does not report it (default: assume 2GiB)")
 	return func(cfg *master.Config) error {
 		if _, err := rpc.SplitAddresses(strings.NewReplacer("https://", "", "http://", "").Replace(*list)); err != nil {
 			return usagef("--etcd: %w", err)
 		}
 		cfg.Etcd, cfg.EtcdCerts, cfg.Certs = strings.Split(strings.ReplaceAll(*list, " ", ""), ","), *certs, flagValue(cmd, "certs")
+		cfg.EtcdQuota = int64(quota)
 		return nil
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"strings"
 	"time"
@@ -24,7 +25,14 @@ type Config struct {
 	Members []string
 	// Own, if not nil, is for the first kind, and Foreign for the last.
 	Own, Foreign *creds.Credentials
+	// QuotaBytes, if not zero, is for an etcd that does not report its quota, or lowers the one that it reports.
+	QuotaBytes int64
+	// Log defaults to slog.Default().
+	Log *slog.Logger
 }
+
+// minQuota leaves room for a few of the largest transactions.
+const minQuota = 16 << 20
 
 func scheme(member string) string {
 	if scheme, _, ok := strings.Cut(member, "://"); ok {
@@ -37,6 +45,9 @@ func scheme(member string) string {
 func (cfg Config) Check() error {
 	if len(cfg.Members) == 0 {
 		return errors.New("a master needs the address of etcd")
+	}
+	if cfg.QuotaBytes != 0 && cfg.QuotaBytes < minQuota {
+		return errors.New("--etcd-quota must be 16MiB or more")
 	}
 	for _, m := range cfg.Members {
 		switch s := scheme(m); {

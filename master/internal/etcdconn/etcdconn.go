@@ -1,12 +1,14 @@
-// Package etcdconn keeps a client pointed at one member of etcd that works.
+// Package etcdconn keeps a client pointed at one member of etcd that works, and gets etcd out of its space alarm.
 //
 // Left alone, the client takes the members in turn, so one that hangs would
 // stall every third request until its connection is given up, many seconds later.
 package etcdconn
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -14,6 +16,7 @@ import (
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/flatdfs/flatdfs/internal/etcdserver/notice"
 	"github.com/flatdfs/flatdfs/internal/retry"
 )
 
@@ -22,36 +25,29 @@ const (
 	probeTimeout  = 500 * time.Millisecond
 	// silentAfter is several probes, since one may just be slow.
 	silentAfter = 3 * time.Second
-	// defaultQuota is that of an etcd that is too old to tell its own.
-	defaultQuota = 2 << 30
 )
-
-// Space is how full etcd is.
-type Space struct {
-	UsedBytes, QuotaBytes int64
-	// QuotaIsGuess means that neither etcd nor the settings tell the quota.
-	QuotaIsGuess bool
-	// NoRoom, if not empty, says why etcd must be given nothing more whatever its use, and what to do about that.
-	NoRoom string
-}
 
 // Conn is a client of etcd.
 type Conn struct {
 	*clientv3.Client
+	cfg     Config
 	members []*member
 	space   atomic.Pointer[Space]
 	stop    context.CancelFunc
-	probes  sync.WaitGroup
+	work    sync.WaitGroup
 
 	mu      sync.Mutex
 	current *member
+	// obstacle is why the last attempt to end the space alarm failed.
+	obstacle string
 }
 
 type member struct {
 	address string
 	client  *clientv3.Client
 	heardAt time.Time
-	status  *etcdserverpb.StatusResponse // nil if it does not answer, or has no leader
+	status  *etcdserverpb.StatusResponse // nil if it does not answer, has no leader or is pausing
+	notices notice.Set
 }
 
 // Dial does not wait for etcd to answer.
@@ -61,8 +57,9 @@ func Dial(cfg Config) (*Conn, error) {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	c := &Conn{Client: client, stop: stop}
-	c.space.Store(&Space{QuotaBytes: defaultQuota})
+	cfg.Log = cmp.Or(cfg.Log, slog.Default())
+	c := &Conn{Client: client, cfg: cfg, stop: stop}
+	c.space.Store(new(cfg.spaceIn(nil)))
 	for _, address := range cfg.Members {
 		m := &member{address: address, heardAt: time.Now()}
 		if m.client, err = cfg.client(address); err != nil {
@@ -71,63 +68,72 @@ func Dial(cfg Config) (*Conn, error) {
 		c.members = append(c.members, m)
 	}
 	for _, m := range c.members {
-		c.probes.Go(func() { c.probe(ctx, m) })
+		c.work.Go(func() { c.probe(ctx, m) })
 	}
+	c.work.Go(func() { c.recoverFromAlarms(ctx) })
 	return c, nil
 }
 
 func (c *Conn) probe(ctx context.Context, m *member) {
-	maintenance := etcdserverpb.NewMaintenanceClient(m.client.ActiveConnection())
 	for {
-		attempt, cancel := context.WithTimeout(ctx, probeTimeout)
-		status, err := maintenance.Status(attempt, &etcdserverpb.StatusRequest{})
-		if cancel(); err != nil || status.Leader == 0 {
-			status = nil
-		}
-		c.heard(m, status)
+		c.heard(m, askStatus(ctx, m.client, probeTimeout))
 		if retry.Sleep(ctx, probeInterval) != nil {
 			return
 		}
 	}
 }
 
-// heard prefers etcd's own leader, which saves each write a hop.
+// askStatus returns nil if the member does not answer.
+func askStatus(ctx context.Context, member *clientv3.Client, timeout time.Duration) *etcdserverpb.StatusResponse {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	status, err := etcdserverpb.NewMaintenanceClient(member.ActiveConnection()).Status(ctx, &etcdserverpb.StatusRequest{})
+	if err != nil {
+		return nil
+	}
+	return status
+}
+
+// rank prefers a member that has room, and then etcd's own leader, which saves each write a hop.
+func (m *member) rank() uint64 {
+	if m == nil || m.status == nil {
+		return 0
+	}
+	rank := 4*m.status.RaftTerm + 1
+	if m.notices.NoRoom == "" {
+		rank += 2
+	}
+	if m.status.Leader == m.status.Header.GetMemberId() {
+		rank++
+	}
+	return rank
+}
+
 func (c *Conn) heard(from *member, status *etcdserverpb.StatusResponse) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if from.status = status; status != nil {
-		from.heardAt = time.Now()
+	from.status, from.notices = nil, notice.Read(status)
+	if status.GetLeader() != 0 {
+		from.status = status
 	}
-	rank := func(m *member) uint64 {
-		switch {
-		case m == nil || m.status == nil:
-			return 0
-		case m.status.Leader == m.status.Header.GetMemberId():
-			return 2*m.status.RaftTerm + 2
-		default:
-			return 2*m.status.RaftTerm + 1
-		}
+	if from.status != nil || from.notices.Pausing {
+		from.heardAt = time.Now()
 	}
 	best := c.current
 	for _, m := range c.members {
-		if rank(m) > rank(best) {
+		if m.rank() > best.rank() {
 			best = m
 		}
 	}
 	if best != c.current && len(c.members) > 1 {
 		c.SetEndpoints(best.address)
 	}
-	if c.current = best; from == best && status != nil {
-		space := Space{UsedBytes: status.DbSizeInUse, QuotaBytes: defaultQuota}
-		if status.DbSizeQuota > 0 {
-			space.QuotaBytes = status.DbSizeQuota
-		}
+	if c.current = best; from == best && from.status != nil {
+		space := c.cfg.spaceIn(status)
+		space.NoRoom = c.noRoom()
 		c.space.Store(&space)
 	}
 }
-
-// Space returns how full etcd was a moment ago.
-func (c *Conn) Space() Space { return *c.space.Load() }
 
 // Silent returns the addresses of the members that have not answered of late, or have no leader.
 func (c *Conn) Silent() (addresses []string) {
@@ -144,7 +150,7 @@ func (c *Conn) Silent() (addresses []string) {
 // Close ends all connections.
 func (c *Conn) Close() error {
 	c.stop()
-	c.probes.Wait()
+	c.work.Wait()
 	for _, m := range c.members {
 		_ = m.client.Close()
 	}

@@ -1,0 +1,61 @@
+// Package notice is what a member of etcd tells masters and peers about itself.
+//
+// Notices travel among the errors of etcd's status, where etcd lists its alarms. So they
+// need no write, which a full etcd would refuse, and they end with the member that gave them.
+package notice
+
+import (
+	"strings"
+
+	"go.etcd.io/etcd/api/v3/etcdserverpb"
+)
+
+// Members and masters of different releases read these.
+const (
+	turnText     = "flatdfs: has the turn"
+	pausingText  = "flatdfs: pausing"
+	noRoomPrefix = "flatdfs: no room: "
+)
+
+// Set holds the notices of one member. A stock etcd gives only SpaceAlarm.
+type Set struct {
+	// SpaceAlarm means that etcd refuses puts and new leases, since some member has reached its quota.
+	SpaceAlarm bool
+	// Turn means that the member has the turn to pause, or is asking for it.
+	Turn bool
+	// Pausing asks clients to use another member for now.
+	Pausing bool
+	// NoRoom, if not empty, says that the member's file system is full, and what to do about that.
+	NoRoom string
+}
+
+// Read returns the notices in a status, which may be nil.
+func Read(status *etcdserverpb.StatusResponse) (s Set) {
+	for _, text := range status.GetErrors() {
+		switch {
+		case text == turnText:
+			s.Turn = true
+		case text == pausingText:
+			s.Pausing = true
+		case strings.HasPrefix(text, noRoomPrefix):
+			s.NoRoom = strings.TrimPrefix(text, noRoomPrefix)
+		case strings.Contains(text, etcdserverpb.AlarmType_NOSPACE.String()):
+			s.SpaceAlarm = true
+		}
+	}
+	return s
+}
+
+// AddTo puts the notices into a status, except for the alarm, which etcd lists itself.
+func (s Set) AddTo(status *etcdserverpb.StatusResponse) {
+	if s.Turn {
+		status.Errors = append(status.Errors, turnText)
+	}
+	if s.Pausing {
+		// Masters that know no notices leave a member that has no leader.
+		status.Errors, status.Leader = append(status.Errors, pausingText), 0
+	}
+	if s.NoRoom != "" {
+		status.Errors = append(status.Errors, noRoomPrefix+s.NoRoom)
+	}
+}
