@@ -54,6 +54,9 @@ member that lost its disk, start it again with the same flags and an empty --dir
 			if cfg.Credentials, err = creds.LoadNode(flags.certs()); err != nil {
 				return err
 			}
+			if err := etcdserver.IgnoreProxies(); err != nil {
+				return err
+			}
 			return flags.serve(cmd.Context(), func(ctx context.Context) (server, error) {
 				etcd, err := etcdserver.Start(ctx, cfg)
 				if err != nil {

@@ -2,9 +2,12 @@ package etcdserver
 
 import (
 	"context"
+	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
+	"github.com/dustin/go-humanize"
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 
 	"github.com/flatdfs/flatdfs/internal/retry"
@@ -15,27 +18,78 @@ const defragInterval = 10 * time.Second
 // defragLoop gives the free pages of the database back. Compaction leaves them
 // in the file, where they count against the quota.
 func (m *member) defragLoop(ctx context.Context) {
-	cfg := m.cfg
-	// The members become fragmented together, and each pauses while it works; chance keeps them apart.
 	for retry.Sleep(ctx, defragInterval/2+rand.N(defragInterval)) == nil {
-		server := m.etcd.Server
-		size, used := server.Backend().Size(), server.Backend().SizeInUse()
-		if free := size - used; free > max(used, cfg.QuotaBytes/16) || free > cfg.QuotaBytes/16 && size > cfg.QuotaBytes*9/10 {
-			_ = server.TryTransferLeadershipOnShutdown() // so that the pause is only a follower's
-			if err := server.Defragment(); err != nil {
-				cfg.Log.Warn("cannot defragment etcd", "error", err)
+		// Without room for the copy, the free pages are used again where they are.
+		if m.defragIsDue() && m.checkRoomForCopy() == nil {
+			if err := m.defragment(ctx, m.defragIsDue); err != nil && ctx.Err() == nil {
+				m.cfg.Log.Warn("cannot defragment etcd", "error", err)
 			}
 		}
 		m.clearAlarm(ctx)
 	}
 }
 
-// clearAlarm ends the refusal of all writes that follows a full database, once there is room.
+func (m *member) defragIsDue() bool {
+	backend, limit := m.etcd.Server.Backend(), m.room.last.Load().capacity
+	size, used := backend.Size(), backend.SizeInUse()
+	return size-used > limit/16 && (size-used > used || size > limit*9/10)
+}
+
+// defragmentOnRequest is for a master that wants to end the space alarm, or for an operator.
+func (m *member) defragmentOnRequest(ctx context.Context) error {
+	before := m.defragmented.Load()
+	return m.defragment(ctx, func() bool { return m.defragmented.Load() == before })
+}
+
+// defragment asks stillNeeded once it has the turn, since another call may have had it first.
+func (m *member) defragment(ctx context.Context, stillNeeded func() bool) error {
+	if err := m.checkRoomForCopy(); err != nil {
+		return err
+	}
+	// Under the alarm no write can be disturbed, and a peer that is down must not keep it up.
+	if err := m.awaitTurn(ctx, func(time.Duration) bool { return len(m.spaceAlarms()) > 0 }); err != nil {
+		return err
+	}
+	defer m.endTurn(ctx)
+	if !stillNeeded() {
+		return nil
+	}
+	m.log.paused.Store(true)
+	defer m.log.paused.Store(false)
+	// The new file has no reserve at first, so no write may be on its way.
+	m.handover.Lock()
+	defer m.handover.Unlock()
+	if err := m.etcd.Server.Defragment(); err != nil {
+		return err
+	}
+	m.room.refill()
+	m.defragmented.Add(1)
+	return nil
+}
+
+func (m *member) checkRoomForCopy() error {
+	used := m.etcd.Server.Backend().SizeInUse()
+	if need := used + used/8 + keepFree; freeBytes(m.cfg.Dir) < need {
+		return fmt.Errorf("a defragmentation needs %s in the file system that holds %s; make room there, or enlarge it",
+			humanize.IBytes(uint64(need)), m.cfg.Dir)
+	}
+	return nil
+}
+
+func (m *member) spaceAlarms() []*etcdserverpb.AlarmMember {
+	return slices.DeleteFunc(m.etcd.Server.Alarms(), func(alarm *etcdserverpb.AlarmMember) bool {
+		return alarm.Alarm != etcdserverpb.AlarmType_NOSPACE
+	})
+}
+
+// clearAlarm ends this member's alarm once it has room. Masters do the same, and more, unless they are old.
 func (m *member) clearAlarm(ctx context.Context) {
 	server := m.etcd.Server
-	for _, alarm := range server.Alarms() {
-		if alarm.Alarm == etcdserverpb.AlarmType_NOSPACE && alarm.MemberID == uint64(server.MemberID()) && server.Backend().Size() < m.cfg.QuotaBytes*95/100 {
-			_, _ = server.Alarm(ctx, &etcdserverpb.AlarmRequest{Action: etcdserverpb.AlarmRequest_DEACTIVATE, MemberID: alarm.MemberID, Alarm: alarm.Alarm})
+	for _, alarm := range m.spaceAlarms() {
+		if alarm.MemberID == uint64(m.id()) && server.Backend().Size() < m.cfg.QuotaBytes*95/100 {
+			_, _ = server.Alarm(ctx, &etcdserverpb.AlarmRequest{
+				Action: etcdserverpb.AlarmRequest_DEACTIVATE, MemberID: alarm.MemberID, Alarm: alarm.Alarm,
+			})
 		}
 	}
 }

@@ -91,8 +91,15 @@ func (s *Server) Serve(ctx context.Context) error {
 	defer cancel()
 	watch.Go(func() { s.cfg.Credentials.Watch(ctx, s.cfg.Log) })
 	for {
-		if err := s.current.Load().serve(ctx); !errors.Is(err, errNewAuthorities) {
-			return err
+		reason := s.current.Load().serve(ctx)
+		var outcome string
+		switch {
+		case errors.Is(reason, errNewAuthorities):
+			outcome = "etcd has applied the new authorities, and reconnected to its peers"
+		case errors.Is(reason, errOutOfRoom), errors.Is(reason, errSegmentsStopped):
+			outcome = "etcd has restarted after its file system was full"
+		default:
+			return reason
 		}
 		m, err := startMember(ctx, s.cfg)
 		// etcd reads the files itself, and the next step of a change may have begun.
@@ -106,6 +113,6 @@ func (s *Server) Serve(ctx context.Context) error {
 			return err
 		}
 		s.current.Store(m)
-		s.cfg.Log.Info("etcd has applied the new authorities, and reconnected to its peers")
+		s.cfg.Log.Info(outcome)
 	}
 }

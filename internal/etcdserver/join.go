@@ -19,6 +19,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/embed"
 	"go.uber.org/zap"
+	"google.golang.org/grpc"
 
 	"github.com/flatdfs/flatdfs/internal/creds"
 	"github.com/flatdfs/flatdfs/internal/retry"
@@ -34,6 +35,13 @@ func (cfg Config) clientTLS() *tls.Config {
 		return nil
 	}
 	return cfg.Credentials.Client()
+}
+
+// dial returns a client of other members.
+func (cfg Config) dial(urls []string) (*clientv3.Client, error) {
+	return clientv3.New(clientv3.Config{
+		Endpoints: urls, TLS: cfg.clientTLS(), Logger: zap.NewNop(), DialOptions: []grpc.DialOption{grpc.WithNoProxy()},
+	})
 }
 
 // knownMember is what a running member says of one of its cluster's.
@@ -166,7 +174,7 @@ func (cfg Config) rejoin(ctx context.Context, members []knownMember) ([]*etcdser
 			others = append(others, m.ClientURLs...)
 		}
 	}
-	etcd, err := clientv3.New(clientv3.Config{Endpoints: others, TLS: cfg.clientTLS(), Logger: zap.NewNop()})
+	etcd, err := cfg.dial(others)
 	if err != nil {
 		return nil, err
 	}

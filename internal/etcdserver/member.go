@@ -4,19 +4,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net"
 	"net/url"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.etcd.io/etcd/client/pkg/v3/transport"
+	"go.etcd.io/etcd/client/pkg/v3/types"
 	"go.etcd.io/etcd/server/v3/embed"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/v3rpc"
 	"go.etcd.io/etcd/server/v3/storage/datadir"
 	"go.etcd.io/etcd/server/v3/storage/wal"
-	"go.uber.org/zap"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/keepalive"
 
@@ -25,35 +25,61 @@ import (
 	"github.com/flatdfs/flatdfs/internal/rpc"
 )
 
-const handshakeTimeout = 20 * time.Second
+const (
+	handshakeTimeout = 20 * time.Second
+	snapshotEntries  = 2000
+	// peerPatience is how long a restart waits for a peer that is down or behind. It may never return.
+	peerPatience = time.Minute
+)
 
 // member is one run of etcd.
 type member struct {
-	cfg          Config
-	etcd         *embed.Etcd
-	listener     net.Listener
-	clients      *grpc.Server
-	authorities  string // that it trusts in peers
-	beginClosing context.CancelFunc
+	cfg         Config
+	etcd        *embed.Etcd
+	listener    net.Listener
+	clients     *grpc.Server
+	authorities string // that it trusts in peers
+	log         *etcdLog
+	room        *roomKeeper
+
+	// hasTurn and pausing are shown as notices.
+	hasTurn, pausing atomic.Bool
+	// handover is held shared by each write, and alone to hold writes back.
+	handover     sync.RWMutex
+	calledAt     atomic.Pointer[time.Time] // by a client, last
+	defragmented atomic.Int64              // how often
 }
 
-func startMember(ctx context.Context, cfg Config) (_ *member, err error) {
-	m := &member{cfg: cfg}
+func startMember(ctx context.Context, cfg Config) (*member, error) {
+	for {
+		if err := cfg.awaitRoom(ctx); err != nil {
+			return nil, err
+		}
+		if m, err := startOnce(ctx, cfg); !errors.Is(err, errOutOfRoom) {
+			return m, err
+		}
+		if err := retry.Sleep(ctx, time.Second); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func startOnce(ctx context.Context, cfg Config) (_ *member, err error) {
+	m := &member{cfg: cfg, log: newEtcdLog(cfg.Log)}
+	m.calledAt.Store(new(time.Now()))
 	if cfg.Credentials != nil {
 		m.authorities = cfg.Credentials.Authorities()
 	}
 	if m.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.Listen); err != nil {
 		return nil, err
 	}
-	var closing context.Context
-	closing, m.beginClosing = context.WithCancel(context.Background())
 	defer func() {
 		if err != nil {
 			m.close()
 		}
 	}()
-	c := cfg.embedded(closing)
-	if len(cfg.Peers) > 1 && !wal.Exist(datadir.ToWALDir(cfg.Dir)) {
+	c := cfg.embedded(m.log)
+	if cfg.hasPeers() && !wal.Exist(datadir.ToWALDir(cfg.Dir)) {
 		if err := cfg.enlist(ctx, c); err != nil {
 			return nil, err
 		}
@@ -64,20 +90,38 @@ func startMember(ctx context.Context, cfg Config) (_ *member, err error) {
 	if err := m.checkScheme(); err != nil {
 		return nil, err
 	}
-	select {
-	case <-m.etcd.Server.ReadyNotify():
-	case <-m.etcd.Server.StopNotify():
-		return nil, errors.New("etcd stopped while starting")
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	m.room = newRoomKeeper(cfg, m.etcd.Server, m.log)
+	if err := m.awaitReady(ctx); err != nil {
+		return nil, err
 	}
 	// etcd's own listener would neither reload authorities nor end the connections of expired
 	// certificates, passes TLS through the slower net/http, and waits seconds for watches when it stops.
-	m.clients = v3rpc.Server(m.etcd.Server, nil, nil, rpc.Admit(cfg.Credentials, creds.Node), grpc.ConnectionTimeout(handshakeTimeout),
+	m.clients = v3rpc.Server(m.etcd.Server, nil, m.intercept,
+		rpc.Admit(cfg.Credentials, creds.Node), grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: embed.DefaultGRPCKeepAliveMinTime}))
 	go func() { _ = m.clients.Serve(m.listener) }()
 	return m, nil
 }
+
+// awaitReady keeps the reserves filled, since the member may have much to catch up on.
+func (m *member) awaitReady(ctx context.Context) error {
+	for {
+		select {
+		case <-m.etcd.Server.ReadyNotify():
+			return nil
+		case <-m.etcd.Server.StopNotify():
+			return errors.New("etcd stopped while starting")
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(tightInterval):
+			if m.room.refill().reserved() < m.cfg.runFloor() {
+				return errOutOfRoom
+			}
+		}
+	}
+}
+
+func (cfg Config) hasPeers() bool { return len(cfg.Peers) > 1 }
 
 func (cfg Config) url(address string) url.URL {
 	if cfg.Credentials != nil {
@@ -86,7 +130,7 @@ func (cfg Config) url(address string) url.URL {
 	return url.URL{Scheme: "http", Host: address}
 }
 
-func (cfg Config) embedded(closing context.Context) *embed.Config {
+func (cfg Config) embedded(log *etcdLog) *embed.Config {
 	c := embed.NewConfig()
 	c.Name, c.Dir = "flatdfs", cfg.Dir
 	c.ListenClientUrls, c.AdvertiseClientUrls = nil, []url.URL{cfg.url(cfg.Advertise)}
@@ -102,17 +146,20 @@ func (cfg Config) embedded(closing context.Context) *embed.Config {
 		}
 	}
 	c.InitialCluster = c.InitialClusterFromName(c.Name)
-	if len(cfg.Peers) > 1 {
+	if cfg.hasPeers() {
 		c.Name, c.InitialCluster = cfg.PeerAdvertise, cfg.initialCluster(cfg.Peers)
 	}
 	c.QuotaBackendBytes = cfg.QuotaBytes
 	// Writes wait for each step of a compaction, and the default of 1,000 pages takes a tenth of a second.
 	c.CompactionBatchLimit, c.CompactionSleepInterval = 200, 5*time.Millisecond
 	// Records are large, and etcd keeps this many of them in memory.
-	c.SnapshotCount, c.SnapshotCatchUpEntries = 2000, 1000
+	c.SnapshotCount, c.SnapshotCatchUpEntries = snapshotEntries, 1000
+	c.MaxWalFiles = 0 // see walFolder.purge
 	// A lone member waits out an election timeout when it starts.
 	c.TickMs, c.ElectionMs = 50, 500
-	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(errorLog{log: cfg.Log, closing: closing.Err}))
+	// By default etcd warns of a tenth of a second, which a busy and healthy one often takes.
+	c.WarningApplyDuration, c.WarningUnaryRequestDuration = 2*time.Second, 2*time.Second
+	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(log.zap())
 	return c
 }
 
@@ -130,30 +177,29 @@ func (m *member) checkScheme() error {
 
 var errNewAuthorities = errors.New("the authorities have changed")
 
-// serve ends with errNewAuthorities when the member must be started anew: towards peers, etcd reloads only its own certificate.
+func (m *member) id() types.ID { return m.etcd.Server.MemberID() }
+
+// serve ends with errNewAuthorities, errSegmentsStopped or errOutOfRoom when the member must be started anew.
 func (m *member) serve(ctx context.Context) (err error) {
 	defer m.close()
 	var work sync.WaitGroup
 	defer work.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	work.Go(func() { m.defragLoop(ctx) })
-	changed := make(chan struct{})
-	if m.cfg.Credentials != nil && m.cfg.PeerListen != "" {
-		work.Go(func() {
-			// Chance keeps the members from pausing together.
-			for retry.Sleep(ctx, rand.N(5*time.Second)) == nil {
-				if m.cfg.Credentials.Authorities() != m.authorities && m.cfg.Credentials.IsWhole() {
-					close(changed)
-					return
-				}
-			}
-		})
+	wanted, ended := make(chan error, 1), make(chan error, 2)
+	restart := func(reason error) {
+		select {
+		case wanted <- reason:
+		default:
+		}
 	}
+	work.Go(func() { m.defragLoop(ctx) })
+	work.Go(func() { m.room.makeRoom(ctx) })
+	work.Go(func() { ended <- m.room.run(ctx, restart) })
+	work.Go(func() { m.watchAuthorities(ctx, restart) })
+	work.Go(func() { ended <- m.awaitRestart(ctx, wanted) })
 	select {
-	case <-ctx.Done():
-	case <-changed:
-		err = errNewAuthorities
+	case err = <-ended:
 	case err = <-m.etcd.Err():
 	case <-m.etcd.Server.StopNotify():
 		err = errors.New("etcd has stopped")
@@ -161,10 +207,37 @@ func (m *member) serve(ctx context.Context) (err error) {
 	return err
 }
 
+// watchAuthorities is needed because, towards peers, etcd reloads only its own certificate.
+func (m *member) watchAuthorities(ctx context.Context, restart func(error)) {
+	if m.cfg.Credentials == nil || m.cfg.PeerListen == "" {
+		return
+	}
+	for retry.Sleep(ctx, time.Second) == nil {
+		if m.cfg.Credentials.Authorities() != m.authorities && m.cfg.Credentials.IsWhole() {
+			restart(errNewAuthorities)
+		}
+	}
+}
+
+// awaitRestart returns the reason for a restart once the member has the turn for it, or nil when ctx ends.
+// The turn is never given up: while the member is down, its peers wait for it anyway.
+func (m *member) awaitRestart(ctx context.Context, wanted <-chan error) error {
+	select {
+	case <-ctx.Done():
+		return nil
+	case reason := <-wanted:
+		if m.awaitTurn(ctx, func(waited time.Duration) bool { return waited > peerPatience }) != nil {
+			return nil
+		}
+		return reason
+	}
+}
+
 func (m *member) close() {
-	m.beginClosing()
+	m.log.closed.Store(true)
 	if m.etcd != nil {
 		_ = m.etcd.Server.TryTransferLeadershipOnShutdown() // or else the others hold an election
+		defer newWALFolder(m.cfg.Dir).keepNext()
 		defer m.etcd.Close()
 	}
 	if m.clients != nil {

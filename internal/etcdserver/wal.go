@@ -1,0 +1,159 @@
+package etcdserver
+
+import (
+	"bufio"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"go.etcd.io/etcd/client/pkg/v3/fileutil"
+	"go.etcd.io/etcd/server/v3/storage/datadir"
+	"go.etcd.io/etcd/server/v3/storage/wal"
+)
+
+const (
+	segmentSuffix = ".wal"
+	snapSuffix    = ".snap"
+	// overshoot is for the last write into a segment, which passes its end.
+	overshoot = 4 << 20
+)
+
+// walFolder watches etcd's write-ahead log. etcd writes to the last segment, and keeps the next one
+// allocated as 0.tmp or 1.tmp. If it once fails to allocate that, it dies at the end of the last segment.
+type walFolder struct {
+	dir, snapDir string
+	// inherited are the snap files of earlier runs. A crash may have kept one of them out of the WAL.
+	inherited []string
+	// The first written bytes of the segment named tail are known to be in use.
+	tail    string
+	written int64
+}
+
+func newWALFolder(dataDir string) *walFolder {
+	snapDir := datadir.ToSnapDir(dataDir)
+	return &walFolder{dir: datadir.ToWALDir(dataDir), snapDir: snapDir, inherited: filesIn(snapDir, snapSuffix)}
+}
+
+// filesIn returns the paths of the files with a suffix, in order.
+func filesIn(dir, suffix string) (paths []string) {
+	entries, _ := os.ReadDir(dir) // what cannot be seen counts as absent, which errs towards no room
+	for _, entry := range entries {
+		if strings.HasSuffix(entry.Name(), suffix) {
+			paths = append(paths, filepath.Join(dir, entry.Name()))
+		}
+	}
+	return paths
+}
+
+func (w *walFolder) segments() []string { return filesIn(w.dir, segmentSuffix) }
+
+// next returns the path of the next segment, or "" unless it is there in full.
+func (w *walFolder) next() string {
+	for _, path := range filesIn(w.dir, ".tmp") {
+		if info, err := os.Stat(path); err == nil && info.Size() >= wal.SegmentSizeBytes {
+			return path
+		}
+	}
+	return ""
+}
+
+// room returns how many bytes etcd can log at least, with or without a next segment.
+func (w *walFolder) room(hasNext bool) int64 {
+	segments := w.segments()
+	if len(segments) == 0 {
+		return 0
+	}
+	tail, whole := segments[len(segments)-1], wal.SegmentSizeBytes+overshoot
+	held := reserve(tail, whole, 0)
+	if hasNext && held >= whole {
+		return wal.SegmentSizeBytes
+	}
+	end := w.end(tail)
+	if end >= wal.SegmentSizeBytes && (w.next() != "" || !slices.Equal(segments, w.segments())) {
+		return wal.SegmentSizeBytes // etcd is just changing over to the next segment
+	}
+	return min(held, wal.SegmentSizeBytes) - end
+}
+
+// end finds where the records of a segment end. Each follows its length, and zeros follow the last.
+func (w *walFolder) end(segment string) int64 {
+	f, err := os.Open(segment)
+	if err != nil {
+		return wal.SegmentSizeBytes
+	}
+	defer f.Close()
+	if segment != w.tail {
+		w.tail, w.written = segment, 0
+	}
+	r := bufio.NewReader(io.NewSectionReader(f, w.written, 2*wal.SegmentSizeBytes))
+	for {
+		var length uint64
+		if binary.Read(r, binary.LittleEndian, &length) != nil || length == 0 {
+			return w.written
+		}
+		// The top byte tells the padding, to a multiple of eight.
+		n, err := io.CopyN(io.Discard, r, int64(length<<8>>8+7)&^7)
+		if err != nil {
+			return w.written + 8 + n
+		}
+		w.written += 8 + n
+	}
+}
+
+// purge removes the segments that the newest snapshot has made needless, but keeps the last few. etcd's
+// own purge is too late for a small volume, and would also trust a snapshot that could not be saved.
+func (w *walFolder) purge(keep int, applied uint64) {
+	segments, snaps := w.segments(), filesIn(w.snapDir, snapSuffix)
+	if len(segments) <= keep || len(snaps) == 0 || slices.Contains(w.inherited, snaps[len(snaps)-1]) {
+		return
+	}
+	// Until etcd has applied a later entry, the snapshot may not be in the WAL yet.
+	snapshot, ok := indexIn(snaps[len(snaps)-1])
+	if !ok || snapshot >= applied {
+		return
+	}
+	for i, segment := range segments[:len(segments)-keep] {
+		if following, ok := indexIn(segments[i+1]); !ok || following >= snapshot {
+			return
+		}
+		lock, err := fileutil.TryLockFile(segment, os.O_WRONLY, fileutil.PrivateFileMode)
+		if err != nil {
+			return // etcd still needs it
+		}
+		err = os.Remove(segment)
+		if _ = lock.Close(); err != nil {
+			return
+		}
+	}
+}
+
+// indexIn returns the raft index in the name of a snap file, or that of a segment's first entry.
+func indexIn(path string) (index uint64, ok bool) {
+	_, err := fmt.Sscanf(filepath.Base(path), "%x-%x.", new(uint64), &index)
+	return index, err == nil
+}
+
+// dropPartial frees what etcd got of a next segment before it gave up. A whole one may be about to become the last.
+func (w *walFolder) dropPartial() {
+	for _, path := range filesIn(w.dir, ".tmp") {
+		if info, err := os.Stat(path); err == nil && info.Size() < wal.SegmentSizeBytes {
+			_ = os.Remove(path)
+		}
+	}
+}
+
+// keepNext holds the room of the next segment while etcd is stopped, under the name that etcd tries first.
+func (w *walFolder) keepNext() {
+	first := filepath.Join(w.dir, "0.tmp")
+	if os.Rename(filepath.Join(w.dir, "1.tmp"), first) == nil || freeBytes(w.dir) < wal.SegmentSizeBytes {
+		return
+	}
+	if f, err := os.OpenFile(first, os.O_WRONLY|os.O_CREATE, fileutil.PrivateFileMode); err == nil {
+		_ = allocate(f, 0, wal.SegmentSizeBytes) // or else etcd starts with less in reserve
+		_ = f.Close()
+	}
+}
