@@ -22,6 +22,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/etcdserver"
 	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/master"
+	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 )
 
 // Defaults for the zero values of Config.
@@ -112,10 +113,15 @@ func (c *Cluster) start(ctx context.Context, cfg Config) error {
 	}
 	servers := make([]*chunkserver.Server, cfg.Chunkservers)
 	for i := range servers {
-		if servers[i], err = c.startChunkserver(ctx, cfg, i); err != nil {
+		servers[i], err = c.startChunkserver(ctx, cfg, i)
+		if errors.Is(err, flatlfs.ErrNoSpace) && os.Remove(cfg.ballast()) == nil {
+			servers[i], err = c.startChunkserver(ctx, cfg, i)
+		}
+		if err != nil {
 			return err
 		}
 	}
+	cfg.fillBallast()
 	for _, s := range servers {
 		for !s.Ready() {
 			select {
