@@ -17,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
@@ -96,8 +97,16 @@ func TestAClusterFindsItsWayBackFromTheSpaceAlarm(t *testing.T) {
 				_ = master.stop(syscall.SIGKILL)
 			}
 			last := c.etcd[members-1]
-			raiseAlarm(t, dialEtcd(t, last), 1) // so the alarm has that member's name
-			if members > 1 {
+			etcd := dialEtcd(t, last)
+			raiseAlarm(t, etcd, 1)
+			if members > 1 { // any member may have been the first, so the last raises its own as well
+				status, err := etcd.Status(t.Context(), last.address)
+				must(t, err)
+				_, err = etcdserverpb.NewMaintenanceClient(etcd.ActiveConnection()).Alarm(t.Context(), &etcdserverpb.AlarmRequest{
+					Action: etcdserverpb.AlarmRequest_ACTIVATE, Alarm: etcdserverpb.AlarmType_NOSPACE,
+					MemberID: status.Header.MemberId,
+				})
+				must(t, err)
 				must(t, last.stop(syscall.SIGTERM))
 			}
 			if name == "one replaced" {

@@ -262,3 +262,19 @@ func TestDevSaysHowMuchRoomItNeedsToBegin(t *testing.T) {
 	out, _ := dev.CombinedOutput()
 	wantIn(t, string(out), "no space left on device", "etcd needs 164 MiB")
 }
+
+func TestEtcdWaitsToStartUntilItHasItsReserve(t *testing.T) {
+	t.Parallel()
+	volume, member := smallVolume(t, 200), newCluster(t, shape{}).etcd[0]
+	member.set("--dir", volume)
+	member.start()
+	awaitLog(t, member, "etcd is listening")
+	last, err := churn(t, dialEtcd(t, member), 1)
+	must(t, errors.Join(err, member.stop(syscall.SIGTERM)))
+	must(t, os.RemoveAll(filepath.Join(volume, "member", "wal", "0.tmp"))) // as release 0.1.0 leaves the folder
+	makeRoom := fillVolume(t, volume)
+	member.start()
+	awaitLog(t, member, "etcd waits for room to start")
+	makeRoom()
+	wantChurned(t, member, last)
+}

@@ -11,7 +11,6 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"go.uber.org/zap"
@@ -161,6 +160,5 @@ func isSnapFileWithoutRoom(entry zapcore.Entry, fields []zapcore.Field) bool {
 	}
 	err, _ := fields[0].Interface.(error)
 	failure, ok := errors.AsType[*fs.PathError](err)
-	return ok && filepath.Ext(failure.Path) == snapSuffix &&
-		(errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT))
+	return ok && filepath.Ext(failure.Path) == snapSuffix && isNoSpace(err)
 }

@@ -237,7 +237,7 @@ func (m *member) close() {
 	m.log.closed.Store(true)
 	if m.etcd != nil {
 		_ = m.etcd.Server.TryTransferLeadershipOnShutdown() // or else the others hold an election
-		defer newWALFolder(m.cfg.Dir).keepNext()
+		defer newWALFolder(m.cfg.Dir).holdNext()
 		defer m.etcd.Close()
 	}
 	if m.clients != nil {

@@ -4,14 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
-	"github.com/dustin/go-humanize"
-	bolt "go.etcd.io/bbolt"
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/server/v3/embed"
 	"go.etcd.io/etcd/server/v3/etcdserver"
@@ -252,64 +248,4 @@ func (k *roomKeeper) hastenSnapshot(ctx context.Context) {
 		})
 	}
 	work.Wait()
-}
-
-// awaitRoom returns once etcd can start. A member without data has nothing to wait for, so it fails.
-func (cfg Config) awaitRoom(ctx context.Context) error {
-	if !wal.Exist(datadir.ToWALDir(cfg.Dir)) {
-		if need := 2*(wal.SegmentSizeBytes+overshoot) + dbReserve + keepFree; freeBytes(cfg.Dir) < need {
-			return fmt.Errorf("%w: etcd needs %s in the file system that holds %s; make room there, or choose "+
-				"another folder", syscall.ENOSPC, humanize.IBytes(uint64(need)), cfg.Dir)
-		}
-		return nil
-	}
-	for warned := false; !cfg.hasRoomToStart(); warned = true {
-		if !warned {
-			cfg.Log.Warn("etcd waits for room to start", "reason", cfg.fullMessage())
-		}
-		if err := retry.Sleep(ctx, time.Second); err != nil {
-			return fmt.Errorf("%s: %w", cfg.fullMessage(), err)
-		}
-	}
-	return nil
-}
-
-func (cfg Config) hasRoomToStart() bool {
-	floor, log := int64(2*loneFloor), newWALFolder(cfg.Dir)
-	if cfg.hasPeers() {
-		floor = followerStartFloor
-	}
-	if log.keepNext(); freeBytes(cfg.Dir) >= tightBytes {
-		return true
-	}
-	// etcd allocates its last segment anew when it starts. XFS wants the room for that even if it is all there.
-	if segments := log.segments(); len(segments) > 0 && !canAllocateAgain(segments[len(segments)-1]) {
-		return false
-	}
-	first := filesIn(log.dir, "0.tmp")
-	if log.room(len(first) > 0 && canAllocateAgain(first[0])) < floor {
-		return false
-	}
-	size, err := databaseSize(cfg.Dir)
-	return err != nil || reserveDB(cfg.Dir, size, keepFree)-size >= floor // etcd knows best what an error means
-}
-
-func canAllocateAgain(segment string) bool {
-	f, err := os.OpenFile(segment, os.O_WRONLY, 0)
-	if err != nil {
-		return true // etcd will say what is wrong
-	}
-	defer f.Close()
-	return !errors.Is(allocate(f, 0, wal.SegmentSizeBytes), syscall.ENOSPC)
-}
-
-// databaseSize returns where the pages of a stopped member end. The file is longer.
-func databaseSize(dir string) (size int64, err error) {
-	db, err := bolt.Open(datadir.ToBackendFileName(dir), 0, &bolt.Options{ReadOnly: true, Timeout: time.Second})
-	if err != nil {
-		return 0, err
-	}
-	defer db.Close()
-	err = db.View(func(tx *bolt.Tx) error { size = tx.Size(); return nil })
-	return size, err
 }

@@ -3,7 +3,12 @@ package etcdserver
 import (
 	"errors"
 	"os"
+	"syscall"
 )
+
+func isNoSpace(err error) bool {
+	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
+}
 
 // reserve allocates the first want bytes of a file without changing its size, as far as that leaves
 // keepFree bytes to others. It returns how many bytes of the file can now be written. Where the

@@ -146,14 +146,32 @@ func (w *walFolder) dropPartial() {
 	}
 }
 
-// keepNext holds the room of the next segment while etcd is stopped, under the name that etcd tries first.
-func (w *walFolder) keepNext() {
-	first := filepath.Join(w.dir, "0.tmp")
-	if os.Rename(filepath.Join(w.dir, "1.tmp"), first) == nil || freeBytes(w.dir) < wal.SegmentSizeBytes {
-		return
+// firstNext is the name under which a starting etcd prepares its next segment.
+func (w *walFolder) firstNext() string { return filepath.Join(w.dir, "0.tmp") }
+
+// holdNext allocates the next segment for a stopped etcd, which removes its own, and reports whether it could.
+func (w *walFolder) holdNext() bool {
+	_ = os.Rename(filepath.Join(w.dir, "1.tmp"), w.firstNext()) // if a crash has left one
+	f, err := os.OpenFile(w.firstNext(), os.O_WRONLY|os.O_CREATE, fileutil.PrivateFileMode)
+	if err != nil {
+		return !isNoSpace(err) // etcd will say what else is wrong
 	}
-	if f, err := os.OpenFile(first, os.O_WRONLY|os.O_CREATE, fileutil.PrivateFileMode); err == nil {
-		_ = allocate(f, 0, wal.SegmentSizeBytes) // or else etcd starts with less in reserve
-		_ = f.Close()
+	defer f.Close()
+	if !isNoSpace(allocate(f, 0, wal.SegmentSizeBytes)) {
+		return true
 	}
+	if info, err := f.Stat(); err == nil && allocatedBytes(info) < wal.SegmentSizeBytes {
+		_ = os.Remove(f.Name()) // a part is of no use
+	}
+	return false
+}
+
+// roomToStart returns how many bytes a stopped etcd could log. A start frees the rest of the last segment
+// and allocates it again, and dies if that fails. So the next segment must not be competing for that room.
+func (w *walFolder) roomToStart() int64 {
+	hasNext := len(filesIn(w.dir, ".tmp")) > 0
+	if !hasNext && freeBytes(w.dir) < wal.SegmentSizeBytes || !w.holdNext() {
+		return 0
+	}
+	return w.room(true)
 }

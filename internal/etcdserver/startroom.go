@@ -1,0 +1,58 @@
+package etcdserver
+
+import (
+	"context"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/etcd/server/v3/storage/datadir"
+	"go.etcd.io/etcd/server/v3/storage/wal"
+
+	"github.com/flatdfs/flatdfs/internal/retry"
+)
+
+// awaitRoom returns once etcd can start. A member without data has nothing to wait for, so it fails.
+func (cfg Config) awaitRoom(ctx context.Context) error {
+	if !wal.Exist(datadir.ToWALDir(cfg.Dir)) {
+		if need := 2*(wal.SegmentSizeBytes+overshoot) + dbReserve + keepFree; freeBytes(cfg.Dir) < need {
+			return fmt.Errorf("%w: etcd needs %s in the file system that holds %s; make room there, or choose "+
+				"another folder", syscall.ENOSPC, humanize.IBytes(uint64(need)), cfg.Dir)
+		}
+		return nil
+	}
+	for warned := false; !cfg.hasRoomToStart(); warned = true {
+		if !warned {
+			cfg.Log.Warn("etcd waits for room to start", "reason", cfg.fullMessage())
+		}
+		if err := retry.Sleep(ctx, time.Second); err != nil {
+			return fmt.Errorf("%s: %w", cfg.fullMessage(), err)
+		}
+	}
+	return nil
+}
+
+func (cfg Config) hasRoomToStart() bool {
+	floor := int64(2 * loneFloor)
+	if cfg.hasPeers() {
+		floor = followerStartFloor
+	}
+	if newWALFolder(cfg.Dir).roomToStart() < floor {
+		return false
+	}
+	size, err := databaseSize(cfg.Dir)
+	return err != nil || reserveDB(cfg.Dir, size, keepFree)-size >= floor // etcd will say what an error means
+}
+
+// databaseSize returns where the pages of a stopped member end. The file is longer.
+func databaseSize(dir string) (size int64, err error) {
+	db, err := bolt.Open(datadir.ToBackendFileName(dir), 0, &bolt.Options{ReadOnly: true, Timeout: time.Second})
+	if err != nil {
+		return 0, err
+	}
+	defer db.Close()
+	err = db.View(func(tx *bolt.Tx) error { size = tx.Size(); return nil })
+	return size, err
+}
