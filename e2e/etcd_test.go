@@ -102,7 +102,8 @@ func TestAClusterFindsItsWayBackFromTheSpaceAlarm(t *testing.T) {
 			if members > 1 { // any member may have been the first, so the last raises its own as well
 				status, err := etcd.Status(t.Context(), last.address)
 				must(t, err)
-				_, err = etcdserverpb.NewMaintenanceClient(etcd.ActiveConnection()).Alarm(t.Context(), &etcdserverpb.AlarmRequest{
+				maintenance := etcdserverpb.NewMaintenanceClient(etcd.ActiveConnection())
+				_, err = maintenance.Alarm(t.Context(), &etcdserverpb.AlarmRequest{
 					Action: etcdserverpb.AlarmRequest_ACTIVATE, Alarm: etcdserverpb.AlarmType_NOSPACE,
 					MemberID: status.Header.MemberId,
 				})
@@ -193,8 +194,9 @@ func TestMembersOfEtcdIgnoreProxiesAndLogItsWarnings(t *testing.T) {
 			}
 			c.masters[0].set("--etcd", byName(addresses(c.etcd)))
 			url := "http://" + proxy.Addr().String()
+			env := []string{"env", "HTTP_PROXY=" + url, "HTTPS_PROXY=" + url, "NO_PROXY=", "no_proxy="}
 			for _, p := range c.all() {
-				p.args = append([]string{"env", "HTTP_PROXY=" + url, "HTTPS_PROXY=" + url, "NO_PROXY=", "no_proxy="}, p.args...)
+				p.args = slices.Concat(env, p.args)
 			}
 			c.start()
 

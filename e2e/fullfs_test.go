@@ -90,7 +90,7 @@ func untilNoSpace(t *testing.T, call func(ctx context.Context, i int) error) int
 		if err := call(ctx, i); errors.Is(err, syscall.ENOSPC) {
 			return i
 		} else if err != nil {
-			t.Fatalf("call %d: %v", i, err)
+			t.Fatalf("call %d: %.500v", i, err)
 		}
 	}
 }
@@ -141,7 +141,9 @@ func TestDevOutlivesFillingItsFileSystem(t *testing.T) {
 	t.Parallel()
 	c, _ := startDev(t, smallVolume(t, 256))
 	sdk, data := c.dial(), []byte(strings.Repeat("data", 100_000))
-	files := untilNoSpace(t, func(ctx context.Context, i int) error { return sdk.WriteFile(ctx, fmt.Sprint("/", i), data) })
+	files := untilNoSpace(t, func(ctx context.Context, i int) error {
+		return sdk.WriteFile(ctx, fmt.Sprint("/", i), data)
+	})
 	for i := range files {
 		if got, err := sdk.ReadFile(t.Context(), fmt.Sprint("/", i)); err != nil || !bytes.Equal(got, data) {
 			t.Fatalf("file %d has %d bytes: %v", i, len(got), err)
@@ -271,7 +273,7 @@ func TestEtcdWaitsToStartUntilItHasItsReserve(t *testing.T) {
 	awaitLog(t, member, "etcd is listening")
 	last, err := churn(t, dialEtcd(t, member), 1)
 	must(t, errors.Join(err, member.stop(syscall.SIGTERM)))
-	must(t, os.RemoveAll(filepath.Join(volume, "member", "wal", "0.tmp"))) // as release 0.1.0 leaves the folder
+	must(t, os.RemoveAll(filepath.Join(volume, "member", "wal", "0.tmp"))) // as an older release leaves it
 	makeRoom := fillVolume(t, volume)
 	member.start()
 	awaitLog(t, member, "etcd waits for room to start")

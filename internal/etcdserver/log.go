@@ -63,7 +63,8 @@ type repeats struct {
 }
 
 func newEtcdLog(log *slog.Logger) *etcdLog {
-	return &etcdLog{log: log, lines: rate.NewLimiter(rate.Every(lineInterval), lineBurst), recent: map[string]*repeats{}}
+	lines := rate.NewLimiter(rate.Every(lineInterval), lineBurst)
+	return &etcdLog{log: log, lines: lines, recent: map[string]*repeats{}}
 }
 
 func (l *etcdLog) zap() *zap.Logger { return zap.New(logCore{l, nil}, zap.WithPanicHook(panicHook{})) }

@@ -29,11 +29,14 @@ const (
 	// keepFree is not taken for reserves. The file system counts as full with half of it left.
 	keepFree = 2 << 20
 
-	// What must be left of the reserves for a large write, for a small one, and to run.
-	largeWriteFloor = 12 << 20
-	smallWriteFloor = 8 << 20
-	followerFloor   = 6 << 20
-	loneFloor       = 1 << 20
+	// What must be left of the reserves for a member to run.
+	loneFloor     = 1 << 20
+	followerFloor = 6 << 20
+	// What must be left above that after a small write, such as an election's, and after a large one.
+	smallWriteMargin = 1 << 20
+	largeWriteMargin = 3 << 20
+	// With less than this above the floor, writes are about to be refused.
+	lowMargin = 8 << 20
 	// A follower that starts has some catching up to do.
 	followerStartFloor = 24 << 20
 	smallWriteBytes    = 16 << 10
@@ -44,6 +47,8 @@ const (
 	tightInterval = 50 * time.Millisecond
 	// remedyInterval spaces the compactions and snapshots that are meant to make room.
 	remedyInterval = 2 * time.Second
+	// settleTime keeps a database that hovers at its limit from filling the log.
+	settleTime = 5 * time.Second
 )
 
 var (
@@ -57,9 +62,7 @@ type room struct {
 	free int64 // in the file system
 	// wal and dbAhead are reserved: for the log, and beyond the end of the database.
 	wal, dbAhead int64
-	// dbInside is in free pages, which a large value may not fit.
-	dbInside int64
-	// capacity is what the database could grow to. Masters take it for the quota, and so leave room for deletes.
+	// capacity is what masters are told for the quota: less than the setting if the file system cannot hold that.
 	capacity int64
 	hasNext  bool // segment
 	segments int
@@ -110,20 +113,24 @@ func (k *roomKeeper) refill() *room {
 	}
 	size, used := backend.Size(), backend.SizeInUse()
 	held := reserveDB(k.cfg.Dir, size, leave)
-	r.free, r.dbAhead, r.dbInside = freeBytes(k.cfg.Dir), held-size, size-used
+	r.free, r.dbAhead = freeBytes(k.cfg.Dir), held-size
 
 	// The WAL needs a third segment for a moment whenever it begins a new one, and gives older ones back.
 	spare := r.free + int64(r.segments-2)*wal.SegmentSizeBytes
 	if !r.hasNext {
 		spare -= wal.SegmentSizeBytes
 	}
-	r.capacity = min(held+max(spare, 0), k.cfg.QuotaBytes)
-	r.full = r.free < keepFree/2 || held-used < dbReserve/2 || r.wal < largeWriteFloor+overshoot ||
-		r.capacity < k.cfg.QuotaBytes && used > r.capacity*2/3
+	possible := max(held+max(spare, 0)-k.cfg.runFloor()-largeWriteMargin, size)
+	// Names may take 40 % of that: deletes can nearly double the database, and it shrinks only by being copied.
+	r.full = used > possible/5*2 || r.free < keepFree/2 || k.isLow(r.reserved())
+	// Masters hurry to free what was deleted from 70 % of the quota on, so make that the same point.
+	r.capacity = min(max(possible/7*4, used/3*4), possible, k.cfg.QuotaBytes)
 	k.covered = min(k.covered, r.reserved())
 	k.last.Store(r)
 	return r
 }
+
+func (k *roomKeeper) isLow(reserved int64) bool { return reserved < k.cfg.runFloor()+lowMargin }
 
 // reserveDB allocates in steps, so that the file has few extents.
 func reserveDB(dir string, size, leave int64) (held int64) {
@@ -133,9 +140,10 @@ func reserveDB(dir string, size, leave int64) (held int64) {
 
 // admit reports whether the reserves cover a write of that many bytes.
 func (k *roomKeeper) admit(bytes int) bool {
-	cost, floor := 2*int64(bytes)+1<<10, int64(largeWriteFloor) // pages are not filled to the brim
-	if r := k.last.Load(); bytes <= smallWriteBytes || r.dbInside > dbReserve/2 && r.wal > 2*largeWriteFloor {
-		floor = smallWriteFloor
+	cost := 2*int64(bytes) + 1<<10 // pages are not filled to the brim
+	floor := k.cfg.runFloor() + largeWriteMargin
+	if bytes <= smallWriteBytes {
+		floor = k.cfg.runFloor() + smallWriteMargin
 	}
 	if k.take(cost, floor, nil) {
 		return true
@@ -179,20 +187,24 @@ func (cfg Config) runFloor() int64 {
 
 // run returns nil when ctx ends, and an error when the member must stop for lack of room.
 func (k *roomKeeper) run(ctx context.Context, restart func(error)) error {
-	wasFull, couldAllocateSince := false, time.Now()
+	fullAt, couldAllocateSince := time.Time{}, time.Now()
 	for {
 		r := k.refill()
 		if r.reserved() < k.cfg.runFloor() {
 			return errOutOfRoom
 		}
-		if r.full && !wasFull {
-			k.cfg.Log.Warn("etcd has no room for new files", "reason", k.cfg.fullMessage())
-		} else if wasFull && !r.full {
+		switch {
+		case r.full:
+			if fullAt.IsZero() {
+				k.cfg.Log.Warn("etcd has no room for new files", "reason", k.cfg.fullMessage())
+			}
+			fullAt = time.Now()
+		case !fullAt.IsZero() && time.Since(fullAt) > settleTime:
 			k.cfg.Log.Info("etcd has room for new files again")
+			fullAt = time.Time{}
 		}
-		wasFull = r.full
 		// A next segment is also missing for a moment after etcd has begun to use one.
-		if r.hasNext || r.free < wal.SegmentSizeBytes || !k.log.segmentFailed.Load() && r.wal > 2*largeWriteFloor {
+		if r.hasNext || r.free < wal.SegmentSizeBytes || !k.log.segmentFailed.Load() && r.wal > wal.SegmentSizeBytes/2 {
 			couldAllocateSince = time.Now()
 		} else if time.Since(couldAllocateSince) > time.Second {
 			restart(errSegmentsStopped)
@@ -214,7 +226,7 @@ func (k *roomKeeper) makeRoom(ctx context.Context) {
 	for retry.Sleep(ctx, remedyInterval) == nil {
 		r := k.last.Load()
 		attempt, cancel := context.WithTimeout(ctx, 5*remedyInterval)
-		if revision := k.server.KV().Rev(); r.dbAhead < largeWriteFloor+overshoot && revision != compacted {
+		if revision := k.server.KV().Rev(); k.isLow(r.dbAhead) && revision != compacted {
 			if _, err := k.server.Compact(attempt, &etcdserverpb.CompactionRequest{Revision: revision}); err == nil {
 				compacted = revision
 			}
@@ -224,7 +236,7 @@ func (k *roomKeeper) makeRoom(ctx context.Context) {
 		}
 		if r.segments == 1 || r.free < snapFileBytes || r.free >= tightBytes {
 			tries = 0
-		} else if tries < snapshotTries && r.wal > smallWriteFloor { // each try uses up some of the WAL
+		} else if tries < snapshotTries && r.wal > k.cfg.runFloor()+smallWriteMargin { // each try takes some WAL
 			tries++
 			k.hastenSnapshot(attempt)
 		}

@@ -35,7 +35,7 @@ func (cfg Config) awaitRoom(ctx context.Context) error {
 }
 
 func (cfg Config) hasRoomToStart() bool {
-	floor := int64(2 * loneFloor)
+	floor := int64(loneFloor + smallWriteMargin)
 	if cfg.hasPeers() {
 		floor = followerStartFloor
 	}

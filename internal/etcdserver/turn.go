@@ -158,7 +158,8 @@ func (cfg Config) askStatus(ctx context.Context, peer *membership.Member) (*etcd
 	defer client.Close()
 	ctx, cancel := context.WithTimeout(ctx, peerTimeout)
 	defer cancel()
-	status, err := etcdserverpb.NewMaintenanceClient(client.ActiveConnection()).Status(ctx, &etcdserverpb.StatusRequest{})
+	maintenance := etcdserverpb.NewMaintenanceClient(client.ActiveConnection())
+	status, err := maintenance.Status(ctx, &etcdserverpb.StatusRequest{})
 	if err == nil && status.Header.GetMemberId() != uint64(peer.ID) {
 		return nil, errors.New("another member answers there; check its --advertise")
 	}

@@ -63,7 +63,9 @@ func startMembers(t *testing.T, n int, log *slog.Logger) (members []*member, sto
 	addresses, servers := freeAddresses(t, 2*n), make([]*Server, n)
 	var starting errgroup.Group
 	for i := range n {
-		cfg := Config{Dir: t.TempDir(), Listen: addresses[n+i], PeerListen: addresses[i], Peers: addresses[:n], Log: log}
+		cfg := Config{
+			Dir: t.TempDir(), Listen: addresses[n+i], PeerListen: addresses[i], Peers: addresses[:n], Log: log,
+		}
 		starting.Go(func() (err error) {
 			servers[i], err = Start(t.Context(), cfg)
 			return err

@@ -87,7 +87,8 @@ func (c *Conn) probe(ctx context.Context, m *member) {
 func askStatus(ctx context.Context, member *clientv3.Client, timeout time.Duration) *etcdserverpb.StatusResponse {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	status, err := etcdserverpb.NewMaintenanceClient(member.ActiveConnection()).Status(ctx, &etcdserverpb.StatusRequest{})
+	maintenance := etcdserverpb.NewMaintenanceClient(member.ActiveConnection())
+	status, err := maintenance.Status(ctx, &etcdserverpb.StatusRequest{})
 	if err != nil {
 		return nil
 	}

@@ -45,7 +45,8 @@ func (c *Conn) noRoom() string {
 	case full != "" && withRoom <= len(c.members)/2:
 		return full
 	case c.current.notices.SpaceAlarm:
-		return cmp.Or(c.obstacle, "etcd, which holds the names, has reached its quota and is being compacted; try again soon")
+		return cmp.Or(c.obstacle,
+			"etcd, which holds the names, has reached its quota and is being compacted; try again soon")
 	default:
 		return ""
 	}

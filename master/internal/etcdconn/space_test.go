@@ -29,7 +29,8 @@ func TestTheSmallerQuotaCountsAndNoneIsAGuess(t *testing.T) {
 		{8 << 30, 4 << 30, Space{QuotaBytes: 4 << 30}},
 		{1 << 30, 4 << 30, Space{QuotaBytes: 1 << 30}},
 	} {
-		if got := (Config{QuotaBytes: c.set}).spaceIn(&etcdserverpb.StatusResponse{DbSizeQuota: c.reported}); got != c.want {
+		got := Config{QuotaBytes: c.set}.spaceIn(&etcdserverpb.StatusResponse{DbSizeQuota: c.reported})
+		if got != c.want {
 			t.Errorf("set to %d and reported as %d: %+v", c.set, c.reported, got)
 		}
 	}
