@@ -13,7 +13,8 @@ import (
 	"github.com/flatdfs/flatdfs/internal/retry"
 )
 
-const defragInterval = 10 * time.Second
+// defragInterval is short because masters slow down while the file is near the quota.
+const defragInterval = 2 * time.Second
 
 // defragLoop gives the free pages of the database back. Compaction leaves them
 // in the file, where they count against the quota.

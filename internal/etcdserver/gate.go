@@ -2,16 +2,22 @@ package etcdserver
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	"go.etcd.io/etcd/server/v3/storage/mvcc"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/flatdfs/flatdfs/internal/etcdserver/notice"
+	"github.com/flatdfs/flatdfs/internal/retry"
 )
+
+const compactionPoll = 5 * time.Millisecond
 
 var errPaused = status.Error(codes.Unavailable, "this member of etcd is pausing; use another")
 
@@ -26,10 +32,7 @@ func (m *member) intercept(ctx context.Context, req any, _ *grpc.UnaryServerInfo
 		if err := m.enter(); err != nil {
 			return nil, err
 		}
-		if !r.Physical { // or else it would hold up a handover for long
-			m.handover.RLock()
-			defer m.handover.RUnlock()
-		}
+		return m.compact(ctx, r, pass)
 	case *etcdserverpb.RangeRequest:
 		if err := m.enter(); err != nil {
 			return nil, err
@@ -46,6 +49,32 @@ func (m *member) intercept(ctx context.Context, req any, _ *grpc.UnaryServerInfo
 		}
 	}
 	return pass(ctx, req)
+}
+
+// compact waits for a physical compaction by itself. etcd's own wait cannot be
+// cancelled, and panics if the member stops meanwhile.
+func (m *member) compact(ctx context.Context, r *etcdserverpb.CompactionRequest, pass grpc.UnaryHandler) (any, error) {
+	m.handover.RLock()
+	reply, err := pass(ctx, &etcdserverpb.CompactionRequest{Revision: r.Revision})
+	m.handover.RUnlock()
+	if !r.Physical || err != nil && !errors.Is(err, rpctypes.ErrGRPCCompacted) {
+		return reply, err
+	}
+	for m.compactedTo() < r.Revision {
+		if err := retry.Sleep(ctx, compactionPoll); err != nil {
+			return nil, status.FromContextError(err).Err()
+		}
+	}
+	m.etcd.Server.Backend().ForceCommit() // which frees the pages
+	return reply, err
+}
+
+func (m *member) compactedTo() int64 {
+	tx := m.etcd.Server.Backend().ReadTx()
+	tx.RLock()
+	defer tx.RUnlock()
+	revision, _ := mvcc.UnsafeReadFinishedCompact(tx)
+	return revision
 }
 
 // enter turns away a call that would have to wait out a pause, if another member can take it.

@@ -97,7 +97,7 @@ func startOnce(ctx context.Context, cfg Config) (_ *member, err error) {
 	// etcd's own listener would neither reload authorities nor end the connections of expired
 	// certificates, passes TLS through the slower net/http, and waits seconds for watches when it stops.
 	m.clients = v3rpc.Server(m.etcd.Server, nil, m.intercept,
-		rpc.Admit(cfg.Credentials, creds.Node), grpc.ConnectionTimeout(handshakeTimeout),
+		rpc.Admit(cfg.Credentials, creds.Node), grpc.ConnectionTimeout(handshakeTimeout), grpc.WaitForHandlers(true),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: embed.DefaultGRPCKeepAliveMinTime}))
 	go func() { _ = m.clients.Serve(m.listener) }()
 	return m, nil
