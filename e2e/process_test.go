@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -140,6 +141,9 @@ func (p *process) signal(sig syscall.Signal) {
 
 // set changes a flag for the next start: the last one given counts.
 func (p *process) set(flag, value string) { p.args = append(p.args, flag, value) }
+
+// replace is set for a flag whose values add up.
+func (p *process) replace(flag, value string) { p.args[slices.Index(p.args, flag)+1] = value }
 
 // stop returns how the process ended.
 func (p *process) stop(sig syscall.Signal) error {

@@ -3,6 +3,7 @@ package leader
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -24,7 +25,8 @@ type callStream struct {
 	hangUp context.CancelCauseFunc
 	role   creds.Role
 	// proven is the last session whose key this stream has shown.
-	proven ident.Session
+	proven atomic.Uint64
+	held   heldChanges
 	// told holds the replica sets whose addresses this stream has carried.
 	told map[ident.Set]struct{}
 }
@@ -54,37 +56,29 @@ func cost(r *wire.Request) int {
 func (s *callStream) handle(calls []call) {
 	arrived := time.Now()
 	for _, c := range calls {
-		if !s.awaitRoom(c.Request) {
-			c.Drop()
-			continue
-		}
-		reply, seq := s.execute(c.Request)
-		// Checked after the read: the lease must have held when the state was seen.
-		if !s.Serving() {
-			s.abandon(c)
-		} else if seq <= namespace.Seq(s.durable.Load()) {
-			s.answer(c, reply, arrived)
-		} else {
-			s.afterDurable(seq, func(durable bool) {
-				if durable {
-					s.answer(c, reply, arrived)
-				} else {
-					s.abandon(c)
-				}
-			})
+		if !s.holdBack(c, arrived) {
+			s.run(c, arrived)
 		}
 	}
 	s.kick.Send()
 }
 
-// awaitRoom holds a change back while the log may not grow. It fails if the stream ends first.
-func (s *callStream) awaitRoom(r *wire.Request) bool {
-	if isRead(r) || r.GetKeepAlive() != nil || s.logThrottle.allows() {
-		return true
+func (s *callStream) run(c call, arrived time.Time) {
+	reply, seq := s.execute(c.Request)
+	// Checked after the read: the lease must have held when the state was seen.
+	if !s.Serving() {
+		s.abandon(c)
+	} else if seq <= namespace.Seq(s.durable.Load()) {
+		s.answer(c, reply, arrived)
+	} else {
+		s.afterDurable(seq, func(durable bool) {
+			if durable {
+				s.answer(c, reply, arrived)
+			} else {
+				s.abandon(c)
+			}
+		})
 	}
-	s.kick.Send() // for the changes before this one
-	s.logThrottle.wait(s.done)
-	return s.done.Err() == nil
 }
 
 func (s *callStream) answer(c call, reply *wire.Reply, arrived time.Time) {
@@ -132,9 +126,9 @@ func (s *callStream) mayChange(r *wire.Request) error {
 	switch session := ident.Session(r.Session); {
 	case !s.role.Covers(creds.Writer):
 		return fserr.New(syscall.EACCES, "a change needs the credentials of %q, and these are of %q", creds.Writer, s.role)
-	case r.GetOpenSession() != nil, session == s.proven:
+	case r.GetOpenSession() != nil, r.Session == s.proven.Load():
 	case r.SessionKey == s.key.Session(session):
-		s.proven = session
+		s.proven.Store(r.Session)
 	default: // as far as this caller goes, there is no such session
 		return fserr.ErrSessionExpired
 	}

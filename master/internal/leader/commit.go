@@ -58,7 +58,7 @@ func (t *Term) commitLoop() error {
 		if len(pages) > 0 || checkpointed != 0 {
 			t.wrotePages(pageBytes, checkpointed != 0)
 		}
-		t.logThrottle.held.Store(t.logIsAhead(&round))
+		t.logThrottle.hold(t.logIsAhead(&round))
 		if round.active() && t.pageRoom() > 0 {
 			t.kick.Send()
 		} else if round.active() {

@@ -42,7 +42,7 @@ func (c *compactor) garbage() int64 {
 func (t *Term) garbageLimit() int64 {
 	space := t.etcdSpace()
 	room := min(percentOfQuota(space, ceilingPercent)-space.UsedBytes, t.fileRoom())
-	return min(max(room/3, space.QuotaBytes/128), space.QuotaBytes/16)
+	return max(room/3, space.QuotaBytes/128)
 }
 
 // pageRoom returns how many bytes of pages may be written now. Only the commit loop calls it.
@@ -54,7 +54,8 @@ func (t *Term) pageRoom() int64 {
 	if !c.began && t.etcdIsOver(crowdedPercent) {
 		room = 0
 	}
-	if room < limit/2 && !c.busy {
+	// Starting early keeps etcd's file small, and leaves the rest of the room for a compaction that is slow.
+	if limit-room > min(limit/2, t.cfg.EtcdSpace().QuotaBytes/32) && !c.busy {
 		t.compact(t.journal.Revision(), c.written)
 	}
 	if room > 0 && !t.pageThrottle.allows() {

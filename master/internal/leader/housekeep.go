@@ -94,6 +94,9 @@ func (t *Term) retireSets() {
 }
 
 func (t *Term) expireSessions() {
+	if t.checkHold() != nil { // a client with very many changes waiting is no longer read
+		clear(t.lastSeen)
+	}
 	for id := range t.state.Sessions() {
 		if seen, ok := t.lastSeen[id]; !ok {
 			t.lastSeen[id] = time.Now()

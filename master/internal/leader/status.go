@@ -34,7 +34,7 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 		return nil, errMustering
 	}
 	counts := t.state.Counts()
-	refusal, space, needed := cmp.Or(refusal, t.checkEtcdRoom(fullPercent)), t.etcdSpace(), t.neededBlocks()
+	refusal, space, needed := cmp.Or(refusal, t.checkEtcdRoom(fullPercent), t.checkHold()), t.etcdSpace(), t.neededBlocks()
 	r := &wire.StatusResponse{
 		Cluster: uint64(t.state.Cluster()), LeaderAddress: t.cfg.Address,
 		Replicas: uint32(t.cfg.Policy.Replicas), MinReplicas: uint32(t.cfg.Policy.MinReplicas),

@@ -23,11 +23,11 @@ const (
 // throttle slows writes to etcd down as the room there runs out, so that no burst can fill it before
 // the leader has heard of its size. With a quota of some GiB, callers are not that fast.
 type throttle struct {
-	room     func() int64
-	fillTime time.Duration
-	held     atomic.Bool   // nothing is allowed
-	debt     atomic.Int64  // bytes that were written, and that time has not paid for
-	turn     chan struct{} // lines up those who wait
+	room      func() int64
+	fillTime  time.Duration
+	heldSince atomic.Pointer[time.Time] // if set, nothing is allowed
+	debt      atomic.Int64              // bytes that were written, and that time has not paid for
+	turn      chan struct{}             // lines up those who wait
 
 	mu     sync.Mutex
 	paidAt time.Time
@@ -44,9 +44,25 @@ func (th *throttle) bytesIn(d time.Duration) int64 {
 
 func (th *throttle) charge(bytes int) { th.debt.Add(int64(bytes)) }
 
+// hold stops all writes, or lets them go on.
+func (th *throttle) hold(on bool) {
+	if !on {
+		th.heldSince.Store(nil)
+	} else if th.heldSince.Load() == nil {
+		th.heldSince.Store(new(time.Now()))
+	}
+}
+
+func (th *throttle) heldFor() time.Duration {
+	if since := th.heldSince.Load(); since != nil {
+		return time.Since(*since)
+	}
+	return 0
+}
+
 // allows reports whether the next write may be made now.
 func (th *throttle) allows() bool {
-	if th.held.Load() {
+	if th.heldSince.Load() != nil {
 		return false
 	}
 	burst := th.bytesIn(burstTime)
