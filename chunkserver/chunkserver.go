@@ -34,6 +34,7 @@ type Server struct {
 	peers   rpc.Chunkservers
 
 	ready        atomic.Bool
+	wipeName     string                     // what an order to wipe calls this server
 	refused      atomic.Bool                // the master takes a disk for a copy of another server's
 	key          atomic.Pointer[permit.Key] // nil until a master has accepted the disks
 	reporting    sync.Mutex
@@ -69,7 +70,7 @@ func New(cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{cfg: cfg, own: own, cache: newCache(cmp.Or(cfg.CacheSize, DefaultCacheSize)), disks: map[ident.Disk]*disk{}, inventoryDue: wake.New()}
+	s := &Server{cfg: cfg, wipeName: cmp.Or(cfg.Name, cfg.Advertise), own: own, cache: newCache(cmp.Or(cfg.CacheSize, DefaultCacheSize)), disks: map[ident.Disk]*disk{}, inventoryDue: wake.New()}
 	s.peers.Dialer.Credentials = own
 	s.masters = rpc.NewMasters(s.peers.Dialer, cfg.Masters)
 	if err := s.openDisks(); err != nil {

@@ -35,6 +35,7 @@ type orders struct {
 	grace          time.Duration
 	inventoryRound uint64
 	heardAt        time.Time
+	takenForCopy   bool // which the next leader must be told
 }
 
 var errOldEpoch = errors.New("the master's epoch is older than one seen before")
@@ -76,9 +77,11 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 	defer cancel()
 	request := s.report()
 	reply, err := leader.Heartbeat(ctx, request)
-	if status.Code(err) == codes.AlreadyExists {
-		s.standDown()
+	if code := status.Code(err); code == codes.AlreadyExists {
+		s.standDown(true)
 		return false, s.explainClaim(err)
+	} else if code == codes.Aborted {
+		s.standDown(false)
 	}
 	if err != nil {
 		return false, err
@@ -98,7 +101,7 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 	if epoch > o.epoch || !s.ready.Load() || reply.InventoryRound != o.inventoryRound || time.Since(o.heardAt) > heartbeatTimeout {
 		s.inventoryDue.Send()
 	}
-	o.heardAt = time.Now()
+	o.heardAt, o.takenForCopy = time.Now(), false
 	for _, d := range s.disks {
 		if d.SetMark(reply.Mark); epoch > o.epoch {
 			d.trash.pardon()
@@ -122,19 +125,19 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 func (s *Server) explainClaim(refusal error) error {
 	for id, d := range s.disks {
 		if reason := rpc.Reason(refusal); strings.Contains(reason, id.String()) {
-			return fmt.Errorf("%s. If it is a copy that is not needed, %s", reason, s.wipeHint(d.path, id.String()))
+			return fmt.Errorf("%s. If it is an old copy, and only then, %s", reason, s.wipeHint(d.path, id.String()))
 		}
 	}
 	return refusal
 }
 
 // standDown leaves the disks alone until a master accepts them. Another server may hold their IDs.
-func (s *Server) standDown() {
+func (s *Server) standDown(takenForCopy bool) {
 	s.refused.Store(true)
 	s.ready.Store(false)
 	s.orders.mu.Lock()
 	defer s.orders.mu.Unlock()
-	s.orders.leader = nil
+	s.orders.leader, s.orders.takenForCopy = nil, s.orders.takenForCopy || takenForCopy
 	for _, d := range s.disks {
 		d.trash.pardon()
 	}
@@ -143,7 +146,7 @@ func (s *Server) standDown() {
 func (s *Server) report() *wire.HeartbeatRequest {
 	s.orders.mu.Lock()
 	r := &wire.HeartbeatRequest{Cluster: uint64(s.orders.cluster), Address: s.cfg.Advertise, Name: s.cfg.Name, Node: s.cfg.Node, Zone: s.cfg.Zone}
-	r.Starting = s.orders.epoch == 0
+	r.Starting, r.WasRefused = s.orders.epoch == 0, s.orders.takenForCopy
 	s.orders.mu.Unlock()
 	for id, d := range s.disks {
 		stats := d.Stats()

@@ -13,13 +13,17 @@ const maxPermits = 128
 // permits holds those that one stream has shown, so that each is verified once.
 type permits map[string]*wire.Permit
 
+func (s *Server) errNotAccepted() error {
+	return fserr.New(fserr.ErrUnavailable, "the chunkserver at %s has not heard from a master yet", s.cfg.Advertise)
+}
+
 // admit returns the other copies of a client's block, if the master has granted the client that block.
 func (s *Server) admit(seen permits, r *wire.WriteRequest) ([]*wire.Replica, error) {
 	p := seen[string(r.Permit)]
 	if p == nil {
 		key := s.key.Load()
 		if key == nil {
-			return nil, fserr.New(fserr.ErrUnavailable, "the chunkserver at %s has not heard from a master yet", s.cfg.Advertise)
+			return nil, s.errNotAccepted()
 		}
 		if p = key.Open(r.Permit); p != nil {
 			if len(seen) == maxPermits {

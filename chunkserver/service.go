@@ -70,7 +70,13 @@ func (s *service) Write(stream wire.Blocks_WriteServer) error {
 }
 
 func (s *service) Forward(stream wire.Blocks_ForwardServer) error {
-	return s.serveWrites(stream, s.forwards, func(c *copies) { s.write(c, nil) })
+	return s.serveWrites(stream, s.forwards, func(c *copies) {
+		if s.key.Load() == nil { // the disk may be a copy of the one that is meant
+			c.done(c.call.Request.Disk, s.errNotAccepted())
+		} else {
+			s.write(c, nil)
+		}
+	})
 }
 
 func (s *service) Read(stream wire.Blocks_ReadServer) error {

@@ -12,7 +12,7 @@ import (
 // wipeOrder is the value of Config.Wipe for a device with that fingerprint. The
 // fingerprint alone would also name the copies that one snapshot gives to several servers.
 func (s *Server) wipeOrder(path, fingerprint string) string {
-	return strings.TrimPrefix(s.cfg.Name+":", ":") + path + ":" + fingerprint
+	return strings.TrimPrefix(s.wipeName+":", ":") + path + ":" + fingerprint
 }
 
 func (s *Server) wipeIfNamed(path string) (err error) {

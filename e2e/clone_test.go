@@ -3,9 +3,11 @@
 package e2e
 
 import (
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"syscall"
 	"testing"
@@ -73,6 +75,12 @@ func TestACopyOfADiskNeverServesBesideItOrInPlaceOfANewerOne(t *testing.T) {
 			_ = first.stop(syscall.SIGKILL)
 			c.awaitInStatus("an older copy", "--name")
 			c.awaitDisks(0)
+			// Nor does the next leader take it for the holder after a restart.
+			leader.start()
+			c.awaitStandby()
+			leader, _ = c.leader()
+			must(t, leader.stop(syscall.SIGTERM))
+			c.awaitInStatus("an older copy", "--name")
 			first.start()
 			c.awaitHolder(first)
 			before.check(t, sdk)
@@ -82,6 +90,73 @@ func TestACopyOfADiskNeverServesBesideItOrInPlaceOfANewerOne(t *testing.T) {
 			wantIn(t, c.run("disk", "inspect", "--json", c.disk(1)), `"blocks": 40`)
 		})
 	}
+}
+
+func (c *cluster) awaitStandby() {
+	c.t.Helper()
+	c.await("a standby", func(s *client.Status) bool { return len(s.Standbys) > 0 })
+}
+
+func TestACopyAtTheHoldersFormerAddressIsStillACopy(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1, diskSize: "64MiB", chunkserverFlags: []string{"--name", "first"}})
+	first, twin := c.chunkservers[0], c.twin()
+	after := sample{"/after", 5, 100}.write(t, c.dial())
+	must(t, first.stop(syscall.SIGTERM))
+	first.address, twin.address = twin.address, first.address
+	first.set("--listen", first.address)
+	twin.set("--listen", twin.address)
+	twin.set("--name", "twin")
+	twin.start()
+	c.awaitInStatus(c.disk(1), "an older copy")
+	first.start()
+	c.awaitHolder(first)
+	after.check(t, c.dial())
+}
+
+// After a restore, the marks of both the disk and its copy are from a history that etcd lacks.
+func TestACopyFromBeforeARestoreIsStillChecked(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{chunkservers: 2, replicas: 1, diskSize: "64MiB"})
+	first, second, sdk := c.chunkservers[0], c.chunkservers[1], c.dial()
+	files := sample{"/old", 40, 60000}.write(t, sdk)
+	must(t, sdk.Close())
+	c.run("backup", c.path("backup"))
+	sample{"/later", 20, 100}.write(t, c.dial())
+	twin := c.twin()
+	c.restore(c.path("backup"))
+	c.awaitDisks(2)
+	c.run("drain", second.address) // so the disk gets blocks that are older than its copy's mark
+	must(t, errors.Join(second.stop(syscall.SIGTERM), first.stop(syscall.SIGTERM)))
+	twin.start()
+	c.awaitInStatus("an older copy")
+	first.start()
+	c.awaitHolder(first)
+	files.check(t, c.dial())
+}
+
+func TestTheOrderToWipeACopySparesTheOriginalAtTheSamePath(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1, diskSize: "64MiB"})
+	files := sample{"/f", 5, 100}.write(t, c.dial())
+	first, twin := c.chunkservers[0], c.twin()
+	for i, p := range c.chunkservers {
+		p.dir = filepath.Dir(c.disk(i))
+		p.replace("--device", filepath.Base(c.disk(i)))
+	}
+	twin.start()
+	var order []string
+	eventually(t, "the copy's log to have the order", func() error {
+		order = regexp.MustCompile(`wipe\) to ([^\s"]+)`).FindStringSubmatch(twin.output())
+		return lacking(twin.output(), "wipe) to ")
+	})
+	for _, p := range []*process{twin, first} {
+		must(t, p.stop(syscall.SIGTERM))
+		p.set("--wipe", order[1])
+		p.start()
+	}
+	c.awaitDisks(2)
+	files.check(t, c.dial())
 }
 
 func TestAWholeCopyTakesOverOnceTheHolderIsDown(t *testing.T) {

@@ -38,8 +38,8 @@ Some new volumes, such as encrypted ones, read as random bytes: use --format-unk
 			if err != nil {
 				return err
 			}
-			cfg.Devices, cfg.Advertise, cfg.Certs, cfg.Log = append(cfg.Devices, moreDevices...), flags.advertise, flags.certs(), flags.logFormat.newLog(slog.LevelInfo)
-			cfg.Metrics = flags.metrics
+			cfg.Devices, cfg.Certs, cfg.Log = append(cfg.Devices, moreDevices...), flags.certs(), flags.logFormat.newLog(slog.LevelInfo)
+			cfg.Advertise, cfg.Metrics = cmp.Or(flags.advertise, listener.Addr().String()), flags.metrics
 			return flags.serve(cmd.Context(), func(context.Context) (server, error) {
 				s, err := chunkserver.New(cfg)
 				if err != nil {

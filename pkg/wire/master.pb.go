@@ -499,7 +499,9 @@ type HeartbeatRequest struct {
 	Name string `protobuf:"bytes,6,opt,name=name,proto3" json:"name,omitempty"`
 	Node string `protobuf:"bytes,7,opt,name=node,proto3" json:"node,omitempty"`
 	// No master has accepted the disks since the server started, so they have stored nothing since.
-	Starting      bool `protobuf:"varint,8,opt,name=starting,proto3" json:"starting,omitempty"`
+	Starting bool `protobuf:"varint,8,opt,name=starting,proto3" json:"starting,omitempty"`
+	// A master has refused a disk as a copy, with ALREADY_EXISTS, and none has accepted it since. ABORTED only means "not yet".
+	WasRefused    bool `protobuf:"varint,9,opt,name=was_refused,json=wasRefused,proto3" json:"was_refused,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -586,6 +588,13 @@ func (x *HeartbeatRequest) GetNode() string {
 func (x *HeartbeatRequest) GetStarting() bool {
 	if x != nil {
 		return x.Starting
+	}
+	return false
+}
+
+func (x *HeartbeatRequest) GetWasRefused() bool {
+	if x != nil {
+		return x.WasRefused
 	}
 	return false
 }
@@ -2163,7 +2172,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\adamaged\x18\n" +
 	" \x03(\x06R\adamaged\x12\x16\n" +
 	"\x06device\x18\v \x01(\tR\x06device\x12!\n" +
-	"\fnewest_block\x18\f \x01(\x06R\vnewestBlock\"\xe6\x01\n" +
+	"\fnewest_block\x18\f \x01(\x06R\vnewestBlock\"\x87\x02\n" +
 	"\x10HeartbeatRequest\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
@@ -2172,7 +2181,9 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\aleaving\x18\x05 \x01(\bR\aleaving\x12\x12\n" +
 	"\x04name\x18\x06 \x01(\tR\x04name\x12\x12\n" +
 	"\x04node\x18\a \x01(\tR\x04node\x12\x1a\n" +
-	"\bstarting\x18\b \x01(\bR\bstarting\"\xf3\x01\n" +
+	"\bstarting\x18\b \x01(\bR\bstarting\x12\x1f\n" +
+	"\vwas_refused\x18\t \x01(\bR\n" +
+	"wasRefused\"\xf3\x01\n" +
 	"\x11HeartbeatResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12*\n" +

@@ -19,8 +19,8 @@ import (
 )
 
 // A copy of a disk, such as a cloned volume, has the same ID. If both served, each would get
-// some of the writes. So an ID has one holder: the server at the address that the log has.
-// A server elsewhere that reports the ID makes a claim, which is granted only once the holder
+// some of the writes. So an ID has one holder: the server with the address and the name that
+// the log has. Any other that reports the ID makes a claim, which is granted only once the holder
 // is down, and only if its disk has every block that the holder should have. An older copy
 // can be put in on purpose by giving its server the holder's name.
 
@@ -30,21 +30,28 @@ const (
 	// claimLife is how long a claim is remembered after its server has fallen silent.
 	claimLife = 2 * downAfter
 	// A claim whose disk lacked a block is checked again, since the block's file may have been removed.
+	// The next check waits for recheckAfter, and for recheckRest times as long as the last one took.
 	recheckAfter = 10 * time.Second
+	recheckRest  = 10
 )
 
 type claimKey struct {
-	disk    ident.Disk
-	address string
+	disk          ident.Disk
+	address, name string
+}
+
+func isHolder(d namespace.Disk, r *wire.HeartbeatRequest) bool {
+	return d.Address == r.Address && d.Server == serverName(r)
 }
 
 type claim struct {
-	name, device     string
+	device           string
 	madeAt, heardAt  time.Time
-	beside           bool   // the holder has reported since, so this is not the holder after a restart
+	beside           bool   // the holder has reported since, or a master refused it before, so this is not the holder after a restart
 	refusal          string // empty while it may still be just that
 	checking, passed bool
 	checkedAt        time.Time // when the last check began
+	recheckAt        time.Time
 }
 
 var errOlderCopy = errors.New("the disk lacks a block")
@@ -52,51 +59,58 @@ var errOlderCopy = errors.New("the disk lacks a block")
 // checkClaims refuses a whole server unless it may hold each of its disks.
 func (t *Term) checkClaims(r *wire.HeartbeatRequest) (err error) {
 	for _, report := range r.Disks {
-		if d, known := t.state.Disk(ident.Disk(report.Disk)); known && d.Address != r.Address {
-			if reason := t.judgeClaim(d, r, report); reason != "" && err == nil {
-				err = status.Errorf(codes.AlreadyExists, "%s is disk %v and was left untouched: %s", report.Device, d.ID, reason)
+		if d, known := t.state.Disk(ident.Disk(report.Disk)); known && !isHolder(d, r) {
+			if code, reason := t.judgeClaim(d, r, report); code != codes.OK && status.Code(err) != codes.AlreadyExists {
+				err = status.Errorf(code, "%s is disk %v and was left untouched: %s", report.Device, d.ID, reason)
 			}
 		}
 	}
 	return err
 }
 
-// judgeClaim returns why a server may not hold a disk now, or "".
-func (t *Term) judgeClaim(d namespace.Disk, r *wire.HeartbeatRequest, report *wire.DiskReport) string {
+// judgeClaim returns OK, or why a server may not hold a disk now: AlreadyExists for a refusal, and Aborted until it is known.
+func (t *Term) judgeClaim(d namespace.Disk, r *wire.HeartbeatRequest, report *wire.DiskReport) (codes.Code, string) {
 	waiting := "waiting to see that " + d.Server + " no longer serves it"
-	key, holder := claimKey{d.ID, strings.Clone(r.Address)}, t.disks[d.ID]
+	key, holder := claimKey{d.ID, strings.Clone(r.Address), strings.Clone(serverName(r))}, t.disks[d.ID]
 	c := t.claims[key]
 	if c == nil {
 		if len(t.claims) >= maxClaims {
-			return waiting
+			return codes.Aborted, waiting
 		}
-		c = &claim{name: strings.Clone(serverName(r)), device: deviceName(report), madeAt: time.Now()}
+		c = &claim{device: deviceName(report), madeAt: time.Now()}
 		t.claims[key] = c
 	}
-	if c.heardAt = time.Now(); holder != nil && !holder.left && holder.heardAt.After(c.madeAt) {
+	if c.heardAt = time.Now(); r.WasRefused || holder != nil && !holder.left && holder.heardAt.After(c.madeAt) {
 		c.beside = true
 	}
 	if holder.up() && c.beside {
-		c.refusal = fmt.Sprintf("it is a copy of the disk that %s serves; stop this chunkserver, or wipe the copy", d.Server)
-		return c.refusal
+		remedy := "stop this chunkserver, or wipe the copy"
+		if holder.outdated {
+			remedy = "that one lacks blocks, so keep this one, and stop that server if this is the newer"
+		}
+		c.refusal = fmt.Sprintf("it is a copy of the disk that %s serves; %s", d.Server, remedy)
+		return codes.AlreadyExists, c.refusal
 	}
-	restarted := c.name == d.Server && !c.beside
+	restarted := key.name == d.Server && !c.beside
 	switch surelyDown := holder != nil && holder.left || t.downFor(d.ID) > downAfter; {
 	case restarted && (surelyDown || holder == nil && !t.looksOutdated(report)):
-		return ""
+		return codes.OK, ""
 	case !surelyDown:
-		return waiting
-	case t.state.IsFromLostHistory(report.Mark) && uint64(t.expected(d.ID).newest) <= report.Mark:
-		return "" // the log is the older one here, and may name blocks that were rightly freed
+		return codes.Aborted, waiting
+	case t.afterRestore && holder == nil && t.state.IsFromLostHistory(report.Mark) && uint64(t.expected(d.ID).newest) <= report.Mark:
+		return codes.OK, "" // the log is the older one here, and may name blocks that were rightly freed
 	case c.checking:
 	case c.passed && (holder == nil || holder.heardAt.Before(c.checkedAt)):
-		return ""
-	case c.passed, time.Since(c.checkedAt) > recheckAfter:
+		return codes.OK, ""
+	case c.passed, time.Now().After(c.recheckAt):
 		c.checking, c.passed, c.checkedAt = true, false, time.Now()
 		t.sealSetsOn(d.ID) // or a block that the holder stored last could be committed after the check
 		go t.checkClaim(key, c, d.Server)
 	}
-	return cmp.Or(c.refusal, waiting)
+	if c.refusal != "" {
+		return codes.AlreadyExists, c.refusal
+	}
+	return codes.Aborted, waiting
 }
 
 func (t *Term) checkClaim(key claimKey, c *claim, holder string) {
@@ -105,11 +119,11 @@ func (t *Term) checkClaim(key claimKey, c *claim, holder string) {
 	defer t.mu.Unlock()
 	switch c.checking, c.passed = false, err == nil; {
 	case errors.Is(err, errOlderCopy):
-		c.refusal = fmt.Sprintf("it is an older copy of the disk that %s had, and lacks blocks that were stored there. Bring that disk back. "+
-			"If it is gone for good, wipe the copy if other disks have its blocks, or else stop this chunkserver for %v and start it with --name %[1]s",
-			holder, claimLife+housekeepInterval)
+		c.recheckAt = time.Now().Add(max(recheckAfter, recheckRest*time.Since(c.checkedAt)))
+		c.refusal = fmt.Sprintf("it lacks blocks that %s should have on it, so it may be an older copy. If there is a newer one, bring that back. "+
+			"To use this one as it is, stop its chunkserver for %v and start it with --name %[1]s", holder, claimLife+housekeepInterval)
 	case err != nil:
-		c.checkedAt = time.Now().Add(retryFailed - recheckAfter)
+		c.recheckAt = time.Now().Add(retryFailed)
 	}
 }
 
@@ -174,7 +188,7 @@ func (t *Term) forgetClaims() {
 func (t *Term) refusedDisks() (refused []*wire.RefusedDisk) {
 	for key, c := range t.claims {
 		if c.refusal != "" && len(refused) < maxListedClaims {
-			refused = append(refused, &wire.RefusedDisk{Disk: uint64(key.disk), Address: key.address, Name: c.name, Device: c.device, Reason: c.refusal})
+			refused = append(refused, &wire.RefusedDisk{Disk: uint64(key.disk), Address: key.address, Name: key.name, Device: c.device, Reason: c.refusal})
 		}
 	}
 	slices.SortFunc(refused, func(a, b *wire.RefusedDisk) int {

@@ -37,6 +37,7 @@ func (t *Term) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire.H
 			restored = t.state.HearMark(report.Mark) || restored
 		}
 		if restored {
+			t.afterRestore = true
 			defer t.cfg.Log.Warn("a disk has seen more than etcd holds, so etcd was restored; newer blocks are kept; run flatdfs fsck", "server", serverName(r))
 		}
 		if err := t.checkClaims(r); err != nil {
@@ -70,10 +71,10 @@ func (t *Term) hear(r *wire.HeartbeatRequest, report *wire.DiskReport) *liveDisk
 	if !known {
 		t.noteReplaced(r)
 	}
-	moved := known && d.Address != r.Address
+	moved := known && !isHolder(d, r)
 	if moved { // writers with old grants might still reach a copy at the old address
 		t.sealSetsOn(id)
-		delete(t.claims, claimKey{id, r.Address})
+		delete(t.claims, claimKey{id, r.Address, serverName(r)})
 	}
 	d.ID, d.Zone, d.Device = id, t.zoneOf(r, d), deviceName(report)
 	d.Address, d.Server, d.Node = strings.Clone(r.Address), strings.Clone(serverName(r)), strings.Clone(r.Node)

@@ -80,6 +80,8 @@ type Term struct {
 	replaced   map[ident.Disk]bool // by a new disk in the same server, or its volume is gone
 	claims     map[claimKey]*claim
 	keptAgedAt time.Time
+	// afterRestore is set in the term that learns of a restore.
+	afterRestore bool
 	// listeningSince is when chunkservers could last begin to report here.
 	listeningSince time.Time
 	// shutDownAt is when the platform last meant all chunkservers to be down.
@@ -120,7 +122,7 @@ func New(ctx context.Context, cfg Config, state *namespace.State, writer *journa
 	t.logThrottle, t.pageThrottle = newThrottle(t.logRoom, logFillTime), newThrottle(t.fileRoom, pageFillTime)
 	t.durable.Store(uint64(state.Latest()))
 	state.BeginEra(now(), rand.Uint64())
-	state.NoteRestore(writer.RestoredEpoch())
+	t.afterRestore = state.NoteRestore(writer.RestoredEpoch())
 	state.EnsureKey(permit.NewKey())
 	t.key, t.servers.Dialer.Credentials = state.Key(), cfg.Credentials
 	for set := range state.Sets() {

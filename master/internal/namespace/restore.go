@@ -16,9 +16,9 @@ import (
 // which one it is. If etcd was restored by other means, only the disks can tell, so
 // a draft from an earlier era is not freed before its disks have reported.
 
-// NoteRestore marks the era in which a restored backup was taken.
-func (s *State) NoteRestore(epoch ident.Epoch) {
-	s.cutShort(func(e era) bool { return e.First == uint64(epoch) })
+// NoteRestore marks the era in which a restored backup was taken, and reports whether that is news.
+func (s *State) NoteRestore(epoch ident.Epoch) (restored bool) {
+	return s.cutShort(func(e era) bool { return e.First == uint64(epoch) })
 }
 
 // IsFromLostHistory reports whether a disk's mark shows that this history was restored from an older one.
