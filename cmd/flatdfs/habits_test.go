@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"strings"
 	"testing"
 
@@ -13,15 +14,15 @@ func TestEveryDestructiveFlagSaysWhenAVariableSetsIt(t *testing.T) {
 		t.Run(key, func(t *testing.T) {
 			path, name, _ := strings.Cut(key, " --")
 			for _, c := range []struct {
-				value string
+				value string // or else the default
 				args  []string
 				notes int
-			}{{"true", nil, 1}, {"false", nil, 0}, {"true", []string{"--" + name}, 0}} {
+			}{{"true", nil, 1}, {"", nil, 0}, {"true", []string{"--" + name + "=true"}, 0}} {
 				cmd, _, err := newRoot().Find(strings.Fields(path))
 				if err != nil || cmd.ParseFlags(c.args) != nil || cmd.Flag(name) == nil {
 					t.Fatalf("there is no such flag (%v)", err)
 				}
-				t.Setenv(variableOf(cmd.Flag(name)), c.value)
+				t.Setenv(variableOf(cmd.Flag(name)), cmp.Or(c.value, cmd.Flag(name).DefValue))
 				var notes []error
 				err = applyEnvironment(cmd, func(note error) { notes = append(notes, note) })
 				if err != nil || len(notes) != c.notes {
