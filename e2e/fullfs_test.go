@@ -212,7 +212,7 @@ func wantChurned(t *testing.T, member *process, want string) {
 func TestEtcdRefusesWritesOnceItsReserveIsUsedUp(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
-	volume, member := smallVolume(t, 256), newCluster(t, shape{}).etcd[0]
+	volume, member := smallVolume(t, 400), newCluster(t, shape{}).etcd[0] // after the kill, its WAL may need four segments
 	member.set("--dir", volume)
 	member.start()
 	awaitLog(t, member, "etcd is listening")

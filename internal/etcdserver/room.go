@@ -187,10 +187,11 @@ func (cfg Config) runFloor() int64 {
 
 // run returns nil when ctx ends, and an error when the member must stop for lack of room.
 func (k *roomKeeper) run(ctx context.Context, restart func(error)) error {
-	fullAt, couldAllocateSince := time.Time{}, time.Now()
+	fullAt, couldAllocateSince, hasSpare := time.Time{}, time.Now(), false
 	for {
 		r := k.refill()
 		if r.reserved() < k.cfg.runFloor() {
+			k.cfg.Log.Warn("etcd stops for lack of room", "wal_bytes", r.wal, "database_bytes", r.dbAhead, "free_bytes", r.free, "segments", r.segments)
 			return errOutOfRoom
 		}
 		switch {
@@ -204,10 +205,13 @@ func (k *roomKeeper) run(ctx context.Context, restart func(error)) error {
 			fullAt = time.Time{}
 		}
 		// A next segment is also missing for a moment after etcd has begun to use one.
-		if r.hasNext || r.free < wal.SegmentSizeBytes || !k.log.segmentFailed.Load() && r.wal > wal.SegmentSizeBytes/2 {
+		if r.hasNext || r.free < wal.SegmentSizeBytes && !hasSpare || !k.log.segmentFailed.Load() && r.wal > wal.SegmentSizeBytes/2 {
 			couldAllocateSince = time.Now()
 		} else if time.Since(couldAllocateSince) > time.Second {
-			restart(errSegmentsStopped)
+			// Without the spare, another program could take the room during the restart, and reads would stop too.
+			if hasSpare = holdSegment(k.wal.spare); hasSpare {
+				restart(errSegmentsStopped)
+			}
 		}
 		interval := roomInterval
 		if r.free < tightBytes {

@@ -26,6 +26,8 @@ const (
 // allocated as 0.tmp or 1.tmp. If it once fails to allocate that, it dies at the end of the last segment.
 type walFolder struct {
 	dir, snapDir string
+	// spare holds the room for the next segment across a restart.
+	spare string
 	// inherited are the snap files of earlier runs. A crash may have kept one of them out of the WAL.
 	inherited []string
 	// The first written bytes of the segment named tail are known to be in use.
@@ -35,7 +37,7 @@ type walFolder struct {
 
 func newWALFolder(dataDir string) *walFolder {
 	snapDir := datadir.ToSnapDir(dataDir)
-	return &walFolder{dir: datadir.ToWALDir(dataDir), snapDir: snapDir, inherited: filesIn(snapDir, snapSuffix)}
+	return &walFolder{dir: datadir.ToWALDir(dataDir), snapDir: snapDir, spare: filepath.Join(dataDir, "spare"), inherited: filesIn(snapDir, snapSuffix)}
 }
 
 // filesIn returns the paths of the files with a suffix, in order.
@@ -152,7 +154,11 @@ func (w *walFolder) firstNext() string { return filepath.Join(w.dir, "0.tmp") }
 // holdNext allocates the next segment for a stopped etcd, which removes its own, and reports whether it could.
 func (w *walFolder) holdNext() bool {
 	_ = os.Rename(filepath.Join(w.dir, "1.tmp"), w.firstNext()) // if a crash has left one
-	f, err := os.OpenFile(w.firstNext(), os.O_WRONLY|os.O_CREATE, fileutil.PrivateFileMode)
+	return holdSegment(w.firstNext())
+}
+
+func holdSegment(path string) bool {
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, fileutil.PrivateFileMode)
 	if err != nil {
 		return !isNoSpace(err) // etcd will say what else is wrong
 	}
@@ -169,6 +175,7 @@ func (w *walFolder) holdNext() bool {
 // roomToStart returns how many bytes a stopped etcd could log. A start frees the rest of the last segment
 // and allocates it again, and dies if that fails. So the next segment must not be competing for that room.
 func (w *walFolder) roomToStart() int64 {
+	_ = os.Rename(w.spare, w.firstNext()) // if there is one
 	hasNext := len(filesIn(w.dir, ".tmp")) > 0
 	if !hasNext && freeBytes(w.dir) < wal.SegmentSizeBytes || !w.holdNext() {
 		return 0
