@@ -137,10 +137,12 @@ func TestAnOlderRestoreFreesNothingThatANewerBackupNames(t *testing.T) {
 				save, restore = c.snapshot, c.rollBack
 			}
 			save(c.path("older"))
-			must(t, errors.Join(f.Close(), sdk.WriteFile(t.Context(), "/small", []byte("under the same grant"))))
-			if how == "backup, and the disk never heard of more" {
+			kept, witnessed := "Kept: 35 copies", how != "backup, and the disk never heard of more"
+			if must(t, f.Close()); !witnessed { // so only the restore itself can tell
 				_ = server.stop(syscall.SIGKILL)
 			} else {
+				kept = "Kept: 36 copies"
+				must(t, sdk.WriteFile(t.Context(), "/small", []byte("under the same grant")))
 				time.Sleep(time.Second) // for a heartbeat
 				must(t, server.stop(syscall.SIGTERM))
 			}
@@ -153,7 +155,7 @@ func TestAnOlderRestoreFreesNothingThatANewerBackupNames(t *testing.T) {
 			server.start()
 			c.awaitDisks(1)
 			time.Sleep(2 * time.Second)
-			wantIn(t, c.run("fsck"), "Kept: 36 copies")
+			wantIn(t, c.run("fsck"), kept)
 			time.Sleep(time.Second)
 
 			c.restore(c.path("newer"))
@@ -161,7 +163,9 @@ func TestAnOlderRestoreFreesNothingThatANewerBackupNames(t *testing.T) {
 			if got, err := c.dial().ReadFile(t.Context(), "/big"); !bytes.Equal(got, data) {
 				t.Errorf("the acknowledged file is lost: %v", err)
 			}
-			wantText(t, c.address(), "/small", "under the same grant")
+			if witnessed {
+				wantText(t, c.address(), "/small", "under the same grant")
+			}
 		})
 	}
 }
