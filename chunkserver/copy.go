@@ -151,11 +151,11 @@ func (c *copier) spend(ctx context.Context, bytes int) error {
 
 // read returns an empty block if the source has none, or a damaged one.
 func (c *copier) read(ctx context.Context, source *wire.Replica, id flatlfs.BlockID, length int) (none flatlfs.Block, err error) {
-	lane, err := c.peers.Lane(source.Address, length)
+	conn, err := c.peers.Conn(source.Address, length)
 	if err != nil {
 		return none, err
 	}
-	reply, err := lane.Read.Call(ctx, &wire.ReadRequest{Disk: source.Disk, Block: uint64(id), Length: uint32(length)})
+	reply, err := conn.Read.Call(ctx, &wire.ReadRequest{Disk: source.Disk, Block: uint64(id), Length: uint32(length)})
 	switch code := reply.GetError().GetCode(); {
 	case err != nil:
 		return none, rpc.Unreachable(source.Address, err)

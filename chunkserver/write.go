@@ -95,10 +95,10 @@ func (s *Server) forward(r *wire.WriteRequest, to *wire.Replica, c *copies) {
 		}
 		c.done(to.Disk, err)
 	}
-	lane, err := s.peers.Lane(to.Address, len(r.Data))
+	conn, err := s.peers.Conn(to.Address, len(r.Data))
 	if err != nil {
 		done(nil, err)
 		return
 	}
-	lane.Forward.Start(&wire.WriteRequest{Disk: to.Disk, Block: r.Block, Data: r.Data, Sums: r.Sums}, done)
+	conn.Forward.Start(&wire.WriteRequest{Disk: to.Disk, Block: r.Block, Data: r.Data, Sums: r.Sums}, done)
 }

@@ -155,12 +155,12 @@ func (c *Client) ask(replica *wire.Replica, r blockRange, n int, race *race) {
 	if race.done[n] == nil {
 		race.done[n] = func(reply *wire.ReadReply, err error) { race.answers <- answer{n, reply, err} }
 	}
-	lane, err := c.servers.Lane(replica.Address, r.length)
+	conn, err := c.servers.Conn(replica.Address, r.length)
 	if err != nil {
 		race.done[n](nil, err)
 		return
 	}
-	lane.Read.Start(&wire.ReadRequest{Disk: replica.Disk, Block: uint64(r.Block), Offset: uint32(r.start), Length: uint32(r.length)}, race.done[n])
+	conn.Read.Start(&wire.ReadRequest{Disk: replica.Disk, Block: uint64(r.Block), Offset: uint32(r.start), Length: uint32(r.length)}, race.done[n])
 }
 
 func (a answer) check(replica *wire.Replica, r blockRange) ([]byte, error) {

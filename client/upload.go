@@ -152,12 +152,12 @@ func (s *session) putUnder(ctx context.Context, t ticket, p *piece, sums []uint3
 
 func (c *Client) send(ctx context.Context, t ticket, data []byte, sums []uint32) (_ []*wire.CopyFailure, slowDisk uint64) {
 	head := t.set.replicas[0]
-	lane, err := c.servers.Lane(head.Address, len(data))
+	conn, err := c.servers.Conn(head.Address, len(data))
 	if err == nil {
 		var reply *wire.WriteReply
 		request := &wire.WriteRequest{Disk: head.Disk, Block: uint64(t.block), Data: data, Sums: sums, Permit: t.permit}
 		began := time.Now()
-		if reply, err = lane.Write.Call(ctx, request); err == nil {
+		if reply, err = conn.Write.Call(ctx, request); err == nil {
 			// The first server can tell which copy was slow, but not that it is slow itself.
 			if c.writeTimes[min(len(data)/rpc.BulkSize, 1)].isSlow(time.Since(began)) && reply.SlowDisk == 0 {
 				return reply.Failures, head.Disk

@@ -25,14 +25,14 @@ type orchestrated struct {
 	stops  map[string]func() // by server; each returns once it has stopped
 
 	mu      sync.Mutex
-	fates   map[string]platform.Fate
+	intents map[string]platform.Intent
 	reasons []string
 }
 
-func (o *orchestrated) Fate(server, _ string) platform.Fate {
+func (o *orchestrated) Intent(server, _ string) platform.Intent {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return max(o.fates[server], platform.Wanted)
+	return max(o.intents[server], platform.Wanted)
 }
 
 func (o *orchestrated) Announce(e platform.Event) {
@@ -41,11 +41,11 @@ func (o *orchestrated) Announce(e platform.Event) {
 	o.reasons = append(o.reasons, e.Reason)
 }
 
-func (o *orchestrated) decide(fate platform.Fate, servers ...string) {
+func (o *orchestrated) decide(intent platform.Intent, servers ...string) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for _, server := range servers {
-		o.fates[server] = fate
+		o.intents[server] = intent
 	}
 }
 
@@ -90,7 +90,7 @@ const testFiles = 1200
 // orchestrate starts the servers, all on one node, and writes files to them.
 func orchestrate(t *testing.T, copies int, repairAfter time.Duration, servers ...string) *orchestrated {
 	t.Parallel()
-	o := &orchestrated{T: t, fates: map[string]platform.Fate{}, stops: map[string]func(){}}
+	o := &orchestrated{T: t, intents: map[string]platform.Intent{}, stops: map[string]func(){}}
 	dir, log := t.TempDir(), slog.New(slog.DiscardHandler)
 	etcd, err := etcdserver.Start(t.Context(), etcdserver.Config{Dir: filepath.Join(dir, "etcd"), Listen: "127.0.0.1:0", Log: log})
 	o.must(err)

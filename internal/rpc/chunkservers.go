@@ -21,7 +21,7 @@ const (
 	// A forwarder gives up before its client does, so that the client learns which copy failed.
 	forwardStall = 3 * time.Second
 	clientStall  = 5 * time.Second
-	// idleTime is how long an unused lane is kept at least.
+	// idleTime is how long an unused connection is kept at least.
 	idleTime = 5 * time.Minute
 )
 
@@ -32,18 +32,18 @@ type (
 	Reader = batch.Caller[*wire.ReadRequest, *wire.ReadReply]
 )
 
-// Lane is one connection to a chunkserver. Its streams open when first used.
-type Lane struct {
+// Conn is one connection to a chunkserver. Its streams open when first used.
+type Conn struct {
 	Write, Forward *Writer
 	Read           *Reader
 	// Orders is for the master.
 	Orders wire.BlocksClient
 
-	conn *grpc.ClientConn
-	used bool
+	channel *grpc.ClientConn
+	used    bool
 }
 
-type laneKey struct {
+type connKey struct {
 	address string
 	bulk    bool
 }
@@ -53,74 +53,74 @@ type Chunkservers struct {
 	Dialer Dialer
 
 	mu     sync.Mutex
-	lanes  map[laneKey]*Lane
+	conns  map[connKey]*Conn
 	swept  time.Time
 	closed bool
 }
 
-// Lane returns the connection on which size bytes should travel to or from address.
-func (c *Chunkservers) Lane(address string, size int) (*Lane, error) {
-	key := laneKey{address, size >= BulkSize}
+// Conn returns the connection on which size bytes should travel to or from address.
+func (c *Chunkservers) Conn(address string, size int) (*Conn, error) {
+	key := connKey{address, size >= BulkSize}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.closed {
 		return nil, batch.ErrClosed
 	}
-	lane := c.lanes[key]
-	if lane == nil {
+	conn := c.conns[key]
+	if conn == nil {
 		key.address = strings.Clone(address)
-		conn, err := c.Dialer.dial(key.address)
+		channel, err := c.Dialer.dial(key.address)
 		if err != nil {
 			return nil, err
 		}
 		c.dropIdle()
-		lane = newLane(conn)
-		c.lanes[key] = lane
+		conn = newConn(channel)
+		c.conns[key] = conn
 	}
-	lane.used = true
-	return lane, nil
+	conn.used = true
+	return conn, nil
 }
 
 // dropIdle keeps addresses that pods once had from piling up.
 func (c *Chunkservers) dropIdle() {
-	if c.lanes == nil {
-		c.lanes = map[laneKey]*Lane{}
+	if c.conns == nil {
+		c.conns = map[connKey]*Conn{}
 	}
 	if time.Since(c.swept) < idleTime {
 		return
 	}
 	c.swept = time.Now()
-	for key, lane := range c.lanes {
-		if !lane.used {
-			lane.close()
-			delete(c.lanes, key)
+	for key, conn := range c.conns {
+		if !conn.used {
+			conn.close()
+			delete(c.conns, key)
 		}
-		lane.used = false
+		conn.used = false
 	}
 }
 
 // Close fails the calls under way and ends all connections.
 func (c *Chunkservers) Close() {
 	c.mu.Lock()
-	lanes := c.lanes
-	c.lanes, c.closed = nil, true
+	conns := c.conns
+	c.conns, c.closed = nil, true
 	c.mu.Unlock()
-	for _, lane := range lanes {
-		lane.close()
+	for _, conn := range conns {
+		conn.close()
 	}
 }
 
-func (l *Lane) close() {
-	l.Write.Close()
-	l.Forward.Close()
-	l.Read.Close()
-	_ = l.conn.Close()
+func (c *Conn) close() {
+	c.Write.Close()
+	c.Forward.Close()
+	c.Read.Close()
+	_ = c.channel.Close()
 }
 
-func newLane(conn *grpc.ClientConn) *Lane {
-	blocks := wire.NewBlocksClient(conn)
-	return &Lane{
-		conn:    conn,
+func newConn(channel *grpc.ClientConn) *Conn {
+	blocks := wire.NewBlocksClient(channel)
+	return &Conn{
+		channel: channel,
 		Orders:  blocks,
 		Write:   newWriter(clientStall, blocks.Write),
 		Forward: newWriter(forwardStall, blocks.Forward),

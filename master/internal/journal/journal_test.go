@@ -19,7 +19,7 @@ import (
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 )
 
-var eras atomic.Int64 // a clock on which each leader starts a second later
+var clock atomic.Int64 // a clock on which each leader starts a second later
 
 var quiet = slog.New(slog.DiscardHandler)
 
@@ -63,7 +63,7 @@ func promote(t *testing.T, f *Follower) (l *testLeader, err error) {
 	must(t, err)
 	t.Cleanup(l.lease.Resign)
 	if l.state, l.writer, err = f.Promote(t.Context(), l.lease.Fence(), quiet); err == nil {
-		l.state.BeginEra(namespace.Time(eras.Add(1e9)), 1)
+		l.state.BeginIDRange(namespace.Time(clock.Add(1e9)), 1)
 	}
 	return l, err
 }

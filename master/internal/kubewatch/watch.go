@@ -137,8 +137,8 @@ func (w *Watch) Refresh(ctx context.Context) {
 	}
 }
 
-// Fate takes the name of a pod, and the path of a device in it.
-func (w *Watch) Fate(server, device string) platform.Fate {
+// Intent takes the name of a pod, and the path of a device in it.
+func (w *Watch) Intent(server, device string) platform.Intent {
 	set := w.chunkservers()
 	if set == nil && w.sets.HasSynced() {
 		return platform.ShutDown
@@ -147,7 +147,7 @@ func (w *Watch) Fate(server, device string) platform.Fate {
 		return platform.Unknown
 	}
 	v := view{set: set, pod: one[*corev1.Pod](w, w.pods, server), complete: w.pods.HasSynced() && w.claims.HasSynced()}
-	return v.fate(server, device, func(name string) *corev1.PersistentVolumeClaim {
+	return v.intent(server, device, func(name string) *corev1.PersistentVolumeClaim {
 		return one[*corev1.PersistentVolumeClaim](w, w.claims, name)
 	})
 }

@@ -128,7 +128,7 @@ func (t *Term) checkClaim(key claimKey, c *claim, holder string) {
 }
 
 func (t *Term) hasEveryBlock(ctx context.Context, key claimKey) error {
-	lane, err := t.servers.Lane(key.address, 0)
+	conn, err := t.servers.Conn(key.address, 0)
 	if err != nil {
 		return err
 	}
@@ -143,7 +143,7 @@ func (t *Term) hasEveryBlock(ctx context.Context, key claimKey) error {
 		for len(blocks) > 0 {
 			asking, cancel := context.WithTimeout(ctx, orderTimeout)
 			asked := blocks[:min(len(blocks), wire.MaxListedBlocks)]
-			reply, err := lane.Orders.Check(asking, &wire.CheckRequest{Disk: uint64(key.disk), Blocks: asked})
+			reply, err := conn.Orders.Check(asking, &wire.CheckRequest{Disk: uint64(key.disk), Blocks: asked})
 			switch cancel(); {
 			case err != nil:
 				return err

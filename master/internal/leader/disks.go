@@ -63,7 +63,7 @@ func (t *Term) member(d namespace.Disk) placement.Member {
 // isAwaited reports whether a disk that is down may still just be restarting.
 func (t *Term) isAwaited(d namespace.Disk) bool {
 	down := min(t.downFor(d.ID), time.Since(t.shutDownAt)) - downAfter
-	return down < t.cfg.RepairAfter || down/restartPatience < t.cfg.RepairAfter && t.fate(d) == platform.Restarting
+	return down < t.cfg.RepairAfter || down/restartPatience < t.cfg.RepairAfter && t.intent(d) == platform.Restarting
 }
 
 // downFor counts only time in which the disk could have reached this leader.

@@ -57,7 +57,7 @@ func (t *Term) Fsck(r *wire.FsckRequest, stream wire.Master_FsckServer) error {
 			return errMustering
 		}
 		if t.mender.retryNow(); r.CollectUnaccounted {
-			t.state.GrantAmnesty()
+			t.state.CollectUnaccounted()
 		}
 		for set := range t.state.Sets() {
 			sets, total = append(sets, set.ID), total+t.state.Usage(set.ID).Blocks

@@ -46,7 +46,7 @@ func (t *Term) inSteps(ctx context.Context, disk *wire.Replica, blocks []uint64,
 
 // ask calls a disk's server, and gives up early if its heartbeats stop.
 func (t *Term) ask(ctx context.Context, disk *wire.Replica, timeout time.Duration, call func(context.Context, wire.BlocksClient) error) error {
-	lane, err := t.servers.Lane(disk.Address, 0)
+	conn, err := t.servers.Conn(disk.Address, 0)
 	if err != nil {
 		return err
 	}
@@ -60,5 +60,5 @@ func (t *Term) ask(ctx context.Context, disk *wire.Replica, timeout time.Duratio
 		}
 		cancel()
 	}()
-	return call(ctx, lane.Orders)
+	return call(ctx, conn.Orders)
 }

@@ -22,7 +22,9 @@ const (
 	drainPatience = 10 * time.Minute
 )
 
-func (t *Term) fate(d namespace.Disk) platform.Fate { return t.cfg.Platform.Fate(d.Server, d.Device) }
+func (t *Term) intent(d namespace.Disk) platform.Intent {
+	return t.cfg.Platform.Intent(d.Server, d.Device)
+}
 
 // followPlatform drains the disks of servers that are being removed, takes back those that
 // are wanted again, and gives up on those whose volume is gone. It returns why it cannot drain.
@@ -30,16 +32,16 @@ func (t *Term) followPlatform() (refusal error) {
 	var retiring []ident.Disk
 	emptying := false
 	for d := range t.state.Disks() {
-		switch fate := t.fate(d); {
-		case fate == platform.Retired && !d.Draining:
+		switch intent := t.intent(d); {
+		case intent == platform.Retired && !d.Draining:
 			retiring = append(retiring, d.ID)
-		case fate == platform.Retired:
+		case intent == platform.Retired:
 			emptying = true
-		case fate == platform.ShutDown:
+		case intent == platform.ShutDown:
 			t.shutDownAt = time.Now()
-		case fate == platform.VolumeGone && !t.disks[d.ID].up():
+		case intent == platform.VolumeGone && !t.disks[d.ID].up():
 			t.replaced[d.ID] = true
-		case fate == platform.Wanted && d.Retired && t.disks[d.ID].up():
+		case intent == platform.Wanted && d.Retired && t.disks[d.ID].up():
 			d.Draining, d.Retired = false, false
 			t.state.PutDisk(d)
 		}
@@ -89,13 +91,13 @@ func (t *Term) reasonToStay(own []ident.Disk) (string, time.Duration) {
 	refusal, needed := t.followPlatform(), t.neededBlocks()
 	for _, id := range own {
 		d, known := t.state.Disk(id)
-		switch fate := t.fate(d); {
+		switch intent := t.intent(d); {
 		case !known:
-		case fate == platform.ShutDown:
+		case intent == platform.ShutDown:
 			return "", 0
-		case fate == platform.Retired && !d.Draining && refusal != nil:
+		case intent == platform.Retired && !d.Draining && refusal != nil:
 			return "it is being removed, and cannot be emptied: " + refusal.Error(), drainPatience
-		case fate == platform.Retired && needed[id] > 0:
+		case intent == platform.Retired && needed[id] > 0:
 			return "it is being removed, and its blocks are still being moved", drainPatience
 		}
 	}

@@ -121,7 +121,7 @@ func New(ctx context.Context, cfg Config, state *namespace.State, writer *journa
 	t.ctx, t.end = context.WithCancel(ctx)
 	t.logThrottle, t.pageThrottle = newThrottle(t.logRoom, logFillTime), newThrottle(t.fileRoom, pageFillTime)
 	t.durable.Store(uint64(state.Latest()))
-	state.BeginEra(now(), rand.Uint64())
+	state.BeginIDRange(now(), rand.Uint64())
 	t.afterRestore = state.NoteRestore(writer.RestoredEpoch())
 	state.EnsureKey(permit.NewKey())
 	t.key, t.servers.Dialer.Credentials = state.Key(), cfg.Credentials

@@ -90,7 +90,7 @@ type Verdict struct {
 
 // Judge looks at blocks that were found on a disk. The verdict may be acted on once Latest is durable.
 func (s *State) Judge(blocks []ident.Block) Verdict {
-	v, grants, doubts := Verdict{Live: map[ident.Set]int64{}}, s.openGrants(), s.doubtfulEras()
+	v, grants, doubts := Verdict{Live: map[ident.Set]int64{}}, s.openGrants(), s.doubtfulRanges()
 	for _, id := range blocks {
 		if set, ok := s.live.find(id); ok {
 			v.Live[set]++

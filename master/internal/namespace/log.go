@@ -121,7 +121,7 @@ func (s *State) applyTables(r *Record) {
 			session.outcomes[row.Sequence] = row
 		}
 	}
-	for _, e := range r.Eras {
-		s.putEra(e)
+	for _, e := range r.IDRanges {
+		s.putIDRange(e)
 	}
 }

@@ -19,12 +19,12 @@ const (
 	diskPage    pageKind = 'd'
 	setPage     pageKind = 's'
 	sessionPage pageKind = 'c'
-	eraPage     pageKind = 'e'
+	idRangePage pageKind = 'e'
 
-	inlineExtents  = 64
-	extentsPerPage = 1024
-	setsPerPage    = 256
-	erasPerPage    = 256
+	inlineExtents   = 64
+	extentsPerPage  = 1024
+	setsPerPage     = 256
+	idRangesPerPage = 256
 
 	// rowBytes is about what a row takes in etcd, without its name.
 	rowBytes = 32
@@ -108,9 +108,9 @@ func (s *State) TakePage(key PageKey) *Record {
 			r.Sessions = []sessionRow{s.sessionRow(session.ID)}
 			r.Outcomes = slices.SortedFunc(maps.Values(session.outcomes), func(a, b outcomeRow) int { return cmp.Compare(a.Sequence, b.Sequence) })
 		}
-	case eraPage:
-		first := int(key.Number) * erasPerPage
-		r.Eras = slices.Clone(s.eras[first:min(first+erasPerPage, len(s.eras))])
+	case idRangePage:
+		first := int(key.Number) * idRangesPerPage
+		r.IDRanges = slices.Clone(s.idRanges[first:min(first+idRangesPerPage, len(s.idRanges))])
 	}
 	if r.Meta == nil && r.Rows() == 0 {
 		return nil
@@ -129,7 +129,7 @@ func (r *Record) Size() int {
 
 // Rows counts a record's rows.
 func (r *Record) Rows() int {
-	return len(r.Inodes) + len(r.Extents) + len(r.Disks) + len(r.Sets) + len(r.Sessions) + len(r.Outcomes) + len(r.Eras)
+	return len(r.Inodes) + len(r.Extents) + len(r.Disks) + len(r.Sets) + len(r.Sessions) + len(r.Outcomes) + len(r.IDRanges)
 }
 
 func (s *State) appendExtentRows(rows []extentRow, at slot, first, end layout.Index) []extentRow {

@@ -29,7 +29,7 @@ type Record struct {
 	Sets     []ReplicaSet
 	Sessions []sessionRow
 	Outcomes outcomeRows
-	Eras     []era
+	IDRanges []idRange
 }
 
 type inodeRow struct {
@@ -139,7 +139,7 @@ func Decode(data []byte) (*Record, error) {
 }
 
 func (r *Record) valid() bool {
-	const maxExtents, maxEras = layout.Index(layout.MaxFileSize/layout.MaxExtentSize + layout.MaxExponent), 1 << 26
+	const maxExtents, maxIDRanges = layout.Index(layout.MaxFileSize/layout.MaxExtentSize + layout.MaxExponent), 1 << 26
 	for i := range r.Inodes {
 		row := &r.Inodes[i]
 		n := row.inode()
@@ -153,8 +153,8 @@ func (r *Record) valid() bool {
 			return false
 		}
 	}
-	for _, e := range r.Eras {
-		if e.Index < 0 || e.Index > maxEras {
+	for _, e := range r.IDRanges {
+		if e.Index < 0 || e.Index > maxIDRanges {
 			return false
 		}
 	}

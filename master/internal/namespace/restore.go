@@ -8,56 +8,69 @@ import (
 	"github.com/flatdfs/flatdfs/internal/ident"
 )
 
-// A restored log calls some blocks garbage that are not: a draft, or a block under
-// an open grant, may have become a file after the backup was taken. A newer backup
-// would bring that file back, so such blocks are kept until a user gives them up.
+// Collection after a restore
 //
-// That needs the era of the backup to be marked as cut short. `flatdfs restore` says
-// which one it is. If etcd was restored by other means, only the disks can tell, so
-// a draft from an earlier era is not freed before its disks have reported.
+// Normally a block is garbage if the log handed out its ID, no file names it, and no open grant
+// covers it. After a restore that rule would lose data, in this order of events:
+//
+//  1. A backup is taken while a client holds a grant, or is staging a large file in a draft.
+//  2. The client commits its file, and a second backup is taken.
+//  3. The first backup is restored. In it the file does not exist, and the client's session soon
+//     expires. The grant closes, the draft is dropped, and the file's blocks look like garbage.
+//  4. The operator notices the mistake and restores the second backup, which names those blocks.
+//
+// So the ID range during which a restored backup was taken is marked as cut short. Blocks under
+// grants that were open at its end, and drafts from before its end, are kept until a user runs
+// `fsck --collect-unaccounted`. So are blocks whose IDs lie in no range at all.
+//
+// `flatdfs restore` records which range that is. If etcd was restored by other means, only the
+// disks' marks reveal it, so a draft from an earlier range is not freed before its disks have reported.
 
-// NoteRestore marks the era in which a restored backup was taken, and reports whether that is news.
+// NoteRestore marks the range in which a restored backup was taken. It returns false if that was known already.
 func (s *State) NoteRestore(epoch ident.Epoch) (restored bool) {
-	return s.cutShort(func(e era) bool { return e.First == uint64(epoch) })
+	return s.cutShort(func(e idRange) bool { return e.First == uint64(epoch) })
 }
 
-// IsFromLostHistory reports whether a disk's mark shows that this history was restored from an older one.
+// IsFromLostHistory reports whether a disk's mark is a number that this log never handed out,
+// which shows that the log was restored from a backup.
 func (s *State) IsFromLostHistory(mark uint64) bool { return mark != 0 && !s.handedOut(mark) }
 
 // HearMark takes the mark that a disk remembers, and reports whether it shows a restore for the first time.
-// It then begins a new era, which makes chunkservers cancel the deletes that they have pending.
+// It then begins a new ID range, which makes chunkservers cancel the deletes that they have pending.
 func (s *State) HearMark(mark uint64) (restored bool) {
-	if mark < s.meta.Amnesty || !s.IsFromLostHistory(mark) {
+	if mark < s.meta.AccountedBelow || !s.IsFromLostHistory(mark) {
 		return false
 	}
-	// The mark does not tell where the two histories parted, so it may be in any era before it.
-	before := func(e era) bool { return e.First <= mark && !e.CutShort }
-	if mark < s.meta.Next && !slices.ContainsFunc(s.eras, before) {
+	// The mark does not tell when the backup was taken, so every range before it counts as cut short.
+	before := func(e idRange) bool { return e.First <= mark && !e.CutShort }
+	if mark < s.meta.Next && !slices.ContainsFunc(s.idRanges, before) {
 		return false
 	}
-	s.nextEra(mark, uint64(s.meta.Epoch)*0x9e3779b97f4a7c15) // the epoch is random already
+	s.nextIDRange(mark, uint64(s.meta.Epoch)*0x9e3779b97f4a7c15) // the epoch is random already
 	return s.cutShort(before)
 }
 
-func (s *State) cutShort(applies func(era) bool) (changed bool) {
-	for _, e := range s.eras {
+func (s *State) cutShort(applies func(idRange) bool) (changed bool) {
+	for _, e := range s.idRanges {
 		if !e.CutShort && applies(e) {
 			e.CutShort, changed = true, true
-			s.changeEra(e)
+			s.changeIDRange(e)
 		}
 	}
 	return changed
 }
 
-// GrantAmnesty makes every block from before the present era that no file names dead.
-func (s *State) GrantAmnesty() {
-	s.meta.Amnesty, s.pending.counterMoved = uint64(s.meta.Epoch), true
+// CollectUnaccounted gives up the blocks that were kept after a restore: from now on, every block
+// from before the present ID range is garbage unless a file names it.
+func (s *State) CollectUnaccounted() {
+	s.meta.AccountedBelow, s.pending.counterMoved = uint64(s.meta.Epoch), true
 	for _, at := range s.orphanedDrafts() {
 		s.destroy(at)
 	}
 }
 
-// dropDraft frees a draft of the present era. An older one becomes an orphan, which no session owns.
+// dropDraft frees a draft of the present ID range. An older one may be from before a restore, so
+// it becomes an orphan, which no session owns, and waits for FreeOrphanedDrafts.
 func (s *State) dropDraft(at slot) {
 	if uint64(s.inodes.get(at).version) >= uint64(s.meta.Epoch) {
 		s.destroy(at)
@@ -80,10 +93,11 @@ func (s *State) orphanedDrafts() (orphans []slot) {
 // mayHaveBeenCommitted reports whether a draft is from before a restore, after which it may have become a file.
 func (s *State) mayHaveBeenCommitted(draft slot) bool {
 	born := uint64(s.inodes.get(draft).version)
-	return born >= s.meta.Amnesty && slices.ContainsFunc(s.eras, func(e era) bool { return e.CutShort && born < e.End })
+	return born >= s.meta.AccountedBelow &&
+		slices.ContainsFunc(s.idRanges, func(e idRange) bool { return e.CutShort && born < e.End })
 }
 
-// FreeOrphanedDrafts frees those whose disks have all reported their marks, without showing a restore.
+// FreeOrphanedDrafts frees each orphan whose disks have all reported marks that show no restore.
 func (s *State) FreeOrphanedDrafts(reported func(ident.Disk) bool) {
 	silent := func(id ident.Disk) bool { return !reported(id) }
 	waits := func(at slot) bool {
@@ -111,12 +125,14 @@ func (s *State) KeptCopies() (copies int64) {
 	return copies
 }
 
-func (s *State) doubtfulEras() []era {
-	return slices.DeleteFunc(slices.Clone(s.eras), func(e era) bool { return !e.CutShort || e.OldestGrant == e.End })
+// doubtfulRanges returns those that were cut short while a grant was open.
+func (s *State) doubtfulRanges() []idRange {
+	certain := func(e idRange) bool { return !e.CutShort || e.OldestGrant == e.End }
+	return slices.DeleteFunc(slices.Clone(s.idRanges), certain)
 }
 
-// accounts reports whether this history handed out a number, and knows all that became of it.
-func (s *State) accounts(n uint64, doubts []era) bool {
-	inDoubt := func(e era) bool { return e.OldestGrant <= n && n < e.End }
-	return n < s.meta.Amnesty || s.handedOut(n) && !slices.ContainsFunc(doubts, inDoubt)
+// accounts reports whether the log can tell what became of the block with this ID.
+func (s *State) accounts(n uint64, doubts []idRange) bool {
+	inDoubt := func(e idRange) bool { return e.OldestGrant <= n && n < e.End }
+	return n < s.meta.AccountedBelow || s.handedOut(n) && !slices.ContainsFunc(doubts, inDoubt)
 }

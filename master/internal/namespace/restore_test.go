@@ -9,7 +9,7 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
-// restored returns a leader whose state is one record, and whose era has not begun.
+// restored returns a leader whose state is one record, and whose ID range has not begun.
 func restored(backup *Record, like *driver) *driver {
 	d := &driver{State: New(), set: like.set}
 	d.Apply(1, backup)
@@ -25,7 +25,7 @@ func TestNoBlockIDIsHandedOutAgainAfterARestoreWhateverTheClockSays(t *testing.T
 			backup, _ := lost.Cut()
 			for i := range failovers + 1 {
 				if i > 0 {
-					lost.BeginEra(clock, r.Uint64())
+					lost.BeginIDRange(clock, r.Uint64())
 				}
 				lost.connect()
 				used[lost.block] = true
@@ -34,7 +34,7 @@ func TestNoBlockIDIsHandedOutAgainAfterARestoreWhateverTheClockSays(t *testing.T
 			// The disks that know of the lost history come late, after more leaders have granted blocks.
 			d := restored(backup, lost)
 			for range 3 {
-				d.BeginEra(clock, r.Uint64())
+				d.BeginIDRange(clock, r.Uint64())
 				if d.connect(); used[d.block] {
 					t.Errorf("clock %d, %d failovers: block %d is handed out again", clock, failovers, d.block)
 				}
@@ -59,8 +59,8 @@ func TestElectionsDoNotUseUpTheCounter(t *testing.T) {
 	d, r := newDriver(), rand.New(rand.NewPCG(1, 1))
 	for range 3_000_000 {
 		before := d.Epoch()
-		d.eras, d.pending = nil, pending{}
-		if d.BeginEra(testTime, r.Uint64()); d.Epoch() <= before || d.Mark() > gapCeiling+1<<56 {
+		d.idRanges, d.pending = nil, pending{}
+		if d.BeginIDRange(testTime, r.Uint64()); d.Epoch() <= before || d.Mark() > gapCeiling+1<<56 {
 			t.Fatalf("epoch %d follows %d", d.Epoch(), before)
 		}
 	}
@@ -89,7 +89,7 @@ func TestADraftFromAnEarlierEraIsFreedOnlyIfNothingShowsARestore(t *testing.T) {
 				t.Fatal(err)
 			}
 			epoch, mark := d.Epoch(), d.Mark()
-			if d.BeginEra(testTime, 2); discards {
+			if d.BeginIDRange(testTime, 2); discards {
 				_ = d.do(func(c Change) error { c.Discard(1); return nil })
 			} else {
 				d.CloseSession(d.session)

@@ -38,7 +38,7 @@ type State struct {
 	disks    map[ident.Disk]Disk
 	sets     map[ident.Set]ReplicaSet
 	sessions map[ident.Session]*Session
-	eras     []era
+	idRanges []idRange
 
 	// Derived from the above, once loading has ended.
 	loading bool
@@ -100,9 +100,6 @@ func (s *State) FinishLoading(last Seq) {
 		}
 	}
 }
-
-// Cluster returns the identity of the file system.
-func (s *State) Cluster() ident.Cluster { return s.meta.Cluster }
 
 // Counts includes removed trees until Reap has reached them.
 func (s *State) Counts() Counts { return s.counts }

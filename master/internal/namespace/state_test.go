@@ -31,7 +31,7 @@ type driver struct {
 func newDriver() *driver {
 	d := &driver{State: New()}
 	d.FinishLoading(0)
-	d.BeginEra(testTime, 1)
+	d.BeginIDRange(testTime, 1)
 	d.PutDisk(Disk{ID: 1, Address: "a:1"})
 	d.set = d.AddSet([]ident.Disk{1})
 	d.connect()
@@ -81,7 +81,7 @@ func dump(s *State) string {
 	for _, id := range slices.Sorted(maps.Keys(s.live.sets)) {
 		fmt.Fprintln(&b, id, s.Usage(id), s.Blocks(id))
 	}
-	fmt.Fprintln(&b, s.meta, s.eras, s.disks, s.sets, s.targets, s.live.setOf, s.TotalUsage(), s.counts, len(s.dirs), s.inodes.used, s.Latest())
+	fmt.Fprintln(&b, s.meta, s.idRanges, s.disks, s.sets, s.targets, s.live.setOf, s.TotalUsage(), s.counts, len(s.dirs), s.inodes.used, s.Latest())
 	return b.String()
 }
 
@@ -136,7 +136,7 @@ func (d *driver) randomChange(r *rand.Rand) {
 		d.SealSets(func(ident.Set) bool { return false })
 		d.DropSet(d.set - 2)
 	case 1:
-		d.BeginEra(testTime+Time(r.IntN(100))*1e9, 2)
+		d.BeginIDRange(testTime+Time(r.IntN(100))*1e9, 2)
 	case 5:
 		d.FreeOrphanedDrafts(func(ident.Disk) bool { return true })
 	case 2, 3:
@@ -318,7 +318,7 @@ func TestOnlyAccountedUnnamedBlocksOfClosedGrantsAreDead(t *testing.T) {
 	if _, err := d.write("g", abandoned); !errors.Is(err, fserr.ErrGrantClosed) {
 		t.Errorf("committing under a closed grant: %v", err)
 	}
-	d.BeginEra(testTime+60e9, 2)
+	d.BeginIDRange(testTime+60e9, 2)
 	if d.connect(); d.block <= lostFuture {
 		t.Errorf("block %d may have been used before", d.block)
 	}
@@ -335,14 +335,14 @@ func TestADisksMarkRevealsARestore(t *testing.T) {
 		if d.HearMark(d.Mark()) {
 			t.Error("the history's own mark was taken for a restore")
 		}
-		d.BeginEra(clock, 2)
+		d.BeginIDRange(clock, 2)
 		if !d.HearMark(mark) || d.HearMark(mark) || d.meta.Next <= mark {
 			t.Error("the restore was not noticed exactly once, or numbers may be used twice")
 		}
 		if d.CloseSession(session); d.Judge(committedLater).Unaccounted != 1 {
 			t.Error("a block that may be a newer file's is not kept")
 		}
-		if d.GrantAmnesty(); len(d.Judge(committedLater).Dead) != 1 {
+		if d.CollectUnaccounted(); len(d.Judge(committedLater).Dead) != 1 {
 			t.Error("the block cannot be collected on request")
 		}
 	}
@@ -354,7 +354,7 @@ func TestADraftFromBeforeARestoreIsNeitherCommittedShortNorFreed(t *testing.T) {
 	if err := d.do(func(c Change) error { return c.Stage(1, big, nil, []Extent{staged}) }); err != nil {
 		t.Fatal(err)
 	}
-	d.BeginEra(testTime+60e9, 2)
+	d.BeginIDRange(testTime+60e9, 2)
 	d.HearMark(mark)
 	if _, err := d.call(func(c Change) (Outcome, error) {
 		return c.Replace(Replace{Path: "f", Contents: Contents{Size: 1 << 30, Layout: big, Draft: 1, Stages: 2}})
@@ -364,7 +364,7 @@ func TestADraftFromBeforeARestoreIsNeitherCommittedShortNorFreed(t *testing.T) {
 	if d.CloseSession(d.session); !d.live.has(staged.Block) || d.KeptCopies() != 1 {
 		t.Error("a draft that may have become a file was freed")
 	}
-	if d.GrantAmnesty(); d.live.has(staged.Block) {
+	if d.CollectUnaccounted(); d.live.has(staged.Block) {
 		t.Error("it cannot be freed on request")
 	}
 }

@@ -14,7 +14,7 @@ import (
 
 func (s *State) newInode(kind Kind, mode Mode, owner Owner, now Time) inode {
 	n := inode{mtime: now, owner: owner, version: ident.Version(s.draw(1))}
-	// Eras start at round numbers, so the low bits alone would repeat.
+	// ID ranges start at round numbers, so the low bits alone would repeat.
 	n.generation = uint32(uint64(n.version) * 0x9e3779b97f4a7c15 >> 32)
 	n.set(kind, mode)
 	n.setLayout(layout.ForSize(0))

@@ -4,12 +4,12 @@ package platform
 
 import "context"
 
-// Fate is what the orchestrator means to do with a chunkserver's disk.
-type Fate int
+// Intent is what the orchestrator means to do with a chunkserver's disk.
+type Intent int
 
 const (
 	// Unknown is for a server that the orchestrator does not run, or while it has not answered.
-	Unknown Fate = iota
+	Unknown Intent = iota
 	// Wanted disks should be serving.
 	Wanted
 	// Restarting disks are on their way back.
@@ -34,8 +34,8 @@ type Event struct {
 type Platform interface {
 	// Zone returns a node's zone, if that is known yet.
 	Zone(node string) (zone string, known bool)
-	Fate(server, device string) Fate
-	// Refresh tries briefly to make Fate reflect all that has happened so far.
+	Intent(server, device string) Intent
+	// Refresh tries briefly to make Intent reflect all that has happened so far.
 	Refresh(ctx context.Context)
 	Announce(Event)
 }
@@ -43,7 +43,7 @@ type Platform interface {
 // None is the Platform of a cluster that is run by hand.
 type None struct{}
 
-func (None) Zone(string) (string, bool) { return "", false }
-func (None) Fate(string, string) Fate   { return Unknown }
-func (None) Refresh(context.Context)    {}
-func (None) Announce(Event)             {}
+func (None) Zone(string) (string, bool)   { return "", false }
+func (None) Intent(string, string) Intent { return Unknown }
+func (None) Refresh(context.Context)      {}
+func (None) Announce(Event)               {}

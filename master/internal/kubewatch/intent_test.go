@@ -10,7 +10,7 @@ import (
 	"github.com/flatdfs/flatdfs/master/internal/platform"
 )
 
-func TestTheFateOfADisk(t *testing.T) {
+func TestTheIntentForADisk(t *testing.T) {
 	type world struct {
 		view
 		server, device string
@@ -20,7 +20,7 @@ func TestTheFateOfADisk(t *testing.T) {
 	starting := func(w *world) { w.pod.Status.ContainerStatuses[0].Ready = false }
 	for name, c := range map[string]struct {
 		change func(*world)
-		want   platform.Fate
+		want   platform.Intent
 	}{
 		"all is well":                    {func(*world) {}, platform.Wanted},
 		"a server outside Kubernetes":    {func(w *world) { w.server = "10.0.0.1:7410" }, platform.Unknown},
@@ -54,7 +54,7 @@ func TestTheFateOfADisk(t *testing.T) {
 			w.claims[template+"-x-2"] = &corev1.PersistentVolumeClaim{Status: corev1.PersistentVolumeClaimStatus{Phase: corev1.ClaimBound}}
 		}
 		c.change(w)
-		if got := w.fate(w.server, w.device, func(name string) *corev1.PersistentVolumeClaim { return w.claims[name] }); got != c.want {
+		if got := w.intent(w.server, w.device, func(name string) *corev1.PersistentVolumeClaim { return w.claims[name] }); got != c.want {
 			t.Errorf("%s: got %d, want %d", name, got, c.want)
 		}
 	}

@@ -25,7 +25,7 @@ func replicas(set *appsv1.StatefulSet) int {
 	return int(*set.Spec.Replicas)
 }
 
-func (v view) fate(server, device string, claimNamed func(string) *corev1.PersistentVolumeClaim) platform.Fate {
+func (v view) intent(server, device string, claimNamed func(string) *corev1.PersistentVolumeClaim) platform.Intent {
 	ordinal, err := strconv.Atoi(strings.TrimPrefix(server, v.set.Name+"-"))
 	switch {
 	case err != nil || server != podName(v.set, ordinal):

@@ -1,0 +1,45 @@
+package namespace
+
+import (
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/permit"
+)
+
+// meta is the one row that describes the cluster as a whole.
+type meta struct {
+	_struct bool `codec:",toarray"`
+	Cluster ident.Cluster
+	Epoch   ident.Epoch // the first number of the present ID range
+	Next    uint64      // the next number that the counter hands out
+	NextSet ident.Set
+	// AccountedBelow is set by `fsck --collect-unaccounted`. A block with a lower ID is
+	// garbage if no file names it, even if a restore has left the log unsure of it.
+	AccountedBelow uint64
+	Key            permit.Key
+}
+
+// createCluster fills an empty state. The counter starts at first.
+func (s *State) createCluster(id ident.Cluster, first uint64, now Time) {
+	s.meta.Cluster, s.meta.NextSet, s.meta.Next = id, 1, first
+	s.meta.Epoch = ident.Epoch(s.draw(1))
+	for _, at := range []slot{rootSlot, trashSlot, draftsSlot} {
+		s.inodes.put(at, s.newInode(Directory, defaultDirMode, Owner{}, now), nil)
+		s.changed(at)
+	}
+}
+
+// Cluster returns the identity of the file system.
+func (s *State) Cluster() ident.Cluster { return s.meta.Cluster }
+
+// Epoch returns a number that grows with each new leader, and whenever a leader learns of a restore.
+func (s *State) Epoch() ident.Epoch { return s.meta.Epoch }
+
+// Key returns the secret with which the cluster signs permits.
+func (s *State) Key() permit.Key { return s.meta.Key }
+
+// EnsureKey stores fresh as the cluster's secret, unless the cluster already has one.
+func (s *State) EnsureKey(fresh permit.Key) {
+	if s.meta.Key == (permit.Key{}) {
+		s.meta.Key, s.pending.counterMoved = fresh, true
+	}
+}
