@@ -82,17 +82,21 @@ func keepVolumeFull(t *testing.T, volume string) (makeRoom func()) {
 }
 
 // untilNoSpace repeats a call until it fails for lack of space, and returns how often it succeeded.
+// Each call has its own deadline: the leader slows changes down as room runs out, so the sum varies widely.
 func untilNoSpace(t *testing.T, call func(ctx context.Context, i int) error) int {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
-	defer cancel()
-	for i := 0; ; i++ {
-		if err := call(ctx, i); errors.Is(err, syscall.ENOSPC) {
+	const maxCalls = 20_000
+	for i := range maxCalls {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		err := call(ctx, i)
+		if cancel(); errors.Is(err, syscall.ENOSPC) {
 			return i
 		} else if err != nil {
 			t.Fatalf("call %d: %.500v", i, err)
 		}
 	}
+	t.Fatalf("%d calls succeeded", maxCalls)
+	return 0
 }
 
 // startDev returns a cluster whose only process is dev.
@@ -212,7 +216,8 @@ func wantChurned(t *testing.T, member *process, want string) {
 func TestEtcdRefusesWritesOnceItsReserveIsUsedUp(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
-	volume, member := smallVolume(t, 400), newCluster(t, shape{}).etcd[0] // after the kill, its WAL may need four segments
+	// After the kill, its WAL may need four segments.
+	volume, member := smallVolume(t, 400), newCluster(t, shape{}).etcd[0]
 	member.set("--dir", volume)
 	member.start()
 	awaitLog(t, member, "etcd is listening")
