@@ -15,51 +15,25 @@ package client
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/singleflight"
-
-	"github.com/flatdfs/flatdfs/internal/batch"
+	"github.com/flatdfs/flatdfs/internal/blockio"
+	"github.com/flatdfs/flatdfs/internal/fileio"
 	"github.com/flatdfs/flatdfs/internal/fserr"
-	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/internal/rpc"
-	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // DefaultAddress is where a master listens unless it is told otherwise.
 const DefaultAddress = "127.0.0.1:7400"
 
-const (
-	defaultPatience = 30 * time.Second
-	// dialPatience lets a master that was started a moment ago open its port.
-	dialPatience = 3 * time.Second
-	closeTimeout = 2 * time.Second
-)
+const defaultPatience = 30 * time.Second
 
 // Client is a connection to a FlatDFS cluster.
 type Client struct {
-	patience time.Duration
-	masters  *rpc.Masters
-	calls    *batch.Caller[*wire.Request, *wire.Reply]
-	servers  rpc.Chunkservers
-
-	sets       setCache
-	suspects   suspects
-	readTimes  [2]latency // of small and of bulk reads
-	writeTimes [2]quickest
-	session    atomic.Pointer[session]
-	opening    singleflight.Group
-	appends    appendLocks
-
-	life       context.Context //nolint:containedctx // ends the work that no one call owns
-	end        context.CancelFunc
-	mu         sync.Mutex // orders spawn against Close
-	closed     bool
-	background sync.WaitGroup
+	meta   *metaclient.Client
+	blocks *blockio.Client
+	files  *fileio.Client
 }
 
 // Dial connects to a cluster, given the host:port of one master, or of several
@@ -75,74 +49,17 @@ func Dial(ctx context.Context, addresses string, options ...Option) (*Client, er
 			return nil, err
 		}
 	}
-	c := &Client{patience: s.patience, masters: rpc.NewMasters(s.dialer, list)}
-	c.servers.Dialer = s.dialer
-	c.life, c.end = context.WithCancel(context.Background())
-	c.calls = batch.NewCaller(masterStall, c.openCalls)
-	if err := c.awaitLeader(ctx); err != nil {
-		_ = c.Close()
+	meta, err := metaclient.Dial(ctx, metaclient.Config{Masters: list, Dialer: s.dialer, Patience: s.patience})
+	if err != nil {
 		return nil, err
 	}
-	return c, nil
-}
-
-func (c *Client) awaitLeader(ctx context.Context) error {
-	for pacer := new(retry.Pacer); ; {
-		_, err := c.masters.Leader(ctx)
-		if err == nil {
-			return nil
-		}
-		limit := c.patience
-		if errors.Is(err, rpc.ErrNoMaster) {
-			limit = min(limit, dialPatience)
-		} else if _, refused := errors.AsType[rpc.Refused](err); refused {
-			limit = 0
-		}
-		if pacer.Elapsed() >= limit {
-			return unavailable(err)
-		}
-		if stopped := pacer.Wait(ctx); stopped != nil {
-			return fmt.Errorf("%w: %w", stopped, unavailable(err))
-		}
-	}
+	blocks := blockio.New(meta, s.dialer)
+	return &Client{meta: meta, blocks: blocks, files: fileio.New(meta, blocks)}, nil
 }
 
 // Close ends the client. Calls under way fail, and what open files have not
 // committed is dropped.
 func (c *Client) Close() error {
-	c.mu.Lock()
-	closed := c.closed
-	c.closed = true
-	c.mu.Unlock()
-	if closed {
-		return errClientClosed
-	}
-	c.end()
-	c.servers.Close()
-	if s := c.session.Load(); s != nil {
-		s.close()
-	}
-	c.calls.Close()
-	c.background.Wait()
-	c.masters.Close()
-	return nil
-}
-
-// spawn runs work in the background, unless the client is closed.
-func (c *Client) spawn(work func(context.Context)) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if !c.closed {
-		c.background.Go(func() { work(c.life) })
-	}
-}
-
-// shared waits for work that concurrent callers need done only once. It goes on if they give up.
-func shared(ctx context.Context, group *singleflight.Group, work func() error) error {
-	select {
-	case result := <-group.DoChan("", func() (any, error) { return nil, work() }):
-		return result.Err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	clean := c.blocks.Close()
+	return c.meta.Close(clean)
 }

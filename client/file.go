@@ -1,19 +1,13 @@
 package client
 
 import (
-	"context"
 	"errors"
 	"io"
 	"io/fs"
-	"os"
+	"path"
 	"sync"
-	"sync/atomic"
-	"syscall"
-	"time"
 
-	"github.com/flatdfs/flatdfs/internal/fserr"
-	"github.com/flatdfs/flatdfs/internal/posixmode"
-	"github.com/flatdfs/flatdfs/internal/sparse"
+	"github.com/flatdfs/flatdfs/internal/fileio"
 )
 
 // File is an open file or directory. It is safe for concurrent use, and uses
@@ -24,65 +18,29 @@ import (
 // are dropped. After a failed write or commit it can only be closed.
 type File struct {
 	client *Client
-	ctx    context.Context //nolint:containedctx // the io interfaces have no place for it
-	cancel context.CancelFunc
 	name   string
-	flag   int
-	recent atomic.Pointer[unit]
+	file   *fileio.File
 
 	mu      sync.Mutex
-	options writeOptions
-	info    Info
-	body    *contents
-	tail    *contents // appended bytes whose offset the commit will decide
-	offset  int64
-	ahead   readAhead
-	listing listing
-	failure error
-	closed  bool
+	listing listing // of a directory
 }
 
 // Name returns the name that the file was opened with.
 func (f *File) Name() string { return f.name }
 
-func (f *File) usable() error {
-	switch {
-	case f.closed:
-		return fs.ErrClosed
-	case f.failure != nil:
-		return f.failure
-	default:
-		return f.ctx.Err()
-	}
-}
-
-func (f *File) size() int64 {
-	if f.tail != nil {
-		return f.body.size + f.tail.size
-	}
-	return f.body.size
-}
-
 // Stat describes the version that was opened, with this File's own changes. The result is an *Info.
 func (f *File) Stat() (fs.FileInfo, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.closed {
-		return nil, pathError("stat", f.name, fs.ErrClosed)
-	}
-	info := f.info
-	if f.writable() {
-		info.size, info.provisional = f.size(), true
-	}
-	return &info, nil
+	info, err := f.stat()
+	return asFileInfo(info, pathError("stat", f.name, err))
+}
+
+func (f *File) stat() (*Info, error) {
+	entry, writable, err := f.file.Stat()
+	return &Info{path: f.name, name: path.Base(f.name), entry: entry, provisional: writable}, err
 }
 
 // Version returns the version that was opened or last committed, also after Close.
-func (f *File) Version() Version {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.info.version
-}
+func (f *File) Version() Version { return Version(f.file.Version()) }
 
 // Seek sets the offset of the next Read or Write.
 //
@@ -94,48 +52,65 @@ func (f *File) Version() Version {
 func (f *File) Seek(offset int64, whence int) (int64, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	err := f.usable()
-	switch whence {
-	case io.SeekStart:
-	case io.SeekCurrent:
-		offset += f.offset
-	case io.SeekEnd:
-		offset += f.size()
-	case sparse.SeekData, sparse.SeekHole:
-		if err == nil {
-			offset, err = f.seekSparse(offset, whence == sparse.SeekData)
+	offset, err := f.file.Seek(offset, whence)
+	if err == nil {
+		f.listing = listing{}
+	}
+	return offset, pathError("seek", f.name, err)
+}
+
+// Read reads from the offset. Holes read as zeros.
+func (f *File) Read(p []byte) (n int, err error) {
+	n, err = f.file.Read(p)
+	return n, pathError("read", f.name, err)
+}
+
+// ReadAt reads len(p) bytes from offset, or returns why it read fewer. Concurrent calls run in parallel.
+func (f *File) ReadAt(p []byte, offset int64) (n int, err error) {
+	n, err = f.file.ReadAt(p, offset)
+	return n, pathError("read", f.name, err)
+}
+
+// WriteTo writes the rest of the file to w. [io.Copy] uses it.
+func (f *File) WriteTo(w io.Writer) (total int64, err error) {
+	for {
+		next, err := f.file.Next()
+		if errors.Is(err, io.EOF) {
+			return total, nil
 		}
-	default:
-		offset = -1
+		if err != nil {
+			return total, pathError("read", f.name, err)
+		}
+		n, err := w.Write(next)
+		if total += int64(n); err != nil {
+			return total, err
+		}
 	}
-	if err == nil && offset < 0 {
-		err = fserr.ErrInvalid
+}
+
+// ReadDir reads the next n entries of a directory, or with n <= 0 all the rest, as [fs.ReadDirFile] says.
+func (f *File) ReadDir(n int) (entries []fs.DirEntry, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err = f.file.Err(); err == nil {
+		f.listing.dir, err = f.stat()
 	}
-	if err != nil {
-		return 0, pathError("seek", f.name, err)
+	for err == nil && (n <= 0 || len(entries) < n) {
+		var entry *Info
+		if entry, err = f.listing.next(f.file.Context(), f.client); err == nil {
+			entries = append(entries, entry)
+		}
 	}
-	f.offset, f.listing = offset, listing{}
-	return offset, nil
+	if errors.Is(err, io.EOF) && (n <= 0 || len(entries) > 0) {
+		err = nil
+	}
+	return entries, pathError("readdir", f.name, err)
 }
 
 // Write writes at the offset, or with O_APPEND at the end.
 func (f *File) Write(p []byte) (int, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	err := f.modify(func() error {
-		if !f.has(os.O_APPEND) {
-			return f.body.writeAt(f.ctx, p, f.offset)
-		}
-		end := f.appendTo()
-		return end.writeAt(f.ctx, p, end.size)
-	})
-	if err != nil {
-		return 0, pathError("write", f.name, err)
-	}
-	if f.offset += int64(len(p)); f.has(os.O_APPEND) && len(p) > 0 {
-		f.offset = f.size()
-	}
-	return len(p), nil
+	n, err := f.file.Write(p)
+	return n, pathError("write", f.name, err)
 }
 
 // WriteString is Write for a string.
@@ -143,122 +118,25 @@ func (f *File) WriteString(s string) (int, error) { return f.Write([]byte(s)) }
 
 // WriteAt writes at offset. What it skips past the end becomes a hole, which takes no space.
 func (f *File) WriteAt(p []byte, offset int64) (int, error) {
-	if offset < 0 || f.has(os.O_APPEND) {
-		return 0, pathError("write", f.name, fserr.New(fserr.ErrInvalid, "WriteAt needs an offset of 0 or more, and a file without O_APPEND"))
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if err := f.modify(func() error { return f.body.writeAt(f.ctx, p, offset) }); err != nil {
-		return 0, pathError("write", f.name, err)
-	}
-	return len(p), nil
+	n, err := f.file.WriteAt(p, offset)
+	return n, pathError("write", f.name, err)
 }
 
 // Truncate sets the size. Bytes that it cuts off never come back. With O_APPEND, it first commits what was appended.
 func (f *File) Truncate(size int64) error {
-	if size < 0 {
-		return pathError("truncate", f.name, fserr.ErrInvalid)
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return pathError("truncate", f.name, f.modify(func() error {
-		if f.has(os.O_APPEND) && !f.body.changed {
-			if err := f.catchUp(); err != nil {
-				return err
-			}
-		}
-		return f.body.truncate(f.ctx, size)
-	}))
-}
-
-func (f *File) modify(change func() error) error {
-	if err := f.usable(); err != nil {
-		return err
-	}
-	if !f.writable() {
-		return fserr.New(syscall.EBADF, "the file is not open for writing")
-	}
-	f.ahead = readAhead{}
-	err := change()
-	if err == nil && f.has(os.O_SYNC) {
-		err = f.commit()
-	}
-	if !errors.Is(err, errTooLarge) { // that is refused before anything changes
-		f.failure = err
-	}
-	return err
+	return pathError("truncate", f.name, f.file.Truncate(size))
 }
 
 // Sync commits the changes so far: they become durable and visible together.
-func (f *File) Sync() error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	err := f.usable()
-	if err == nil {
-		err = f.commit()
-		f.failure = err
-	}
-	return pathError("sync", f.name, err)
-}
-
-func (f *File) pending() bool { return f.body.changed || f.tail != nil || f.body.base.inode == 0 }
-
-func (f *File) commit() (err error) {
-	if !f.pending() {
-		return nil
-	}
-	if f.body.changed {
-		if err = f.body.commit(f.ctx, f.name, f.options); errors.Is(err, fs.ErrExist) && f.options.followLink {
-			err = ErrConflict
-		}
-	} else {
-		err = f.commitAppend()
-	}
-	if err != nil {
-		return err
-	}
-	o := &f.options
-	f.info.fileVersion, f.info.mtime = f.body.base, time.Now().UnixNano()
-	if o.mtime != nil {
-		f.info.mtime = *o.mtime
-	}
-	if o.mode != nil {
-		f.info.mode = posixmode.FileMode(*o.mode)
-	}
-	if o.owner != nil {
-		f.info.uid, f.info.gid = o.owner.Uid, o.owner.Gid
-	}
-	o.ifAbsent, o.ifVersion = false, 0
-	f.ahead = readAhead{}
-	return nil
-}
+func (f *File) Sync() error { return pathError("sync", f.name, f.file.Sync()) }
 
 // Close commits like Sync, and releases the file.
 func (f *File) Close() error {
-	f.mu.Lock()
+	f.mu.Lock() // waits for a ReadDir
 	defer f.mu.Unlock()
-	var err error
-	if f.closed || f.failure != nil || f.pending() {
-		if err = f.usable(); err == nil {
-			err = f.commit()
-		}
-	}
-	f.release()
-	return pathError("close", f.name, err)
+	return pathError("close", f.name, f.file.Close())
 }
 
 // Abort closes the file and drops what is not committed. After Close it does
 // nothing, so it can be deferred.
-func (f *File) Abort() {
-	f.cancel() // first, to end a call that holds the lock
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.release()
-}
-
-func (f *File) release() {
-	f.cancel()
-	f.closed, f.ahead = true, readAhead{}
-	f.body.drop()
-	f.dropTail()
-}
+func (f *File) Abort() { f.file.Abort() }

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -29,16 +30,16 @@ func (l *listing) next(ctx context.Context, c *Client) (*Info, error) {
 		if l.done {
 			return nil, io.EOF
 		}
-		reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_List{List: &wire.List{Inode: uint64(l.dir.inode), After: []byte(l.after)}}})
+		page, more, err := c.meta.List(ctx, l.dir.entry.Inode, l.after)
 		if err != nil {
 			return nil, err
 		}
-		l.page, l.done = reply.Entries, !reply.More
+		l.page, l.done = page, !more
 	}
 	e := l.page[0]
 	path := strings.TrimRight(l.dir.path, "/") + "/" + string(e.Name)
 	l.page, l.after = l.page[1:], path[len(path)-len(e.Name):]
-	return newInfo(path, l.after, e), nil
+	return &Info{path: path, name: l.after, entry: metaclient.NewEntry(e)}, nil
 }
 
 // List yields the entries of a directory in the byte order of their names, in

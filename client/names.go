@@ -10,31 +10,17 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/internal/posixmode"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// errCreatable answers a lookup with ToCreate: there is no such file, but there could be.
-var errCreatable = errors.New("no such file yet")
-
-func (c *Client) lookup(ctx context.Context, l *wire.Lookup) (*wire.Reply, error) {
-	reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_Lookup{Lookup: l}})
-	if err == nil && reply.Entry == nil {
-		err = errCreatable
-	}
-	return reply, err
-}
-
 func (c *Client) stat(ctx context.Context, name string, l *wire.Lookup) (*Info, error) {
-	if err := fserr.CheckPath(name); err != nil {
-		return nil, err
-	}
-	l.Path = []byte(name)
-	reply, err := c.lookup(ctx, l)
+	reply, err := c.meta.Lookup(ctx, name, l)
 	if err != nil {
 		return nil, err
 	}
-	return newInfo(name, path.Base(name), reply.Entry), nil
+	return &Info{path: name, name: path.Base(name), entry: metaclient.NewEntry(reply.Entry)}, nil
 }
 
 // Stat describes what name leads to, following symbolic links.
@@ -58,13 +44,13 @@ func (c *Client) Readlink(ctx context.Context, name string) (string, error) {
 	if err != nil {
 		return "", pathError("readlink", name, err)
 	}
-	return info.target, nil
+	return info.LinkTarget(), nil
 }
 
 func (c *Client) changePath(ctx context.Context, op, name string, request *wire.Request) error {
 	err := fserr.CheckPath(name)
 	if err == nil {
-		err = c.change(ctx, request)
+		err = c.meta.Change(ctx, request)
 	}
 	return pathError(op, name, err)
 }
@@ -97,13 +83,15 @@ func (c *Client) RemoveAll(ctx context.Context, name string) error {
 }
 
 func (c *Client) remove(ctx context.Context, name string, recursive bool) error {
-	return c.changePath(ctx, "remove", name, &wire.Request{Op: &wire.Request_Remove{Remove: &wire.Remove{Path: []byte(name), Recursive: recursive}}})
+	op := &wire.Remove{Path: []byte(name), Recursive: recursive}
+	return c.changePath(ctx, "remove", name, &wire.Request{Op: &wire.Request_Remove{Remove: op}})
 }
 
 // Rename moves a file or a whole tree in one step. As in POSIX, it replaces a
 // file with a file, and an empty directory with a directory.
 func (c *Client) Rename(ctx context.Context, from, to string) error {
-	return c.changeTwo(ctx, "rename", from, to, &wire.Request{Op: &wire.Request_Rename{Rename: &wire.Rename{From: []byte(from), To: []byte(to)}}})
+	op := &wire.Rename{From: []byte(from), To: []byte(to)}
+	return c.changeTwo(ctx, "rename", from, to, &wire.Request{Op: &wire.Request_Rename{Rename: op}})
 }
 
 // Symlink creates name as a symbolic link to target. An absolute target starts
@@ -111,20 +99,20 @@ func (c *Client) Rename(ctx context.Context, from, to string) error {
 // IfAbsent, which always holds.
 func (c *Client) Symlink(ctx context.Context, target, name string, options ...WriteOption) error {
 	o, err := gather(name, options)
-	if err == nil && (o.mode != nil || o.ifVersion != 0) {
+	if err == nil && (o.Mode != nil || o.IfVersion != 0) {
 		err = fserr.New(fserr.ErrInvalid, "a link has no mode, and replaces nothing; leave out WithMode and IfVersion")
 	}
 	if err != nil {
 		return &os.LinkError{Op: "symlink", Old: target, New: name, Err: err}
 	}
-	op := &wire.Symlink{Path: []byte(name), Target: []byte(target), Attrs: o.attrs()}
+	op := &wire.Symlink{Path: []byte(name), Target: []byte(target), Attrs: o.Attrs()}
 	return c.changeTwo(ctx, "symlink", target, name, &wire.Request{Op: &wire.Request_Symlink{Symlink: op}})
 }
 
 func (c *Client) changeTwo(ctx context.Context, op, first, second string, request *wire.Request) error {
 	err := cmp.Or(fserr.CheckPath(first), fserr.CheckPath(second))
 	if err == nil {
-		err = c.change(ctx, request)
+		err = c.meta.Change(ctx, request)
 	}
 	if err != nil {
 		return &os.LinkError{Op: op, Old: first, New: second, Err: err}
@@ -156,5 +144,6 @@ func (c *Client) Chtimes(ctx context.Context, name string, mtime time.Time) erro
 }
 
 func (c *Client) setAttr(ctx context.Context, op, name string, attrs *wire.Attrs) error {
-	return c.changePath(ctx, op, name, &wire.Request{Op: &wire.Request_SetAttr{SetAttr: &wire.SetAttr{Path: []byte(name), Attrs: attrs}}})
+	set := &wire.SetAttr{Path: []byte(name), Attrs: attrs}
+	return c.changePath(ctx, op, name, &wire.Request{Op: &wire.Request_SetAttr{SetAttr: set}})
 }

@@ -2,7 +2,6 @@ package client
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
@@ -33,11 +32,13 @@ type Status struct {
 	FileBytes   int64 `json:"file_bytes"`
 
 	Blocks int64 `json:"blocks"`
-	// UnderReplicatedBlocks have fewer than Replicas copies on disks that are up and have not failed. UnavailableBlocks have none on a disk that is up.
+	// UnderReplicatedBlocks have fewer than Replicas copies on disks that are up and have not failed.
+	// UnavailableBlocks have none on a disk that is up.
 	UnderReplicatedBlocks int64 `json:"under_replicated_blocks"`
 	UnavailableBlocks     int64 `json:"unavailable_blocks"`
 
-	// UncheckedBlocks may lack a copy: a new leader has yet to hear what their disks hold, or a disk seems to have too few.
+	// UncheckedBlocks may lack a copy: a new leader has yet to hear what their disks hold, or a disk
+	// seems to have too few.
 	UncheckedBlocks int64 `json:"unchecked_blocks"`
 	// LostBlocks are those of which repair found no good copy. Fsck names their files.
 	LostBlocks int64 `json:"lost_blocks"`
@@ -119,44 +120,39 @@ type DiskStatus struct {
 	UnaccountedBlocks int64 `json:"unaccounted_blocks"`
 }
 
-// pingPatience outlasts a failover between the status and the ping.
-const pingPatience = 2 * masterStall
-
-// ping goes the way of reads and changes, which a status does not.
-func (c *Client) ping(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, pingPatience)
-	defer cancel()
-	_, err := c.call(ctx, &wire.Request{Op: &wire.Request_Ping{Ping: new(wire.Ping)}})
-	if err == nil || errors.Is(err, errors.ErrUnsupported) { // an older master's refusal is an answer too
-		return nil
-	}
-	return fserr.New(ErrUnavailable, "the leader reported its status, but then answered no call")
-}
-
 // Status asks the leader how the cluster is doing, and checks that it answers calls.
 func (c *Client) Status(ctx context.Context) (*Status, error) {
-	var r *wire.StatusResponse
-	err := c.askLeader(ctx, func(leader wire.MasterClient) (err error) {
-		ctx, cancel := context.WithTimeout(ctx, masterStall)
-		defer cancel()
-		r, err = leader.Status(ctx, &wire.StatusRequest{})
-		return err
-	})
+	r, err := c.meta.Admin().Status(ctx)
 	if err != nil {
 		return nil, err
 	}
+	s := newStatus(r)
+	if answers := c.meta.Admin().Answers(ctx); ctx.Err() != nil {
+		return nil, ctx.Err()
+	} else if !answers {
+		s.CallsUnanswered, s.Writable = true, false
+		s.Problem = fserr.New(ErrUnavailable, "the leader reported its status, but then answered no call").Error()
+	}
+	return s, nil
+}
+
+// newStatus leaves no list nil, so that none is null in JSON.
+func newStatus(r *wire.StatusResponse) *Status {
 	s := &Status{
 		Cluster: ident.Cluster(r.Cluster).String(), Leader: r.LeaderAddress, Writable: r.WriteRefusal == nil,
 		Replicas: int(r.Replicas), MinReplicas: int(r.MinReplicas), WriteCopies: int(r.WriteCopies),
 		Files: r.Files, Directories: r.Directories, Symlinks: r.Symlinks, FileBytes: r.FileBytes,
 		Blocks: r.Blocks, UnderReplicatedBlocks: r.UnderReplicatedBlocks, UnavailableBlocks: r.UnavailableBlocks,
-		UncheckedBlocks: r.UncheckedBlocks, LostBlocks: r.LostBlocks, PendingSets: r.PendingSets, CopiedBlocks: r.CopiedBlocks,
+		UncheckedBlocks: r.UncheckedBlocks, LostBlocks: r.LostBlocks,
+		PendingSets: r.PendingSets, CopiedBlocks: r.CopiedBlocks,
 		Standbys: append([]string{}, r.Standbys...), Reads: callTotals(r.Reads), Changes: callTotals(r.Changes),
-		EtcdUsedBytes: r.EtcdUsedBytes, EtcdLimitBytes: r.EtcdLimitBytes, EtcdMembersDown: append([]string{}, r.EtcdMembersDown...), EtcdQuotaBytes: r.EtcdQuotaBytes, Disks: []DiskStatus{},
-		EtcdQuotaIsGuess: r.EtcdQuotaIsGuess, RefusedDisks: []RefusedDisk{},
+		EtcdUsedBytes: r.EtcdUsedBytes, EtcdLimitBytes: r.EtcdLimitBytes, EtcdQuotaBytes: r.EtcdQuotaBytes,
+		EtcdQuotaIsGuess: r.EtcdQuotaIsGuess, EtcdMembersDown: append([]string{}, r.EtcdMembersDown...),
+		Disks: []DiskStatus{}, RefusedDisks: []RefusedDisk{},
 	}
 	for _, d := range r.RefusedDisks {
-		s.RefusedDisks = append(s.RefusedDisks, RefusedDisk{ident.Disk(d.Disk).String(), d.Address, d.Name, d.Device, d.Reason})
+		refused := RefusedDisk{ident.Disk(d.Disk).String(), d.Address, d.Name, d.Device, d.Reason}
+		s.RefusedDisks = append(s.RefusedDisks, refused)
 	}
 	if r.CredentialsExpire != 0 {
 		s.CredentialsExpire, s.CredentialsExpireSoon = time.Unix(r.CredentialsExpire, 0).UTC(), r.CredentialsExpireSoon
@@ -164,23 +160,22 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 	if !s.Writable {
 		s.Problem = fserr.FromWire(r.WriteRefusal).Error()
 	}
-	if err := c.ping(ctx); ctx.Err() != nil {
-		return nil, ctx.Err()
-	} else if err != nil {
-		s.CallsUnanswered, s.Writable, s.Problem = true, false, err.Error()
-	}
 	for _, d := range r.Disks {
-		report := d.GetReport()
-		s.Disks = append(s.Disks, DiskStatus{
-			ID: ident.Disk(report.GetDisk()).String(), Address: d.Address, Server: d.Name, Device: report.GetDevice(),
-			Node: d.Node, Zone: d.Zone, Up: d.Up, Failure: report.GetFailure(),
-			CapacityBytes: report.GetCapacityBytes(), UsedBytes: report.GetUsedBytes(), ReclaimableBytes: report.GetReclaimableBytes(),
-			Blocks: report.GetBlocks(), UnaccountedBlocks: report.GetUnaccountedBlocks(),
-			Draining: d.Draining, Outdated: d.Outdated, NeededBlocks: d.NeededBlocks, DamagedBlocks: report.GetDamagedBlocks(),
-		})
-		if d.Up {
-			s.CapacityBytes, s.UsedBytes = s.CapacityBytes+report.GetCapacityBytes(), s.UsedBytes+report.GetUsedBytes()
+		disk := newDiskStatus(d)
+		if s.Disks = append(s.Disks, disk); disk.Up {
+			s.CapacityBytes, s.UsedBytes = s.CapacityBytes+disk.CapacityBytes, s.UsedBytes+disk.UsedBytes
 		}
 	}
-	return s, nil
+	return s
+}
+
+func newDiskStatus(d *wire.DiskStatus) DiskStatus {
+	r := d.GetReport()
+	return DiskStatus{
+		ID: ident.Disk(r.GetDisk()).String(), Address: d.Address, Server: d.Name, Device: r.GetDevice(),
+		Node: d.Node, Zone: d.Zone, Up: d.Up, Draining: d.Draining, Outdated: d.Outdated, Failure: r.GetFailure(),
+		CapacityBytes: r.GetCapacityBytes(), UsedBytes: r.GetUsedBytes(), ReclaimableBytes: r.GetReclaimableBytes(),
+		Blocks: r.GetBlocks(), NeededBlocks: d.NeededBlocks,
+		DamagedBlocks: r.GetDamagedBlocks(), UnaccountedBlocks: r.GetUnaccountedBlocks(),
+	}
 }

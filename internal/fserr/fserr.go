@@ -20,6 +20,9 @@ var (
 	ErrDamaged        = errors.New("the data is damaged")
 	ErrSessionExpired = errors.New("the client's session has expired")
 	ErrGrantClosed    = errors.New("the grant to write blocks is closed")
+	// Only clients find these two, so they never cross the wire.
+	ErrUnknownOutcome = errors.New("the change may or may not have taken effect")
+	ErrStale          = errors.New("the version being read was removed or replaced, and has been freed")
 )
 
 var kinds = map[wire.Code]error{

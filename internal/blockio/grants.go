@@ -1,4 +1,4 @@
-package client
+package blockio
 
 import (
 	"cmp"
@@ -9,9 +9,9 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/singleflight"
-
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/metaclient"
+	"github.com/flatdfs/flatdfs/internal/shared"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -26,12 +26,6 @@ const (
 	blockOverhead = 2048
 )
 
-// stripe chooses among a grant's sets. Consecutive extents have consecutive stripes.
-type stripe int64
-
-// anyStripe is for a small file of one block.
-const anyStripe stripe = -1
-
 // grant is the right to write to some replica sets, each with its own run of block IDs.
 type grant struct {
 	first          ident.Block
@@ -41,20 +35,20 @@ type grant struct {
 	runBytes       int64
 	bytesLeft      int64
 	renewAt, endAt time.Time
-	tickets        int
+	reserved       int // block IDs that have not been released
 	retired        bool
 	abandoned      bool // a block was written and not committed
 }
 
 // run is the small files that go to one set in a row.
 type run struct {
-	stripe stripe
+	stripe Stripe
 	files  int
 	bytes  int64
 }
 
 // nextInRun returns the stripe of a small file.
-func (g *grant) nextInRun(bytes int64) stripe {
+func (g *grant) nextInRun(bytes int64) Stripe {
 	if g.run.files == smallRun || g.run.bytes > g.runBytes {
 		g.run = run{stripe: g.run.stripe + 1}
 	}
@@ -63,23 +57,23 @@ func (g *grant) nextInRun(bytes int64) stripe {
 }
 
 type grantedSet struct {
-	*replicaSet
+	*metaclient.ReplicaSet
 	permit    []byte
 	next, end ident.Block
 }
 
-// ticket is the right to write and commit one block. Release it afterwards.
-type ticket struct {
+// reservation is one block ID of a grant. The grant stays open until all its reservations are released.
+type reservation struct {
 	grant  *grant
-	block  ident.Block
-	set    *replicaSet
+	id     ident.Block
+	set    *metaclient.ReplicaSet
 	permit []byte
 }
 
 // grants keeps a session supplied, fetching the next grant ahead of need.
 type grants struct {
-	session  *session
-	fetching singleflight.Group
+	session  *Session
+	fetching shared.Work
 
 	mu       sync.Mutex
 	current  *grant
@@ -87,43 +81,46 @@ type grants struct {
 	open     map[*grant]struct{}
 }
 
-func (g *grants) take(ctx context.Context, size int, at stripe) (ticket, error) {
+// reserve returns an ID for a block of that size, and waits for a grant if it has to.
+func (g *grants) reserve(ctx context.Context, size int, at Stripe) (reservation, error) {
 	for {
-		t, unusable := g.tryTake(size, at)
-		if t.grant != nil {
-			return t, nil
+		r, unusable := g.tryReserve(size, at)
+		if r.grant != nil {
+			return r, nil
 		}
-		if err := shared(ctx, &g.fetching, func() error { return g.replace(unusable) }); err != nil {
-			return ticket{}, err
+		if err := g.fetching.Do(ctx, func() error { return g.replace(unusable) }); err != nil {
+			return reservation{}, err
 		}
 	}
 }
 
-func (g *grants) tryTake(size int, at stripe) (t ticket, unusable *grant) {
+func (g *grants) tryReserve(size int, at Stripe) (r reservation, unusable *grant) {
 	now := time.Now()
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	cur := g.current
 	if cur == nil || now.After(cur.endAt) {
-		return t, cur
+		return r, cur
 	}
 	bytes := int64(size) + blockOverhead
-	if at == anyStripe {
+	if at == AnyStripe {
 		at = cur.nextInRun(bytes)
 	}
-	set := &cur.sets[at%stripe(len(cur.sets))]
+	set := &cur.sets[at%Stripe(len(cur.sets))]
 	if set.next == set.end {
-		return t, cur
+		return r, cur
 	}
-	t = ticket{cur, set.next, set.replicaSet, set.permit}
-	set.next, cur.tickets, cur.bytesLeft = set.next+1, cur.tickets+1, cur.bytesLeft-bytes
-	if worn := set.end-set.next < ident.Block(cur.perSet/4) || cur.bytesLeft < 0 || now.After(cur.renewAt); worn && !g.renewing {
+	r = reservation{cur, set.next, set.ReplicaSet, set.permit}
+	set.next, cur.reserved, cur.bytesLeft = set.next+1, cur.reserved+1, cur.bytesLeft-bytes
+	endsSoon := set.end-set.next < ident.Block(cur.perSet/4) || cur.bytesLeft < 0 || now.After(cur.renewAt)
+	if endsSoon && !g.renewing {
 		g.renewing = true
-		g.session.client.spawn(func(ctx context.Context) {
-			_ = shared(ctx, &g.fetching, func() error { return g.replace(cur) }) // if it fails, a writer will ask again
+		g.session.client.meta.Go(func(ctx context.Context) {
+			// If this fails, a writer will ask again.
+			_ = g.fetching.Do(ctx, func() error { return g.replace(cur) })
 		})
 	}
-	return t, nil
+	return r, nil
 }
 
 // replace fetches a grant to follow old, unless that has been done.
@@ -139,9 +136,9 @@ func (g *grants) replace(old *grant) error {
 	if done {
 		return nil
 	}
-	reply, err := g.session.change(c.life, &wire.Request{Op: &wire.Request_OpenGrant{OpenGrant: op}})
+	reply, err := g.session.Change(c.meta.Context(), &wire.Request{Op: &wire.Request_OpenGrant{OpenGrant: op}})
 	if err != nil {
-		return noEffect(err)
+		return metaclient.NoEffect(err)
 	}
 	if reply.Grant.GetBlocksPerSet() == 0 || len(reply.Sets) == 0 || len(reply.Grant.Permits) != len(reply.Sets) {
 		return errors.New("the master sent an empty grant")
@@ -165,32 +162,32 @@ func newGrant(reply *wire.Reply) *grant {
 	now := time.Now()
 	g := &grant{
 		first: first, perSet: reply.Grant.BlocksPerSet, bytesLeft: reply.Grant.Bytes,
-		run: run{stripe: stripe(rand.Uint32())}, runBytes: reply.Grant.Bytes / int64(len(reply.Sets)),
+		run: run{stripe: Stripe(rand.Uint32())}, runBytes: reply.Grant.Bytes / int64(len(reply.Sets)),
 		renewAt: now.Add(life / 2), endAt: now.Add(life),
 	}
 	for i, set := range reply.Sets {
-		g.sets = append(g.sets, grantedSet{newReplicaSet(set), slices.Clone(reply.Grant.Permits[i]), first, first + ident.Block(g.perSet)})
-		first += ident.Block(g.perSet)
+		permit, end := slices.Clone(reply.Grant.Permits[i]), first+ident.Block(g.perSet)
+		g.sets, first = append(g.sets, grantedSet{metaclient.NewReplicaSet(set), permit, first, end}), end
 	}
-	// In the same order in every grant, a file's stripes continue across grants.
-	// Where a disk heads several sets, the disks take turns.
+	// Every grant orders its sets alike, so a file keeps its rotation over the disks when the grant is
+	// replaced. Where a disk heads several sets, the disks take turns.
 	turn, headed := map[ident.Set]int{}, map[uint64]int{}
 	for _, set := range g.sets {
-		turn[set.id] = headed[set.replicas[0].Disk]
-		headed[set.replicas[0].Disk]++
+		turn[set.ID] = headed[set.Replicas[0].Disk]
+		headed[set.Replicas[0].Disk]++
 	}
 	slices.SortFunc(g.sets, func(a, b grantedSet) int {
-		return cmp.Or(cmp.Compare(turn[a.id], turn[b.id]), cmp.Compare(a.replicas[0].Disk, b.replicas[0].Disk))
+		return cmp.Or(cmp.Compare(turn[a.ID], turn[b.ID]), cmp.Compare(a.Replicas[0].Disk, b.Replicas[0].Disk))
 	})
 	return g
 }
 
-func (g *grants) release(t ticket, committed bool) {
+func (g *grants) release(r reservation, committed bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	t.grant.tickets--
-	t.grant.abandoned = t.grant.abandoned || !committed
-	g.closeIfDone(t.grant)
+	r.grant.reserved--
+	r.grant.abandoned = r.grant.abandoned || !committed
+	g.closeIfDone(r.grant)
 }
 
 // retire makes later writes use a new grant.
@@ -200,7 +197,8 @@ func (g *grants) retire(old *grant) {
 	g.retireLocked(old)
 }
 
-// retireIfExpired keeps an idle client from holding sets open, and leftovers from being collected.
+// retireIfExpired is for an idle client. While its grant is open, the master
+// can neither seal the sets nor collect the blocks that were never committed.
 func (g *grants) retireIfExpired() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -221,12 +219,13 @@ func (g *grants) retireLocked(old *grant) {
 }
 
 func (g *grants) closeIfDone(old *grant) {
-	if !old.retired || old.tickets > 0 {
+	if !old.retired || old.reserved > 0 {
 		return
 	}
-	op := &wire.Request_CloseGrant{CloseGrant: &wire.CloseGrant{FirstBlock: uint64(old.first), Clean: !old.abandoned}}
-	g.session.client.spawn(func(ctx context.Context) {
-		if g.session.insist(ctx, &wire.Request{Op: op}); ctx.Err() == nil {
+	op := &wire.CloseGrant{FirstBlock: uint64(old.first), Clean: !old.abandoned}
+	g.session.client.meta.Go(func(ctx context.Context) {
+		g.session.Release(ctx, &wire.Request{Op: &wire.Request_CloseGrant{CloseGrant: op}})
+		if ctx.Err() == nil {
 			g.mu.Lock()
 			defer g.mu.Unlock()
 			delete(g.open, old)
@@ -234,12 +233,12 @@ func (g *grants) closeIfDone(old *grant) {
 	})
 }
 
-// clean reports whether no open grant can have left a block behind.
+// clean reports whether every block that was written under an open grant has been committed.
 func (g *grants) clean() bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for open := range g.open {
-		if open.abandoned || open.tickets > 0 {
+		if open.abandoned || open.reserved > 0 {
 			return false
 		}
 	}

@@ -1,23 +1,23 @@
-package client
+package fileio
 
 import "syscall"
 
 // seekSparse returns the first offset from there on that lies in data, or else in a hole.
-func (f *File) seekSparse(offset int64, toData bool) (int64, error) {
+func (v *view) seekSparse(offset int64, toData bool) (int64, error) {
 	// Changes that are not committed are not in the table of blocks, and a
 	// file that only appends has not loaded all of that table.
-	allData := f.pending() || !f.readable()
+	allData := v.pending() || !v.flags.readable()
 	switch {
-	case offset < 0 || offset >= f.size():
+	case offset < 0 || offset >= v.size():
 		return 0, syscall.ENXIO
 	case allData && toData:
 		return offset, nil
 	case allData:
-		return f.size(), nil
+		return v.size(), nil
 	case toData:
-		return f.body.nextData(offset)
+		return v.body.nextData(offset)
 	}
-	return f.body.nextHole(offset), nil
+	return v.body.nextHole(offset), nil
 }
 
 func (b *contents) nextData(offset int64) (int64, error) {

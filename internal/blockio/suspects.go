@@ -1,14 +1,13 @@
-package client
+package blockio
 
 import (
-	"cmp"
 	"maps"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -16,15 +15,14 @@ const (
 	// A disk that failed us is avoided for suspectTime, and twice as long each time it does so again soon after.
 	suspectTime    = 3 * time.Second
 	maxSuspectTime = time.Minute
-	// slowStrikes is how many writes must find a disk slow, each within strikeWindow of the last but not together with it.
+	// A disk is avoided once slowStrikes writes have found it slow, each within strikeWindow of the last.
+	// Writes that were under way at the same time count as one.
 	slowStrikes  = 3
 	strikeWindow = 6 * time.Second
-	// A write is slow if it took this long, and this many times as long as the quickest of late.
-	slowWrite  = time.Second
-	slowFactor = 10
 )
 
-// suspects are disks that failed this client lately. The master may not know yet, or ever.
+// suspects are disks that failed this client lately. The master may not have noticed
+// yet, and never will if only this client cannot reach them.
 type suspects struct {
 	mu    sync.RWMutex
 	disks map[ident.Disk]suspicion
@@ -39,6 +37,7 @@ type suspicion struct {
 	struckAt      time.Time
 }
 
+// ban is a time during which a disk is avoided.
 type ban struct {
 	since  time.Time
 	length time.Duration
@@ -48,7 +47,7 @@ func (b ban) active() bool { return time.Since(b.since) < b.length }
 
 func (b *ban) renew() {
 	switch {
-	case b.active(): // it is the latest again, which decides when not all suspects can be avoided
+	case b.active(): // if the master cannot avoid all suspects, it avoids the most recent ones
 		b.since = time.Now()
 	case time.Since(b.since) < 2*b.length+2*suspectTime:
 		*b = ban{time.Now(), min(2*b.length, maxSuspectTime)}
@@ -57,7 +56,7 @@ func (b *ban) renew() {
 	}
 }
 
-func (s *suspects) update(disk uint64, change func(*suspicion)) {
+func (s *suspects) update(disk ident.Disk, change func(*suspicion)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.disks == nil {
@@ -67,30 +66,24 @@ func (s *suspects) update(disk uint64, change func(*suspicion)) {
 		last := slices.MaxFunc([]time.Time{d.reads.since, d.writes.since, d.fullUntil, d.struckAt}, time.Time.Compare)
 		return time.Since(last) > 3*maxSuspectTime
 	})
-	d := s.disks[ident.Disk(disk)]
+	d := s.disks[disk]
 	change(&d)
-	s.disks[ident.Disk(disk)] = d
+	s.disks[disk] = d
 }
 
-func (s *suspects) failedRead(disk uint64)  { s.update(disk, func(d *suspicion) { d.reads.renew() }) }
-func (s *suspects) failedWrite(disk uint64) { s.update(disk, func(d *suspicion) { d.writes.renew() }) }
+func (s *suspects) failedRead(disk ident.Disk) {
+	s.update(disk, func(d *suspicion) { d.reads.renew() })
+}
+func (s *suspects) failedWrite(disk ident.Disk) {
+	s.update(disk, func(d *suspicion) { d.writes.renew() })
+}
 
-func (s *suspects) foundFull(disk uint64) {
+func (s *suspects) foundFull(disk ident.Disk) {
 	s.update(disk, func(d *suspicion) { d.fullUntil = time.Now().Add(suspectTime) })
 }
 
-// quickest is about the shortest time that a write has taken of late.
-type quickest struct{ nanos atomic.Int64 }
-
-// isSlow takes the time of a write. The estimate creeps up, so when all writes get slower none stands out for long.
-func (q *quickest) isSlow(took time.Duration) bool {
-	best := time.Duration(q.nanos.Load())
-	q.nanos.Store(int64(min(took, cmp.Or(best+best/32, took))))
-	return best > 0 && took > max(slowWrite, slowFactor*best)
-}
-
-// foundSlow takes a write that began at some time, and reports whether the disk is now to be avoided.
-func (s *suspects) foundSlow(disk uint64, began time.Time) (avoid bool) {
+// foundSlow notes a slow write that began at that time, and reports whether the disk is to be avoided from now on.
+func (s *suspects) foundSlow(disk ident.Disk, began time.Time) (avoid bool) {
 	s.update(disk, func(d *suspicion) {
 		if began.Before(d.struckAt) {
 			return
@@ -108,14 +101,14 @@ func (s *suspects) foundSlow(disk uint64, began time.Time) (avoid bool) {
 }
 
 // readOrder returns a set's replicas with the suspects last.
-func (s *suspects) readOrder(set *replicaSet) []*wire.Replica {
+func (s *suspects) readOrder(set *metaclient.ReplicaSet) []*wire.Replica {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if len(s.disks) == 0 {
-		return set.replicas
+		return set.Replicas
 	}
 	var good, bad []*wire.Replica
-	for _, r := range set.replicas {
+	for _, r := range set.Replicas {
 		if s.disks[ident.Disk(r.Disk)].reads.active() {
 			bad = append(bad, r)
 		} else {
@@ -125,6 +118,7 @@ func (s *suspects) readOrder(set *replicaSet) []*wire.Replica {
 	return append(good, bad...)
 }
 
+// toAvoid starts the request for a grant, with the disks that it should leave out.
 func (s *suspects) toAvoid() *wire.OpenGrant {
 	s.mu.RLock()
 	defer s.mu.RUnlock()

@@ -1,0 +1,91 @@
+package fileio
+
+import (
+	"context"
+	"errors"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/metaclient"
+	"github.com/flatdfs/flatdfs/internal/posixmode"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// Open opens a file or a directory with the flags of os.OpenFile. The context
+// governs every later call on the File. With O_CREATE, the options need a CreateMode.
+func (c *Client) Open(ctx context.Context, path string, flag int, options Options) (*File, error) {
+	options.IfAbsent = options.IfAbsent || flag&(os.O_CREATE|os.O_EXCL) == os.O_CREATE|os.O_EXCL
+	f := &File{view: view{client: c, path: path, flags: flags(flag), options: options}}
+	if err := f.view.open(ctx); err != nil {
+		return nil, err
+	}
+	f.ctx, f.cancel = context.WithCancel(ctx)
+	return f, nil
+}
+
+// OpenEntry opens for reading the version that an entry describes. For a file of one extent that takes no call.
+func (c *Client) OpenEntry(ctx context.Context, entry metaclient.Entry) (*File, error) {
+	body := c.contentsOf(&entry)
+	if body.layout.Count(body.size) > 1 {
+		if err := body.loadFrom(ctx, 0); err != nil {
+			return nil, err
+		}
+	}
+	f := &File{view: view{client: c, entry: entry, body: body}}
+	f.ctx, f.cancel = context.WithCancel(ctx)
+	return f, nil
+}
+
+func (v *view) open(ctx context.Context) error {
+	truncates := v.flags.has(os.O_TRUNC)
+	if truncates && !v.flags.writable() {
+		return fserr.New(fserr.ErrInvalid, "O_TRUNC needs O_WRONLY or O_RDWR")
+	}
+	switch err := v.find(ctx); {
+	case errors.Is(err, metaclient.ErrCreatable):
+		v.startNew()
+		return nil
+	case err != nil:
+		return err
+	case v.options.IfAbsent:
+		return syscall.EEXIST
+	case v.entry.Mode.IsDir() && (v.flags.writable() || v.flags.has(os.O_CREATE)):
+		return syscall.EISDIR
+	case v.options.IfVersion != 0 && v.options.IfVersion != v.entry.Version:
+		return fserr.ErrConflict
+	}
+	if truncates {
+		v.body = v.client.newContents()
+		v.body.changed = true
+	}
+	return nil
+}
+
+// find looks the file up, with only those extents that the flags can need.
+func (v *view) find(ctx context.Context) (err error) {
+	l := &wire.Lookup{NoFollow: v.options.IfAbsent, ToCreate: v.mayCreate()}
+	if v.options.IfAbsent || v.flags.has(os.O_TRUNC) {
+		reply, err := v.client.meta.Lookup(ctx, v.path, l)
+		if err == nil {
+			v.entry = metaclient.NewEntry(reply.Entry)
+		}
+		return err
+	}
+	l.WithExtents = v.flags.readable() || !v.flags.has(os.O_APPEND)
+	v.entry, v.body, err = v.client.load(ctx, v.path, l)
+	return err
+}
+
+// startNew begins a file that does not exist. Nobody else sees it before its first commit.
+func (v *view) startNew() {
+	o := &v.options
+	v.entry = metaclient.Entry{Mode: posixmode.FileMode(*o.CreateMode), MtimeNanos: time.Now().UnixNano()}
+	v.body = v.client.newContents()
+	if v.body.changed = true; !o.IfAbsent && !v.flags.has(os.O_TRUNC) {
+		// Without O_TRUNC, the commit must not replace a file that someone else creates meanwhile.
+		o.IfAbsent, o.followLink = true, true
+		v.body.changed = !v.flags.has(os.O_APPEND)
+	}
+}
