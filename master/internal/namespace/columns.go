@@ -9,11 +9,12 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// Rows that come by the million are packed into one msgpack byte string. That halves
-// their size in etcd, and spares a cold start the codec's reflection.
+// Inode rows and outcome rows come by the million, so each list is packed into one msgpack byte string. That
+// halves their size in etcd, and saves the codec's reflection when a master loads them.
 //
-// Each number of a row is a signed varint: its difference, modulo 2^64, from the same number
-// in the row before, or from 0. An inode's name and then its target follow its numbers.
+// Each number in a row is stored as a signed varint: its difference, modulo 2^64, from the same field of the
+// previous row, or from 0 in the first row. An inode's numbers are followed by its name, and then by its link
+// target.
 type (
 	inodeRows   []inodeRow
 	outcomeRows []outcomeRow
@@ -24,7 +25,7 @@ type (
 
 var errBadRows = errors.New("packed rows are cut short")
 
-// appendNumbers also makes row the last.
+// appendNumbers encodes row as differences from last, and then overwrites last with row.
 func appendNumbers(out []byte, last, row []uint64) []byte {
 	for i, n := range row {
 		out, last[i] = binary.AppendVarint(out, int64(n-last[i])), n
@@ -32,7 +33,7 @@ func appendNumbers(out []byte, last, row []uint64) []byte {
 	return out
 }
 
-// readNumbers turns row into the one after it.
+// readNumbers decodes one row in place. On entry, row must hold the previous row.
 func readNumbers(in []byte, row []uint64) (rest []byte, ok bool) {
 	for i := range row {
 		delta, n := binary.Varint(in)
@@ -50,8 +51,10 @@ func (rows inodeRows) MarshalBinary() ([]byte, error) {
 	for i := range rows {
 		r := &rows[i]
 		out = appendNumbers(out, last[:], []uint64{
-			uint64(r.Slot), uint64(r.KindMode), uint64(r.Generation), uint64(r.Parent), uint64(r.UID), uint64(r.GID), uint64(r.ModTime),
-			uint64(r.Size), uint64(r.Version), uint64(r.Exponents), uint64(r.Block), uint64(r.Set), uint64(r.Size) - uint64(r.Length),
+			uint64(r.Slot), uint64(r.KindMode), uint64(r.Generation), uint64(r.Parent),
+			uint64(r.UID), uint64(r.GID), uint64(r.ModTime),
+			uint64(r.Size), uint64(r.Version), uint64(r.Exponents),
+			uint64(r.Block), uint64(r.Set), uint64(r.Size) - uint64(r.Length),
 			uint64(len(r.Name)), uint64(len(r.Target)),
 		})
 		out = append(append(out, r.Name...), r.Target...)
@@ -70,8 +73,10 @@ func (rows *inodeRows) UnmarshalBinary(data []byte) error {
 			return errBadRows
 		}
 		*rows = append(*rows, inodeRow{
-			Slot: slot(v[0]), KindMode: uint16(v[1]), Generation: uint32(v[2]), Parent: slot(v[3]), UID: uint32(v[4]), GID: uint32(v[5]), ModTime: Time(v[6]),
-			Size: int64(v[7]), Version: ident.Version(v[8]), Exponents: uint8(v[9]), Block: ident.Block(v[10]), Set: ident.Set(v[11]), Length: uint32(v[7] - v[12]),
+			Slot: slot(v[0]), KindMode: uint16(v[1]), Generation: uint32(v[2]), Parent: slot(v[3]),
+			UID: uint32(v[4]), GID: uint32(v[5]), ModTime: Time(v[6]),
+			Size: int64(v[7]), Version: ident.Version(v[8]), Exponents: uint8(v[9]),
+			Block: ident.Block(v[10]), Set: ident.Set(v[11]), Length: uint32(v[7] - v[12]),
 			Name: in[:name], Target: in[name:][:target],
 		})
 		in = in[name+target:]
@@ -87,7 +92,10 @@ func (rows outcomeRows) MarshalBinary() ([]byte, error) {
 		if r.Failed {
 			failed = 1
 		}
-		out = appendNumbers(out, last[:], []uint64{uint64(r.Session), uint64(r.Sequence), failed, uint64(r.Code), uint64(r.Inode), uint64(r.Version), uint64(r.Grant)})
+		out = appendNumbers(out, last[:], []uint64{
+			uint64(r.Session), uint64(r.Sequence), failed, uint64(r.Code),
+			uint64(r.Inode), uint64(r.Version), uint64(r.Grant),
+		})
 	}
 	return out, nil
 }

@@ -11,19 +11,19 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// maxUpdateExtents bounds one update in place to 256 GiB, since its extents are logged anew.
+// maxUpdateExtents limits one in-place update to 256 GiB, because all of its extents go into one log record.
 const maxUpdateExtents = 1 << 18
 
 // Draft is a session's own number for a file that it has not committed yet.
 type Draft uint64
 
-// Contents are the bytes that a commit gives a file: the extents of the draft,
-// if there is one, and over them these.
+// Contents describes the bytes that a commit gives a file: the extents of Draft, if that is not zero,
+// overlaid with Extents.
 type Contents struct {
 	Size    int64
 	Layout  layout.Layout
 	Draft   Draft
-	Stages  int64 // how many built the draft
+	Stages  int64 // how many calls of Stage built the draft
 	Extents []Extent
 }
 
@@ -54,7 +54,8 @@ func (c Change) draftName(d Draft) string {
 	return fmt.Sprintf("%s%x", draftPrefix(c.session.ID), uint64(d))
 }
 
-// Stage adds extents to a draft, which it creates if need be, after truncating it if asked to.
+// Stage adds extents to a draft, and creates the draft if it does not exist. If truncate is not nil, the
+// draft is first cut to that size.
 func (c Change) Stage(d Draft, l layout.Layout, truncate *int64, extents []Extent) error {
 	if d == 0 || truncate != nil && (*truncate < 0 || *truncate > layout.MaxFileSize) {
 		return fserr.ErrInvalid
@@ -74,7 +75,7 @@ func (c Change) Stage(d Draft, l layout.Layout, truncate *int64, extents []Exten
 		return fserr.New(fserr.ErrInvalid, "the draft has another layout")
 	}
 	c.edit(at, func(n *inode) {
-		n.mtime++ // a draft has no time, and counts its stages there
+		n.mtime++ // a draft needs no mtime, so the field counts its stages
 		if truncate != nil {
 			c.truncate(at, *truncate)
 			n.size = min(n.size, *truncate)
@@ -94,8 +95,8 @@ func (c Change) Discard(d Draft) {
 	}
 }
 
-// Replace gives the path a new inode. That of a draft is moved into place, so
-// the commit of a huge file is as small as any. Mode and owner carry over.
+// Replace gives the path a new inode, which inherits the mode and owner of any file that it replaces. A
+// draft's inode is simply moved into place, so committing a huge file logs no more than a small one.
 func (c Change) Replace(r Replace) (Outcome, error) {
 	link := followLink
 	if r.IfAbsent && !r.FollowLink {
@@ -162,7 +163,8 @@ func (c Change) Update(u Update) (Outcome, error) {
 	var staged []Extent
 	for e := range c.extentsFrom(source, 0) {
 		if staged = append(staged, e); len(staged) > maxUpdateExtents {
-			return Outcome{}, fserr.New(syscall.EFBIG, "one update may change %d extents of 1 MiB; call Sync more often", maxUpdateExtents)
+			return Outcome{}, fserr.New(syscall.EFBIG,
+				"one update may change %d extents of 1 MiB; call Sync more often", maxUpdateExtents)
 		}
 	}
 	if source != noSlot {
@@ -194,7 +196,8 @@ func (c Change) checkContents(contents Contents) (slot, error) {
 	at := c.child(draftsSlot, c.draftName(contents.Draft))
 	switch n := c.inodes.get(at); {
 	case at == noSlot || int64(n.mtime) != contents.Stages:
-		return noSlot, fserr.New(fserr.ErrUnavailable, "the master does not have all that was written to the file, as after a restore; write it again")
+		return noSlot, fserr.New(fserr.ErrUnavailable,
+			"the master does not have all that was written to the file, as after a restore; write it again")
 	case n.layout() != contents.Layout || n.size > contents.Size:
 		return noSlot, fserr.New(fserr.ErrInvalid, "the draft does not fit the file")
 	}
@@ -206,7 +209,8 @@ func (c Change) checkExtents(contents Contents) error {
 	switch {
 	case contents.Size > layout.MaxFileSize:
 		return fserr.New(syscall.EFBIG, "a file may have 1 PiB")
-	case contents.Size < 0 || !l.Valid() || l.High != layout.MaxExponent || len(contents.Extents) > wire.MaxRequestExtents:
+	case contents.Size < 0 || !l.Valid() || l.High != layout.MaxExponent ||
+		len(contents.Extents) > wire.MaxRequestExtents:
 		return fserr.New(fserr.ErrInvalid, "bad size, layout or number of extents")
 	}
 	previous := layout.Index(-1)
@@ -220,7 +224,8 @@ func (c Change) checkExtents(contents Contents) error {
 		if set, ok := c.sets[e.Set]; !ok || set.Sealed || !c.session.mayCommit(e.BlockRef) {
 			return fserr.ErrGrantClosed
 		}
-		if c.live.has(e.Block) || slices.ContainsFunc(contents.Extents[:i], func(other Extent) bool { return other.Block == e.Block }) {
+		sameBlock := func(other Extent) bool { return other.Block == e.Block }
+		if c.live.has(e.Block) || slices.ContainsFunc(contents.Extents[:i], sameBlock) {
 			return fserr.New(fserr.ErrInvalid, "block %d already belongs to a file", e.Block)
 		}
 		previous = e.Index

@@ -18,7 +18,8 @@ type directory struct {
 	chunks [][]slot // none is empty
 }
 
-// sortKey holds eight bytes of a name, which spares a sort most visits to the inode table.
+// sortKey caches the eight bytes of a name that follow the prefix common to all names, so that most
+// comparisons need not look the name up in the inode table.
 type sortKey struct {
 	bytes uint64
 	at    slot
@@ -53,9 +54,10 @@ func newDirectory(t *inodeTable, children []slot) *directory {
 	return d
 }
 
-// search returns where name is, or belongs.
+// search returns the position of name, or else the position at which to insert it.
 func (d *directory) search(t *inodeTable, name string) (chunk, i int, found bool) {
-	// Programs often make names in ascending order, and each probe is likely a cache miss.
+	// Programs often create names in ascending order, so try the end first. Each step of the binary search is
+	// likely to be a cache miss.
 	if last := d.chunks[len(d.chunks)-1]; string(t.name(last[len(last)-1])) < name {
 		return len(d.chunks) - 1, len(last), false
 	}
@@ -112,7 +114,8 @@ func (s *State) link(at slot) {
 		return
 	}
 	chunk, i, _ := d.search(&s.inodes, string(s.inodes.name(at)))
-	if list := d.chunks[chunk]; len(list) == maxChunk && i == maxChunk { // ascending names leave full chunks behind
+	if list := d.chunks[chunk]; len(list) == maxChunk && i == maxChunk {
+		// Start a new chunk instead of splitting this one, so that ascending names leave full chunks behind.
 		d.chunks, chunk, i = slices.Insert(d.chunks, chunk+1, nil), chunk+1, 0
 	} else if len(list) == maxChunk {
 		d.chunks = slices.Insert(d.chunks, chunk+1, slices.Clone(list[maxChunk/2:]))

@@ -38,8 +38,12 @@ func (c Change) OpenGrant(sets []ident.Set) (Outcome, error) {
 	if len(c.session.grants) >= maxSessionGrants {
 		return Outcome{}, fserr.New(fserr.ErrUnavailable, "the client already holds %d grants", maxSessionGrants)
 	}
-	c.draw(-c.meta.Next % wordBlocks) // up to the start of a word
-	g := Grant{First: ident.Block(c.draw(grantBlocks)), PerSet: uint32(grantBlocks / len(sets) / wordBlocks * wordBlocks), Sets: sets}
+	c.draw(-c.meta.Next % wordBlocks) // skip to a multiple of wordBlocks; see live.go
+	g := Grant{
+		First:  ident.Block(c.draw(grantBlocks)),
+		PerSet: uint32(grantBlocks / len(sets) / wordBlocks * wordBlocks),
+		Sets:   sets,
+	}
 	c.session.grants = append(c.session.grants, g)
 	return Outcome{Grant: g.First}, nil
 }
@@ -49,10 +53,12 @@ func (c Change) CloseGrant(first ident.Block) {
 	c.session.grants = slices.DeleteFunc(c.session.grants, func(g Grant) bool { return g.First == first })
 }
 
-// CloseGrantsBut closes the session's other grants, and reports whether it had any.
+// CloseGrantsBut closes all of the session's grants except those in held, and reports whether it closed any.
 func (c Change) CloseGrantsBut(held []ident.Block) bool {
 	before := len(c.session.grants)
-	c.session.grants = slices.DeleteFunc(c.session.grants, func(g Grant) bool { return !slices.Contains(held, g.First) })
+	c.session.grants = slices.DeleteFunc(c.session.grants, func(g Grant) bool {
+		return !slices.Contains(held, g.First)
+	})
 	return len(c.session.grants) < before
 }
 
@@ -75,20 +81,20 @@ func (s *State) openGrants() []Grant {
 	return grants
 }
 
-// Verdict is what Judge makes of some blocks.
+// Verdict is how Judge has classified a list of blocks.
 type Verdict struct {
-	// Dead blocks have an ID that this history handed out, no file names them, and
-	// no open grant could still commit them. They stay dead.
+	// Dead blocks are garbage: this log handed out their IDs, no file names them, and no open grant could
+	// still commit them. A dead block never becomes live again.
 	Dead []ident.Block
 	// Undecided blocks are under an open grant: not committed yet, or already removed again.
 	Undecided []ident.Block
-	// Unaccounted blocks may belong to files that this history does not know.
+	// Unaccounted counts the blocks that may belong to files that a restore has lost; see restore.go.
 	Unaccounted int64
 	// Live counts the blocks that files name, by replica set.
 	Live map[ident.Set]int64
 }
 
-// Judge looks at blocks that were found on a disk. The verdict may be acted on once Latest is durable.
+// Judge classifies blocks that were found on a disk. Act on the verdict only once record Latest is durable.
 func (s *State) Judge(blocks []ident.Block) Verdict {
 	v, grants, doubts := Verdict{Live: map[ident.Set]int64{}}, s.openGrants(), s.doubtfulRanges()
 	for _, id := range blocks {

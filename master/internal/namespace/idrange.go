@@ -75,7 +75,7 @@ func (s *State) nextIDRange(floor, random uint64) {
 func (s *State) draw(count uint64) (first uint64) {
 	first = s.meta.Next
 	s.meta.Next += count
-	s.pending.counterMoved = true
+	s.pending.metaChanged = true
 	return first
 }
 
@@ -89,7 +89,7 @@ func (s *State) putIDRange(e idRange) {
 
 func (s *State) changeIDRange(e idRange) {
 	s.putIDRange(e)
-	s.pending.IDRanges, s.pending.counterMoved = append(s.pending.IDRanges, e), true
+	s.pending.IDRanges, s.pending.metaChanged = append(s.pending.IDRanges, e), true
 }
 
 // Precedes reports whether a record can be applied to this state. It cannot if etcd was restored

@@ -85,8 +85,9 @@ type inodePage struct {
 	names     []byte // only ever appended to, so records may point into it
 	nameBytes int32  // of names, those in use
 	used      int16
-	listed    bool // in roomy
-	changedAt Seq  // the last record that did more here than move a directory's time
+	listed    bool // the page is in inodeTable.roomy
+	// changedAt is the last record that changed an inode here, other than just the mtime of a directory.
+	changedAt Seq
 }
 
 type inodeTable struct {
@@ -97,7 +98,8 @@ type inodeTable struct {
 
 var freeInode inode
 
-// get returns an inode that is free if there is none. Only a used one may be changed.
+// get returns the inode in a slot. For an unused slot that may be the shared freeInode, so callers may only
+// modify an inode that is in use.
 func (t *inodeTable) get(at slot) *inode {
 	if p := int(at / inodesPerPage); p < len(t.pages) && t.pages[p].inodes != nil {
 		return &t.pages[p].inodes[at%inodesPerPage]
@@ -177,7 +179,7 @@ func (t *inodeTable) freeSlot() slot {
 		page := t.roomy[len(t.roomy)-1]
 		p := &t.pages[page]
 		for i := slot(0); i < inodesPerPage && p.used < inodesPerPage; i++ {
-			// A page that was never thinned out has its first free slot at p.used.
+			// If nothing was ever deleted from the page, its first free slot is number p.used, so start there.
 			at := slot(page)*inodesPerPage + (slot(p.used)+i)%inodesPerPage
 			if at >= firstUserSlot && t.get(at).kind() == free {
 				return at

@@ -8,9 +8,10 @@ import (
 	"github.com/flatdfs/flatdfs/internal/ident"
 )
 
-// A grant gives each replica set its own IDs, in whole words of 64. So a bitmap
-// of a few bits a block tells which blocks files name, which set each is in,
-// and which blocks each set has, and repair never searches the namespace.
+// A grant gives each replica set its own block IDs, in aligned runs that are multiples of wordBlocks. So all
+// the blocks in one 64-bit word of a bitmap belong to one set. At a few bits per block, liveBlocks can then
+// tell whether a file names a block, which set the block is in, and which blocks a set has, and repair never
+// has to search the namespace.
 const wordBlocks = 64
 
 type word uint64 // a block's ID / wordBlocks
@@ -100,7 +101,7 @@ func (s *State) NewestBlock(id ident.Set) (newest ident.Block) {
 	return newest
 }
 
-// Blocks returns a replica set's blocks, in the order of their IDs, which is about that on the disks.
+// Blocks returns a replica set's blocks in the order of their IDs, which is roughly their order on the disks.
 func (s *State) Blocks(id ident.Set) []ident.Block {
 	set := s.live.sets[id]
 	if set == nil {

@@ -6,26 +6,26 @@ import (
 	"github.com/flatdfs/flatdfs/internal/ident"
 )
 
-// pending gathers the next record. Inodes and sessions are only noted, so one
-// that changes many times in a batch is logged once.
+// pending collects the changes for the next record. For inodes and sessions it notes only which ones have
+// changed, and Cut reads their values, so one that changes many times in a batch is logged once.
 type pending struct {
 	Record
 	inodes       []slot
 	sessions     []ident.Session
-	counterMoved bool
+	metaChanged  bool
 	unreferenced []ident.BlockRef
 }
 
 // HasChanges reports whether Cut would return a record.
 func (s *State) HasChanges() bool {
 	p := &s.pending
-	return p.counterMoved || len(p.inodes)+len(p.sessions)+len(p.Disks)+len(p.Sets) > 0
+	return p.metaChanged || len(p.inodes)+len(p.sessions)+len(p.Disks)+len(p.Sets) > 0
 }
 
-// PendingSize estimates the bytes that the next record has so far, without its names.
+// PendingSize estimates the size of the next record so far, not counting file names.
 func (s *State) PendingSize() int { return rowBytes * (len(s.pending.inodes) + s.pending.Rows()) }
 
-// Latest returns the record that makes all of the present state durable.
+// Latest returns the number of the record that must be durable for all of the present state to be durable.
 func (s *State) Latest() Seq {
 	if s.HasChanges() {
 		return s.seq
@@ -55,9 +55,13 @@ func (s *State) Cut() (*Record, []ident.BlockRef) {
 		r.Sessions = append(r.Sessions, s.sessionRow(id))
 		s.markDirty(PageKey{Kind: sessionPage, Number: uint64(id)})
 	}
-	s.pending = pending{Record: Record{Outcomes: make(outcomeRows, 0, len(r.Outcomes))}, inodes: p.inodes[:0], sessions: p.sessions[:0]}
+	s.pending = pending{
+		Record:   Record{Outcomes: make(outcomeRows, 0, len(r.Outcomes))},
+		inodes:   p.inodes[:0],
+		sessions: p.sessions[:0],
+	}
 	s.seq++
-	// A block that was only shortened, or moved out of a draft, lives on.
+	// A block that was only shortened, or moved from a draft to a file, is still referenced and must not be freed.
 	return r, slices.DeleteFunc(p.unreferenced, func(ref ident.BlockRef) bool { return s.live.has(ref.Block) })
 }
 
@@ -68,13 +72,14 @@ func (s *State) Apply(seq Seq, r *Record) {
 		s.meta = *r.Meta
 		s.markDirty(PageKey{Kind: metaPage})
 	}
-	// All changed inodes leave the indexes before any returns, since within a
-	// batch a name or a block may have passed from one to another.
+	// Remove all changed inodes from the indexes before adding any of them back, since within one batch a
+	// name or a block may have passed from one inode to another.
 	relink := make([]bool, len(r.Inodes))
 	for i := range r.Inodes {
 		row := &r.Inodes[i]
 		old := s.inodes.get(row.Slot)
-		relink[i] = old.kind() == free || old.parent != row.Parent || string(s.inodes.name(row.Slot)) != string(row.Name)
+		relink[i] = old.kind() == free || old.parent != row.Parent ||
+			string(s.inodes.name(row.Slot)) != string(row.Name)
 		if relink[i] {
 			s.unlink(row.Slot)
 		}

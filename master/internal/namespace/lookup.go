@@ -4,11 +4,11 @@ import "hash/maphash"
 
 const lookupShardBits = 12
 
-// lookupTable finds a child by its parent and name, in the same time whatever the
-// size of the directory: a search through sorted names misses the cache at every step.
-// It is a hash table with linear probing, in shards so that growing never takes long.
+// lookupTable finds a child by its parent and name in constant time. A binary search of the directory would
+// miss the CPU cache at every step. It is a hash table with linear probing, split into shards so that no
+// single resize takes long.
 type lookupTable struct {
-	seed   maphash.Seed // decides only where cells lie, so the state stays deterministic
+	seed   maphash.Seed // random, but it affects only where cells lie, not any result
 	shards [1 << lookupShardBits]lookupShard
 }
 
@@ -84,7 +84,8 @@ func (s *lookupShard) place(cell lookupCell) {
 	s.cells[i] = cell
 }
 
-// remove needs the inode to still have its parent and its name. It shifts later cells back over the gap.
+// remove takes an inode out of the table. The inode must still have its parent and its name. Later cells are
+// shifted back over the gap, so no tombstones are needed.
 func (l *lookupTable) remove(t *inodeTable, at slot) {
 	s, cell := l.locateInode(t, at)
 	gap, n := s.home(cell.hash), len(s.cells)

@@ -40,6 +40,6 @@ func (s *State) Key() permit.Key { return s.meta.Key }
 // EnsureKey stores fresh as the cluster's secret, unless the cluster already has one.
 func (s *State) EnsureKey(fresh permit.Key) {
 	if s.meta.Key == (permit.Key{}) {
-		s.meta.Key, s.pending.counterMoved = fresh, true
+		s.meta.Key, s.pending.metaChanged = fresh, true
 	}
 }

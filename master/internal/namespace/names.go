@@ -35,7 +35,7 @@ type Change struct {
 	now     Time
 }
 
-// makeParents creates the directories that a place lacks, and returns the last.
+// makeParents creates the missing directories on the way to p, and returns the innermost directory.
 func (c Change) makeParents(p place, mode Mode) slot {
 	c.touch(p.dir, c.now)
 	for _, name := range p.missing {
@@ -145,8 +145,8 @@ func (s *State) within(at, ancestor slot) bool {
 	return at == ancestor
 }
 
-// Remove removes a file, a link or an empty directory. With recursive it takes
-// a whole tree out of sight in one step, and leaves the rest to Reap.
+// Remove removes a file, a link or an empty directory. With recursive it also removes a whole tree, by moving
+// it to the trash in one step. Reap frees its inodes later.
 func (c Change) Remove(path string, recursive bool) error {
 	p, err := c.existing(path, keepLink)
 	switch {

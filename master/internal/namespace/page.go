@@ -76,8 +76,9 @@ func (s *State) DirtyCount() int { return len(s.dirty) }
 // DirtyPages lists the pages that a checkpoint at Latest must write.
 func (s *State) DirtyPages() []PageKey { return slices.Collect(maps.Keys(s.dirty)) }
 
-// TakePage returns a page, or nil if it is now empty, and counts it as stored.
-// Call it only right after Cut, and store the page no earlier than that record.
+// TakePage returns the contents of a page, or nil if it is now empty, and marks the page as clean. Call it
+// only right after Cut, and do not store the page before the record that Cut returned: a stored page must
+// never hold changes that the log lacks.
 func (s *State) TakePage(key PageKey) *Record {
 	delete(s.dirty, key)
 	r := new(Record)
@@ -106,7 +107,9 @@ func (s *State) TakePage(key PageKey) *Record {
 	case sessionPage:
 		if session := s.sessions[ident.Session(key.Number)]; session != nil {
 			r.Sessions = []sessionRow{s.sessionRow(session.ID)}
-			r.Outcomes = slices.SortedFunc(maps.Values(session.outcomes), func(a, b outcomeRow) int { return cmp.Compare(a.Sequence, b.Sequence) })
+			r.Outcomes = slices.SortedFunc(maps.Values(session.outcomes), func(a, b outcomeRow) int {
+				return cmp.Compare(a.Sequence, b.Sequence)
+			})
 		}
 	case idRangePage:
 		first := int(key.Number) * idRangesPerPage
@@ -129,7 +132,8 @@ func (r *Record) Size() int {
 
 // Rows counts a record's rows.
 func (r *Record) Rows() int {
-	return len(r.Inodes) + len(r.Extents) + len(r.Disks) + len(r.Sets) + len(r.Sessions) + len(r.Outcomes) + len(r.IDRanges)
+	return len(r.Inodes) + len(r.Extents) + len(r.Disks) + len(r.Sets) +
+		len(r.Sessions) + len(r.Outcomes) + len(r.IDRanges)
 }
 
 func (s *State) appendExtentRows(rows []extentRow, at slot, first, end layout.Index) []extentRow {

@@ -20,8 +20,8 @@ type Info struct {
 	Version ident.Version
 	Layout  layout.Layout
 	Target  string
-	// Settled is the record that must be durable before this may be told to
-	// anyone. For a file that nobody just changed, it already is.
+	// Settled is the record that must be durable before this Info may be sent to a client. For a file that
+	// has not just been changed, that record is durable already.
 	Settled Seq
 
 	state *State
@@ -55,7 +55,7 @@ func (s *State) Lookup(path string, follow bool) (Info, error) {
 	return s.info(p), nil
 }
 
-// CheckCreate returns why no file could be created at a path that names nothing.
+// CheckCreate is for a path that does not exist. It returns the error that creating a file there would give, or nil.
 func (s *State) CheckCreate(path string, follow bool) error {
 	link := keepLink
 	if follow {
@@ -96,9 +96,10 @@ func (i Info) Children(after string) (iter.Seq[Info], error) {
 	}, nil
 }
 
-// FindFiles looks through one part of the inodes for files that name certain
-// blocks, and tells found the path of each, with the highest rank among its
-// blocks; a rank of 0 is none. Call it with 0, 1, 2... while it returns true.
+// FindFiles searches one part of the inode table for the files that contain certain blocks. rank returns a
+// positive number for a block of interest, and 0 for any other. found is called with the path of each such
+// file, and the highest rank among its blocks. To search everything, call FindFiles with part 0, 1, 2 and so
+// on, until it returns false.
 func (s *State) FindFiles(part int, rank func(ident.Block) int, found func(path string, rank int)) (more bool) {
 	const pages = 256
 	for page := part * pages; page < (part+1)*pages; page++ {

@@ -15,7 +15,8 @@ import (
 const FormatVersion = 1
 
 // ErrNewerFormat means that a later release wrote the state.
-var ErrNewerFormat = errors.New("the data in etcd was written by a later release of FlatDFS and was left untouched; run that release")
+var ErrNewerFormat = errors.New("the data in etcd was written by a later release of FlatDFS " +
+	"and was left untouched; run that release")
 
 // Record is an entry of the log, or a page of the checkpoint. Encoded, it is two
 // msgpack values: FormatVersion, then the record, with each struct as an array.
@@ -49,7 +50,8 @@ type inodeRow struct {
 	Target     []byte
 }
 
-// extentRow sets one extent past the first. With Block 0, it frees all from Index on.
+// extentRow sets one extent of a file, other than extent 0, which is in the inode's row. If Block is 0, it
+// instead frees all extents from Index on.
 type extentRow struct {
 	_struct bool `codec:",toarray"`
 	Slot    slot

@@ -12,7 +12,7 @@ import (
 // maxLinks is how many symbolic links one path may lead through, as on Linux.
 const maxLinks = 40
 
-// lastLink says what a symbolic link at the end of a path stands for.
+// lastLink says whether to follow a symbolic link that is the last element of a path.
 type lastLink int
 
 const (
@@ -21,7 +21,7 @@ const (
 	followLink
 )
 
-// place is where a path leads.
+// place is the result of resolving a path.
 type place struct {
 	dir     slot     // the last directory on the way that exists
 	missing []string // the directories between dir and name
@@ -42,7 +42,8 @@ func nextName(path string) (name, rest string, err error) {
 		end = len(path)
 	}
 	if end > wire.MaxNameLength {
-		return "", "", fserr.New(syscall.ENAMETOOLONG, "a name may have %d bytes, and one has %d", wire.MaxNameLength, end)
+		return "", "", fserr.New(syscall.ENAMETOOLONG,
+			"a name may have %d bytes, and one has %d", wire.MaxNameLength, end)
 	}
 	return path[:end], path[end:], nil
 }
@@ -56,7 +57,7 @@ func (s *State) resolve(path string, link lastLink, makeParents bool) (p place, 
 		return p, err
 	}
 	p.dir, p.at = rootSlot, rootSlot
-	typed := len(path) // this much of the end of path is the caller's, not a link's
+	typed := len(path) // how many bytes at the end of path are the caller's, not a link's
 	for links := 0; !onlySlashes(path); {
 		if p.name, path, err = nextName(path); err != nil {
 			return p, err
@@ -137,7 +138,7 @@ func (s *State) existing(path string, link lastLink) (place, error) {
 	return p, nil
 }
 
-// byInode finds an inode that has not been removed, not even with a tree above it.
+// byInode finds an inode by its ID. It fails with ENOENT if the inode was removed, or lies in a removed tree.
 func (s *State) byInode(id ident.Inode) (place, error) {
 	p := place{at: slot(id)}
 	if n := s.inodes.get(p.at); n.kind() == free || n.id(p.at) != id {

@@ -35,8 +35,9 @@ func (s *State) NoteRestore(epoch ident.Epoch) (restored bool) {
 // which shows that the log was restored from a backup.
 func (s *State) IsFromLostHistory(mark uint64) bool { return mark != 0 && !s.handedOut(mark) }
 
-// HearMark takes the mark that a disk remembers, and reports whether it shows a restore for the first time.
-// It then begins a new ID range, which makes chunkservers cancel the deletes that they have pending.
+// HearMark takes the mark that a disk remembers (see idRange), and reports whether it is the first evidence
+// of a restore. If so it begins a new ID range, whose new epoch makes chunkservers cancel their pending
+// deletes.
 func (s *State) HearMark(mark uint64) (restored bool) {
 	if mark < s.meta.AccountedBelow || !s.IsFromLostHistory(mark) {
 		return false
@@ -63,7 +64,7 @@ func (s *State) cutShort(applies func(idRange) bool) (changed bool) {
 // CollectUnaccounted gives up the blocks that were kept after a restore: from now on, every block
 // from before the present ID range is garbage unless a file names it.
 func (s *State) CollectUnaccounted() {
-	s.meta.AccountedBelow, s.pending.counterMoved = uint64(s.meta.Epoch), true
+	s.meta.AccountedBelow, s.pending.metaChanged = uint64(s.meta.Epoch), true
 	for _, at := range s.orphanedDrafts() {
 		s.destroy(at)
 	}
@@ -79,7 +80,7 @@ func (s *State) dropDraft(at slot) {
 	}
 }
 
-// orphanedDrafts returns those that belong to no open session.
+// orphanedDrafts returns the drafts that belong to no open session.
 func (s *State) orphanedDrafts() (orphans []slot) {
 	for at := range s.childrenAfter(draftsSlot, "") {
 		session, _, _ := strings.Cut(string(s.inodes.name(at)), "-")
@@ -125,7 +126,7 @@ func (s *State) KeptCopies() (copies int64) {
 	return copies
 }
 
-// doubtfulRanges returns those that were cut short while a grant was open.
+// doubtfulRanges returns the ID ranges that a restore cut short while a grant was open.
 func (s *State) doubtfulRanges() []idRange {
 	certain := func(e idRange) bool { return !e.CutShort || e.OldestGrant == e.End }
 	return slices.DeleteFunc(slices.Clone(s.idRanges), certain)

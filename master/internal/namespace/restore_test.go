@@ -9,7 +9,7 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
-// restored returns a leader whose state is one record, and whose ID range has not begun.
+// restored returns a leader that was restored from backup, and has not begun its ID range yet.
 func restored(backup *Record, like *driver) *driver {
 	d := &driver{State: New(), set: like.set}
 	d.Apply(1, backup)
@@ -31,7 +31,7 @@ func TestNoBlockIDIsHandedOutAgainAfterARestoreWhateverTheClockSays(t *testing.T
 				used[lost.block] = true
 			}
 
-			// The disks that know of the lost history come late, after more leaders have granted blocks.
+			// The disks whose marks reveal the restore report late, after further leaders have granted blocks.
 			d := restored(backup, lost)
 			for range 3 {
 				d.BeginIDRange(clock, r.Uint64())
@@ -48,7 +48,8 @@ func TestNoBlockIDIsHandedOutAgainAfterARestoreWhateverTheClockSays(t *testing.T
 			d.CloseSession(backup.Sessions[0].ID)
 			for block := range used {
 				if v := d.Judge([]ident.Block{block}); v.Unaccounted != 1 {
-					t.Errorf("clock %d, %d failovers: a block of the lost history is not kept: %+v", clock, failovers, v)
+					t.Errorf("clock %d, %d failovers: a block of the lost history is not kept: %+v",
+						clock, failovers, v)
 				}
 			}
 		}
@@ -85,7 +86,8 @@ func TestADraftFromAnEarlierEraIsFreedOnlyIfNothingShowsARestore(t *testing.T) {
 		for _, discards := range []bool{false, true} {
 			d := newDriver()
 			staged := d.extent(0)
-			if err := d.do(func(c Change) error { return c.Stage(1, layout.ForSize(1<<30), nil, []Extent{staged}) }); err != nil {
+			stage := func(c Change) error { return c.Stage(1, layout.ForSize(1<<30), nil, []Extent{staged}) }
+			if err := d.do(stage); err != nil {
 				t.Fatal(err)
 			}
 			epoch, mark := d.Epoch(), d.Mark()

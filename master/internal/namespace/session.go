@@ -17,8 +17,8 @@ const maxSessions = 100_000
 // Sequence numbers the changes of one session.
 type Sequence uint64
 
-// Session is a client that changes things. It owns grants and drafts, and the
-// outcomes that the client may not have heard of yet.
+// Session is the master's state for one writing client. It owns the client's grants and drafts, and keeps the
+// outcomes of changes that the client may still retry.
 type Session struct {
 	ID       ident.Session
 	Owner    Owner
@@ -27,7 +27,7 @@ type Session struct {
 	outcomes map[Sequence]outcomeRow
 }
 
-// Call names one change, however often it is sent.
+// Call identifies one change. Every retry of the change carries the same Session and Sequence.
 type Call struct {
 	Session  ident.Session
 	Sequence Sequence
@@ -44,7 +44,8 @@ type Outcome struct {
 // OpenSession starts a session.
 func (s *State) OpenSession(owner Owner) (ident.Session, error) {
 	if len(s.sessions) >= maxSessions {
-		return 0, fserr.New(syscall.EBUSY, "the master serves %d writing clients at once; share or close some", maxSessions)
+		return 0, fserr.New(syscall.EBUSY,
+			"the master serves %d writing clients at once; share or close some", maxSessions)
 	}
 	id := ident.Session(s.draw(1))
 	s.putSession(sessionRow{ID: id, UID: owner.UID, GID: owner.GID})
@@ -83,9 +84,9 @@ func (s *State) SessionCount() int { return len(s.sessions) }
 // Sessions yields the open sessions.
 func (s *State) Sessions() iter.Seq[ident.Session] { return maps.Keys(s.sessions) }
 
-// Once runs do unless the call has already run, and returns its one outcome.
-// Refusals are remembered too: otherwise a delayed first copy of a request could
-// take effect after its caller was told that it failed.
+// Once runs do, unless this call has run before, in which case it returns the recorded outcome. Failures are
+// recorded too: otherwise a delayed duplicate of a request could take effect after its caller was told that
+// it failed.
 func (s *State) Once(call Call, now Time, do func(Change) (Outcome, error)) (Outcome, error) {
 	session := s.sessions[call.Session]
 	if session == nil {
@@ -96,7 +97,8 @@ func (s *State) Once(call Call, now Time, do func(Change) (Outcome, error)) (Out
 	}
 	floor := max(session.floor, call.Floor)
 	if call.Sequence < floor || call.Sequence-floor >= wire.MaxSequenceWindow {
-		return Outcome{}, fserr.New(fserr.ErrInvalid, "call %d is outside the session's window, which starts at %d", call.Sequence, floor)
+		return Outcome{}, fserr.New(fserr.ErrInvalid,
+			"call %d is outside the session's window, which starts at %d", call.Sequence, floor)
 	}
 	session.setFloor(floor)
 	o, err := do(Change{s, session, now})
@@ -148,5 +150,8 @@ func (s *State) sessionRow(id ident.Session) sessionRow {
 	if session == nil {
 		return sessionRow{ID: id, Closed: true}
 	}
-	return sessionRow{ID: id, UID: session.Owner.UID, GID: session.Owner.GID, Floor: session.floor, Grants: slices.Clone(session.grants)}
+	return sessionRow{
+		ID: id, UID: session.Owner.UID, GID: session.Owner.GID,
+		Floor: session.floor, Grants: slices.Clone(session.grants),
+	}
 }

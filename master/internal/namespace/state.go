@@ -101,7 +101,7 @@ func (s *State) FinishLoading(last Seq) {
 	}
 }
 
-// Counts includes removed trees until Reap has reached them.
+// Counts returns the namespace's totals. They include removed trees until Reap has freed them.
 func (s *State) Counts() Counts { return s.counts }
 
 func (s *State) count(at slot, sign int64) {

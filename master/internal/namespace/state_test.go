@@ -62,7 +62,8 @@ func (d *driver) extent(i layout.Index) Extent {
 
 func (d *driver) write(path string, extents ...Extent) (Outcome, error) {
 	return d.call(func(c Change) (Outcome, error) {
-		return c.Replace(Replace{Path: path, Contents: Contents{Size: 100, Layout: layout.ForSize(100), Extents: extents}})
+		contents := Contents{Size: 100, Layout: layout.ForSize(100), Extents: extents}
+		return c.Replace(Replace{Path: path, Contents: contents})
 	})
 }
 
@@ -81,7 +82,8 @@ func dump(s *State) string {
 	for _, id := range slices.Sorted(maps.Keys(s.live.sets)) {
 		fmt.Fprintln(&b, id, s.Usage(id), s.Blocks(id))
 	}
-	fmt.Fprintln(&b, s.meta, s.idRanges, s.disks, s.sets, s.targets, s.live.setOf, s.TotalUsage(), s.counts, len(s.dirs), s.inodes.used, s.Latest())
+	fmt.Fprintln(&b, s.meta, s.idRanges, s.disks, s.sets, s.targets, s.live.setOf, s.TotalUsage(),
+		s.counts, len(s.dirs), s.inodes.used, s.Latest())
 	return b.String()
 }
 
@@ -101,7 +103,9 @@ func (d *driver) randomChange(r *rand.Rand) {
 	contents := func() Contents {
 		at := []layout.Index{0, 1, inlineExtents - 1, inlineExtents, extentsPerPage, 3 * extentsPerPage}[r.IntN(6)]
 		stages := d.inodes.get(d.child(draftsSlot, Change{session: d.sessions[d.session]}.draftName(draft))).mtime
-		return Contents{Size: 4 << 30, Layout: big, Draft: draft, Stages: int64(stages), Extents: []Extent{d.extent(at)}}
+		return Contents{
+			Size: 4 << 30, Layout: big, Draft: draft, Stages: int64(stages), Extents: []Extent{d.extent(at)},
+		}
 	}
 	keep := []int64{0, 50, 1<<20 + 50, 100 << 20, 4 << 30}[r.IntN(5)]
 	_ = d.do(func(c Change) (err error) {
@@ -199,7 +203,7 @@ func TestStandbyAndCheckpointEqualTheLeader(t *testing.T) {
 			if want := dump(d.State); dump(loaded) != want || dump(standby) != want {
 				t.Fatalf("leader:\n%s\nloaded:\n%s\nstandby:\n%s", want, dump(loaded), dump(standby))
 			}
-			// Either takes over, in the middle of a checkpoint.
+			// The standby or the freshly loaded master takes over, in the middle of a checkpoint.
 			if d.State, roundAt = loaded, 0; r.IntN(2) == 0 {
 				d.State, standby = standby, loaded
 			}
@@ -250,7 +254,8 @@ func TestDirectoryAgreesWithSortedNames(t *testing.T) {
 		for at := range d.childrenAfter(rootSlot, name) {
 			got = append(got, string(d.inodes.name(at)))
 		}
-		if want := slices.DeleteFunc(slices.Sorted(maps.Keys(model)), func(n string) bool { return n <= name }); !slices.Equal(got, want) {
+		want := slices.DeleteFunc(slices.Sorted(maps.Keys(model)), func(n string) bool { return n <= name })
+		if !slices.Equal(got, want) {
 			t.Fatalf("step %d: got %d names after %s, want %d", step, len(got), name, len(want))
 		}
 	}
@@ -282,7 +287,10 @@ func TestHugeTreesChangeInSmallRecords(t *testing.T) {
 func TestARepeatedCallTakesEffectOnce(t *testing.T) {
 	d, runs := newDriver(), 0
 	run := func(sequence, floor Sequence, result error) error {
-		_, err := d.Once(Call{d.session, sequence, floor}, testTime, func(Change) (Outcome, error) { runs++; return Outcome{}, result })
+		_, err := d.Once(Call{d.session, sequence, floor}, testTime, func(Change) (Outcome, error) {
+			runs++
+			return Outcome{}, result
+		})
 		return err
 	}
 	if errors.Join(run(10, 10, nil), run(10, 10, fserr.ErrConflict)) != nil || runs != 1 {
@@ -309,9 +317,10 @@ func TestOnlyAccountedUnnamedBlocksOfClosedGrantsAreDead(t *testing.T) {
 	if _, err := d.write("g", named); !errors.Is(err, fserr.ErrInvalid) {
 		t.Errorf("committing a block twice: %v", err)
 	}
-	lostFuture := ident.Block(d.meta.Next + 5) // handed out after the backup that this state is
+	lostFuture := ident.Block(d.meta.Next + 5) // an ID handed out after this state was backed up
 	blocks := []ident.Block{named.Block, abandoned.Block, lostFuture, 1}
-	if v := d.Judge(blocks); v.Dead != nil || !slices.Equal(v.Undecided, blocks[1:2]) || v.Unaccounted != 2 || v.Live[d.set] != 1 {
+	v := d.Judge(blocks)
+	if v.Dead != nil || !slices.Equal(v.Undecided, blocks[1:2]) || v.Unaccounted != 2 || v.Live[d.set] != 1 {
 		t.Errorf("under an open grant: %+v", v)
 	}
 	_ = d.do(func(c Change) error { c.CloseGrant(grant); return nil })
@@ -330,7 +339,7 @@ func TestOnlyAccountedUnnamedBlocksOfClosedGrantsAreDead(t *testing.T) {
 func TestADisksMarkRevealsARestore(t *testing.T) {
 	for _, clock := range []Time{testTime + 60e9, testTime - 60e9} {
 		d := newDriver()
-		// After the backup that this state is, the grant that was open went on being used.
+		// Suppose that this state is a backup, and that its open grant was still used after it was taken.
 		committedLater, mark, session := []ident.Block{d.block}, d.Mark()+500, d.session
 		if d.HearMark(d.Mark()) {
 			t.Error("the history's own mark was taken for a restore")

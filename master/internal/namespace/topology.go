@@ -16,7 +16,7 @@ type Disk struct {
 	Address  string
 	Zone     string
 	Draining bool
-	Retired  bool   // it drains because the platform is removing its server, not on a user's word
+	Retired  bool   // Draining was set because the platform removes its server, not by a user
 	Server   string // the name of its chunkserver, or else the address
 	Node     string
 	Device   string
@@ -78,7 +78,8 @@ func (s *State) AddSet(disks []ident.Disk) ident.Set {
 	return id
 }
 
-// SealSets seals the sets that are neither on offer nor in an open grant.
+// SealSets seals every set that can receive no more blocks: it is in no open grant, and onOffer says that it
+// is not being offered for new grants.
 func (s *State) SealSets(onOffer func(ident.Set) bool) {
 	granted := map[ident.Set]bool{}
 	for _, g := range s.openGrants() {
@@ -93,7 +94,8 @@ func (s *State) SealSets(onOffer func(ident.Set) bool) {
 	}
 }
 
-// Seal ends commits to a set. Writers that still hold it are sent for a new grant.
+// Seal stops commits to a set. A writer whose grant still names the set gets ErrGrantClosed, and must ask for
+// a new grant.
 func (s *State) Seal(id ident.Set) {
 	if set, ok := s.sets[id]; ok && !set.Sealed {
 		set.Sealed = true
@@ -101,8 +103,8 @@ func (s *State) Seal(id ident.Set) {
 	}
 }
 
-// MoveSet gives a sealed set other disks, which must have its blocks by now.
-// That is one row, however many blocks there are.
+// MoveSet changes the disks of a sealed set. The new disks must already have its blocks. It logs one row,
+// however many blocks the set has.
 func (s *State) MoveSet(id ident.Set, disks []ident.Disk) {
 	if set := s.sets[id]; set.Sealed {
 		set.Disks = disks

@@ -8,13 +8,14 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
-// These are the only ways in which the leader changes an inode. They keep the
-// indexes right and note the change for the next record. They cannot fail, so
-// an operation checks everything first and then changes all or nothing.
+// The functions in this file are the only ways in which the leader changes an inode. They keep the indexes up
+// to date and note the change for the next record. They cannot fail, so an operation that makes all its
+// checks first takes effect either completely or not at all.
 
 func (s *State) newInode(kind Kind, mode Mode, owner Owner, now Time) inode {
 	n := inode{mtime: now, owner: owner, version: ident.Version(s.draw(1))}
-	// ID ranges start at round numbers, so the low bits alone would repeat.
+	// Derive the generation from a hash of the version. Its low 32 bits alone could repeat from one ID range
+	// to the next.
 	n.generation = uint32(uint64(n.version) * 0x9e3779b97f4a7c15 >> 32)
 	n.set(kind, mode)
 	n.setLayout(layout.ForSize(0))
@@ -33,8 +34,8 @@ func (s *State) changed(at slot) {
 	s.pending.inodes = append(s.pending.inodes, at)
 }
 
-// touch moves a directory's time. Paths through the directory stay what they
-// were, so lookups below it need not wait for this change to be durable.
+// touch sets a directory's mtime. Unlike changed, it leaves the page's changedAt alone: paths through the
+// directory resolve as before, so lookups below it need not wait for this change to be durable.
 func (s *State) touch(dir slot, now Time) {
 	s.inodes.get(dir).mtime = now
 	s.pending.inodes = append(s.pending.inodes, dir)

@@ -5,9 +5,10 @@ import (
 	"slices"
 )
 
-// Two disks are evened out when the parts of them that are in use differ by more than
-// balanceOfMean times the mean. While the cluster is nearly empty, chance makes such gaps all
-// the time, so they must also pass balanceOfSize, or else balanceOfSmallMean times the mean.
+// Two disks are balanced when their utilisations (the fraction of the capacity that is in use) differ by more
+// than balanceOfMean times the mean utilisation. In a nearly empty cluster, random placement causes such
+// differences all the time. So the difference must also exceed the smaller of balanceOfSize, as a fraction of
+// the capacity, and balanceOfSmallMean times the mean.
 const (
 	balanceOfMean      = 0.1
 	balanceOfSize      = 0.002
@@ -26,7 +27,7 @@ func (pl *planner) balance(sets []Set, limit int) []Move {
 	return pl.even(whole, limit)
 }
 
-// spread moves copies that share a node or a zone to another.
+// spread moves a copy that shares a node or a zone with another copy of its set to a disk further away.
 func (pl *planner) spread(sets []Set, limit int) (moves []Move) {
 	zones, nodes := map[string]bool{}, map[string]bool{}
 	for _, d := range pl.healthy {
@@ -52,17 +53,18 @@ func (pl *planner) spread(sets []Set, limit int) (moves []Move) {
 
 // even moves sets off the fullest disks, large sets first.
 //
-// A move leaves both disks emptier than the fuller one was. So the list of all
-// loads, sorted from the fullest down, shrinks with each move, and the moves come to an end.
-// No disk both gives and takes in one plan, so that still holds if only some of the moves are made.
+// Balancing cannot oscillate. Each move leaves both disks emptier than the fuller one was. So the list of all
+// utilisations, sorted from the fullest down, gets lexicographically smaller with each move, and the moves
+// come to an end. No disk is both a source and a target in one plan, so this holds even if only some of the
+// plan's moves are carried out.
 func (pl *planner) even(sets []Set, limit int) (moves []Move) {
 	if len(pl.healthy) == 0 {
 		return nil
 	}
 	fullestFirst := func(a, b *load) int { return cmp.Compare(b.share(0), a.share(0)) }
 	threshold, least := pl.threshold(), slices.MaxFunc(pl.healthy, fullestFirst).share(0)
-	givers := slices.DeleteFunc(slices.Clone(pl.healthy), func(d *load) bool { return d.share(0)-least <= threshold })
-	if len(givers) == 0 {
+	sources := slices.DeleteFunc(slices.Clone(pl.healthy), func(d *load) bool { return d.share(0)-least <= threshold })
+	if len(sources) == 0 {
 		return nil
 	}
 	slices.SortStableFunc(sets, func(a, b Set) int { return cmp.Compare(b.Bytes, a.Bytes) })
@@ -73,10 +75,10 @@ func (pl *planner) even(sets []Set, limit int) (moves []Move) {
 		}
 	}
 	moved, gave, took := make([]bool, len(sets)), map[*load]bool{}, map[*load]bool{}
-	for len(givers) > 0 && len(moves) < limit {
-		from := slices.MinFunc(givers, fullestFirst)
+	for len(sources) > 0 && len(moves) < limit {
+		from := slices.MinFunc(sources, fullestFirst)
 		if len(untried[from]) == 0 || took[from] || from.share(0)-least <= threshold {
-			givers = slices.DeleteFunc(givers, func(d *load) bool { return d == from })
+			sources = slices.DeleteFunc(sources, func(d *load) bool { return d == from })
 			continue
 		}
 		i := untried[from][0]
@@ -88,14 +90,16 @@ func (pl *planner) even(sets []Set, limit int) (moves []Move) {
 			continue
 		}
 		if moved[i] || gave[to] {
-			break // the next plan makes this move, before a disk that is less full gives anything
+			// This move conflicts with an earlier one. Leave it to the next plan, and stop here,
+			// so that no emptier disk gives up a set first.
+			break
 		}
 		moves, moved[i], gave[from], took[to] = append(moves, move(set, from, to)), true, true, true
 	}
 	return moves
 }
 
-// threshold is how much the shares of two disks may differ.
+// threshold returns by how much the utilisations of two disks may differ before they are balanced.
 func (pl *planner) threshold() float64 {
 	var all load
 	for _, d := range pl.healthy {
@@ -115,7 +119,8 @@ func (pl *planner) others(set Set, but *load) (members []*load) {
 	return members
 }
 
-// widening is positive if a copy is further from the others on to than on from, and negative if it is closer.
+// widening scores moving a copy from one disk to another. It is positive if the copy then shares fewer nodes
+// and zones with the other members, and negative if it shares more.
 func widening(others []*load, from, to *load) (score int) {
 	for _, m := range others {
 		score += closeness(m.Disk, from.Disk) - closeness(m.Disk, to.Disk)
@@ -123,7 +128,7 @@ func widening(others []*load, from, to *load) (score int) {
 	return score
 }
 
-// move counts a copy as moved.
+// move returns the Move of one copy of a set, and updates both disks' loads as if it were done.
 func move(set Set, from, to *load) Move {
 	from.bytes, to.bytes, to.FreeBytes = from.bytes-set.Bytes, to.bytes+set.Bytes, to.FreeBytes-set.Bytes
 	disks := slices.Clone(set.Disks)

@@ -26,8 +26,8 @@ func shares(disks []Member, sets []Set) []float64 {
 	return shares
 }
 
-// settle makes the moves that made allows, until none is planned. Each must lower the
-// sorted list of shares, which is why no arrangement can come back.
+// settle plans moves and carries out those for which made returns true, until none is planned. Each move must
+// lower the sorted list of utilisations, which proves that balancing cannot cycle.
 func settle(t rapid.TB, p Policy, disks []Member, sets []Set, made func(Move) bool) []float64 {
 	ranked := func() []float64 {
 		s := shares(disks, sets)
@@ -88,7 +88,7 @@ func TestANewDiskGetsItsShareAtAnyLevelOfUse(t *testing.T) {
 	})
 }
 
-// The leader passes over a move while its set or one of its disks is busy.
+// The leader skips a move while its set or one of its disks is busy, so any subset of a plan may be carried out.
 func TestBalancingEndsWhicheverMovesAreMade(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		r := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))

@@ -14,7 +14,7 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// minFreeBytes is the room below which a disk is not offered: one large block, and some.
+// minFreeBytes is the free space below which a disk gets no new blocks: the largest block, plus a margin.
 const minFreeBytes = 2 << 20
 
 // Disk is a disk that is up.
@@ -39,18 +39,22 @@ type Plan struct {
 	rand   *rand.Rand
 }
 
-// Plan fails if writes must be refused.
+// Plan returns the placement for the disks that are up. It fails if too few servers are up, or have room, to
+// accept writes.
 func (p Policy) Plan(up []Disk, r *rand.Rand) (Plan, error) {
 	servers := countServers(up)
 	if servers < p.MinReplicas {
 		return Plan{}, fserr.New(fserr.ErrUnavailable,
-			"a write needs %d chunkservers (--min-replicas), and the cluster has %d up; start those that are down, or add some", p.MinReplicas, servers)
+			"a write needs %d chunkservers (--min-replicas), and the cluster has %d up; "+
+				"start those that are down, or add some", p.MinReplicas, servers)
 	}
 	plan := Plan{Copies: min(p.Replicas, servers), rand: r}
-	plan.disks = plan.shuffled(slices.DeleteFunc(slices.Clone(up), func(d Disk) bool { return d.FreeBytes < minFreeBytes }))
+	isFull := func(d Disk) bool { return d.FreeBytes < minFreeBytes }
+	plan.disks = plan.shuffled(slices.DeleteFunc(slices.Clone(up), isFull))
 	if roomy := countServers(plan.disks); roomy < plan.Copies {
 		return Plan{}, fserr.New(syscall.ENOSPC,
-			"%d of %d chunkservers have room and a write needs %d; remove files or add disks", roomy, servers, plan.Copies)
+			"%d of %d chunkservers have room and a write needs %d; remove files or add disks",
+			roomy, servers, plan.Copies)
 	}
 	return plan, nil
 }
@@ -63,7 +67,8 @@ func countServers(disks []Disk) int {
 	return len(servers)
 }
 
-// lot draws for a disk. Taking the lowest samples by free space (Efraimidis and Spirakis).
+// lot draws a random key for a disk. Picking the lowest key chooses each disk with a probability proportional
+// to its free space (weighted sampling, after Efraimidis and Spirakis).
 func (p Plan) lot(d *Disk) float64 { return p.rand.ExpFloat64() / float64(d.FreeBytes) }
 
 func (p Plan) shuffled(disks []Disk) []Disk {
@@ -82,9 +87,9 @@ func (p Plan) shuffled(disks []Disk) []Disk {
 	return out
 }
 
-// Heads returns up to n disks for a client to stripe over evenly. Each is the
-// first member of a set, the one that is written to and forwards. A disk with
-// much less room than the others is chosen that much less often.
+// Heads returns up to n disks over which a client stripes its writes evenly. Each becomes the head of a
+// replica set: the member that the client writes to, and that forwards to the others. A disk with much less
+// free space than the others is chosen proportionally less often.
 func (p Plan) Heads(n int) (heads []Disk) {
 	const evenUpTo = 1.25
 	var most int64
@@ -99,7 +104,8 @@ func (p Plan) Heads(n int) (heads []Disk) {
 	return heads
 }
 
-// Members chooses a set for a head: on different servers, and on different nodes and in different zones as far as there are any.
+// Members chooses the disks of a replica set, starting with head. They are always on different servers, and
+// on different nodes and in different zones where the cluster has enough of those.
 func (p Plan) Members(head Disk) []ident.Disk {
 	chosen := []Disk{head}
 	for len(chosen) < p.Copies {
@@ -120,10 +126,11 @@ func (p Plan) Members(head Disk) []ident.Disk {
 	return ids
 }
 
-// sameNode outweighs any number of members in the same zone.
+// sameNode is the score for two copies on one node. It outweighs any number of copies in one zone.
 const sameNode = 2 * wire.MaxReplicas
 
-// sharing scores how much the members would fail together with d. It is not ok if one is on d's server.
+// sharing scores how many failure domains d shares with the members; lower is better. ok is false if a member
+// is on the same server as d, which is never allowed.
 func sharing(members []Disk, d Disk) (score int, ok bool) {
 	for _, m := range members {
 		if m.Server == d.Server {

@@ -21,7 +21,9 @@ func TestCopiesAreOnDifferentServersAndSpreadOverZones(t *testing.T) {
 		var up []Disk
 		for s := range servers {
 			for range rapid.IntRange(1, 3).Draw(t, "disks") {
-				up = append(up, Disk{ID: ident.Disk(len(up)), Server: fmt.Sprint(s), Zone: fmt.Sprint(s % zones), FreeBytes: 1 << 30})
+				up = append(up, Disk{
+					ID: ident.Disk(len(up)), Server: fmt.Sprint(s), Zone: fmt.Sprint(s % zones), FreeBytes: 1 << 30,
+				})
 			}
 		}
 		plan, err := policy.Plan(up, rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)))
@@ -34,7 +36,8 @@ func TestCopiesAreOnDifferentServersAndSpreadOverZones(t *testing.T) {
 			for _, id := range members {
 				onServer[up[id].Server], inZone[up[id].Zone] = true, true
 			}
-			if copies := min(policy.Replicas, servers); len(onServer) != copies || len(inZone) != min(copies, zones) || !plan.Allows(members) {
+			copies := min(policy.Replicas, servers)
+			if len(onServer) != copies || len(inZone) != min(copies, zones) || !plan.Allows(members) {
 				t.Fatalf("set %v is on %v in %v", members, onServer, inZone)
 			}
 		}

@@ -8,7 +8,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/ident"
 )
 
-// Health is what a disk is good for.
+// Health is the state of a disk, as far as placement cares. Larger values are better.
 type Health int
 
 const (
@@ -40,7 +40,8 @@ type Set struct {
 	HeldElsewhere bool
 }
 
-// Move says that a set's blocks shall be on the disks To. Those may be the ones it has.
+// Move orders that a set's blocks be on the disks in To. For a Suspect set these may be its present disks,
+// and the move then only fills in missing copies.
 type Move struct {
 	Set ident.Set
 	To  []ident.Disk
@@ -81,8 +82,9 @@ func (p Policy) planner(disks []Member, sets []Set) *planner {
 	return pl
 }
 
-// Repairs returns up to limit moves that bring sets to the wanted number of copies, those with
-// the fewest first, and how many sets need one. When none does, the moves even out the disks.
+// Repairs returns up to limit moves that bring sets to the wanted number of copies, starting with the sets
+// that have the fewest. needed is how many sets need a move, including those beyond the limit. If no set
+// needs repair and no disk is Away, it returns moves that balance the disks instead.
 func (p Policy) Repairs(disks []Member, sets []Set, limit int) (moves []Move, needed int) {
 	pl := p.planner(disks, sets)
 	type need struct {
@@ -92,16 +94,20 @@ func (p Policy) Repairs(disks []Member, sets []Set, limit int) (moves []Move, ne
 	var needs []need
 	for _, set := range sets {
 		keep, drop := pl.divide(set)
-		if copies := pl.readable(set); (copies > 0 || set.HeldElsewhere) && (set.Suspect || len(drop) > 0 || len(keep) != p.Replicas) {
+		copies := pl.readable(set)
+		hasSource := copies > 0 || set.HeldElsewhere
+		if hasSource && (set.Suspect || len(drop) > 0 || len(keep) != p.Replicas) {
 			needs = append(needs, need{set, copies})
 		}
 	}
-	slices.SortFunc(needs, func(a, b need) int { return cmp.Or(cmp.Compare(a.copies, b.copies), cmp.Compare(a.ID, b.ID)) })
+	slices.SortFunc(needs, func(a, b need) int {
+		return cmp.Or(cmp.Compare(a.copies, b.copies), cmp.Compare(a.ID, b.ID))
+	})
 	for i, n := range needs {
 		if len(moves) == limit {
 			return moves, len(moves) + len(needs) - i
 		}
-		if to := pl.mend(n.Set); n.Suspect || !slices.Equal(to, n.Disks) {
+		if to := pl.repair(n.Set); n.Suspect || !slices.Equal(to, n.Disks) {
 			moves = append(moves, Move{Set: n.ID, To: to})
 		}
 	}
@@ -120,11 +126,13 @@ func (pl *planner) readable(set Set) (copies int) {
 	return copies
 }
 
-// divide tells the members that count as a copy from those that should be replaced, the more useful of them first.
+// divide splits a set's members into those that count as a copy, and those that should be replaced because
+// they are Gone, Leaving, or on the same server as another. drop is sorted with the healthiest first.
 func (pl *planner) divide(set Set) (keep, drop []*load) {
 	for _, id := range set.Disks {
 		d := pl.disks[id]
-		if d.Health == Gone || d.Health == Leaving || slices.ContainsFunc(keep, func(k *load) bool { return k.Server == d.Server }) {
+		sameServer := func(k *load) bool { return k.Server == d.Server }
+		if d.Health == Gone || d.Health == Leaving || slices.ContainsFunc(keep, sameServer) {
 			drop = append(drop, d)
 		} else {
 			keep = append(keep, d)
@@ -134,9 +142,9 @@ func (pl *planner) divide(set Set) (keep, drop []*load) {
 	return keep, drop
 }
 
-// mend returns the disks that a set should have. A member with no replacement
-// stays, since its copy is better than none.
-func (pl *planner) mend(set Set) []ident.Disk {
+// repair returns the disks that a set should have. A member for which there is no replacement stays, since
+// its copy is better than none.
+func (pl *planner) repair(set Set) []ident.Disk {
 	keep, drop := pl.divide(set)
 	for len(keep) < pl.Replicas {
 		target := pl.target(set, keep)
@@ -146,7 +154,7 @@ func (pl *planner) mend(set Set) []ident.Disk {
 		target.bytes, target.FreeBytes = target.bytes+set.Bytes, target.FreeBytes-set.Bytes
 		keep = append(keep, target)
 	}
-	// A copy is given up only while the others are there to be checked.
+	// A surplus copy is dropped only if all the remaining members are healthy, so that their copies can be checked.
 	allUp := func(members []*load) bool {
 		return !slices.ContainsFunc(members, func(d *load) bool { return d.Health != Healthy })
 	}
@@ -164,7 +172,7 @@ func (pl *planner) mend(set Set) []ident.Disk {
 			keep, missing = append(keep, d), missing-1
 		}
 	}
-	// Those that stay keep their order, so that a set that cannot be mended compares as equal.
+	// Members that stay keep their order, so that the result equals set.Disks if nothing can be done for the set.
 	var to []ident.Disk
 	for _, id := range set.Disks {
 		if slices.Contains(keep, pl.disks[id]) {
@@ -187,7 +195,8 @@ func plain(members []*load) []Disk {
 	return disks
 }
 
-// target returns the emptiest disk with room that can join the members, as far from them as there is one.
+// target returns the best disk for a new copy of a set, or nil if none has room. It prefers the disk that
+// shares the fewest failure domains with the members, and among those the emptiest.
 func (pl *planner) target(set Set, members []*load) (best *load) {
 	others, bestShared := plain(members), math.MaxInt
 	for _, d := range pl.healthy {
@@ -202,7 +211,8 @@ func (pl *planner) target(set Set, members []*load) (best *load) {
 	return best
 }
 
-// leastUseful prefers a member that is down, then one that shares a node or a zone, then the fullest.
+// leastUseful returns the index of the member to give up first: one that is down, or else one that shares a
+// node or a zone with others, or else the fullest.
 func (pl *planner) leastUseful(members []*load) (worst int) {
 	crowding := func(d *load) (score int) {
 		for _, m := range members {
@@ -213,14 +223,19 @@ func (pl *planner) leastUseful(members []*load) (worst int) {
 		return score
 	}
 	for i, d := range members {
-		if w := members[worst]; cmp.Or(cmp.Compare(w.Health, d.Health), cmp.Compare(crowding(d), crowding(w)), cmp.Compare(d.share(0), w.share(0))) > 0 {
+		w := members[worst]
+		if cmp.Or(
+			cmp.Compare(w.Health, d.Health),
+			cmp.Compare(crowding(d), crowding(w)),
+			cmp.Compare(d.share(0), w.share(0)),
+		) > 0 {
 			worst = i
 		}
 	}
 	return worst
 }
 
-// Stranded returns how many bytes on disks that are leaving would find no place on the rest.
+// Stranded returns how many bytes of the sets on Leaving disks could not be placed on the remaining disks.
 func (p Policy) Stranded(disks []Member, sets []Set) (bytes int64) {
 	pl := p.planner(disks, sets)
 	leaving := func(id ident.Disk) bool { return pl.disks[id].Health == Leaving }
@@ -228,7 +243,7 @@ func (p Policy) Stranded(disks []Member, sets []Set) (bytes int64) {
 		if !slices.ContainsFunc(set.Disks, leaving) {
 			continue
 		}
-		keep, _ := pl.divide(Set{Disks: pl.mend(set)})
+		keep, _ := pl.divide(Set{Disks: pl.repair(set)})
 		bytes += int64(max(p.Replicas-len(keep), 0)) * set.Bytes
 	}
 	return bytes

@@ -28,10 +28,16 @@ func TestRepairStories(t *testing.T) {
 		sets  []Set
 		want  []Move
 	}{
-		"a server that may be restarting is waited for": {members(Healthy, Healthy, Away, Healthy), []Set{on(1, 0, 1, 2)}, nil},
-		"and then replaced":                             {members(Healthy, Healthy, Gone, Healthy), []Set{on(1, 0, 1, 2)}, []Move{{1, []ident.Disk{0, 1, 3}}}},
-		"but kept if nothing can replace it":            {members(Healthy, Healthy, Gone), []Set{on(1, 0, 1, 2)}, nil},
-		"nothing can be done with no copy":              {members(Gone, Gone, Gone, Healthy), []Set{on(1, 0, 1, 2)}, nil},
+		"a server that may be restarting is waited for": {
+			members(Healthy, Healthy, Away, Healthy), []Set{on(1, 0, 1, 2)}, nil,
+		},
+		"and then replaced": {
+			members(Healthy, Healthy, Gone, Healthy), []Set{on(1, 0, 1, 2)}, []Move{{1, []ident.Disk{0, 1, 3}}},
+		},
+		"but kept if nothing can replace it": {members(Healthy, Healthy, Gone), []Set{on(1, 0, 1, 2)}, nil},
+		"nothing can be done with no copy": {
+			members(Gone, Gone, Gone, Healthy), []Set{on(1, 0, 1, 2)}, nil,
+		},
 		"the fewest copies come first": {
 			members(Healthy, Healthy, Healthy), []Set{on(1, 0, 1), on(2, 0)},
 			[]Move{{2, []ident.Disk{0, 2, 1}}, {1, []ident.Disk{0, 1, 2}}},
@@ -50,7 +56,8 @@ func TestRepairStories(t *testing.T) {
 	}
 }
 
-// From any state the moves come to an end, never cost a readable copy that is needed, and leave all sets whole and the disks even.
+// From any state, repair comes to an end, never gives up a readable copy that is needed, and leaves every set
+// fully replicated and the disks balanced.
 func TestRepairsConverge(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		r := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
@@ -67,7 +74,8 @@ func TestRepairsConverge(t *testing.T) {
 			}
 		}
 		readable := func(ids []ident.Disk) int {
-			return len(slices.DeleteFunc(slices.Clone(ids), func(id ident.Disk) bool { return disks[id].Health < Leaving }))
+			unreadable := func(id ident.Disk) bool { return disks[id].Health < Leaving }
+			return len(slices.DeleteFunc(slices.Clone(ids), unreadable))
 		}
 		for round := 0; ; round++ {
 			moves, _ := policy.Repairs(disks, sets, 16)
@@ -93,7 +101,8 @@ func TestRepairsConverge(t *testing.T) {
 					inZone[disks[id].Zone] = true
 				}
 			}
-			if readable(set.Disks) > 0 && (len(set.Disks) != policy.Replicas || len(inZone) != min(zones, policy.Replicas)) {
+			if readable(set.Disks) > 0 &&
+				(len(set.Disks) != policy.Replicas || len(inZone) != min(zones, policy.Replicas)) {
 				t.Fatalf("a set ends on %v", set.Disks)
 			}
 		}
@@ -117,7 +126,8 @@ func TestADrainNeedsRoomForAll(t *testing.T) {
 func TestADiskWithHalfTheRoomGetsFewerBlocks(t *testing.T) {
 	r, heads := rand.New(rand.NewPCG(1, 1)), map[ident.Disk]int{}
 	for range 1000 {
-		plan, _ := Policy{1, 1}.Plan([]Disk{{1, "a", "", "", 10 * gib}, {2, "b", "", "", 9 * gib}, {3, "c", "", "", 4 * gib}}, r)
+		disks := []Disk{{1, "a", "", "", 10 * gib}, {2, "b", "", "", 9 * gib}, {3, "c", "", "", 4 * gib}}
+		plan, _ := Policy{1, 1}.Plan(disks, r)
 		for _, d := range plan.Heads(16) {
 			heads[d.ID]++
 		}

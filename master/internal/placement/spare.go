@@ -10,13 +10,19 @@ import (
 type Loss int
 
 const (
-	// LosesNothing is also for a loss that no waiting would avoid.
+	// LosesNothing means that the disks may stop now: either nothing is lost, or waiting would not avoid the loss.
 	LosesNothing Loss = iota
 	LosesWrites
 	LosesReads
 )
 
-// Without tells what stopping some disks would cost now, that it would not once the others are back or repair is done.
+// Without reports what the cluster would lose if the disks that stops selects were stopped now. The leader
+// uses it to delay the shutdown of a chunkserver. So it reports only a loss that waiting can avoid, because
+// Away disks may come back or repair may make more copies.
+//
+// It returns LosesReads if the stopping disks have the only readable copies of some set. With one replica, or
+// with no other disk to copy to, that cannot be avoided and does not count. It returns LosesWrites if fewer
+// than MinReplicas servers would be left to write to, but enough once the Away disks are back.
 func (p Policy) Without(disks []Member, sets []Set, stops func(Disk) bool) Loss {
 	var writable, expected []Disk
 	readable, stopping := map[ident.Disk]bool{}, map[ident.Disk]bool{}

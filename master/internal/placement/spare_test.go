@@ -18,15 +18,33 @@ func TestWhatStoppingServerZeroWouldCost(t *testing.T) {
 		sets   []Set
 		want   Loss
 	}{
-		"all are up":                        {three, members(Healthy, Healthy, Healthy), []Set{on(1, 0, 1, 2)}, LosesNothing},
-		"another is restarting":             {three, members(Healthy, Away, Healthy), []Set{on(1, 0, 1, 2)}, LosesWrites},
-		"but there is a fourth":             {three, members(Healthy, Away, Healthy, Healthy), []Set{on(1, 0, 1, 2)}, LosesNothing},
-		"the other copy was on a lost disk": {three, members(Healthy, Gone, Healthy, Healthy), []Set{on(1, 0, 1)}, LosesReads},
-		"the other copy is being drained":   {three, members(Healthy, Leaving, Healthy, Healthy), []Set{on(1, 0, 1)}, LosesNothing},
-		"the set is lost either way":        {three, members(Healthy, Gone, Healthy, Healthy), []Set{on(1, 1)}, LosesNothing},
-		"no other will come back":           {three, members(Healthy, Gone, Gone), []Set{on(1, 0, 1, 2)}, LosesNothing},
-		"one copy is all there will be":     {Policy{1, 1}, members(Healthy, Healthy), []Set{on(1, 0)}, LosesNothing},
-		"two of two never have one spare":   {Policy{2, 2}, members(Healthy, Healthy), []Set{on(1, 0, 1)}, LosesNothing},
+		"all are up": {
+			three, members(Healthy, Healthy, Healthy), []Set{on(1, 0, 1, 2)}, LosesNothing,
+		},
+		"another is restarting": {
+			three, members(Healthy, Away, Healthy), []Set{on(1, 0, 1, 2)}, LosesWrites,
+		},
+		"but there is a fourth": {
+			three, members(Healthy, Away, Healthy, Healthy), []Set{on(1, 0, 1, 2)}, LosesNothing,
+		},
+		"the other copy was on a lost disk": {
+			three, members(Healthy, Gone, Healthy, Healthy), []Set{on(1, 0, 1)}, LosesReads,
+		},
+		"the other copy is being drained": {
+			three, members(Healthy, Leaving, Healthy, Healthy), []Set{on(1, 0, 1)}, LosesNothing,
+		},
+		"the set is lost either way": {
+			three, members(Healthy, Gone, Healthy, Healthy), []Set{on(1, 1)}, LosesNothing,
+		},
+		"no other will come back": {
+			three, members(Healthy, Gone, Gone), []Set{on(1, 0, 1, 2)}, LosesNothing,
+		},
+		"one copy is all there will be": {
+			Policy{1, 1}, members(Healthy, Healthy), []Set{on(1, 0)}, LosesNothing,
+		},
+		"two of two never have one spare": {
+			Policy{2, 2}, members(Healthy, Healthy), []Set{on(1, 0, 1)}, LosesNothing,
+		},
 	} {
 		if got := c.policy.Without(c.disks, c.sets, func(d Disk) bool { return d.ID == 0 }); got != c.want {
 			t.Errorf("%s: got %d, want %d", name, got, c.want)
