@@ -20,30 +20,33 @@ import (
 )
 
 const (
-	// The pause between attempts doubles for as long as they make no room.
+	// The pause between attempts to clear the alarm doubles after each failure, within these bounds.
 	firstRecoveryPause = time.Second
 	lastRecoveryPause  = 8 * time.Second
 	requestTimeout     = 3 * time.Second
 	// shrinkTimeout allows for compacting and copying the largest database on a slow disk.
 	shrinkTimeout = 15 * time.Minute
-	// neededRoom is more than the largest transaction.
+	// neededRoom is how far below its quota a member must be for the alarm to be cleared. It is more than the
+	// largest transaction.
 	neededRoom = 2 << 20
 )
 
-// recovery ends etcd's space alarm. While that is up etcd grants no lease, so no master may
-// be leading, and every master does this. Each step is harmless if another master has done it.
+// recovery clears etcd's NOSPACE alarm. While the alarm is raised etcd grants no lease, so there may be no
+// leader. Every master therefore runs the recovery, and each step is harmless if another master has already
+// done it.
 type recovery struct {
 	conn *Conn
-	// shrunkAt has, by member ID, the revision up to which there is nothing more to free.
+	// shrunkAt holds, by member ID, the revision at which the member was last compacted and defragmented.
+	// Doing that again at the same revision would free nothing.
 	shrunkAt map[uint64]int64
-	// disarmedAt is the revision at which the alarm was last ended, or 0.
+	// disarmedAt is the revision at which this master last cleared the alarm, or 0.
 	disarmedAt int64
 }
 
 func (c *Conn) recoverFromAlarms(ctx context.Context) {
 	r := recovery{conn: c, shrunkAt: map[uint64]int64{}}
 	pause, reported := firstRecoveryPause, ""
-	// Chance lets one master be done before the next begins.
+	// The interval is random so that one master usually finishes before the next one starts.
 	for retry.Sleep(ctx, probeInterval+rand.N(2*probeInterval)) == nil {
 		if !c.alarmIsUp() {
 			continue
@@ -77,7 +80,8 @@ func (c *Conn) alarmIsUp() bool {
 	return c.current != nil && c.current.notices.SpaceAlarm
 }
 
-// attempt passes over members that are down. One that comes back too large raises the alarm again.
+// attempt shrinks every member and then clears the alarm. It skips members that are down: if one of them
+// comes back over its quota, it raises the alarm again.
 func (r *recovery) attempt(ctx context.Context) error {
 	clients, done := r.conn.everyMember(ctx)
 	defer done()
@@ -101,7 +105,8 @@ func (r *recovery) attempt(ctx context.Context) error {
 	if largest == nil {
 		return errors.New("etcd, which holds the names, has reached its quota, and its members do not answer")
 	}
-	// An etcd that does not report its quota can only be tried, and again and again, since the quota may be raised.
+	// If etcd does not report its quota, the only way to learn whether it has room is to clear the alarm and
+	// see whether a write gets through. Every attempt does so, since the operator may have raised the quota.
 	if err := r.disarm(ctx); err != nil {
 		return fmt.Errorf("etcd, which holds the names, has reached its quota, and its alarm cannot be ended: %w", err)
 	}
@@ -122,7 +127,7 @@ func tooMuchData(status *etcdserverpb.StatusResponse) error {
 		humanize.IBytes(uint64(status.DbSize)), quota)
 }
 
-// shrink frees what it can on one member, and returns its status then, or nil if it is down.
+// shrink compacts and defragments one member. It returns the member's status afterwards, or nil if it is down.
 func (r *recovery) shrink(ctx context.Context, client *clientv3.Client) (*etcdserverpb.StatusResponse, error) {
 	status := askStatus(ctx, client, requestTimeout)
 	for notice.Read(status).Pausing && retry.Sleep(ctx, probeInterval) == nil {
@@ -132,13 +137,15 @@ func (r *recovery) shrink(ctx context.Context, client *clientv3.Client) (*etcdse
 		return nil, nil
 	}
 	id, revision := status.Header.MemberId, status.Header.Revision
-	// A pause would be needless if the alarm is about another member, or another master has been here.
+	// Defragmenting pauses the member, so skip it if that cannot help: the alarm is already cleared, nothing
+	// was written since the last time, or this member is far below its quota.
 	if !notice.Read(status).SpaceAlarm || r.shrunkAt[id] == revision || status.DbSize < status.DbSizeQuota/2 {
 		return status, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, shrinkTimeout)
 	defer cancel()
-	// This waits for the member that is asked, also if the revision was compacted through another.
+	// A physical compaction waits until this member has freed the space, even if the revision was already
+	// compacted through another member.
 	_, err := client.Compact(ctx, revision, clientv3.WithCompactPhysical())
 	if err != nil && !errors.Is(err, rpctypes.ErrCompacted) {
 		return nil, err
@@ -151,7 +158,7 @@ func (r *recovery) shrink(ctx context.Context, client *clientv3.Client) (*etcdse
 	return askStatus(ctx, client, requestTimeout), nil
 }
 
-// disarm also ends the alarms of members that were removed, which etcd keeps for ever.
+// disarm clears all NOSPACE alarms, including those of removed members, which etcd would keep for ever.
 func (r *recovery) disarm(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
@@ -170,8 +177,8 @@ func (r *recovery) disarm(ctx context.Context) error {
 	return nil
 }
 
-// everyMember returns a client for each member in the settings, and for those that only
-// etcd names, as when it is behind a load balancer. Call done to close the latter.
+// everyMember returns a client for each configured member, and for each further one in etcd's member list, as
+// when the configured address is a load balancer. Call done to close the clients of the latter.
 func (c *Conn) everyMember(ctx context.Context) (clients []*clientv3.Client, done func()) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
@@ -190,7 +197,7 @@ func (c *Conn) everyMember(ctx context.Context) (clients []*clientv3.Client, don
 	}
 	c.mu.Unlock()
 	for _, url := range slices.Sorted(maps.Values(unlisted)) {
-		// The settings say how to connect, so that etcd cannot talk a master out of TLS.
+		// Use the configured scheme and not the advertised one, so that etcd cannot make a master drop TLS.
 		address := strings.TrimPrefix(url, scheme(url)+"://")
 		if s := scheme(c.cfg.Members[0]); s != "" {
 			address = s + "://" + address

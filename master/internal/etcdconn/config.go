@@ -23,9 +23,10 @@ import (
 type Config struct {
 	// Members are all host:port, all http://host:port, or all https://host:port.
 	Members []string
-	// Own, if not nil, is for the first kind, and Foreign for the last.
+	// Own are the cluster's credentials, used for members written as host:port. Foreign are those of a
+	// separately managed etcd, used for members written with https://. Either may be nil.
 	Own, Foreign *creds.Credentials
-	// QuotaBytes, if not zero, is for an etcd that does not report its quota, or lowers the one that it reports.
+	// QuotaBytes, if not zero, is the quota to assume for an etcd that reports none, or reports a larger one.
 	QuotaBytes int64
 	// Log defaults to slog.Default().
 	Log *slog.Logger
@@ -41,7 +42,7 @@ func scheme(member string) string {
 	return ""
 }
 
-// Check refuses what could never connect.
+// Check rejects settings that cannot work.
 func (cfg Config) Check() error {
 	if len(cfg.Members) == 0 {
 		return errors.New("a master needs the address of etcd")
@@ -52,7 +53,8 @@ func (cfg Config) Check() error {
 	for _, m := range cfg.Members {
 		switch s := scheme(m); {
 		case s != scheme(cfg.Members[0]) || s != "" && s != "http" && s != "https":
-			return errors.New("write all members of etcd alike: as host:port, as http://host:port or as https://host:port")
+			return errors.New("write all members of etcd alike: " +
+				"as host:port, as http://host:port or as https://host:port")
 		case s == "https" && cfg.Foreign == nil:
 			return fmt.Errorf("%s needs credentials; give their folder with --etcd-certs", m)
 		case s != "https" && cfg.Foreign != nil:
@@ -67,7 +69,9 @@ func (cfg Config) client(members ...string) (*clientv3.Client, error) {
 		Endpoints: members,
 		Logger:    zap.NewNop(),
 		DialOptions: []grpc.DialOption{grpc.WithNoProxy(), grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 500 * time.Millisecond},
+			Backoff: backoff.Config{
+				BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 500 * time.Millisecond,
+			},
 			MinConnectTimeout: 2 * time.Second,
 		})},
 		DialKeepAliveTime:    10 * time.Second,
@@ -75,20 +79,23 @@ func (cfg Config) client(members ...string) (*clientv3.Client, error) {
 	}
 	switch s := scheme(members[0]); {
 	case s == "https":
-		c.DialOptions = append(c.DialOptions, grpc.WithTransportCredentials(byHostName{credentials.NewTLS(nil), cfg.Foreign}))
+		security := byHostName{credentials.NewTLS(nil), cfg.Foreign}
+		c.DialOptions = append(c.DialOptions, grpc.WithTransportCredentials(security))
 	case s == "" && cfg.Own != nil:
 		c.DialOptions = append(c.DialOptions, grpc.WithTransportCredentials(credentials.NewTLS(cfg.Own.Client())))
 	}
 	return clientv3.New(c)
 }
 
-// byHostName verifies each member by the name that it was dialled by.
+// byHostName verifies each member's certificate against the host name by which that member was dialled.
 type byHostName struct {
 	credentials.TransportCredentials
 	own *creds.Credentials
 }
 
-func (b byHostName) ClientHandshake(ctx context.Context, member string, raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+func (b byHostName) ClientHandshake(
+	ctx context.Context, member string, raw net.Conn,
+) (net.Conn, credentials.AuthInfo, error) {
 	host, _, err := net.SplitHostPort(member)
 	if err != nil {
 		return nil, nil, err
@@ -98,13 +105,14 @@ func (b byHostName) ClientHandshake(ctx context.Context, member string, raw net.
 
 func (b byHostName) Clone() credentials.TransportCredentials { return b }
 
-// ExplainSilence words why etcd has not answered.
+// ExplainSilence returns an error that tells the user why etcd may not have answered, and what to do.
 func (cfg Config) ExplainSilence(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	members := strings.Join(cfg.Members, ",")
 	if scheme(cfg.Members[0]) != "" {
-		return fmt.Errorf("no answer from etcd at %s; check that it is up, and that --etcd-certs is what it expects", members)
+		return fmt.Errorf("no answer from etcd at %s; "+
+			"check that it is up, and that --etcd-certs is what it expects", members)
 	}
 	if err := (rpc.Dialer{Credentials: cfg.Own}).Refusal(ctx, cfg.Members[0]); err != nil {
 		return fmt.Errorf("etcd: %w", err)

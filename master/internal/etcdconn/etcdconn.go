@@ -1,7 +1,7 @@
-// Package etcdconn keeps a client pointed at one member of etcd that works, and gets etcd out of its space alarm.
+// Package etcdconn keeps a client connected to one healthy member of etcd, and clears etcd's NOSPACE alarm.
 //
-// Left alone, the client takes the members in turn, so one that hangs would
-// stall every third request until its connection is given up, many seconds later.
+// By default etcd's client uses the members round robin. One hung member of three would then stall every
+// third request until its connection times out, many seconds later.
 package etcdconn
 
 import (
@@ -23,7 +23,8 @@ import (
 const (
 	probeInterval = 250 * time.Millisecond
 	probeTimeout  = 500 * time.Millisecond
-	// silentAfter is several probes, since one may just be slow.
+	// silentAfter is how long a member may go unheard before Silent lists it. It spans several probes, since
+	// a single one may just be slow.
 	silentAfter = 3 * time.Second
 )
 
@@ -95,7 +96,8 @@ func askStatus(ctx context.Context, member *clientv3.Client, timeout time.Durati
 	return status
 }
 
-// rank prefers a member that has room, and then etcd's own leader, which saves each write a hop.
+// rank scores a member as the one to send requests to; higher is better. The newest raft term counts most,
+// then having disk space, then being etcd's own leader, which saves each write a hop.
 func (m *member) rank() uint64 {
 	if m == nil || m.status == nil {
 		return 0
@@ -139,7 +141,7 @@ func (c *Conn) heard(from *member, status *etcdserverpb.StatusResponse) {
 	}
 }
 
-// Silent returns the addresses of the members that have not answered of late, or have no leader.
+// Silent returns the addresses of the members that for silentAfter have not answered, or have had no leader.
 func (c *Conn) Silent() (addresses []string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

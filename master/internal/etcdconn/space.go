@@ -14,9 +14,10 @@ type Space struct {
 	UsedBytes, QuotaBytes int64
 	// FileBytes is the largest of the members' databases, free pages included. The quota applies to that.
 	FileBytes int64
-	// QuotaIsGuess means that neither etcd nor the settings tell the quota.
+	// QuotaIsGuess means that etcd reports no quota and none is configured, so QuotaBytes is etcd's default.
 	QuotaIsGuess bool
-	// NoRoom, if not empty, says why etcd must be given nothing more whatever its use, and what to do about that.
+	// NoRoom, if not empty, means that etcd cannot take more data, whatever UsedBytes says: its file system
+	// is full, or its NOSPACE alarm is raised. The text gives the reason and the remedy.
 	NoRoom string
 }
 
@@ -32,8 +33,8 @@ func (cfg Config) spaceIn(status *etcdserverpb.StatusResponse) Space {
 	return Space{UsedBytes: status.GetDbSizeInUse(), QuotaBytes: cmp.Or(quota, defaultQuota), QuotaIsGuess: quota == 0}
 }
 
-// noRoom needs c.mu. One member with a full file system is no worse than one that
-// is down, so it stops no writes while the members that have room are a majority.
+// noRoom computes Space.NoRoom. The caller must hold c.mu. A member with a full file system is no worse than
+// one that is down, so it stops no writes while a majority of the members has room.
 func (c *Conn) noRoom() string {
 	full, withRoom := "", 0
 	for _, m := range c.members {

@@ -20,9 +20,9 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// A backup is the keys of the journal, in any order: a line of text that names
-// the cluster, then msgpack values: the format version, an array [key, value] for each key, one
-// with an empty key, and last the 32 bytes of the SHA-256 of all before them.
+// A backup holds the journal's keys in any order. It starts with backupTitle, a line of text that names the
+// cluster. Then come msgpack values: the format version, an array [key, value] for each key, and an array
+// with an empty key that ends the list. The last 32 bytes are the SHA-256 of everything before them.
 const backupTitle = wire.BackupPrefix + "%016x\n"
 
 type backupEntry struct {
@@ -31,7 +31,7 @@ type backupEntry struct {
 	Value   []byte
 }
 
-// backup is one that is being written.
+// backup is a backup that is being written.
 type backup struct {
 	out   io.Writer
 	feeds *feeds
@@ -39,10 +39,11 @@ type backup struct {
 	last  namespace.Seq // the newest record in it
 }
 
-// Backup writes the journal to out. It may be called beside Append.
+// Backup writes the journal to out. It may run concurrently with Append.
 //
-// It depends on no revision of etcd, so compaction goes on. As in etcd itself, the pages are from
-// different moments, and the records that were written meanwhile make them one state: that at the end.
+// It does not read at a fixed revision, so etcd can be compacted meanwhile. The pages that it copies are
+// therefore from different moments. It also copies every record that is written during the backup, and
+// replaying those over the pages gives a consistent state: the one at the end of the backup.
 func (w *Writer) Backup(ctx context.Context, cluster ident.Cluster, out io.Writer) error {
 	sum := sha256.New()
 	feed, cancel := w.feeds.subscribe()
@@ -79,7 +80,8 @@ func (b *backup) copyKeys(ctx context.Context, etcd clientv3.KV) error {
 	if err := scan(ctx, etcd, partKey(start.Checkpointed+1, 0), partKey(start.Last+1, 0), 0, copyKey); err != nil {
 		return err
 	}
-	// A checkpoint may have deleted records under that scan. The pages, which are read after this, then reflect them.
+	// A checkpoint may have deleted records during that scan. If so, the pages, which are read next, already
+	// contain their changes. Read the head again to learn from which record a replay must start.
 	base, _, _, err := readHead(ctx, etcd)
 	if err != nil {
 		return err
@@ -105,7 +107,8 @@ func (b *backup) copyKeys(ctx context.Context, etcd clientv3.KV) error {
 
 func (b *backup) copyFeed() error { return b.copyRecords(math.MaxUint64) }
 
-// copyRecords writes those that have come in, up to a limit, and drops the rest.
+// copyRecords empties the feed. It writes the records that the backup lacks, up to number limit, and discards
+// the rest.
 func (b *backup) copyRecords(limit namespace.Seq) error {
 	records, err := b.feeds.take(b.feed)
 	for _, r := range records {
@@ -131,7 +134,8 @@ func (b *backup) write(value any) error {
 
 var errBadBackup = errors.New("the backup is damaged or incomplete")
 
-// readBackup fails at the end if the checksum does not match, so visit must not have acted for good by then.
+// readBackup calls visit for each entry. The checksum can only be verified after the last one, so visit must
+// do nothing that cannot be undone if readBackup then fails.
 func readBackup(file io.Reader, visit func(backupEntry) error) error {
 	buffered, sum := bufio.NewReader(file), sha256.New()
 	in := io.TeeReader(buffered, sum) // hashes exactly what the decoder takes
@@ -149,7 +153,8 @@ func readBackup(file io.Reader, visit func(backupEntry) error) error {
 	}
 	for {
 		var e backupEntry
-		if d.Decode(&e) != nil || e.Key != "" && !strings.HasPrefix(e.Key, logPrefix) && !strings.HasPrefix(e.Key, pagePrefix) {
+		if d.Decode(&e) != nil ||
+			e.Key != "" && !strings.HasPrefix(e.Key, logPrefix) && !strings.HasPrefix(e.Key, pagePrefix) {
 			return errBadBackup
 		}
 		if e.Key == "" {
@@ -159,7 +164,8 @@ func readBackup(file io.Reader, visit func(backupEntry) error) error {
 			return err
 		}
 	}
-	if stored, err := io.ReadAll(io.LimitReader(buffered, sha256.Size+1)); err != nil || !bytes.Equal(stored, sum.Sum(nil)) {
+	stored, err := io.ReadAll(io.LimitReader(buffered, sha256.Size+1))
+	if err != nil || !bytes.Equal(stored, sum.Sum(nil)) {
 		return errBadBackup
 	}
 	return nil

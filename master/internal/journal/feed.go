@@ -8,12 +8,12 @@ import (
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 )
 
-// maxFeedBytes bounds the records that wait for one backup.
+// maxFeedBytes bounds the records that are buffered for one backup. A backup that falls further behind fails.
 const maxFeedBytes = 64 << 20
 
 var errFeedOverrun = errors.New("the namespace changes faster than the backup is read; write it to a faster place")
 
-// feeds pass each record that is in etcd on to the backups under way.
+// feeds hands each record, once etcd has stored it, to the backups that are in progress.
 type feeds struct {
 	mu   sync.Mutex
 	open map[*feed]struct{}

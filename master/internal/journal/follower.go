@@ -37,14 +37,15 @@ type Follower struct {
 
 	checkpointed namespace.Seq
 	applied      namespace.Seq
-	parts        [][]byte // of the record after that
+	parts        [][]byte // the parts of record applied+1 that have arrived so far
 	logBytes     int64
 }
 
 // Load reads the checkpoint and the log.
 //
-// It needs no fixed revision for the pages, which etcd might compact during a
-// long load: it watches the log first, and afterwards replays it to its end.
+// It does not read the pages at a fixed revision, because etcd might compact that revision during a long
+// load. Instead it starts to watch the log before it reads the pages, and afterwards replays the log to its
+// end, which makes the state consistent.
 func Load(ctx context.Context, etcd *clientv3.Client) (_ *Follower, err error) {
 	f := &Follower{etcd: etcd, state: namespace.New()}
 	start, _, revision, err := readHead(ctx, f.etcd)
@@ -59,7 +60,8 @@ func Load(ctx context.Context, etcd *clientv3.Client) (_ *Follower, err error) {
 		}
 	}()
 	f.revision, f.rewatch = revision, func() {
-		f.watch = etcd.Watch(watchCtx, logPrefix, clientv3.WithPrefix(), clientv3.WithRev(f.revision+1), clientv3.WithFilterDelete())
+		f.watch = etcd.Watch(watchCtx, logPrefix,
+			clientv3.WithPrefix(), clientv3.WithRev(f.revision+1), clientv3.WithFilterDelete())
 	}
 	f.rewatch()
 
@@ -107,9 +109,11 @@ func (f *Follower) Follow(ctx context.Context) error {
 	}
 }
 
-// Promote hands the state to a master that has just won the election, so that
-// the log no longer grows. It reads the last records itself, since the watch may lag.
-func (f *Follower) Promote(ctx context.Context, fence clientv3.Cmp, log *slog.Logger) (*namespace.State, *Writer, error) {
+// Promote returns the state, and a Writer, to a master that has just won the election. From then on no other
+// master can append to the log. Promote reads the last records directly, since the watch may lag.
+func (f *Follower) Promote(
+	ctx context.Context, fence clientv3.Cmp, log *slog.Logger,
+) (*namespace.State, *Writer, error) {
 	f.Close()
 	end, writes, revision, err := readHead(ctx, f.etcd)
 	if err == nil {
@@ -198,8 +202,8 @@ func (f *Follower) applyHead(kv *mvccpb.KeyValue) error {
 	return err
 }
 
-// applyPart ignores a record that a deposed leader left unfinished: its
-// successor overwrites those parts, from the first.
+// applyPart collects one part of a record, and applies the record once it is complete. A record that a
+// deposed leader left unfinished is never applied: the next leader overwrites it, starting from part 0.
 func (f *Follower) applyPart(kv *mvccpb.KeyValue) error {
 	seq, part, err := parsePartKey(string(kv.Key))
 	switch {

@@ -19,7 +19,7 @@ import (
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 )
 
-var clock atomic.Int64 // a clock on which each leader starts a second later
+var clock atomic.Int64 // makes each leader start one second after the previous one
 
 var quiet = slog.New(slog.DiscardHandler)
 
@@ -74,14 +74,15 @@ func lead(t *testing.T, etcd *clientv3.Client) *testLeader {
 	return l
 }
 
-// record makes links of 4 KiB, and returns the record that holds them.
+// record creates that many symbolic links of 4 KiB each, and returns the record that holds them.
 func (l *testLeader) record(links int) Batch {
 	session, err := l.state.OpenSession(namespace.Owner{})
 	must(l.t, err)
 	_, err = l.state.Once(namespace.Call{Session: session}, 0, func(c namespace.Change) (namespace.Outcome, error) {
 		for range links {
 			l.links++
-			must(l.t, c.Symlink(strings.Repeat("t", 4096), fmt.Sprint(l.state.Epoch(), "-", l.links), namespace.Attrs{}))
+			name := fmt.Sprint(l.state.Epoch(), "-", l.links)
+			must(l.t, c.Symlink(strings.Repeat("t", 4096), name, namespace.Attrs{}))
 		}
 		return namespace.Outcome{}, nil
 	})
@@ -119,7 +120,8 @@ func TestBatchesPastTheLimitsOfEtcdAreSplit(t *testing.T) {
 	wantLinks(t, standby, 1200)
 
 	l.checkpoint()
-	if left, err := etcd.Get(t.Context(), logPrefix, clientv3.WithPrefix(), clientv3.WithCountOnly()); err != nil || left.Count != 1 {
+	left, err := etcd.Get(t.Context(), logPrefix, clientv3.WithPrefix(), clientv3.WithCountOnly())
+	if err != nil || left.Count != 1 {
 		t.Fatalf("the log still has %v keys (%v)", left.Count, err)
 	}
 	must(t, l.writer.Append(t.Context(), l.record(1)))

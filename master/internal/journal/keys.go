@@ -6,8 +6,8 @@
 //	/flatdfs/page/<name>          a page of the checkpoint
 //	/flatdfs/restored             the head as it was restored, if this etcd was filled from a backup
 //
-// Pages are overwritten one by one, so together they are no snapshot. Replaying
-// the log from the checkpoint's record on makes them one; see package namespace.
+// Pages are overwritten one at a time, so together they are not a consistent snapshot. Replaying the log from
+// the checkpoint's record onwards makes them consistent; see package namespace.
 package journal
 
 import (
@@ -63,8 +63,8 @@ func parsePartKey(key string) (namespace.Seq, int, error) {
 	return namespace.Seq(seq), int(part), nil
 }
 
-// head is written by every transaction. Like a record, it is stored as the
-// format version followed by an array.
+// head is the value of headKey, which every transaction rewrites. Like a record, it is stored as the format
+// version followed by an array.
 type head struct {
 	_struct      bool `codec:",toarray"`
 	Last         namespace.Seq

@@ -16,8 +16,8 @@ const restoreTxnBytes = maxTxnBytes / 2
 // ErrNotEmpty means that etcd already holds a file system.
 var ErrNotEmpty = errors.New("this etcd already holds a FlatDFS and was left untouched")
 
-// Restore checks a backup, and then writes it to an etcd that holds no FlatDFS.
-// Until the last key is written the head says so, and no master will load it.
+// Restore verifies a backup, and then writes it to an etcd that holds no FlatDFS. Until the last key is
+// written the head is marked as Restoring, and masters refuse to load the journal.
 func Restore(ctx context.Context, etcd *clientv3.Client, file io.ReadSeeker) error {
 	var final []byte
 	err := readBackup(file, func(e backupEntry) (err error) {
@@ -36,9 +36,14 @@ func Restore(ctx context.Context, etcd *clientv3.Client, file io.ReadSeeker) err
 		return err
 	}
 
-	// An unfinished restore may be taken over. Each write is fenced, in case that one still runs.
+	// A restore may take over from an unfinished one. In case that one is still running, every write is
+	// fenced on the revision of the head that its own restore wrote.
 	restoring := head{Restoring: true}.encode()
-	claim := []clientv3.Op{clientv3.OpDelete(pagePrefix, clientv3.WithPrefix()), clientv3.OpDelete(logPrefix, clientv3.WithRange(headKey)), clientv3.OpPut(headKey, restoring)}
+	claim := []clientv3.Op{
+		clientv3.OpDelete(pagePrefix, clientv3.WithPrefix()),
+		clientv3.OpDelete(logPrefix, clientv3.WithRange(headKey)),
+		clientv3.OpPut(headKey, restoring),
+	}
 	commit := func(ops []clientv3.Op, conditions ...clientv3.Cmp) (*clientv3.TxnResponse, error) {
 		ctx, cancel := context.WithTimeout(ctx, readTimeout)
 		defer cancel()
@@ -48,7 +53,9 @@ func Restore(ctx context.Context, etcd *clientv3.Client, file io.ReadSeeker) err
 		}
 		return reply, err
 	}
-	reply, err := commit(claim, clientv3.Compare(clientv3.Version(headKey), "=", 0), clientv3.Compare(clientv3.Version(LeaderKey), "=", 0))
+	reply, err := commit(claim,
+		clientv3.Compare(clientv3.Version(headKey), "=", 0),
+		clientv3.Compare(clientv3.Version(LeaderKey), "=", 0))
 	if errors.Is(err, ErrNotEmpty) {
 		reply, err = commit(claim, clientv3.Compare(clientv3.Value(headKey), "=", restoring))
 	}
@@ -70,7 +77,8 @@ func Restore(ctx context.Context, etcd *clientv3.Client, file io.ReadSeeker) err
 		return err
 	})
 	if err == nil {
-		_, err = commit(append(ops, clientv3.OpPut(headKey, string(final)), clientv3.OpPut(restoredKey, string(final))), fence)
+		ops = append(ops, clientv3.OpPut(headKey, string(final)), clientv3.OpPut(restoredKey, string(final)))
+		_, err = commit(ops, fence)
 	}
 	if errors.Is(err, rpctypes.ErrNoSpace) {
 		return fmt.Errorf("the backup does not fit into etcd; raise its quota, and run the restore again: %w", err)

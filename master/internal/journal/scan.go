@@ -9,27 +9,31 @@ import (
 )
 
 const (
-	// One request to etcd asks for as many keys as would, going by the last, make up rangeBytes.
+	// rangeBytes is the size that scan aims at for one reply. It estimates from the previous reply how many
+	// keys that is, within minRangeKeys and maxRangeKeys.
 	rangeBytes   = 4 << 20
 	minRangeKeys = 8
 	maxRangeKeys = 256
-	// maxCounted is how many keys a request may cover before the next covers fewer.
+	// maxCounted is how many keys the range of a request may contain before scan narrows the next range.
 	maxCounted = 16 * maxRangeKeys
 )
 
-// scan visits the keys from one up to another, in order, as of a revision or with 0 as they are.
+// scan visits the keys in [from, to) in order. It reads at the given revision, or at the latest if that is 0.
 //
-// Whatever its limit, a request makes etcd count all keys in its range. Asking for all that is
-// left each time would take quadratic time. So a request covers only the keys that share a
-// prefix with its first. The prefix grows where keys are dense, and shrinks when it runs out.
-func scan(ctx context.Context, etcd clientv3.KV, from, to string, revision int64, visit func(*mvccpb.KeyValue) error) error {
+// etcd counts all the keys in a request's range, however small the limit is. Asking each time for everything
+// that is left would therefore take quadratic time. So each request covers only the keys that share a prefix
+// with its first key. The prefix gets longer where keys are dense, and shorter once its range is exhausted.
+func scan(
+	ctx context.Context, etcd clientv3.KV, from, to string, revision int64, visit func(*mvccpb.KeyValue) error,
+) error {
 	for prefix, limit := 0, int64(minRangeKeys); from < to; {
 		end := to
 		if prefix = min(prefix, len(from)); prefix > 0 {
 			end = min(to, clientv3.GetPrefixRangeEnd(from[:prefix]))
 		}
 		attempt, cancel := context.WithTimeout(ctx, readTimeout)
-		reply, err := etcd.Get(attempt, from, clientv3.WithRange(end), clientv3.WithRev(revision), clientv3.WithLimit(limit))
+		reply, err := etcd.Get(attempt, from,
+			clientv3.WithRange(end), clientv3.WithRev(revision), clientv3.WithLimit(limit))
 		cancel()
 		if err != nil {
 			return err

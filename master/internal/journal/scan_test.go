@@ -32,7 +32,9 @@ func TestAScanFindsEveryKeyAndHasEtcdCountFewMore(t *testing.T) {
 		keys = append(keys, fmt.Sprintf("%si/%08x", pagePrefix, i))
 	}
 	for i := range 6000 {
-		keys = append(keys, fmt.Sprintf("%sc/%016x", pagePrefix, r.Uint64()), fmt.Sprintf("%sx/%08x/%06x", pagePrefix, i/1000*r.IntN(9), i))
+		keys = append(keys,
+			fmt.Sprintf("%sc/%016x", pagePrefix, r.Uint64()),
+			fmt.Sprintf("%sx/%08x/%06x", pagePrefix, i/1000*r.IntN(9), i))
 	}
 	for part := range slices.Chunk(append(keys, LeaderKey, restoredKey), maxTxnOps) {
 		var puts []clientv3.Op
@@ -52,7 +54,7 @@ func TestAScanFindsEveryKeyAndHasEtcdCountFewMore(t *testing.T) {
 	if slices.Sort(keys); !slices.Equal(found, keys) {
 		t.Fatalf("found %d of %d keys", len(found), len(keys))
 	}
-	// With open ranges, etcd would count each key 140 times.
+	// If every request covered all the remaining keys, etcd would count each key 140 times.
 	if n := int64(len(keys)); work.counted > 30*n || work.requests > 2*n/maxRangeKeys {
 		t.Errorf("etcd counted %d keys in %d requests, for %d", work.counted, work.requests, n)
 	}

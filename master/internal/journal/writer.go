@@ -16,7 +16,8 @@ import (
 )
 
 const (
-	// etcd takes 1.5 MiB and 128 operations in a transaction, but each member keeps the last thousand or so in memory.
+	// etcd allows 1.5 MiB and 128 operations in a transaction. The limit on bytes is much lower here, because
+	// each member keeps its last thousand or so transactions in memory.
 	maxTxnBytes = 256 << 10
 	maxTxnOps   = 120
 
@@ -34,7 +35,8 @@ type Page struct {
 	Value []byte
 }
 
-// Batch is what one round of the leader stores, in this order.
+// Batch is what the leader stores in one round of its commit loop. The record is written first, then the
+// pages, then Checkpointed.
 type Batch struct {
 	Record []byte      // the next record, if there is one
 	Epoch  ident.Epoch // of that record
@@ -120,12 +122,12 @@ func (w *Writer) Append(ctx context.Context, b Batch) error {
 	return err
 }
 
-// BeginCheckpoint starts counting the log anew.
+// BeginCheckpoint resets LogBytes, at the start of a checkpoint.
 func (w *Writer) BeginCheckpoint() { w.logBytes = 0 }
 
-// commit runs one transaction exactly once. Beside the fence it requires the
-// head to be as this writer left it: a copy that timed out may still arrive
-// late, and must not put an old page over a newer one.
+// commit runs one transaction exactly once, retrying as needed. Besides the fence, the transaction requires
+// the head to be as this writer left it. Otherwise an attempt that timed out could still reach etcd later,
+// and overwrite a newer page with an old one.
 func (w *Writer) commit(ctx context.Context, ops []clientv3.Op, next head) error {
 	ops = append(ops, clientv3.OpPut(headKey, next.encode()))
 	headAt := func(writes int64) clientv3.Cmp { return clientv3.Compare(clientv3.Version(headKey), "=", writes) }
@@ -134,7 +136,7 @@ func (w *Writer) commit(ctx context.Context, ops []clientv3.Op, next head) error
 	for warned, timeout := false, writeTimeout; ; timeout = min(2*timeout, 4*writeTimeout) {
 		attempt, cancel := context.WithTimeout(ctx, timeout)
 		reply, err := w.etcd.Txn(attempt).If(w.fence, headAt(w.writes)).Then(ops...).Commit()
-		if err == nil && !reply.Succeeded { // either deposed, or an earlier copy got through
+		if err == nil && !reply.Succeeded { // either deposed, or an earlier attempt got through
 			reply, err = w.etcd.Txn(attempt).If(w.fence, headAt(w.writes+1)).Commit()
 		}
 		cancel()
@@ -156,8 +158,8 @@ func (w *Writer) commit(ctx context.Context, ops []clientv3.Op, next head) error
 	}
 }
 
-// Compact drops etcd's history before a revision, and returns once the room is free. etcd keeps every
-// old value until someone does that. It may be called beside Append.
+// Compact drops etcd's history before a revision, and returns once the space is free. Without it etcd keeps
+// every old value. It may run concurrently with Append.
 func (w *Writer) Compact(ctx context.Context, revision int64) error {
 	ctx, cancel := context.WithTimeout(ctx, compactTimeout)
 	defer cancel()

@@ -16,7 +16,8 @@ import (
 	"github.com/flatdfs/flatdfs/master/internal/platform"
 )
 
-// maxQueuedEvents bounds those that wait for the API server. The log has the others.
+// maxQueuedEvents bounds the events that wait to be sent to the API server. Further ones are dropped, and
+// appear only in the master's log.
 const maxQueuedEvents = 256
 
 // Announce puts an Event on the chunkservers' StatefulSet.
@@ -64,7 +65,8 @@ func (s sink) Update(e *corev1.Event) (*corev1.Event, error) {
 }
 
 func (s sink) Patch(e *corev1.Event, patch []byte) (*corev1.Event, error) {
-	return send(s.api.Core.Patch(types.StrategicMergePatchType).Namespace(s.api.Namespace).Resource("events").Name(e.Name).Body(patch))
+	request := s.api.Core.Patch(types.StrategicMergePatchType).Namespace(s.api.Namespace)
+	return send(request.Resource("events").Name(e.Name).Body(patch))
 }
 
 func send(request *rest.Request) (*corev1.Event, error) {

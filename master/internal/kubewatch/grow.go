@@ -17,7 +17,8 @@ import (
 // growRetry is how long a claim that could not be enlarged is left alone.
 const growRetry = time.Minute
 
-// grower enlarges claims to the size in the chart's values, which a StatefulSet cannot do.
+// grower enlarges PersistentVolumeClaims to the size in the chart's values. A StatefulSet cannot do that
+// itself, since its claim templates are immutable.
 type grower struct {
 	*Watch
 	tried map[string]attempt // by claim
@@ -41,7 +42,8 @@ func (g *grower) step(ctx context.Context) {
 				claim := one[*corev1.PersistentVolumeClaim](g.Watch, g.claims, template.Name+"-"+podName(set, ordinal))
 				// A volume may be larger than was asked for, as local ones often are.
 				if claim != nil && claim.Status.Phase == corev1.ClaimBound &&
-					claim.Spec.Resources.Requests.Storage().Cmp(size) < 0 && claim.Status.Capacity.Storage().Cmp(size) < 0 {
+					claim.Spec.Resources.Requests.Storage().Cmp(size) < 0 &&
+					claim.Status.Capacity.Storage().Cmp(size) < 0 {
 					g.grow(ctx, claim.Name, size.String())
 				}
 			}
@@ -55,11 +57,15 @@ func (g *grower) grow(ctx context.Context, claim, size string) {
 	}
 	g.tried[claim] = attempt{size, time.Now()}
 	patch := fmt.Appendf(nil, `{"spec":{"resources":{"requests":{"storage":%q}}}}`, size)
-	err := g.api.Core.Patch(types.MergePatchType).Namespace(g.api.Namespace).Resource("persistentvolumeclaims").Name(claim).
-		Body(patch).Timeout(requestTimeout).Do(ctx).Error()
+	request := g.api.Core.Patch(types.MergePatchType).Namespace(g.api.Namespace).Resource("persistentvolumeclaims")
+	err := request.Name(claim).Body(patch).Timeout(requestTimeout).Do(ctx).Error()
 	e := platform.Event{Reason: "VolumeGrowing", Message: fmt.Sprintf("the claim %s now asks for %s", claim, size)}
 	if err != nil {
-		e = platform.Event{Reason: "VolumeNotGrown", Message: fmt.Sprintf("the claim %s cannot be enlarged to %s: %v", claim, size, err), Warning: true}
+		e = platform.Event{
+			Reason:  "VolumeNotGrown",
+			Message: fmt.Sprintf("the claim %s cannot be enlarged to %s: %v", claim, size, err),
+			Warning: true,
+		}
 	}
 	g.log.Info(e.Message, "event", e.Reason)
 	g.Announce(e)

@@ -38,12 +38,14 @@ func (v view) intent(server, device string, claimNamed func(string) *corev1.Pers
 		return platform.Unknown
 	}
 	for _, template := range v.set.Spec.VolumeClaimTemplates {
-		// The chart puts each volume under its template's name.
+		// The chart puts each volume at a path that contains the name of its claim template.
 		if !slices.Contains(strings.Split(device, "/"), template.Name) {
 			continue
 		}
-		// The claim was bound while the disk served, so one that is not is a new one.
-		if claim := claimNamed(template.Name + "-" + server); claim == nil || claim.DeletionTimestamp != nil || claim.Status.Phase != corev1.ClaimBound {
+		// The disk's claim was bound while the disk served. So a claim of that name that is not bound is a
+		// replacement, and the old volume is gone.
+		claim := claimNamed(template.Name + "-" + server)
+		if claim == nil || claim.DeletionTimestamp != nil || claim.Status.Phase != corev1.ClaimBound {
 			return platform.VolumeGone
 		}
 	}
@@ -53,7 +55,8 @@ func (v view) intent(server, device string, claimNamed func(string) *corev1.Pers
 	return platform.Wanted
 }
 
-// isStarting leaves out a pod that waits for a node, crashes or is stuck on a dead node: nothing says that those come back.
+// isStarting reports whether the pod is on its way to being ready. That excludes a pod that waits for a node,
+// keeps crashing, or is stuck on a dead node, since nothing suggests that those will come back.
 func (v view) isStarting() bool {
 	pod := v.pod
 	if pod == nil || pod.Spec.NodeName == "" || pod.DeletionTimestamp != nil {
@@ -64,5 +67,6 @@ func (v view) isStarting() bool {
 		return false
 	}
 	// On a node that has died the containers keep their last status, which is ready.
-	return pod.Status.Phase == corev1.PodPending || slices.ContainsFunc(pod.Status.ContainerStatuses, func(c corev1.ContainerStatus) bool { return !c.Ready })
+	notReady := func(c corev1.ContainerStatus) bool { return !c.Ready }
+	return pod.Status.Phase == corev1.PodPending || slices.ContainsFunc(pod.Status.ContainerStatuses, notReady)
 }

@@ -1,5 +1,5 @@
-// Package kubewatch is the platform.Platform of a Helm release. It follows the API
-// server in the background, and goes on with what it last heard while that is down.
+// Package kubewatch implements platform.Platform for a Helm release. It watches the API server in the
+// background, and answers from the last known state while the API server is down.
 package kubewatch
 
 import (
@@ -29,7 +29,7 @@ const (
 	chunkserver = "chunkserver"
 	// refreshTimeout is well within the time that a chunkserver waits for its answer.
 	refreshTimeout = 700 * time.Millisecond
-	choreInterval  = 2 * time.Second
+	pollInterval   = 2 * time.Second
 	requestTimeout = 5 * time.Second
 )
 
@@ -43,14 +43,15 @@ type Watch struct {
 	events             chan platform.Event
 
 	mu    sync.Mutex
-	fresh *appsv1.StatefulSet // of the chunkservers, from Refresh
+	fresh *appsv1.StatefulSet // the chunkservers' StatefulSet, as Refresh last read it
 }
 
-// New does no I/O.
+// New returns a Watch that does no I/O until it is run.
 func New(api *kube.API, release string, log *slog.Logger) *Watch {
 	w := &Watch{api: api, release: release, log: log, events: make(chan platform.Event, maxQueuedEvents)}
 	follow := func(client cache.Getter, resource, selector string, kind runtime.Object) cache.SharedInformer {
-		source := cache.NewFilteredListWatchFromClient(client, resource, api.Namespace, func(o *metav1.ListOptions) { o.LabelSelector = selector })
+		filter := func(o *metav1.ListOptions) { o.LabelSelector = selector }
+		source := cache.NewFilteredListWatchFromClient(client, resource, api.Namespace, filter)
 		informer := cache.NewSharedInformer(source, kind, 0)
 		_ = informer.SetTransform(func(object any) (any, error) { // fails only once it runs
 			if meta, ok := object.(metav1.Object); ok {
@@ -62,12 +63,12 @@ func New(api *kube.API, release string, log *slog.Logger) *Watch {
 	}
 	w.sets = follow(api.Apps, "statefulsets", kube.Selector("", ""), &appsv1.StatefulSet{})
 	w.pods = follow(api.Core, "pods", kube.Selector(release, chunkserver), &corev1.Pod{})
-	// A claim that was made by hand, as from a snapshot, has no labels.
+	// Claims are watched without a selector: one that was made by hand, as from a snapshot, has no labels.
 	w.claims = follow(api.Core, "persistentvolumeclaims", "", &corev1.PersistentVolumeClaim{})
 	return w
 }
 
-// Run follows the release until ctx ends. It changes claims only while leads says so.
+// Run watches the release until ctx ends. It enlarges claims only while leads returns true.
 func (w *Watch) Run(ctx context.Context, leads func() bool) {
 	ctx = klog.NewContext(ctx, logr.FromSlogHandler(w.log.With("from", "kubernetes").Handler()))
 	var work sync.WaitGroup
@@ -76,7 +77,7 @@ func (w *Watch) Run(ctx context.Context, leads func() bool) {
 		work.Go(func() { informer.RunWithContext(ctx) })
 	}
 	work.Go(func() { w.sendEvents(ctx, record.NewBroadcaster(record.WithContext(ctx))) })
-	for grower := newGrower(w); ctx.Err() == nil; _ = retry.Sleep(ctx, choreInterval) {
+	for grower := newGrower(w); ctx.Err() == nil; _ = retry.Sleep(ctx, pollInterval) {
 		for _, pod := range all[*corev1.Pod](w.pods) {
 			w.learnZone(ctx, pod.Spec.NodeName)
 		}
@@ -93,7 +94,7 @@ func all[T runtime.Object](informer cache.SharedInformer) (objects []T) {
 	return objects
 }
 
-// one returns nil if there is no such object.
+// one returns the object of that name from an informer's cache, or nil if there is none.
 func one[T runtime.Object](w *Watch, informer cache.SharedInformer, name string) T {
 	object, _, _ := informer.GetStore().GetByKey(w.api.Namespace + "/" + name)
 	typed, _ := object.(T)
@@ -101,10 +102,12 @@ func one[T runtime.Object](w *Watch, informer cache.SharedInformer, name string)
 }
 
 func (w *Watch) own(sets []*appsv1.StatefulSet) []*appsv1.StatefulSet {
-	return slices.DeleteFunc(sets, func(set *appsv1.StatefulSet) bool { return !kube.Selects(set.Spec.Selector.MatchLabels, w.release) })
+	return slices.DeleteFunc(sets, func(set *appsv1.StatefulSet) bool {
+		return !kube.Selects(set.Spec.Selector.MatchLabels, w.release)
+	})
 }
 
-// chunkservers returns the latest state of their StatefulSet, or nil if there is none.
+// chunkservers returns the latest known state of the chunkservers' StatefulSet, or nil if there is none.
 func (w *Watch) chunkservers() (latest *appsv1.StatefulSet) {
 	for _, set := range w.own(all[*appsv1.StatefulSet](w.sets)) {
 		if set.Labels[kube.ComponentLabel] == chunkserver {
@@ -113,18 +116,23 @@ func (w *Watch) chunkservers() (latest *appsv1.StatefulSet) {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.fresh != nil && (!w.sets.HasSynced() || latest != nil && latest.UID == w.fresh.UID && latest.Generation < w.fresh.Generation) {
+	watchIsBehind := func() bool {
+		return latest != nil && latest.UID == w.fresh.UID && latest.Generation < w.fresh.Generation
+	}
+	if w.fresh != nil && (!w.sets.HasSynced() || watchIsBehind()) {
 		return w.fresh
 	}
 	return latest
 }
 
-// Refresh asks for the number of chunkservers, which the watch may not have delivered yet.
+// Refresh reads the chunkservers' StatefulSet directly, since the watch may not have delivered a change to
+// the number of replicas yet.
 func (w *Watch) Refresh(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, refreshTimeout)
 	defer cancel()
 	var list appsv1.StatefulSetList
-	request := w.api.Apps.Verb(http.MethodGet).Namespace(w.api.Namespace).Resource("statefulsets").Param("labelSelector", kube.Selector("", chunkserver))
+	request := w.api.Apps.Verb(http.MethodGet).Namespace(w.api.Namespace).Resource("statefulsets").
+		Param("labelSelector", kube.Selector("", chunkserver))
 	if request.Do(ctx).Into(&list) != nil {
 		return
 	}
@@ -137,7 +145,8 @@ func (w *Watch) Refresh(ctx context.Context) {
 	}
 }
 
-// Intent takes the name of a pod, and the path of a device in it.
+// Intent returns what Kubernetes means to happen to a disk. server is the name of the disk's pod, and device
+// is the disk's path in that pod.
 func (w *Watch) Intent(server, device string) platform.Intent {
 	set := w.chunkservers()
 	if set == nil && w.sets.HasSynced() {

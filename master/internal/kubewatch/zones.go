@@ -11,10 +11,11 @@ import (
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 )
 
-// zoneLife is how long a node's label is trusted before it is read again.
-const zoneLife = 5 * time.Minute
+// zoneTTL is how long a node's label is trusted before it is read again.
+const zoneTTL = 5 * time.Minute
 
-// zones holds those of the nodes with a chunkserver. They are read one by one, since a watch would need the right to list all nodes.
+// zones caches the zone labels of the nodes that run a chunkserver. The nodes are read one by one, since a
+// watch would need permission to list all nodes.
 type zones struct {
 	mu     sync.Mutex
 	byNode map[string]zone
@@ -38,7 +39,7 @@ func (w *Watch) learnZone(ctx context.Context, name string) {
 	w.zones.mu.Lock()
 	z := w.zones.byNode[name]
 	w.zones.mu.Unlock()
-	if name == "" || time.Since(z.readAt) < zoneLife {
+	if name == "" || time.Since(z.readAt) < zoneTTL {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
@@ -56,5 +57,7 @@ func (w *Watch) learnZone(ctx context.Context, name string) {
 		w.zones.byNode = map[string]zone{}
 	}
 	w.zones.byNode[name] = z
-	maps.DeleteFunc(w.zones.byNode, func(_ string, z zone) bool { return !z.readAt.IsZero() && time.Since(z.readAt) > 24*time.Hour })
+	maps.DeleteFunc(w.zones.byNode, func(_ string, z zone) bool {
+		return !z.readAt.IsZero() && time.Since(z.readAt) > 24*time.Hour
+	})
 }
