@@ -16,11 +16,11 @@ import (
 // defragInterval is short because masters slow down while the file is near the quota.
 const defragInterval = 2 * time.Second
 
-// defragLoop gives the free pages of the database back. Compaction leaves them
-// in the file, where they count against the quota.
+// defragLoop defragments the database whenever enough of it is free pages. Compaction leaves those in the
+// file, where they count against the quota.
 func (m *member) defragLoop(ctx context.Context) {
 	for retry.Sleep(ctx, defragInterval/2+rand.N(defragInterval)) == nil {
-		// Without room for the copy, the free pages are used again where they are.
+		// Defragmenting copies the database. If there is no room for the copy, skip it: etcd reuses the free pages.
 		if m.defragIsDue() && m.checkRoomForCopy() == nil {
 			if err := m.defragment(ctx, m.defragIsDue); err != nil && ctx.Err() == nil {
 				m.cfg.Log.Warn("cannot defragment etcd", "error", err)
@@ -36,18 +36,21 @@ func (m *member) defragIsDue() bool {
 	return size-used > limit/16 && (size-used > used || size > limit*9/10)
 }
 
-// defragmentOnRequest is for a master that wants to end the space alarm, or for an operator.
+// defragmentOnRequest serves a Defragment call, from an operator or from a master that is clearing the
+// NOSPACE alarm. It does nothing if another defragmentation finishes while it waits.
 func (m *member) defragmentOnRequest(ctx context.Context) error {
 	before := m.defragmented.Load()
 	return m.defragment(ctx, func() bool { return m.defragmented.Load() == before })
 }
 
-// defragment asks stillNeeded once it has the turn, since another call may have had it first.
+// defragment waits for this member's turn to pause, and defragments it. It calls stillNeeded after the wait,
+// since another call may have done the work meanwhile.
 func (m *member) defragment(ctx context.Context, stillNeeded func() bool) error {
 	if err := m.checkRoomForCopy(); err != nil {
 		return err
 	}
-	// Under the alarm no write can be disturbed, and a peer that is down must not keep it up.
+	// While the NOSPACE alarm is raised, do not wait for peers that are down or behind. There are no writes
+	// to disturb, and one dead peer must not keep the alarm raised.
 	if err := m.awaitTurn(ctx, func(time.Duration) bool { return len(m.spaceAlarms()) > 0 }); err != nil {
 		return err
 	}
@@ -57,7 +60,7 @@ func (m *member) defragment(ctx context.Context, stillNeeded func() bool) error 
 	}
 	m.log.paused.Store(true)
 	defer m.log.paused.Store(false)
-	// The new file has no reserve at first, so no write may be on its way.
+	// Hold writes back until refill has preallocated space for the new database file.
 	m.handover.Lock()
 	defer m.handover.Unlock()
 	if err := m.etcd.Server.Defragment(); err != nil {
@@ -83,7 +86,8 @@ func (m *member) spaceAlarms() []*etcdserverpb.AlarmMember {
 	})
 }
 
-// clearAlarm ends this member's alarm once it has room. Masters do the same, and more, unless they are old.
+// clearAlarm clears this member's NOSPACE alarm once it is below its quota again. Masters do that too, and
+// compact first, but those of older releases do not.
 func (m *member) clearAlarm(ctx context.Context) {
 	server := m.etcd.Server
 	for _, alarm := range m.spaceAlarms() {

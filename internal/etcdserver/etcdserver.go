@@ -75,7 +75,8 @@ func Start(ctx context.Context, cfg Config) (*Server, error) {
 // Address returns where clients reach the member.
 func (s *Server) Address() string { return s.cfg.Listen }
 
-// Ready reports whether the member is in touch with a majority, and has caught up. A full database does not change that.
+// Ready reports whether the member is in touch with a majority, and has caught up. A member whose database is
+// full is still ready.
 func (s *Server) Ready() bool {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
@@ -102,7 +103,8 @@ func (s *Server) Serve(ctx context.Context) error {
 			return reason
 		}
 		m, err := startMember(ctx, s.cfg)
-		// etcd reads the files itself, and the next step of a change may have begun.
+		// Retry for a while: etcd reads the certificate files itself, and they may be in the middle of
+		// another update.
 		for pacer := new(retry.Pacer); err != nil && pacer.Elapsed() < restartPatience && pacer.Wait(ctx) == nil; {
 			m, err = startMember(ctx, s.cfg)
 		}

@@ -21,7 +21,8 @@ const compactionPoll = 5 * time.Millisecond
 
 var errPaused = status.Error(codes.Unavailable, "this member of etcd is pausing; use another")
 
-// intercept stands between clients and etcd.
+// intercept is the gRPC interceptor for clients' calls. It turns calls away during a pause, refuses writes
+// for which no space is reserved, and handles Status, Defragment and Compact in its own way.
 func (m *member) intercept(ctx context.Context, req any, _ *grpc.UnaryServerInfo, pass grpc.UnaryHandler) (any, error) {
 	switch r := req.(type) {
 	case *etcdserverpb.StatusRequest:
@@ -51,8 +52,8 @@ func (m *member) intercept(ctx context.Context, req any, _ *grpc.UnaryServerInfo
 	return pass(ctx, req)
 }
 
-// compact waits for a physical compaction by itself. etcd's own wait cannot be
-// cancelled, and panics if the member stops meanwhile.
+// compact has etcd start a compaction, and for a physical one polls until it has finished. etcd's own wait
+// cannot be cancelled, and panics if the member stops meanwhile.
 func (m *member) compact(ctx context.Context, r *etcdserverpb.CompactionRequest, pass grpc.UnaryHandler) (any, error) {
 	m.handover.RLock()
 	reply, err := pass(ctx, &etcdserverpb.CompactionRequest{Revision: r.Revision})
@@ -77,7 +78,8 @@ func (m *member) compactedTo() int64 {
 	return revision
 }
 
-// enter turns away a call that would have to wait out a pause, if another member can take it.
+// enter notes that a client has called. During a pause it rejects the call if there are peers, so that the
+// client tries one of them instead of waiting.
 func (m *member) enter() error {
 	m.calledAt.Store(new(time.Now()))
 	if m.log.paused.Load() && m.cfg.hasPeers() {
@@ -90,7 +92,7 @@ func (m *member) enter() error {
 func (m *member) status(ctx context.Context, r *etcdserverpb.StatusRequest, pass grpc.UnaryHandler) (any, error) {
 	notices := notice.Set{Turn: m.hasTurn.Load(), Pausing: m.pausing.Load(), NoRoom: m.room.noRoom()}
 	reply := &etcdserverpb.StatusResponse{Header: &etcdserverpb.ResponseHeader{MemberId: uint64(m.id())}}
-	if !notices.Pausing { // or else etcd would not answer until the pause is over
+	if !notices.Pausing { // during a pause, etcd would not answer until it is over
 		own, err := pass(ctx, r)
 		if err != nil {
 			return nil, err

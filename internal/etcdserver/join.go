@@ -44,7 +44,7 @@ func (cfg Config) dial(urls []string) (*clientv3.Client, error) {
 	})
 }
 
-// knownMember is what a running member says of one of its cluster's.
+// knownMember is one entry of the member list that a running peer serves at /members.
 type knownMember struct {
 	ID         uint64   `json:"id"`
 	PeerURLs   []string `json:"peerURLs"`
@@ -89,8 +89,9 @@ func askPeer(ctx context.Context, web *http.Client, peerURL string) (known []kno
 	return known, err
 }
 
-// sayBlank tells peers that ask that this member has no data either.
-func (cfg Config) sayBlank(ctx context.Context) (stop func(), err error) {
+// announceNoData answers on the peer port, until stop is called, that this member has no data. Peers that have none
+// either need that answer before they found a cluster; see joinOrFound.
+func (cfg Config) announceNoData(ctx context.Context) (stop func(), err error) {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", cfg.PeerListen)
 	if err != nil {
 		return nil, err
@@ -99,7 +100,9 @@ func (cfg Config) sayBlank(ctx context.Context) (stop func(), err error) {
 		listener = tls.NewListener(listener, cfg.Credentials.Server(creds.Node))
 	}
 	routes := http.NewServeMux()
-	routes.HandleFunc("GET /members", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNoContent) })
+	routes.HandleFunc("GET /members", func(w http.ResponseWriter, _ *http.Request) {
+		w.WriteHeader(http.StatusNoContent)
+	})
 	server := &http.Server{Handler: routes, ReadHeaderTimeout: joinTimeout, ErrorLog: log.New(io.Discard, "", 0)}
 	go func() { _ = server.Serve(listener) }()
 	return func() {
@@ -115,12 +118,12 @@ func started(members []knownMember) (n int) {
 	return n
 }
 
-// enlist prepares a member that has no data. If its peers already form a
-// cluster, it joins as a new member, in place of any that had its address: one
-// that came back under its old identity could vote against what it had stored.
-// For the same reason it founds a cluster only when every peer says that there is none.
-func (cfg Config) enlist(ctx context.Context, c *embed.Config) error {
-	stop, err := cfg.sayBlank(ctx)
+// joinOrFound configures a member that has no data. If its peers already form a cluster, it joins as a new member,
+// and replaces any member that had its address. Coming back under the old identity would be unsafe: raft
+// assumes that a member remembers its votes and its log. For the same reason it founds a new cluster only
+// when every peer has answered that there is none.
+func (cfg Config) joinOrFound(ctx context.Context, c *embed.Config) error {
+	stop, err := cfg.announceNoData(ctx)
 	if err != nil {
 		return err
 	}
@@ -147,7 +150,8 @@ func (cfg Config) enlist(ctx context.Context, c *embed.Config) error {
 			}
 		}
 		if !warned && pacer.Elapsed() > 2*joinTimeout {
-			cfg.Log.Warn("etcd has no data, and waits for its peers. If most of them lost theirs too, restore a backup", "reason", err)
+			cfg.Log.Warn("etcd has no data, and waits for its peers. If most of them lost theirs too, restore a backup",
+				"reason", err)
 			warned = true
 		}
 		if err := pacer.Wait(ctx); err != nil {
@@ -165,7 +169,8 @@ func (cfg Config) initialCluster(peers []string) string {
 	return strings.Join(members, ",")
 }
 
-// rejoin can be repeated after a failure at any step.
+// rejoin removes the member that had this one's address, adds a new one, and returns the member list. It can
+// be repeated after a failure at any step.
 func (cfg Config) rejoin(ctx context.Context, members []knownMember) ([]*etcdserverpb.Member, error) {
 	own := cfg.peerURL(cfg.PeerAdvertise)
 	var others []string

@@ -26,14 +26,14 @@ const (
 	lineBurst    = 20
 )
 
-// routine lists the beginnings of messages that a healthy etcd gives.
+// routine lists the prefixes of messages that a healthy etcd logs. They are dropped.
 var routine = []string{
 	"simple token is not cryptographically signed", // etcd's users and tokens are not used
-	"Running http and grpc server on single port",  // nor its listener for clients
+	"Running http and grpc server on single port",  // nor is etcd's own listener for clients
 	"check file permission",                        // of a volume's root; the folders inside are private
 	"failed to update storage version",             // a new member often tries a moment too early, and then again
-	"leader failed to send out heartbeat on time",  // one flush of a tenth of a second is enough
-	"waiting for ReadIndex response took too long", // it was on its way to a leader that has handed over
+	"leader failed to send out heartbeat on time",  // a single flush of 100 ms causes this
+	"waiting for ReadIndex response took too long", // the request went to a leader that has handed over
 	"ignored out-of-date read index response",
 	"failed to apply request", // the caller gets the error
 	"failed to receive watch request from gRPC stream",
@@ -45,11 +45,12 @@ var routine = []string{
 // etcdLog passes etcd's warnings and errors on to slog.
 type etcdLog struct {
 	log *slog.Logger
-	// closed mutes it, since etcd reports its own orderly shutdown as errors.
+	// closed mutes warnings and errors, since etcd reports its own orderly shutdown as errors.
 	closed atomic.Bool
 	// paused mutes warnings, since everything is slow during a defragmentation.
 	paused atomic.Bool
-	// segmentFailed records what etcd tells in no other way: it has given up preparing segments of its WAL.
+	// segmentFailed is set when etcd logs that it could not preallocate a WAL segment. It then never tries
+	// again, and the log message is the only sign of that.
 	segmentFailed atomic.Bool
 
 	mu     sync.Mutex
@@ -88,7 +89,7 @@ func (l *etcdLog) admit(message string, now time.Time) (skipped int, ok bool) {
 	return skipped, true
 }
 
-// logCore is an etcdLog as zap wants it.
+// logCore adapts an etcdLog to zapcore.Core.
 type logCore struct {
 	*etcdLog
 	fields []zapcore.Field
@@ -145,8 +146,9 @@ func (c logCore) Write(entry zapcore.Entry, fields []zapcore.Field) error {
 	return nil
 }
 
-// panicHook lets etcd go on without a snap file, which is the one thing that it writes for which no
-// room can be reserved. A start then replays from the snapshot before; see walFolder.purge.
+// panicHook keeps etcd from panicking when it has no space for a snap file, which is the only file for which
+// space cannot be reserved. Going on is safe: the next start replays the WAL from the previous snapshot,
+// whose segments walFolder.purge keeps.
 type panicHook struct{}
 
 func (panicHook) OnWrite(entry *zapcore.CheckedEntry, fields []zapcore.Field) {

@@ -38,16 +38,17 @@ type member struct {
 	etcd        *embed.Etcd
 	listener    net.Listener
 	clients     *grpc.Server
-	authorities string // that it trusts in peers
+	authorities string // the CA certificates that etcd loaded at its start, for peers
 	log         *etcdLog
 	room        *roomKeeper
 
-	// hasTurn and pausing are shown as notices.
+	// hasTurn and pausing are reported in the member's status; see package notice.
 	hasTurn, pausing atomic.Bool
-	// handover is held shared by each write, and alone to hold writes back.
+	// handover is read-locked by each write in progress. It is write-locked to hold writes back during a
+	// transfer of leadership or a defragmentation.
 	handover     sync.RWMutex
-	calledAt     atomic.Pointer[time.Time] // by a client, last
-	defragmented atomic.Int64              // how often
+	calledAt     atomic.Pointer[time.Time] // when a client last called
+	defragmented atomic.Int64              // how many defragmentations have finished
 }
 
 func startMember(ctx context.Context, cfg Config) (*member, error) {
@@ -80,7 +81,7 @@ func startOnce(ctx context.Context, cfg Config) (_ *member, err error) {
 	}()
 	c := cfg.embedded(m.log)
 	if cfg.hasPeers() && !wal.Exist(datadir.ToWALDir(cfg.Dir)) {
-		if err := cfg.enlist(ctx, c); err != nil {
+		if err := cfg.joinOrFound(ctx, c); err != nil {
 			return nil, err
 		}
 	}
@@ -94,8 +95,9 @@ func startOnce(ctx context.Context, cfg Config) (_ *member, err error) {
 	if err := m.awaitReady(ctx); err != nil {
 		return nil, err
 	}
-	// etcd's own listener would neither reload authorities nor end the connections of expired
-	// certificates, passes TLS through the slower net/http, and waits seconds for watches when it stops.
+	// Clients are served by our own gRPC server. etcd's listener does not reload the authorities, keeps
+	// connections whose certificates have expired, passes TLS through the slower net/http, and waits seconds
+	// for open watches when it stops.
 	m.clients = v3rpc.Server(m.etcd.Server, nil, m.intercept,
 		rpc.Admit(cfg.Credentials, creds.Node), grpc.ConnectionTimeout(handshakeTimeout), grpc.WaitForHandlers(true),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: embed.DefaultGRPCKeepAliveMinTime}))
@@ -103,7 +105,8 @@ func startOnce(ctx context.Context, cfg Config) (_ *member, err error) {
 	return m, nil
 }
 
-// awaitReady keeps the reserves filled, since the member may have much to catch up on.
+// awaitReady waits until the member has joined its cluster. It keeps refilling the reserved space meanwhile,
+// since catching up may write a lot.
 func (m *member) awaitReady(ctx context.Context) error {
 	for {
 		select {
@@ -136,13 +139,19 @@ func (cfg Config) embedded(log *etcdLog) *embed.Config {
 	c.ListenClientUrls, c.AdvertiseClientUrls = nil, []url.URL{cfg.url(cfg.Advertise)}
 	c.ListenPeerUrls = nil
 	if cfg.PeerListen != "" {
-		c.ListenPeerUrls, c.AdvertisePeerUrls = []url.URL{cfg.url(cfg.PeerListen)}, []url.URL{cfg.url(cfg.PeerAdvertise)}
+		c.ListenPeerUrls = []url.URL{cfg.url(cfg.PeerListen)}
+		c.AdvertisePeerUrls = []url.URL{cfg.url(cfg.PeerAdvertise)}
 	}
 	if own := cfg.Credentials; own != nil {
 		c.TlsMinVersion = "TLS1.3"
 		c.PeerTLSInfo = transport.TLSInfo{
-			TrustedCAFile: own.Path(creds.AuthorityFile), CertFile: own.Path(creds.CertificateFile), KeyFile: own.Path(creds.KeyFile),
-			ClientCertAuth: true, AllowedCNs: []string{string(creds.Node)}, ServerName: creds.ServerName, SkipClientSANVerify: true,
+			TrustedCAFile:       own.Path(creds.AuthorityFile),
+			CertFile:            own.Path(creds.CertificateFile),
+			KeyFile:             own.Path(creds.KeyFile),
+			ClientCertAuth:      true,
+			AllowedCNs:          []string{string(creds.Node)},
+			ServerName:          creds.ServerName,
+			SkipClientSANVerify: true,
 		}
 	}
 	c.InitialCluster = c.InitialClusterFromName(c.Name)
@@ -155,7 +164,7 @@ func (cfg Config) embedded(log *etcdLog) *embed.Config {
 	// Records are large, and etcd keeps this many of them in memory.
 	c.SnapshotCount, c.SnapshotCatchUpEntries = snapshotEntries, 1000
 	c.MaxWalFiles = 0 // see walFolder.purge
-	// A lone member waits out an election timeout when it starts.
+	// Keep the election timeout short, because a lone member waits for a whole one when it starts.
 	c.TickMs, c.ElectionMs = 50, 500
 	// By default etcd warns of a tenth of a second, which a busy and healthy one often takes.
 	c.WarningApplyDuration, c.WarningUnaryRequestDuration = 2*time.Second, 2*time.Second
@@ -163,13 +172,15 @@ func (cfg Config) embedded(log *etcdLog) *embed.Config {
 	return c
 }
 
-// checkScheme refuses what would wait for ever: members remember whether their peers have TLS.
+// checkScheme fails if TLS was turned on or off since the cluster was founded. Members store their peers'
+// URLs with the scheme, so they would wait for each other for ever.
 func (m *member) checkScheme() error {
 	members := m.etcd.Server.Cluster().Members()
 	for _, peer := range members {
 		if len(members) > 1 && !strings.HasPrefix(peer.PeerURLs[0], m.cfg.url("").Scheme+"://") {
 			return fmt.Errorf("the members in %s know each other as %s, so --certs cannot be added or taken away; "+
-				"start them as before, run flatdfs backup, and restore that into new members", m.cfg.Dir, peer.PeerURLs[0])
+				"start them as before, run flatdfs backup, and restore that into new members",
+				m.cfg.Dir, peer.PeerURLs[0])
 		}
 	}
 	return nil
@@ -207,7 +218,8 @@ func (m *member) serve(ctx context.Context) (err error) {
 	return err
 }
 
-// watchAuthorities is needed because, towards peers, etcd reloads only its own certificate.
+// watchAuthorities asks for a restart when the trusted authorities have changed. For connections to peers,
+// etcd reloads its own certificate but not the authorities.
 func (m *member) watchAuthorities(ctx context.Context, restart func(error)) {
 	if m.cfg.Credentials == nil || m.cfg.PeerListen == "" {
 		return
@@ -219,8 +231,9 @@ func (m *member) watchAuthorities(ctx context.Context, restart func(error)) {
 	}
 }
 
-// awaitRestart returns the reason for a restart once the member has the turn for it, or nil when ctx ends.
-// The turn is never given up: while the member is down, its peers wait for it anyway.
+// awaitRestart waits until a restart is wanted and it is this member's turn to pause, and returns the reason.
+// It returns nil when ctx ends. It does not call endTurn: the turn ends with the member, and peers do not
+// pause while one is down.
 func (m *member) awaitRestart(ctx context.Context, wanted <-chan error) error {
 	select {
 	case <-ctx.Done():

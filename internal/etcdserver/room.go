@@ -17,37 +17,42 @@ import (
 	"github.com/flatdfs/flatdfs/internal/retry"
 )
 
-// etcd ends the process when a write fails, and another program can fill the file system at any moment.
-// So etcd writes only into space that was allocated ahead. As that runs out, the member takes these steps:
+// etcd ends the process when a write fails, and another program can fill the file system at any moment. So
+// etcd is only allowed to write into space that was preallocated, called the reserves: one for the WAL, and
+// one beyond the end of the database. As the reserves run out, the member takes these steps:
 //
 //  1. It tells the masters, which refuse creates. Reads and deletes go on.
 //  2. It refuses large writes, and then all. Reads go on.
-//  3. It stops until there is room. A follower comes to this, since it cannot refuse its leader.
+//  3. It stops until there is room. This happens to followers, which cannot refuse their leader's writes.
 const (
 	// dbReserve is allocated beyond the end of the database.
 	dbReserve = 32 << 20
-	// keepFree is not taken for reserves. The file system counts as full with half of it left.
+	// keepFree is the free space that the reserves never take. The file system counts as full below half of it.
 	keepFree = 2 << 20
 
-	// What must be left of the reserves for a member to run.
+	// The floor is how much must be left of the reserves for a member to keep running, without and with peers.
 	loneFloor     = 1 << 20
 	followerFloor = 6 << 20
-	// What must be left above that after a small write, such as an election's, and after a large one.
+	// A write is admitted only if it leaves this much above the floor. Small writes, such as those of the
+	// masters' election, may go further down than large ones.
 	smallWriteMargin = 1 << 20
 	largeWriteMargin = 3 << 20
-	// With less than this above the floor, writes are about to be refused.
+	// With less than lowMargin above the floor, the member reports that it is full, since writes will soon be
+	// refused.
 	lowMargin = 8 << 20
-	// A follower that starts has some catching up to do.
+	// A member with peers needs more than its floor to start, since it has to catch up.
 	followerStartFloor = 24 << 20
 	smallWriteBytes    = 16 << 10
 
-	// With less than this free, the member looks more often, and keeps no segment that it can do without.
+	// With less than tightBytes free, the member checks its space at tightInterval, and deletes every WAL
+	// segment that it no longer needs.
 	tightBytes    = 512 << 20
 	roomInterval  = 250 * time.Millisecond
 	tightInterval = 50 * time.Millisecond
-	// remedyInterval spaces the compactions and snapshots that are meant to make room.
-	remedyInterval = 2 * time.Second
-	// settleTime keeps a database that hovers at its limit from filling the log.
+	// makeRoomInterval spaces the compactions and snapshots that are meant to make room.
+	makeRoomInterval = 2 * time.Second
+	// settleTime is how long there must be room before the member logs so. It keeps a database that hovers at
+	// its limit from flooding the log.
 	settleTime = 5 * time.Second
 )
 
@@ -62,9 +67,10 @@ type room struct {
 	free int64 // in the file system
 	// wal and dbAhead are reserved: for the log, and beyond the end of the database.
 	wal, dbAhead int64
-	// capacity is what masters are told for the quota: less than the setting if the file system cannot hold that.
+	// capacity is the quota that is reported to masters. It is below the configured one if the file system
+	// cannot hold that.
 	capacity int64
-	hasNext  bool // segment
+	hasNext  bool // the next WAL segment is preallocated
 	segments int
 	full     bool
 }
@@ -80,7 +86,8 @@ type roomKeeper struct {
 
 	mu  sync.Mutex
 	wal *walFolder
-	// covered is what the reserves held at the last commit, less the writes admitted since.
+	// covered is how much of the reserves is certain to be left: what they held at the last commit of the
+	// database, minus the writes admitted since.
 	covered int64
 }
 
@@ -121,9 +128,11 @@ func (k *roomKeeper) refill() *room {
 		spare -= wal.SegmentSizeBytes
 	}
 	possible := max(held+max(spare, 0)-k.cfg.runFloor()-largeWriteMargin, size)
-	// Names may take 40 % of that: deletes can nearly double the database, and it shrinks only by being copied.
+	// Report full once live data takes 40 % of the possible size. Deleting files can nearly double the
+	// database for a while, and shrinking it needs room for a copy.
 	r.full = used > possible/5*2 || r.free < keepFree/2 || k.isLow(r.reserved())
-	// Masters hurry to free what was deleted from 70 % of the quota on, so make that the same point.
+	// Masters speed up freeing deleted data at 70 % of the quota. Report a quota of 4/7 of the possible size,
+	// so that they do so at the same 40 %.
 	r.capacity = min(max(possible/7*4, used/3*4), possible, k.cfg.QuotaBytes)
 	k.covered = min(k.covered, r.reserved())
 	k.last.Store(r)
@@ -152,7 +161,8 @@ func (k *roomKeeper) admit(bytes int) bool {
 	return k.take(cost, floor, k.refill())
 }
 
-// take counts anew if it is given the room after a commit.
+// take deducts cost from what the reserves cover, unless that would leave less than floor. If committed is
+// not nil, it is a measurement taken just after a commit, and replaces the running estimate.
 func (k *roomKeeper) take(cost, floor int64, committed *room) bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -166,7 +176,7 @@ func (k *roomKeeper) take(cost, floor int64, committed *room) bool {
 	return true
 }
 
-// noRoom returns the words for a full file system, or "".
+// noRoom returns the message that says that the file system is full, or "" if it is not.
 func (k *roomKeeper) noRoom() string {
 	if !k.last.Load().full {
 		return ""
@@ -185,13 +195,14 @@ func (cfg Config) runFloor() int64 {
 	return loneFloor
 }
 
-// run returns nil when ctx ends, and an error when the member must stop for lack of room.
+// run keeps refilling the reserves. It returns nil when ctx ends, and errOutOfRoom when the member must stop.
 func (k *roomKeeper) run(ctx context.Context, restart func(error)) error {
 	fullAt, couldAllocateSince, hasSpare := time.Time{}, time.Now(), false
 	for {
 		r := k.refill()
 		if r.reserved() < k.cfg.runFloor() {
-			k.cfg.Log.Warn("etcd stops for lack of room", "wal_bytes", r.wal, "database_bytes", r.dbAhead, "free_bytes", r.free, "segments", r.segments)
+			k.cfg.Log.Warn("etcd stops for lack of room",
+				"wal_bytes", r.wal, "database_bytes", r.dbAhead, "free_bytes", r.free, "segments", r.segments)
 			return errOutOfRoom
 		}
 		switch {
@@ -204,11 +215,15 @@ func (k *roomKeeper) run(ctx context.Context, restart func(error)) error {
 			k.cfg.Log.Info("etcd has room for new files again")
 			fullAt = time.Time{}
 		}
-		// A next segment is also missing for a moment after etcd has begun to use one.
-		if r.hasNext || r.free < wal.SegmentSizeBytes && !hasSpare || !k.log.segmentFailed.Load() && r.wal > wal.SegmentSizeBytes/2 {
+		// If etcd has given up preallocating segments and there is room again, it must be restarted. Wait a
+		// second before concluding that: the next segment is also missing for a moment after each switch of
+		// segments.
+		if r.hasNext || r.free < wal.SegmentSizeBytes && !hasSpare ||
+			!k.log.segmentFailed.Load() && r.wal > wal.SegmentSizeBytes/2 {
 			couldAllocateSince = time.Now()
 		} else if time.Since(couldAllocateSince) > time.Second {
-			// Without the spare, another program could take the room during the restart, and reads would stop too.
+			// Reserve a segment's worth of space first. Otherwise another program could take it during the
+			// restart, etcd could not start again, and reads would stop too.
 			if hasSpare = holdSegment(k.wal.spare); hasSpare {
 				restart(errSegmentsStopped)
 			}
@@ -223,13 +238,14 @@ func (k *roomKeeper) run(ctx context.Context, restart func(error)) error {
 	}
 }
 
-// makeRoom frees what a master whose writes are refused cannot.
+// makeRoom frees space when it is short, by compacting the history and by forcing snapshots that let old WAL
+// segments go. A master cannot be relied on for that once its writes are refused.
 func (k *roomKeeper) makeRoom(ctx context.Context) {
 	const snapFileBytes, snapshotTries = 64 << 10, 3
 	compacted, segments, tries := int64(0), 0, 0
-	for retry.Sleep(ctx, remedyInterval) == nil {
+	for retry.Sleep(ctx, makeRoomInterval) == nil {
 		r := k.last.Load()
-		attempt, cancel := context.WithTimeout(ctx, 5*remedyInterval)
+		attempt, cancel := context.WithTimeout(ctx, 5*makeRoomInterval)
 		if revision := k.server.KV().Rev(); k.isLow(r.dbAhead) && revision != compacted {
 			if _, err := k.server.Compact(attempt, &etcdserverpb.CompactionRequest{Revision: revision}); err == nil {
 				compacted = revision
@@ -242,15 +258,16 @@ func (k *roomKeeper) makeRoom(ctx context.Context) {
 			tries = 0
 		} else if tries < snapshotTries && r.wal > k.cfg.runFloor()+smallWriteMargin { // each try takes some WAL
 			tries++
-			k.hastenSnapshot(attempt)
+			k.forceSnapshot(attempt)
 		}
 		cancel()
 	}
 }
 
-// hastenSnapshot makes old segments needless. etcd takes a snapshot after a number of entries, however
-// large, and its ForceSnapshot is not safe for concurrent use. So this logs entries that change nothing.
-func (k *roomKeeper) hastenSnapshot(ctx context.Context) {
+// forceSnapshot makes etcd take a snapshot, after which old WAL segments can be deleted. etcd takes one
+// after a fixed number of entries, whatever their size, and its ForceSnapshot is not safe for concurrent use.
+// So this logs that many entries that change nothing.
+func (k *roomKeeper) forceSnapshot(ctx context.Context) {
 	const together = 50
 	var work sync.WaitGroup
 	for range together {

@@ -14,7 +14,8 @@ import (
 	"github.com/flatdfs/flatdfs/internal/retry"
 )
 
-// awaitRoom returns once etcd can start. A member without data has nothing to wait for, so it fails.
+// awaitRoom waits until there is enough space for etcd to start. A member that has no data yet fails at once
+// instead, since the user can simply choose another folder.
 func (cfg Config) awaitRoom(ctx context.Context) error {
 	if !wal.Exist(datadir.ToWALDir(cfg.Dir)) {
 		if need := 2*(wal.SegmentSizeBytes+overshoot) + dbReserve + keepFree; freeBytes(cfg.Dir) < need {
@@ -43,10 +44,10 @@ func (cfg Config) hasRoomToStart() bool {
 		return false
 	}
 	size, err := databaseSize(cfg.Dir)
-	return err != nil || reserveDB(cfg.Dir, size, keepFree)-size >= floor // etcd will say what an error means
+	return err != nil || reserveDB(cfg.Dir, size, keepFree)-size >= floor // etcd itself will report an error
 }
 
-// databaseSize returns where the pages of a stopped member end. The file is longer.
+// databaseSize returns the bytes that a stopped member's database occupies. Its file is longer than that.
 func databaseSize(dir string) (size int64, err error) {
 	db, err := bolt.Open(datadir.ToBackendFileName(dir), 0, &bolt.Options{ReadOnly: true, Timeout: time.Second})
 	if err != nil {

@@ -18,9 +18,10 @@ const (
 	peerTimeout = time.Second
 	// maxLag is how many entries a peer may have left to apply, and still count as caught up.
 	maxLag = 100
-	// Masters ask each member for its status four times a second, so after this they have left.
+	// leaveTime is how long a pausing member must go without calls before it assumes that clients have moved
+	// to another. Masters ask each member for its status four times a second.
 	leaveTime = 600 * time.Millisecond
-	// leavePatience bounds the wait for a client that knows no other member.
+	// leavePatience bounds the wait for clients to leave, since one may know no other member.
 	leavePatience = 3 * time.Second
 	// catchUpPatience bounds how long a member keeps the turn after its pause.
 	catchUpPatience = 30 * time.Second
@@ -31,8 +32,9 @@ var (
 	errPeerUnfit = errors.New("the others could not go on without this member")
 )
 
-// awaitTurn returns once this member may pause, as the only one and unnoticed by callers; then call endTurn.
-// It waits for peers that are down or behind unless urgent says otherwise.
+// awaitTurn waits until this member may pause: no other member is pausing, another one leads, and clients
+// have moved away. Call endTurn after the pause. It also waits for peers that are down or behind, unless
+// urgent returns true.
 func (m *member) awaitTurn(ctx context.Context, urgent func(waited time.Duration) bool) error {
 	for since, warned := time.Now(), false; ; {
 		err := m.takeTurn(ctx, urgent(time.Since(since)))
@@ -45,16 +47,17 @@ func (m *member) awaitTurn(ctx context.Context, urgent func(waited time.Duration
 			m.cfg.Log.Warn("etcd puts off its defragmentation", "reason", err)
 			warned = true
 		}
-		// Chance parts two members that asked at once, and both gave way.
+		// The wait is random so that two members that asked at once, and both backed off, do not collide again.
 		if err := retry.Sleep(ctx, leaveTime/2+rand.N(leaveTime)); err != nil {
 			return err
 		}
 	}
 }
 
-// takeTurn first shows that it wants the turn, and then looks whether a peer shows the same. Of two
-// members that do so at once, at least one sees the other. A lock in etcd would not do: the space
-// alarm refuses it, and its lease could not be renewed during a restart.
+// takeTurn makes one attempt to get the turn. It first announces in its own status that it wants the turn,
+// and then checks whether a peer announces the same. Of two members that do this at once, at least one sees
+// the other and backs off. A lock in etcd would not work: the NOSPACE alarm refuses it, and its lease could
+// not be renewed during a restart.
 func (m *member) takeTurn(ctx context.Context, urgent bool) (err error) {
 	if !m.hasTurn.CompareAndSwap(false, true) {
 		return errTurnTaken
@@ -90,7 +93,8 @@ func (m *member) takeTurn(ctx context.Context, urgent bool) (err error) {
 	if m.leads() {
 		return errors.New("this member was elected again")
 	}
-	// A peer that has failed meanwhile counts, but not one that is merely asking for the turn.
+	// Check once more that all peers answer. Ignore their notices: a peer that asks for the turn now will see
+	// ours, and back off.
 	return m.eachPeer(ctx, func(*etcdserverpb.StatusResponse) error { return nil })
 }
 
@@ -99,7 +103,7 @@ func (m *member) endTurn(ctx context.Context) {
 	if m.cfg.hasPeers() {
 		ctx, cancel := context.WithTimeout(ctx, catchUpPatience)
 		defer cancel()
-		_ = m.etcd.Server.LinearizableReadNotify(ctx) // if not, the peers see that it is behind
+		_ = m.etcd.Server.LinearizableReadNotify(ctx) // if this fails, peers see the lag and wait
 	}
 	m.pausing.Store(false)
 	m.hasTurn.Store(false)
@@ -107,7 +111,8 @@ func (m *member) endTurn(ctx context.Context) {
 
 func (m *member) leads() bool { return m.etcd.Server.Leader() == m.id() }
 
-// handOver holds writes back meanwhile, since raft drops those that arrive during a handover.
+// handOver transfers the raft leadership to a peer, if this member has it. It holds writes back meanwhile,
+// since raft drops those that arrive during a transfer.
 func (m *member) handOver() error {
 	if !m.leads() {
 		return nil
@@ -135,7 +140,8 @@ func (m *member) checkPeers(ctx context.Context, urgent bool) error {
 	return err
 }
 
-// eachPeer joins the errors of check with those for peers that do not answer.
+// eachPeer calls check with the status of each peer. It returns check's errors, joined with one for each peer
+// that does not answer.
 func (m *member) eachPeer(ctx context.Context, check func(*etcdserverpb.StatusResponse) error) (all error) {
 	for _, peer := range m.etcd.Server.Cluster().Members() {
 		if peer.ID == m.id() {

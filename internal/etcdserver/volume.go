@@ -30,7 +30,8 @@ func reserve(path string, want, keepFree int64) (held int64) {
 		return held
 	}
 	defer f.Close()
-	// XFS wants room for the whole range, so leave out what the file has. That count includes the extent tree.
+	// XFS needs free space for the whole range, even for parts that are already allocated, so start near the
+	// end of those. Start 1 MiB early, because held also counts the blocks of the file's extent tree.
 	from := max(held-1<<20, 0)
 	if err := allocate(f, from, held+more-from); err != nil && !errors.Is(err, errors.ErrUnsupported) {
 		return held

@@ -8,7 +8,7 @@ import (
 	"syscall"
 )
 
-// freeBytes returns what the file system that holds path has left. It is vast if that is not known.
+// freeBytes returns the free space of the file system that holds path, or a huge number if that is not known.
 func freeBytes(path string) int64 {
 	var s syscall.Statfs_t
 	switch err := syscall.Statfs(path, &s); {

@@ -18,7 +18,7 @@ import (
 const (
 	segmentSuffix = ".wal"
 	snapSuffix    = ".snap"
-	// overshoot is for the last write into a segment, which passes its end.
+	// overshoot is reserved beyond a segment's nominal size, because the last write into a segment runs past it.
 	overshoot = 4 << 20
 )
 
@@ -28,16 +28,22 @@ type walFolder struct {
 	dir, snapDir string
 	// spare holds the room for the next segment across a restart.
 	spare string
-	// inherited are the snap files of earlier runs. A crash may have kept one of them out of the WAL.
+	// inherited are the snap files that earlier runs left. purge does not trust them, because a crash may
+	// have come between writing the file and recording the snapshot in the WAL.
 	inherited []string
-	// The first written bytes of the segment named tail are known to be in use.
+	// tail and written let end resume its scan: the first written bytes of segment tail are known to hold records.
 	tail    string
 	written int64
 }
 
 func newWALFolder(dataDir string) *walFolder {
 	snapDir := datadir.ToSnapDir(dataDir)
-	return &walFolder{dir: datadir.ToWALDir(dataDir), snapDir: snapDir, spare: filepath.Join(dataDir, "spare"), inherited: filesIn(snapDir, snapSuffix)}
+	return &walFolder{
+		dir:       datadir.ToWALDir(dataDir),
+		snapDir:   snapDir,
+		spare:     filepath.Join(dataDir, "spare"),
+		inherited: filesIn(snapDir, snapSuffix),
+	}
 }
 
 // filesIn returns the paths of the files with a suffix, in order.
@@ -81,7 +87,8 @@ func (w *walFolder) room(hasNext bool) int64 {
 	return min(held, wal.SegmentSizeBytes) - end
 }
 
-// end finds where the records of a segment end. Each follows its length, and zeros follow the last.
+// end returns the offset at which a segment's records end. Each record is preceded by its length, and the
+// last is followed by zeros.
 func (w *walFolder) end(segment string) int64 {
 	f, err := os.Open(segment)
 	if err != nil {
@@ -97,7 +104,7 @@ func (w *walFolder) end(segment string) int64 {
 		if binary.Read(r, binary.LittleEndian, &length) != nil || length == 0 {
 			return w.written
 		}
-		// The top byte tells the padding, to a multiple of eight.
+		// The top byte of the length describes the padding. Drop it, and round up to a multiple of eight.
 		n, err := io.CopyN(io.Discard, r, int64(length<<8>>8+7)&^7)
 		if err != nil {
 			return w.written + 8 + n
@@ -106,8 +113,9 @@ func (w *walFolder) end(segment string) int64 {
 	}
 }
 
-// purge removes the segments that the newest snapshot has made needless, but keeps the last few. etcd's
-// own purge is too late for a small volume, and would also trust a snapshot that could not be saved.
+// purge deletes the segments that lie wholly before the newest snapshot, except for the last keep. It
+// replaces etcd's own purge, which runs too late for a small volume, and would also trust a snapshot whose
+// file could not be saved.
 func (w *walFolder) purge(keep int, applied uint64) {
 	segments, snaps := w.segments(), filesIn(w.snapDir, snapSuffix)
 	if len(segments) <= keep || len(snaps) == 0 || slices.Contains(w.inherited, snaps[len(snaps)-1]) {
@@ -139,7 +147,8 @@ func indexIn(path string) (index uint64, ok bool) {
 	return index, err == nil
 }
 
-// dropPartial frees what etcd got of a next segment before it gave up. A whole one may be about to become the last.
+// dropPartial deletes a next segment that etcd failed to allocate in full. A complete one stays, since etcd
+// may be about to switch to it.
 func (w *walFolder) dropPartial() {
 	for _, path := range filesIn(w.dir, ".tmp") {
 		if info, err := os.Stat(path); err == nil && info.Size() < wal.SegmentSizeBytes {
@@ -151,7 +160,8 @@ func (w *walFolder) dropPartial() {
 // firstNext is the name under which a starting etcd prepares its next segment.
 func (w *walFolder) firstNext() string { return filepath.Join(w.dir, "0.tmp") }
 
-// holdNext allocates the next segment for a stopped etcd, which removes its own, and reports whether it could.
+// holdNext preallocates the next segment while etcd is stopped, and reports whether it could. etcd deletes
+// its own when it stops, and another program could then take the space.
 func (w *walFolder) holdNext() bool {
 	_ = os.Rename(filepath.Join(w.dir, "1.tmp"), w.firstNext()) // if a crash has left one
 	return holdSegment(w.firstNext())
@@ -172,8 +182,9 @@ func holdSegment(path string) bool {
 	return false
 }
 
-// roomToStart returns how many bytes a stopped etcd could log. A start frees the rest of the last segment
-// and allocates it again, and dies if that fails. So the next segment must not be competing for that room.
+// roomToStart returns how many bytes a stopped etcd could log once it is started. At its start etcd frees the
+// unused rest of the last segment, allocates it again, and dies if that fails. So the next segment is
+// allocated beforehand, where it cannot compete for the space that was just freed.
 func (w *walFolder) roomToStart() int64 {
 	_ = os.Rename(w.spare, w.firstNext()) // if there is one
 	hasNext := len(filesIn(w.dir, ".tmp")) > 0

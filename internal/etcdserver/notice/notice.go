@@ -1,7 +1,7 @@
-// Package notice is what a member of etcd tells masters and peers about itself.
+// Package notice defines what a built-in etcd member tells masters and peers about its own state.
 //
-// Notices travel among the errors of etcd's status, where etcd lists its alarms. So they
-// need no write, which a full etcd would refuse, and they end with the member that gave them.
+// Notices travel in the Errors field of etcd's status reply, where etcd also lists its alarms. So they need
+// no write, which a full etcd would refuse, and they disappear when the member stops.
 package notice
 
 import (
@@ -10,7 +10,7 @@ import (
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 )
 
-// Members and masters of different releases read these.
+// Do not change these texts: members and masters of different releases must understand each other.
 const (
 	turnText     = "flatdfs: has the turn"
 	pausingText  = "flatdfs: pausing"
@@ -21,7 +21,8 @@ const (
 type Set struct {
 	// SpaceAlarm means that etcd refuses puts and new leases, since some member has reached its quota.
 	SpaceAlarm bool
-	// Turn means that the member has the turn to pause, or is asking for it.
+	// Turn means that the member holds, or is asking for, the turn: the right to be the one member that
+	// pauses for a defragmentation or a restart.
 	Turn bool
 	// Pausing asks clients to use another member for now.
 	Pausing bool
@@ -52,7 +53,7 @@ func (s Set) AddTo(status *etcdserverpb.StatusResponse) {
 		status.Errors = append(status.Errors, turnText)
 	}
 	if s.Pausing {
-		// Masters that know no notices leave a member that has no leader.
+		// Also report no leader. Older masters do not understand notices, but they avoid a member without a leader.
 		status.Errors, status.Leader = append(status.Errors, pausingText), 0
 	}
 	if s.NoRoom != "" {
