@@ -104,7 +104,8 @@ func TestASilentServerFailsItsCallsAndTheNextCallStartsOver(t *testing.T) {
 			}
 		})
 		start := time.Now()
-		if _, err := c.Call(t.Context(), 0); err == nil || errors.Is(err, ErrNotSent) || time.Since(start) < time.Second {
+		_, err := c.Call(t.Context(), 0)
+		if err == nil || errors.Is(err, ErrNotSent) || time.Since(start) < time.Second {
 			t.Errorf("after %v: %v", time.Since(start), err)
 		}
 		if _, err := c.Call(t.Context(), 1); err != nil {
@@ -122,14 +123,15 @@ func TestCallersThatNeverReadHoldOnlyTheirOwnShares(t *testing.T) {
 		const budget, stalled = 100_000, 50
 		taken := map[number]int{} // by caller
 		var mu sync.Mutex
-		h := Handler[number, number]{Budget: NewBudget(budget), Cost: number.SizeVT, Handle: func(calls []Call[number, number]) {
+		h := Handler[number, number]{Budget: NewBudget(budget), Cost: number.SizeVT}
+		h.Handle = func(calls []Call[number, number]) {
 			mu.Lock()
 			defer mu.Unlock()
 			for _, call := range calls {
 				taken[call.Request]++
 				call.Reply(0)
 			}
-		}}
+		}
 		ctx, cancel := context.WithCancel(t.Context())
 		serve := func(caller number, reads bool) {
 			ask, asked := exchange(ctx, make(chan []number, 1))
@@ -145,7 +147,7 @@ func TestCallersThatNeverReadHoldOnlyTheirOwnShares(t *testing.T) {
 			})
 			synctest.Wait()
 		}
-		for range 8 { // more streams give a caller no more
+		for range 8 { // more streams must not give a caller a larger share
 			serve(0, false)
 		}
 		if taken[0]*100 > budget/4 {

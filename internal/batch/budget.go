@@ -8,19 +8,19 @@ import (
 const (
 	// A caller may hold up to 1/freeDivisor of what is free. Alone, that is a quarter of the budget.
 	freeDivisor = 3
-	// It may always hold 1/floorDivisor of the budget, and one call of any size.
+	// However full the budget is, a caller may hold 1/floorDivisor of it, or a single call of any size.
 	floorDivisor = 256
 )
 
-// Peer tells one caller from another. All streams of a connection have the same.
+// Peer identifies a caller. All streams of one connection have the same Peer.
 type Peer string
 
 // Budget bounds the memory of the calls that a service has taken and not yet answered.
 //
-// Each caller has a share, which shrinks as the budget fills and never reaches zero.
-// Past its share a caller is no longer read, until some of its own calls have ended.
-// So nobody waits for another caller. With fixed shares of one pool, a few callers
-// that never read their replies would hold all of it.
+// Each caller has a share, which shrinks as the budget fills but never reaches zero. Once a caller has used
+// up its share, the server stops reading its requests until some of its own calls have ended. So no caller
+// ever waits for another. With fixed shares of one pool, a few callers that never read their replies could
+// hold all of it.
 type Budget struct {
 	total int64
 
@@ -65,7 +65,8 @@ func (b *Budget) open(ctx context.Context, peer Peer) *account {
 	return &account{budget: b, share: s}
 }
 
-// take waits until the first of the costs fits, takes as many as do, and returns their number.
+// take charges calls to the account. It waits until the first of the costs fits into the caller's share,
+// takes as many as fit, and returns how many that were.
 func (a *account) take(ctx context.Context, costs []int64) (taken int, err error) {
 	b, s := a.budget, a.share
 	b.mu.Lock()
@@ -93,7 +94,7 @@ func (a *account) release(cost int64) {
 	b.changed(s)
 }
 
-// changed wakes those who wait for a share, and forgets it once it is out of use.
+// changed wakes the streams that wait for room in s, and deletes s once it has no streams and holds nothing.
 func (b *Budget) changed(s *share) {
 	if s.streams == 0 && s.held == 0 && b.shares[s.peer] == s {
 		delete(b.shares, s.peer)

@@ -15,13 +15,14 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// A message is closed once it holds this much.
+// A batch takes no further call once it has reached either limit.
 const (
 	maxBatchBytes = 256 << 10
 	maxBatchCalls = wire.MaxBatchCalls
 )
 
-// maxCallStalls is how many stall periods one call may take on a stream that answers others.
+// maxCallStalls limits, in stall periods, how long one call may stay unanswered while the server does answer
+// others on the stream. Beyond that the stream counts as stalled too.
 const maxCallStalls = 12
 
 // ErrNotSent marks the failure of a call that no server can have seen.
@@ -59,9 +60,11 @@ type Caller[Req, Rep Message] struct {
 	running sync.WaitGroup
 }
 
-// NewCaller returns a Caller that gives up on a stream whose server has owed a
-// reply, and sent none, for the time stall.
-func NewCaller[Req, Rep Message](stall time.Duration, open func(context.Context) (ClientStream[Req, Rep], error)) *Caller[Req, Rep] {
+// NewCaller returns a Caller that opens its streams with open. It fails a stream if calls are outstanding and
+// the server sends no reply for the duration stall.
+func NewCaller[Req, Rep Message](
+	stall time.Duration, open func(context.Context) (ClientStream[Req, Rep], error),
+) *Caller[Req, Rep] {
 	return &Caller[Req, Rep]{open: open, stall: stall}
 }
 
@@ -178,7 +181,7 @@ func (c *Caller[Req, Rep]) send(ctx context.Context, s *stream[Req, Rep], transp
 			return
 		case <-s.wake:
 		}
-		runtime.Gosched() // callers that are ready to run join this batch
+		runtime.Gosched() // let callers that are ready to run join this batch
 		c.mu.Lock()
 		for bytes := 0; len(requests) < len(s.queue) && len(requests) < maxBatchCalls && bytes < maxBatchBytes; {
 			next := s.queue[len(requests)]
@@ -228,8 +231,9 @@ func (c *Caller[Req, Rep]) receive(s *stream[Req, Rep], transport ClientStream[R
 	}
 }
 
-// watch notices a frozen server, which costs less than a timer for each call.
-// It counts ticks and not time, so that a freeze of our own blames nobody.
+// watch returns an error once the server has stalled. One ticker for the stream costs less than a timer for
+// each call. It counts ticks instead of elapsed time, so that if this process is itself frozen for a while,
+// it does not mistake that for a stalled server.
 func (c *Caller[Req, Rep]) watch(ctx context.Context, s *stream[Req, Rep]) error {
 	const ticksPerStall = 4
 	tick := time.NewTicker(c.stall / ticksPerStall)

@@ -54,7 +54,7 @@ func (h Handler[Req, Rep]) Serve(ctx context.Context, s ServerStream[Req, Rep]) 
 	defer out.close()
 	go func() {
 		err := h.receive(ctx, s, out)
-		if errors.Is(err, io.EOF) { // the caller has no more to ask; answer what it asked
+		if errors.Is(err, io.EOF) { // the caller has sent its last request; finish the replies
 			out.account.awaitEmpty(ctx)
 		}
 		cancel(err)
@@ -68,7 +68,7 @@ func (h Handler[Req, Rep]) Serve(ctx context.Context, s ServerStream[Req, Rep]) 
 			return nil
 		case <-out.wake:
 		}
-		runtime.Gosched() // replies that are nearly ready join this batch
+		runtime.Gosched() // let replies that are nearly ready join this batch
 		if err := out.flush(s.Send); err != nil {
 			return err
 		}

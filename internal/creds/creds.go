@@ -53,7 +53,9 @@ func RoleOf(cert *x509.Certificate) Role { return Role(cert.Subject.CommonName) 
 type PEM struct{ Authority, Certificate, Key []byte }
 
 func (p PEM) equal(q PEM) bool {
-	return bytes.Equal(p.Authority, q.Authority) && bytes.Equal(p.Certificate, q.Certificate) && bytes.Equal(p.Key, q.Key)
+	return bytes.Equal(p.Authority, q.Authority) &&
+		bytes.Equal(p.Certificate, q.Certificate) &&
+		bytes.Equal(p.Key, q.Key)
 }
 
 // RereadInterval is how often a folder is read again while it is in use.
@@ -70,12 +72,12 @@ type Credentials struct {
 	failure error // of the last reading
 }
 
-// snapshot never changes.
+// snapshot is one version of the credentials, parsed. It is immutable.
 type snapshot struct {
 	PEM
 	pair  tls.Certificate
 	roots *x509.CertPool
-	// endsFirst is the certificate itself, or an authority above it.
+	// endsFirst is the certificate in the chain that expires first: the holder's own, or an authority's.
 	endsFirst *x509.Certificate
 }
 
@@ -92,7 +94,7 @@ func (c *Credentials) load() (*Credentials, error) {
 	return c, nil
 }
 
-// fitsServer refuses a certificate with which a server would run, and nobody could talk to it.
+// fitsServer rejects a certificate with which a server would start, but which no client would accept.
 func (s *snapshot) fitsServer() error {
 	if role := RoleOf(s.pair.Leaf); role != Node {
 		return fmt.Errorf("it holds the credentials of %q, and a server needs those of %q", role, Node)
@@ -121,7 +123,8 @@ func parse(files PEM) (*snapshot, error) {
 	if s.pair, err = tls.X509KeyPair(files.Certificate, files.Key); err != nil {
 		return nil, err
 	}
-	if s.endsFirst, err = s.verify(s.chain(), "", x509.ExtKeyUsageAny); err != nil { // peers will say what is wrong
+	if s.endsFirst, err = s.verify(s.chain(), "", x509.ExtKeyUsageAny); err != nil {
+		// Load it all the same: the handshake with a peer will report what is wrong.
 		s.endsFirst = s.pair.Leaf
 	}
 	return s, nil
@@ -138,7 +141,8 @@ func readFolder(dir string) (files PEM, err error) {
 	return files, err
 }
 
-// current keeps the last good credentials while the folder is broken, as it is in the middle of a change.
+// current returns the credentials to use, and rereads the folder if that is due. While the folder is
+// unusable, as it is in the middle of an update, it returns the last good ones.
 func (c *Credentials) current() *snapshot {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -156,7 +160,8 @@ func (c *Credentials) current() *snapshot {
 		}
 	}
 	if c.readAt, c.failure = time.Now(), nil; err != nil {
-		c.failure = fmt.Errorf("unusable credentials in %s: %s; give a folder with %s, %s and %s, as made by: flatdfs certs",
+		c.failure = fmt.Errorf("unusable credentials in %s: %s; "+
+			"give a folder with %s, %s and %s, as made by: flatdfs certs",
 			c.dir, err.Error(), AuthorityFile, CertificateFile, KeyFile)
 	}
 	return c.loaded
@@ -165,7 +170,8 @@ func (c *Credentials) current() *snapshot {
 // Path returns where one of the files is.
 func (c *Credentials) Path(file string) string { return filepath.Join(c.dir, file) }
 
-// IsWhole reports whether the folder holds, at this moment, what is in use.
+// IsWhole reports whether the files in the folder match the loaded credentials right now, which means that no
+// update is half done.
 func (c *Credentials) IsWhole() bool {
 	files, err := readFolder(c.dir)
 	return err == nil && files.equal(c.current().PEM)
@@ -177,12 +183,13 @@ func (c *Credentials) Authorities() string { return string(c.current().Authority
 // Expiry returns when the certificate or its authority expires, whichever is first, and whether that is soon.
 func (c *Credentials) Expiry() (at time.Time, soon bool) {
 	first := c.current().endsFirst
-	// An issuer of short-lived certificates renews them when a third is left.
+	// Issuers of short-lived certificates renew them when a third of their life is left, so warn only at a quarter.
 	const warnBefore = 90 * 24 * time.Hour
 	return first.NotAfter, time.Until(first.NotAfter) < min(warnBefore, first.NotAfter.Sub(first.NotBefore)/4)
 }
 
-// Watch logs changes, a folder that is broken, and once a day a certificate that expires soon, until ctx ends.
+// Watch logs until ctx ends: each reload, a folder that stays unusable, and once a day a certificate that
+// expires soon.
 func (c *Credentials) Watch(ctx context.Context, log *slog.Logger) {
 	if c == nil {
 		return
@@ -198,12 +205,13 @@ func (c *Credentials) Watch(ctx context.Context, log *slog.Logger) {
 		c.mu.Unlock()
 		if broken++; failure == nil {
 			broken = 0
-		} else if broken == 3 { // not for a change that is under way
+		} else if broken == 3 { // warn once, and not for an update that is merely under way
 			log.Warn("keeping the credentials that were loaded before", "reason", failure)
 		}
 		if at, soon := c.Expiry(); soon && time.Since(warnedAt) > 24*time.Hour {
 			warnedAt = time.Now()
-			log.Warn("credentials expire soon, and nothing connects after that; renew them with: flatdfs certs", "folder", c.dir, "expires", at)
+			log.Warn("credentials expire soon, and nothing connects after that; renew them with: flatdfs certs",
+				"folder", c.dir, "expires", at)
 		}
 	}
 }

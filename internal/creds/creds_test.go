@@ -27,7 +27,7 @@ func ensure(t *testing.T, store Store, life time.Duration) (actions string) {
 	return actions
 }
 
-// failing fails its nth change.
+// failing is a store whose nth change fails.
 type failing struct {
 	Folders
 	left *int

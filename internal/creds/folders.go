@@ -13,7 +13,8 @@ import (
 // Folders is a Store with a subfolder for each name.
 type Folders string
 
-// Get takes a folder that lacks only some of its files for a broken one, which must not be passed over.
+// Get returns fs.ErrNotExist only for a folder that is missing or empty. One that lacks some of its files
+// gives another error, so that it is not mistaken for credentials that were never made.
 func (f Folders) Get(_ context.Context, name string) (PEM, error) {
 	dir := filepath.Join(string(f), name)
 	if entries, err := os.ReadDir(dir); err != nil || len(entries) == 0 {
@@ -21,12 +22,13 @@ func (f Folders) Get(_ context.Context, name string) (PEM, error) {
 	}
 	files, err := readFolder(dir)
 	if errors.Is(err, fs.ErrNotExist) {
-		return PEM{}, fmt.Errorf("%s lacks one of %s, %s and %s; put it back, or remove the folder", dir, AuthorityFile, CertificateFile, KeyFile)
+		return PEM{}, fmt.Errorf("%s lacks one of %s, %s and %s; put it back, or remove the folder",
+			dir, AuthorityFile, CertificateFile, KeyFile)
 	}
 	return files, err
 }
 
-// Create has the folder appear whole.
+// Create writes the files to a temporary folder and renames it, so that they appear all at once.
 func (f Folders) Create(_ context.Context, name string, files PEM) error {
 	return f.stage(files, func(staged string) error {
 		_ = os.Remove(filepath.Join(string(f), name)) // only if it is empty
@@ -34,7 +36,8 @@ func (f Folders) Create(_ context.Context, name string, files PEM) error {
 	})
 }
 
-// Replace keeps the folder, which may be mounted somewhere. Its users sit out the moment in which key and certificate differ.
+// Replace renames the files into place one by one, because the folder itself may be mounted somewhere and
+// must stay. For a moment key and certificate do not match; readers keep their old credentials meanwhile.
 func (f Folders) Replace(_ context.Context, name string, files PEM) error {
 	return f.stage(files, func(staged string) (err error) {
 		for file := range files.ByName() {
@@ -49,7 +52,7 @@ func (f Folders) Replace(_ context.Context, name string, files PEM) error {
 	})
 }
 
-// copyAccess keeps a file readable to the server that read the one it replaces.
+// copyAccess gives a new file the owner and mode of the one that it replaces, so that the server can still read it.
 func copyAccess(to, from string) error {
 	info, err := os.Stat(from)
 	if err != nil {

@@ -29,14 +29,15 @@ const (
 // NewAuthority returns an authority's own credentials, from which Issue makes the others.
 func NewAuthority() (PEM, error) {
 	own, err := sign(nil, &x509.Certificate{
-		Subject: pkix.Name{CommonName: "FlatDFS authority " + rand.Text()[:8]}, NotBefore: time.Now().Add(-clockSkew), NotAfter: time.Now().Add(MaxLife),
+		Subject:   pkix.Name{CommonName: "FlatDFS authority " + rand.Text()[:8]},
+		NotBefore: time.Now().Add(-clockSkew), NotAfter: time.Now().Add(MaxLife),
 		IsCA: true, BasicConstraintsValid: true, MaxPathLenZero: true, KeyUsage: x509.KeyUsageCertSign,
 	})
 	own.Authority = own.Certificate
 	return own, err
 }
 
-// Issue makes credentials that trust whatever the authority's own do.
+// Issue makes credentials for a role, signed by the authority. They trust the same authorities as it does.
 func Issue(authority PEM, role Role, until time.Time) (PEM, error) {
 	signer, err := parse(authority)
 	if err != nil {
@@ -44,10 +45,12 @@ func Issue(authority PEM, role Role, until time.Time) (PEM, error) {
 	}
 	template := &x509.Certificate{
 		Subject: pkix.Name{CommonName: string(role)}, NotBefore: time.Now().Add(-clockSkew), NotAfter: until,
-		BasicConstraintsValid: true, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
+		BasicConstraintsValid: true, KeyUsage: x509.KeyUsageDigitalSignature,
+		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 	}
 	if role == Node {
-		template.DNSNames, template.ExtKeyUsage = []string{ServerName}, append(template.ExtKeyUsage, x509.ExtKeyUsageServerAuth)
+		template.DNSNames = []string{ServerName}
+		template.ExtKeyUsage = append(template.ExtKeyUsage, x509.ExtKeyUsageServerAuth)
 	}
 	issued, err := sign(signer, template)
 	issued.Authority = authority.Authority
@@ -64,7 +67,8 @@ func sign(signer *snapshot, template *x509.Certificate) (PEM, error) {
 		signer = new(snapshot)
 		signer.pair.Leaf, signer.pair.PrivateKey = template, key
 	}
-	cert, certErr := x509.CreateCertificate(rand.Reader, template, signer.pair.Leaf, key.Public(), signer.pair.PrivateKey)
+	cert, certErr := x509.CreateCertificate(
+		rand.Reader, template, signer.pair.Leaf, key.Public(), signer.pair.PrivateKey)
 	secret, keyErr := x509.MarshalPKCS8PrivateKey(key)
 	return PEM{
 		Certificate: pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}),
@@ -74,9 +78,9 @@ func sign(signer *snapshot, template *x509.Certificate) (PEM, error) {
 
 // Store keeps credentials by name: in folders, or in Secrets.
 type Store interface {
-	// Get fails with fs.ErrNotExist if there are none.
+	// Get fails with fs.ErrNotExist if the store has no credentials of that name.
 	Get(ctx context.Context, name string) (PEM, error)
-	// Create fails if there are some, and Replace if there are none.
+	// Create fails if the name already exists, and Replace fails if it does not.
 	Create(ctx context.Context, name string, files PEM) error
 	Replace(ctx context.Context, name string, files PEM) error
 }
@@ -141,7 +145,8 @@ func findAuthority(ctx context.Context, store Store, mayCreate bool) (PEM, error
 	case !errors.Is(err, fs.ErrNotExist):
 		return authority, err
 	case !mayCreate:
-		return PEM{}, fmt.Errorf("the authority that signed the present credentials is gone (%w); put it back, or remove them all to start over", err)
+		return PEM{}, fmt.Errorf("the authority that signed the present credentials is gone (%w); "+
+			"put it back, or remove them all to start over", err)
 	}
 	if authority, err = NewAuthority(); err != nil {
 		return PEM{}, err

@@ -26,8 +26,11 @@ func (c *Credentials) ClientOf(host string) *tls.Config { return c.client(host, 
 func (c *Credentials) client(name string, role Role) *tls.Config {
 	return &tls.Config{
 		MinVersion: tls.VersionTLS12, NextProtos: http2, ServerName: name,
-		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &c.current().pair, nil },
-		// Package tls would hold on to one set of authorities, so VerifyConnection does its work.
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+			return &c.current().pair, nil
+		},
+		// Package tls would verify against a fixed set of authorities, but ours can be reloaded. So its
+		// verification is turned off, and VerifyConnection does the same with the current set.
 		InsecureSkipVerify: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
 			if _, err := c.current().verify(state.PeerCertificates, name, x509.ExtKeyUsageServerAuth); err != nil {
@@ -58,8 +61,9 @@ func (c *Credentials) Server(least Role) *tls.Config {
 	}}
 }
 
-// Recheck returns a function that tells whether a client that was admitted still would be.
-// It is cheap while nothing has changed.
+// Recheck returns a function that reports whether a client's certificate chain, which was accepted at the
+// handshake, is still valid and trusted. The function is cheap until the credentials change or the chain
+// expires.
 func (c *Credentials) Recheck(chain []*x509.Certificate) func() bool {
 	var checked *snapshot
 	var until time.Time
@@ -75,13 +79,16 @@ func (c *Credentials) Recheck(chain []*x509.Certificate) func() bool {
 	}
 }
 
-// verify returns the certificate on the way to an authority that expires first.
+// verify checks a chain against the trusted authorities. It returns the certificate that expires first on the
+// path from the leaf to the authority.
 func (s *snapshot) verify(chain []*x509.Certificate, name string, usage x509.ExtKeyUsage) (*x509.Certificate, error) {
 	between := x509.NewCertPool()
 	for _, cert := range chain[1:] {
 		between.AddCert(cert)
 	}
-	paths, err := chain[0].Verify(x509.VerifyOptions{DNSName: name, Roots: s.roots, Intermediates: between, KeyUsages: []x509.ExtKeyUsage{usage}})
+	paths, err := chain[0].Verify(x509.VerifyOptions{
+		DNSName: name, Roots: s.roots, Intermediates: between, KeyUsages: []x509.ExtKeyUsage{usage},
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -1,5 +1,5 @@
-// Package kube is the little of Kubernetes's API that FlatDFS uses, and the
-// labels by which it finds what the chart has made.
+// Package kube is a minimal client for the parts of the Kubernetes API that FlatDFS uses. It also defines the
+// labels by which FlatDFS finds the objects of its Helm chart.
 //
 // It knows only the core and apps groups. A full clientset would double the
 // size of the binary, and slow the start of every command.
@@ -29,7 +29,8 @@ import (
 const (
 	releaseLabel   = "app.kubernetes.io/instance"
 	ComponentLabel = "app.kubernetes.io/component"
-	// VolumeSizeAnnotation, on a StatefulSet, is the size that its claims should have. Its templates cannot change.
+	// VolumeSizeAnnotation, on a StatefulSet, is the size that its claims should have. It is needed because
+	// the claim templates of a StatefulSet are immutable.
 	VolumeSizeAnnotation = "flatdfs/volume-size"
 	// SecretAnnotation followed by a role, on the masters' Service, names the Secret with that role's credentials.
 	SecretAnnotation = "flatdfs/secret-"
@@ -37,8 +38,8 @@ const (
 
 // Selector matches the objects of a Helm release, or only those of one component.
 //
-// Argo CD may rewrite the release's label on all but pods. So list other objects
-// with an empty release, which stands for any, and ask Selects about their selectors.
+// Argo CD may rewrite the release label on every object except pods. So to find other objects, pass an empty
+// release, which matches any, and filter the result with Selects on each object's pod selector.
 func Selector(release, component string) string {
 	set := labels.Set{"app.kubernetes.io/name": "flatdfs", releaseLabel: release, ComponentLabel: component}
 	maps.DeleteFunc(set, func(_, value string) bool { return value == "" })
@@ -61,10 +62,12 @@ type API struct {
 // Connect finds the API server as kubectl does: by $KUBECONFIG, ~/.kube/config or the pod's service account.
 // An empty context or namespace is the default one. It does no network I/O.
 func Connect(context, namespace string) (*API, error) {
-	loader := clientcmd.NewNonInteractiveDeferredLoadingClientConfig(clientcmd.NewDefaultClientConfigLoadingRules(), &clientcmd.ConfigOverrides{CurrentContext: context})
+	loader := clientcmd.NewNonInteractiveDeferredLoadingClientConfig(
+		clientcmd.NewDefaultClientConfigLoadingRules(), &clientcmd.ConfigOverrides{CurrentContext: context})
 	cfg, err := loader.ClientConfig()
 	if clientcmd.IsEmptyConfig(err) {
-		return nil, errors.New("no Kubernetes cluster is configured; set KUBECONFIG, or check that this works: kubectl get pods")
+		return nil, errors.New("no Kubernetes cluster is configured; " +
+			"set KUBECONFIG, or check that this works: kubectl get pods")
 	}
 	if err == nil && namespace == "" {
 		namespace, _, err = loader.Namespace()
@@ -77,7 +80,8 @@ func Connect(context, namespace string) (*API, error) {
 		cfg.Proxy = func(*http.Request) (*url.URL, error) { return nil, nil }
 	}
 	api := &API{Config: cfg, Scheme: runtime.NewScheme(), Namespace: namespace}
-	if err := new(runtime.NewSchemeBuilder(corev1.AddToScheme, appsv1.AddToScheme)).AddToScheme(api.Scheme); err != nil {
+	groups := runtime.NewSchemeBuilder(corev1.AddToScheme, appsv1.AddToScheme)
+	if err := groups.AddToScheme(api.Scheme); err != nil {
 		return nil, err
 	}
 	if api.Core, err = api.group("/api", corev1.SchemeGroupVersion); err != nil {
@@ -96,7 +100,8 @@ func isOwnCluster(server string) bool {
 
 func (a *API) group(path string, version schema.GroupVersion) (*rest.RESTClient, error) {
 	cfg := rest.CopyConfig(a.Config)
-	cfg.APIPath, cfg.GroupVersion, cfg.NegotiatedSerializer = path, &version, serializer.NewCodecFactory(a.Scheme).WithoutConversion()
+	cfg.APIPath, cfg.GroupVersion = path, &version
+	cfg.NegotiatedSerializer = serializer.NewCodecFactory(a.Scheme).WithoutConversion()
 	return rest.RESTClientFor(cfg)
 }
 

@@ -28,7 +28,7 @@ func TestOnlyThePodsOwnAPIServerIsReachedWithoutAProxy(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		// Without a function of ours, client-go goes by HTTPS_PROXY.
+		// If Config.Proxy is nil, client-go follows HTTPS_PROXY.
 		if direct := api.Config.Proxy != nil; direct != c.direct {
 			t.Errorf("%+v: got %t", c, direct)
 		}

@@ -40,8 +40,11 @@ func (s Secrets) Get(ctx context.Context, name string) (creds.PEM, error) {
 // Create makes a Secret that no Helm release owns, so that it outlives an uninstall as the claims do.
 func (s Secrets) Create(ctx context.Context, name string, files creds.PEM) error {
 	return s.API.Do(http.MethodPost, "secrets").Body(&corev1.Secret{
-		ObjectMeta: metav1.ObjectMeta{Name: s.Prefix + name, Labels: map[string]string{"app.kubernetes.io/name": "flatdfs", ComponentLabel: "credentials"}},
-		Type:       corev1.SecretTypeTLS, Data: files.ByName(),
+		ObjectMeta: metav1.ObjectMeta{
+			Name:   s.Prefix + name,
+			Labels: map[string]string{"app.kubernetes.io/name": "flatdfs", ComponentLabel: "credentials"},
+		},
+		Type: corev1.SecretTypeTLS, Data: files.ByName(),
 	}).Timeout(secretTimeout).Do(ctx).Error()
 }
 

@@ -8,8 +8,9 @@ import (
 	"k8s.io/client-go/rest"
 )
 
-// SignIn has the kubeconfig's plugin, if there is one, get credentials, which client-go then keeps.
-// That may wait for a person at a browser, so it must not count against the first request's timeout.
+// SignIn runs the kubeconfig's credential plugin, if there is one, and client-go caches the result. The
+// plugin may wait for a person at a browser, so call this first, or that wait would count against the timeout
+// of the first request.
 func (a *API) SignIn(ctx context.Context) error {
 	transport, err := rest.HTTPWrappersForConfig(a.Config, nowhere{})
 	if err != nil {
@@ -35,7 +36,7 @@ func (a *API) SignIn(ctx context.Context) error {
 	return nil
 }
 
-// nowhere ends a request once the wrappers around it have added the credentials.
+// nowhere is a transport that sends nothing. A request through it only triggers the wrappers that fetch credentials.
 type nowhere struct{}
 
 func (nowhere) RoundTrip(*http.Request) (*http.Response, error) {

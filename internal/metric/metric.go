@@ -20,17 +20,20 @@ type Calls struct {
 	errors    *prometheus.CounterVec
 }
 
-// NewCalls registers the metrics of a role's calls, and returns what gives the part of each kind.
+// NewCalls registers the call metrics of a server role. The function that it returns gives the Calls for one
+// kind of call.
 func NewCalls(r prometheus.Registerer, role string) func(kind string) Calls {
 	durations := promauto.With(r).NewHistogramVec(prometheus.HistogramOpts{
-		Name: "flatdfs_" + role + "_call_duration_seconds", Help: "Time from the arrival of a call until its answer is ready.", Buckets: Durations,
+		Name:    "flatdfs_" + role + "_call_duration_seconds",
+		Help:    "Time from the arrival of a call until its answer is ready.",
+		Buckets: Durations,
 	}, []string{"kind"})
 	errors := promauto.With(r).NewCounterVec(prometheus.CounterOpts{
 		Name: "flatdfs_" + role + "_call_errors_total", Help: "Calls that were answered with an error.",
 	}, []string{"kind", "code"})
 	return func(kind string) Calls {
 		c := Calls{durations.WithLabelValues(kind), errors.MustCurryWith(prometheus.Labels{"kind": kind})}
-		// A rate misses the first step of a series that does not start at zero.
+		// Create these series at zero. Prometheus's rate() would miss the first error of a series that starts at 1.
 		for _, code := range []wire.Code{wire.Code_CODE_UNAVAILABLE, wire.Code_CODE_DAMAGED, wire.Code_CODE_NO_SPACE} {
 			c.errorsWith(code)
 		}
@@ -79,7 +82,7 @@ func (s Sink) send(name, help string, kind prometheus.ValueType, value int64) {
 // Collector reads values when they are scraped. Which metrics it has may change from one scrape to the next.
 type Collector func(Sink)
 
-// Describe promises nothing.
+// Describe sends no descriptions, which makes this an unchecked collector: it may report any metrics.
 func (Collector) Describe(chan<- *prometheus.Desc) {}
 
 // Collect runs the function.

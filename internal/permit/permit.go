@@ -1,5 +1,5 @@
-// Package permit lets a master vouch for what it gave to a client. Only servers
-// know the key, so a client can use a grant or a session only if it was given that one.
+// Package permit signs what a master gives to a client: the block IDs and disks of a grant, and session IDs.
+// Only servers know the key, so a client cannot use a grant or a session that it was not given.
 package permit
 
 import (
@@ -16,7 +16,7 @@ import (
 // Key is a cluster's secret.
 type Key [16]byte
 
-// NewKey returns a random one.
+// NewKey returns a random key.
 func NewKey() (k Key) {
 	_, _ = rand.Read(k[:]) // never fails
 	return k
@@ -24,7 +24,7 @@ func NewKey() (k Key) {
 
 const macSize = 16
 
-// The first byte under a MAC keeps one kind from passing for the other.
+// Each MAC covers a leading byte for the kind of message, so that a MAC of one kind is never valid for the other.
 const (
 	blocksKind  = 'b'
 	sessionKind = 's'
@@ -43,13 +43,14 @@ func (k Key) Sign(p *wire.Permit) []byte {
 	return append(encoded, k.mac(blocksKind, encoded)...)
 }
 
-// Open returns the permit in a token, or nil unless this key signed it. The zero key has signed nothing.
+// Open returns the permit in a token, or nil unless this key signed it. The zero key accepts no token.
 func (k Key) Open(token []byte) *wire.Permit {
 	if len(token) < macSize || k == (Key{}) {
 		return nil
 	}
 	encoded, p := token[:len(token)-macSize], new(wire.Permit)
-	if !hmac.Equal(token[len(encoded):], k.mac(blocksKind, encoded)) || p.UnmarshalVTUnsafe(bytes.Clone(encoded)) != nil {
+	if !hmac.Equal(token[len(encoded):], k.mac(blocksKind, encoded)) ||
+		p.UnmarshalVTUnsafe(bytes.Clone(encoded)) != nil {
 		return nil
 	}
 	return p

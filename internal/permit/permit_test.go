@@ -22,7 +22,8 @@ func FuzzOpen(f *testing.F) {
 	f.Add(Key{2}.Sign(want))
 	f.Add(Key{}.Sign(want))
 	f.Fuzz(func(t *testing.T, token []byte) {
-		if got, genuine := key.Open(token), bytes.Equal(token, signed); (got != nil) != genuine || genuine && !proto.Equal(got, want) {
+		got, genuine := key.Open(token), bytes.Equal(token, signed)
+		if (got != nil) != genuine || genuine && !proto.Equal(got, want) {
 			t.Errorf("%x opens as %v", token, got)
 		}
 		if (Key{}).Open(token) != nil {

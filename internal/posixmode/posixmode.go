@@ -1,9 +1,10 @@
-// Package posixmode converts between Go's permission bits and those of chmod, which the protocol and the JSON output hold.
+// Package posixmode converts between Go's fs.FileMode and the permission bits of chmod, which the protocol
+// and the JSON output use.
 package posixmode
 
 import "io/fs"
 
-// Go keeps these three in other places.
+// special lists the three bits that fs.FileMode keeps at other positions than POSIX does.
 var special = [...]struct {
 	posix uint32
 	mode  fs.FileMode

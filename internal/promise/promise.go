@@ -1,4 +1,5 @@
-// Package promise holds what programs rely on to the lists in the folder promised, for tests.
+// Package promise lets tests compare the project's stable interfaces with the lists in the folder promised,
+// so that a change that would break users' programs fails a test.
 package promise
 
 import (
@@ -25,7 +26,8 @@ func Keep(t *testing.T, path string, features []string) {
 			t.Errorf("%s promises this, and it has changed or is gone:\n\t%s", filepath.Base(path), line)
 		}
 	}
-	fresh := slices.DeleteFunc(slices.Clone(features), func(line string) bool { return slices.Contains(promised, line) })
+	isPromised := func(line string) bool { return slices.Contains(promised, line) }
+	fresh := slices.DeleteFunc(slices.Clone(features), isPromised)
 	switch {
 	case len(fresh) == 0:
 	case !*add:

@@ -18,10 +18,10 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// leastRole says who may make each call. Nobody may make one that is missing.
+// leastRole is the weakest role that may make each call. A call that is not listed is refused to everybody.
 var leastRole = map[string]creds.Role{
 	wire.Master_Leader_FullMethodName:            creds.Reader,
-	wire.Master_Calls_FullMethodName:             creds.Reader, // the master asks for more before a change
+	wire.Master_Calls_FullMethodName:             creds.Reader, // the master checks for Writer on each change
 	wire.Master_Status_FullMethodName:            creds.Reader,
 	wire.Master_Drain_FullMethodName:             creds.Admin,
 	wire.Master_Fsck_FullMethodName:              creds.Admin,
@@ -55,19 +55,24 @@ func CallerRole(ctx context.Context) creds.Role {
 
 func authorize(ctx context.Context, method string) error {
 	if role, least := CallerRole(ctx), leastRole[method]; !role.Covers(least) {
-		return status.Errorf(codes.PermissionDenied, "%s needs the credentials of %q, and these are of %q", path.Base(method), least, role)
+		return status.Errorf(codes.PermissionDenied, "%s needs the credentials of %q, and these are of %q",
+			path.Base(method), least, role)
 	}
 	return nil
 }
 
-func authorizeUnary(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+func authorizeUnary(
+	ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler,
+) (any, error) {
 	if err := authorize(ctx, info.FullMethod); err != nil {
 		return nil, err
 	}
 	return handle(ctx, request)
 }
 
-func authorizeStream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+func authorizeStream(
+	service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler,
+) error {
 	if err := authorize(stream.Context(), info.FullMethod); err != nil {
 		return err
 	}
@@ -79,21 +84,23 @@ func Admit(c *creds.Credentials, least creds.Role) grpc.ServerOption {
 	if c == nil {
 		return grpc.Creds(insecure.NewCredentials())
 	}
-	return grpc.Creds(doorkeeper{credentials.NewTLS(c.Server(least)), c})
+	return grpc.Creds(recheckingTLS{credentials.NewTLS(c.Server(least)), c})
 }
 
-// doorkeeper also ends a connection whose certificate expires, or whose authority is withdrawn. Streams last for months.
-type doorkeeper struct {
+// recheckingTLS is the server's TLS handshake, plus a periodic check that closes a connection once the client's
+// certificate has expired or its authority is no longer trusted. Checking only at the handshake is not
+// enough, since streams stay open for months.
+type recheckingTLS struct {
 	credentials.TransportCredentials
 	own *creds.Credentials
 }
 
-func (d doorkeeper) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
-	conn, info, err := d.TransportCredentials.ServerHandshake(raw)
+func (r recheckingTLS) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	conn, info, err := r.TransportCredentials.ServerHandshake(raw)
 	if err != nil {
 		return nil, nil, err
 	}
-	closed, trusted := make(chan struct{}), d.own.Recheck(info.(credentials.TLSInfo).State.PeerCertificates)
+	closed, trusted := make(chan struct{}), r.own.Recheck(info.(credentials.TLSInfo).State.PeerCertificates)
 	go func() {
 		for tick := time.Tick(2 * creds.RereadInterval); trusted(); {
 			select {

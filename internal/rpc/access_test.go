@@ -38,16 +38,20 @@ const (
 var whoMayCall = map[string]string{
 	"Master/Leader": everybody, "Master/Calls": everybody, "Master/Status": everybody,
 	"Master/Drain": admins, "Master/Fsck": admins, "Master/Backup": admins,
-	"Master/Heartbeat": servers, "Master/Inventory": servers, "Master/Depart": servers, "Master/Attend": servers, "Master/ScheduleInventory": servers,
+	"Master/Heartbeat": servers, "Master/Inventory": servers, "Master/Depart": servers,
+	"Master/Attend": servers, "Master/ScheduleInventory": servers,
 	"Blocks/Read": everybody, "Blocks/Write": writers,
-	"Blocks/Forward": servers, "Blocks/Copy": servers, "Blocks/Drop": servers, "Blocks/Check": servers, "Blocks/Audit": servers,
+	"Blocks/Forward": servers, "Blocks/Copy": servers, "Blocks/Drop": servers,
+	"Blocks/Check": servers, "Blocks/Audit": servers,
 }
 
 // whoMayAsk is the same for what travels inside Master/Calls.
 var whoMayAsk = map[protoreflect.Name]string{
 	"lookup": everybody, "list": everybody, "extents": everybody, "locate": everybody, "ping": everybody,
-	"open_session": writers, "keep_alive": writers, "close_session": writers, "open_grant": writers, "close_grant": writers,
-	"commit": writers, "stage": writers, "discard": writers, "mkdir": writers, "symlink": writers, "rename": writers, "remove": writers, "set_attr": writers,
+	"open_session": writers, "keep_alive": writers, "close_session": writers,
+	"open_grant": writers, "close_grant": writers,
+	"commit": writers, "stage": writers, "discard": writers,
+	"mkdir": writers, "symlink": writers, "rename": writers, "remove": writers, "set_attr": writers,
 }
 
 func get[T any](value T, err error) func(testing.TB) T {
@@ -82,7 +86,9 @@ func start(t *testing.T) *secured {
 	s.callers["expired"] = get(creds.Issue(authority, creds.Node, time.Now().Add(-time.Minute)))(t)
 	s.callers["unknown-role"] = get(creds.Issue(authority, "root", soon))(t)
 
-	cluster := get(localcluster.Start(t.Context(), localcluster.Config{Dir: dir, Certs: filepath.Join(dir, "node"), Chunkservers: 2, Replicas: 1, DiskSize: 64 << 20}))(t)
+	cluster := get(localcluster.Start(t.Context(), localcluster.Config{
+		Dir: dir, Certs: filepath.Join(dir, "node"), Chunkservers: 2, Replicas: 1, DiskSize: 64 << 20,
+	}))(t)
 	t.Cleanup(func() { _ = cluster.Close() })
 	s.address = map[string]string{"Master": cluster.Address()}
 	s.disks = get(get(s.sdk(t, "reader"))(t).Status(t.Context()))(t).Disks
@@ -116,7 +122,8 @@ func (s *secured) connect(t *testing.T, caller, address string) *grpc.ClientConn
 
 // call sends one empty message, which is a valid encoding of any, and reads the answer to its end.
 func call(ctx context.Context, conn *grpc.ClientConn, method string) error {
-	stream, err := conn.NewStream(ctx, &grpc.StreamDesc{ClientStreams: true, ServerStreams: true}, "/flatdfs.v1."+method)
+	bothWays := &grpc.StreamDesc{ClientStreams: true, ServerStreams: true}
+	stream, err := conn.NewStream(ctx, bothWays, "/flatdfs.v1."+method)
 	if err == nil {
 		_, _ = stream.SendMsg(new(emptypb.Empty)), stream.CloseSend() // if they fail, RecvMsg tells why
 	}
@@ -158,7 +165,8 @@ func TestEveryCallByEveryCaller(t *testing.T) {
 			ok := false
 			switch code := status.Code(err); {
 			case slices.Contains(strings.Fields(allowed), caller):
-				ok = code == codes.OK || code == codes.InvalidArgument || code == codes.NotFound || code == codes.FailedPrecondition
+				ok = code == codes.OK || code == codes.InvalidArgument ||
+					code == codes.NotFound || code == codes.FailedPrecondition
 			case slices.Contains(creds.Roles, creds.Role(caller)):
 				ok = code == codes.PermissionDenied
 			default: // it gets no connection
@@ -194,7 +202,8 @@ func TestEveryRequestByEveryRole(t *testing.T) {
 			opened := writer(openSession) // not even a writer's session helps a reader
 			r := &wire.Request{Session: opened.Session, SessionKey: opened.SessionKey, Sequence: 1}
 			r.ProtoReflect().Mutable(ops.Get(i))
-			if refusal := ask(r).Error; (refusal.GetCode() == wire.Code_CODE_PERMISSION) == strings.Contains(allowed, role) {
+			refusal := ask(r).Error
+			if (refusal.GetCode() == wire.Code_CODE_PERMISSION) == strings.Contains(allowed, role) {
 				t.Errorf("%s, which is for %q, answered %s with: %v", ops.Get(i).Name(), allowed, role, refusal)
 			}
 		}
@@ -204,16 +213,21 @@ func TestEveryRequestByEveryRole(t *testing.T) {
 func TestAWriterStoresBlocksOnlyUnderItsOwnGrant(t *testing.T) {
 	s := start(t)
 	grant := func(ask func(*wire.Request) *wire.Reply, session, key uint64) *wire.Reply {
-		return ask(&wire.Request{Session: session, SessionKey: key, Sequence: 1, Op: &wire.Request_OpenGrant{OpenGrant: new(wire.OpenGrant)}})
+		return ask(&wire.Request{
+			Session: session, SessionKey: key, Sequence: 1,
+			Op: &wire.Request_OpenGrant{OpenGrant: new(wire.OpenGrant)},
+		})
 	}
 	me, other := s.asker(t, "writer"), s.asker(t, "writer")
 	mySession, otherSession := me(openSession), other(openSession)
-	mine, others := grant(me, mySession.Session, mySession.SessionKey), grant(other, otherSession.Session, otherSession.SessionKey)
+	mine := grant(me, mySession.Session, mySession.SessionKey)
+	others := grant(other, otherSession.Session, otherSession.SessionKey)
 	if stolen := grant(me, otherSession.Session, mySession.SessionKey); stolen.Grant != nil {
 		t.Error("repeating another session's request gave away its grant")
 	}
 
-	first, permit, head, elsewhere := mine.Grant.FirstBlock, mine.Grant.Permits[0], mine.Sets[0].Replicas[0], mine.Sets[1].Replicas[0]
+	first, permit := mine.Grant.FirstBlock, mine.Grant.Permits[0]
+	head, elsewhere := mine.Sets[0].Replicas[0], mine.Sets[1].Replicas[0]
 	forged := slices.Clone(permit)
 	forged[len(forged)/2]++
 	for _, c := range []struct {
@@ -234,9 +248,12 @@ func TestAWriterStoresBlocksOnlyUnderItsOwnGrant(t *testing.T) {
 	} {
 		stream := get(wire.NewBlocksClient(s.connect(t, "writer", c.to.Address)).Write(t.Context()))(t)
 		data := []byte("x")
-		_ = stream.Send(&wire.WriteBatch{Requests: []*wire.WriteRequest{{Disk: c.to.Disk, Block: c.block, Permit: c.permit, Data: data, Sums: checksum.Units(data)}}})
+		_ = stream.Send(&wire.WriteBatch{Requests: []*wire.WriteRequest{
+			{Disk: c.to.Disk, Block: c.block, Permit: c.permit, Data: data, Sums: checksum.Units(data)},
+		}})
 		failures := get(stream.Recv())(t).Replies[0].Failures
-		if stored := len(failures) == 0; stored != c.stored || !stored && failures[0].Error.Code != wire.Code_CODE_PERMISSION {
+		stored := len(failures) == 0
+		if stored != c.stored || !stored && failures[0].Error.Code != wire.Code_CODE_PERMISSION {
 			t.Errorf("%s: %v", c.name, failures)
 		}
 	}
@@ -247,7 +264,8 @@ func TestTheSDKNamesWhatIsWrongWithCredentials(t *testing.T) {
 	s.callers["distrustful"] = get(creds.Issue(get(creds.NewAuthority())(t), creds.Admin, time.Now().Add(time.Hour)))(t)
 	want := func(err error, text string) {
 		t.Helper()
-		if !errors.Is(err, fs.ErrPermission) || errors.Is(err, client.ErrUnknownOutcome) || !strings.Contains(err.Error(), text) {
+		if !errors.Is(err, fs.ErrPermission) || errors.Is(err, client.ErrUnknownOutcome) ||
+			!strings.Contains(err.Error(), text) {
 			t.Errorf("got %v, want a denial with %q", err, text)
 		}
 	}
@@ -265,7 +283,9 @@ func TestTheSDKNamesWhatIsWrongWithCredentials(t *testing.T) {
 	_, err := writer.Drain(t.Context(), s.disks[0].ID)
 	want(err, `credentials of "admin"`)
 
-	open := get(localcluster.Start(t.Context(), localcluster.Config{Dir: t.TempDir(), Chunkservers: 1, DiskSize: 64 << 20}))(t)
+	open := get(localcluster.Start(t.Context(), localcluster.Config{
+		Dir: t.TempDir(), Chunkservers: 1, DiskSize: 64 << 20,
+	}))(t)
 	defer open.Close()
 	s.address["Master"] = open.Address()
 	_, err = s.sdk(t, "admin")

@@ -11,8 +11,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// Two bytes of a request to the master can be a hundred once decoded. So a message of
-// requests stays encoded, and is decoded a part at a time as the budget takes them.
+// Two bytes of a request to the master can take a hundred once decoded. So a batch of requests is kept
+// encoded, and is decoded one part at a time, as the memory budget admits the calls.
 const (
 	maxDecodedPart = 512 << 10
 	// maxListed bounds the IDs that a request for a grant lists.
@@ -83,7 +83,9 @@ func (s *callsInParts) RecvMsg(m any) error {
 	return nil
 }
 
-func decodeCallsInParts(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+func decodeCallsInParts(
+	service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler,
+) error {
 	if info.FullMethod == wire.Master_Calls_FullMethodName {
 		stream = &callsInParts{ServerStream: stream}
 	}

@@ -16,7 +16,9 @@ import (
 
 // Decoded in parts, a message gives the same requests as decoded whole, and no part is large.
 func FuzzCalls(f *testing.F) {
-	commit := &wire.Request{Op: &wire.Request_Commit{Commit: &wire.Commit{Extents: slices.Repeat([]*wire.Extent{{}}, 740)}}}
+	commit := &wire.Request{Op: &wire.Request_Commit{Commit: &wire.Commit{
+		Extents: slices.Repeat([]*wire.Extent{{}}, 740),
+	}}}
 	grant := &wire.Request{Op: &wire.Request_OpenGrant{OpenGrant: &wire.OpenGrant{Held: make([]uint64, 300)}}}
 	for _, requests := range [][]*wire.Request{nil, {{Session: 1}, grant}, slices.Repeat([]*wire.Request{commit}, 12)} {
 		seed, _ := (&wire.CallBatch{Requests: requests}).MarshalVT()

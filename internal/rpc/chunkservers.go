@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// BulkSize is the size from which a block or range travels on a connection
-	// of its own kind, so that small ones do not queue behind it.
+	// BulkSize is the size from which a block or range travels on a separate connection for large transfers,
+	// so that small ones do not queue behind it.
 	BulkSize = 128 << 10
 
 	// A forwarder gives up before its client does, so that the client learns which copy failed.
@@ -81,7 +81,8 @@ func (c *Chunkservers) Conn(address string, size int) (*Conn, error) {
 	return conn, nil
 }
 
-// dropIdle keeps addresses that pods once had from piling up.
+// dropIdle closes the connections that were not used since its previous sweep. Otherwise those to the former
+// addresses of restarted pods would pile up.
 func (c *Chunkservers) dropIdle() {
 	if c.conns == nil {
 		c.conns = map[connKey]*Conn{}
@@ -124,17 +125,27 @@ func newConn(channel *grpc.ClientConn) *Conn {
 		Orders:  blocks,
 		Write:   newWriter(clientStall, blocks.Write),
 		Forward: newWriter(forwardStall, blocks.Forward),
-		Read: batch.NewCaller(clientStall, func(ctx context.Context) (batch.ClientStream[*wire.ReadRequest, *wire.ReadReply], error) {
-			s, err := blocks.Read(ctx)
-			return ClientStream[*wire.ReadRequest, *wire.ReadReply](s, func(r []*wire.ReadRequest) *wire.ReadBatch { return &wire.ReadBatch{Requests: r} }), err
-		}),
+		Read:    newReader(blocks),
 	}
 }
 
-func newWriter(stall time.Duration, open func(context.Context, ...grpc.CallOption) (wire.Blocks_WriteClient, error)) *Writer {
-	return batch.NewCaller(stall, func(ctx context.Context) (batch.ClientStream[*wire.WriteRequest, *wire.WriteReply], error) {
+func newReader(blocks wire.BlocksClient) *Reader {
+	type stream = batch.ClientStream[*wire.ReadRequest, *wire.ReadReply]
+	pack := func(r []*wire.ReadRequest) *wire.ReadBatch { return &wire.ReadBatch{Requests: r} }
+	return batch.NewCaller(clientStall, func(ctx context.Context) (stream, error) {
+		s, err := blocks.Read(ctx)
+		return ClientStream[*wire.ReadRequest, *wire.ReadReply](s, pack), err
+	})
+}
+
+func newWriter(
+	stall time.Duration, open func(context.Context, ...grpc.CallOption) (wire.Blocks_WriteClient, error),
+) *Writer {
+	type stream = batch.ClientStream[*wire.WriteRequest, *wire.WriteReply]
+	pack := func(r []*wire.WriteRequest) *wire.WriteBatch { return &wire.WriteBatch{Requests: r} }
+	return batch.NewCaller(stall, func(ctx context.Context) (stream, error) {
 		s, err := open(ctx)
-		return ClientStream[*wire.WriteRequest, *wire.WriteReply](s, func(r []*wire.WriteRequest) *wire.WriteBatch { return &wire.WriteBatch{Requests: r} }), err
+		return ClientStream[*wire.WriteRequest, *wire.WriteReply](s, pack), err
 	})
 }
 

@@ -46,8 +46,9 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 
 func isLarge(r *wire.WriteRequest) bool { return len(r.Data) >= 32<<10 }
 
-// marshalInPlace spares large blocks a copy, by putting each after the rest of its request.
-// gRPC reads them until they are sent, which is before any reply.
+// marshalInPlace encodes a batch without copying its blocks. Each request is encoded with Data as its last
+// field, and the block's own memory is handed to gRPC. gRPC reads that memory only until it is sent, which is
+// before any reply can arrive.
 func marshalInPlace(batch *wire.WriteBatch) (parts mem.BufferSlice, err error) {
 	const requestsField, dataField = 1, 3
 	for _, r := range batch.Requests {
@@ -56,7 +57,8 @@ func marshalInPlace(batch *wire.WriteBatch) (parts mem.BufferSlice, err error) {
 			return nil, err
 		}
 		rest = protowire.AppendVarint(protowire.AppendTag(rest, dataField, protowire.BytesType), uint64(len(r.Data)))
-		head := protowire.AppendVarint(protowire.AppendTag(nil, requestsField, protowire.BytesType), uint64(len(rest)+len(r.Data)))
+		head := protowire.AppendTag(nil, requestsField, protowire.BytesType)
+		head = protowire.AppendVarint(head, uint64(len(rest)+len(r.Data)))
 		parts = append(parts, mem.SliceBuffer(append(head, rest...)), mem.SliceBuffer(r.Data))
 	}
 	return parts, nil
@@ -71,7 +73,8 @@ func join(data mem.BufferSlice) []byte {
 	return bytes.Join(parts, nil)
 }
 
-// unmarshalApart gives each block memory of its own, which a reader can keep without another copy.
+// unmarshalApart decodes read replies so that each block gets its own allocation. A reader can then keep one
+// block without copying it, and without keeping the whole message alive.
 func unmarshalApart(data mem.BufferSlice, replies *wire.ReadReplies) error {
 	buf := data.MaterializeToBuffer(pool)
 	defer buf.Free()
@@ -87,7 +90,8 @@ func unmarshalApart(data mem.BufferSlice, replies *wire.ReadReplies) error {
 func (codec) Unmarshal(data mem.BufferSlice, v any) error {
 	if calls, ok := v.(*encodedCalls); ok {
 		*calls = join(data)
-		// The levels are requests, their operation, and its extents.
+		// The limits are for the requests in the batch, the fields of a request, and the fields of its
+		// operation, which include the extents.
 		return countFields(*calls, wire.MaxBatchCalls, maxOtherFields, wire.MaxRequestExtents+maxOtherFields)
 	}
 	m, ok := v.(message)
@@ -119,8 +123,9 @@ const (
 
 var errTooManyFields = errors.New("the message has more parts than the protocol allows")
 
-// countFields bounds how many fields a message has, and the messages in it,
-// level by level. Two bytes on the wire can be a hundred in memory.
+// countFields rejects an encoded message with too many fields, before it is decoded: two bytes on the wire
+// can take a hundred in memory. limits[0] applies to the message, limits[1] to each message nested in it, and
+// so on.
 func countFields(b []byte, limits ...int) error {
 	for fields := 1; len(b) > 0; fields++ {
 		_, kind, tag := protowire.ConsumeTag(b)
@@ -133,7 +138,8 @@ func countFields(b []byte, limits ...int) error {
 		}
 		if kind == protowire.BytesType && len(limits) > 1 && size > 2*limits[1] {
 			inner, _ := protowire.ConsumeBytes(b[tag:])
-			if err := countFields(inner, limits[1:]...); errors.Is(err, errTooManyFields) { // other faults are for the decoder to find
+			// Other errors are left to the decoder, since the field may be plain bytes and not a message.
+			if err := countFields(inner, limits[1:]...); errors.Is(err, errTooManyFields) {
 				return err
 			}
 		}

@@ -12,7 +12,9 @@ import (
 )
 
 func TestLargeWritesAreEncodedWithEveryField(t *testing.T) {
-	large := &wire.WriteRequest{Disk: 1, Block: 2, Data: bytes.Repeat([]byte("large"), 1<<14), Sums: []uint32{3, 4}, Permit: []byte("permit")}
+	large := &wire.WriteRequest{
+		Disk: 1, Block: 2, Data: bytes.Repeat([]byte("large"), 1<<14), Sums: []uint32{3, 4}, Permit: []byte("permit"),
+	}
 	sent := &wire.WriteBatch{Requests: []*wire.WriteRequest{{Data: []byte("small")}, large, {Block: 5}}}
 	for _, m := range []protoreflect.Message{sent.ProtoReflect(), large.ProtoReflect()} {
 		for i := range m.Descriptor().Fields().Len() {
@@ -23,7 +25,8 @@ func TestLargeWritesAreEncodedWithEveryField(t *testing.T) {
 	}
 	got := new(wire.WriteBatch)
 	parts, err := codec{}.Marshal(sent)
-	if err = errors.Join(err, proto.Unmarshal(parts.Materialize(), got)); err != nil || len(parts) == 1 || !proto.Equal(got, sent) {
+	err = errors.Join(err, proto.Unmarshal(parts.Materialize(), got))
+	if err != nil || len(parts) == 1 || !proto.Equal(got, sent) {
 		t.Errorf("%v, in %d parts: %.200v", err, len(parts), got)
 	}
 }

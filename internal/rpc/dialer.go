@@ -46,7 +46,9 @@ func (d Dialer) dial(address string) (*grpc.ClientConn, error) {
 		experimental.WithBufferPool(pool),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingInterval, Timeout: pingTimeout}),
 		grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff:           backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 250 * time.Millisecond},
+			Backoff: backoff.Config{
+				BaseDelay: 20 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 250 * time.Millisecond,
+			},
 			MinConnectTimeout: 5 * time.Second,
 		}),
 	)
@@ -61,8 +63,9 @@ func refused(format string, args ...any) error {
 	return Refused{fserr.New(syscall.EACCES, format, args...)}
 }
 
-// Refusal returns Refused if credentials, or their lack, are why a server cannot be reached, and otherwise nil.
-// It shakes hands by itself, because gRPC reports all such failures alike.
+// Refusal finds out whether credentials, or their absence, are why a server cannot be reached. It returns a
+// Refused if so, and otherwise nil. It makes a TLS handshake of its own, because gRPC reports all such
+// failures alike.
 func (d Dialer) Refusal(ctx context.Context, address string) error {
 	connect := d.Connect
 	if connect == nil {
@@ -81,7 +84,8 @@ func (d Dialer) Refusal(ctx context.Context, address string) error {
 	if d.Credentials != nil {
 		cfg = d.Credentials.Client()
 	}
-	// A gRPC server speaks first. In TLS 1.3 that is also when its verdict on the client arrives.
+	// Read one byte, since a gRPC server speaks first. In TLS 1.3 the client also learns only on its first
+	// read that the server has rejected its certificate.
 	_, err = tls.Client(raw, cfg).Read(make([]byte, 1))
 	_, isPlain := errors.AsType[tls.RecordHeaderError](err)
 	_, hasTLS := errors.AsType[*tls.CertificateVerificationError](err)
@@ -94,9 +98,11 @@ func (d Dialer) Refusal(ctx context.Context, address string) error {
 	case isPlain:
 		return refused("%s runs without credentials; start it with --certs, or connect without them", address)
 	case errors.Is(err, creds.ErrUntrusted):
-		return refused("%s: %v; use credentials of that cluster, and renew the server's if they have expired", address, err)
+		return refused("%s: %v; use credentials of that cluster, and renew the server's if they have expired",
+			address, err)
 	case alert != nil && alert.Op == "remote error":
-		return refused("%s refuses these credentials (%v); use that cluster's, of a role that it admits, and renew them if they have expired", address, alert.Err)
+		return refused("%s refuses these credentials (%v); use that cluster's, of a role that it admits, "+
+			"and renew them if they have expired", address, alert.Err)
 	}
 	return nil
 }

@@ -23,7 +23,8 @@ import (
 const (
 	// gRPC's default windows and buffers are smaller than one block.
 	streamWindow = 4 << 20
-	// serverWindow is what a caller can make a server hold unasked. It opens further for a message that is being read.
+	// serverWindow is how much a caller can make a server buffer on a stream that the server is not reading.
+	// gRPC widens the window for a message that is being read.
 	serverWindow     = 512 << 10
 	connectionWindow = 8 << 20
 	socketBuffer     = 256 << 10
@@ -33,7 +34,8 @@ const (
 	pingTimeout  = 20 * time.Second
 )
 
-// pool replaces gRPC's, which has no size for a block with its header, and clears every buffer.
+// pool replaces gRPC's buffer pool, which has no size class that fits a block plus its header, and which
+// zeroes every buffer.
 var pool mem.BufferPool = bufferPool{}
 
 type bufferPool struct{}
@@ -41,7 +43,7 @@ type bufferPool struct{}
 func (bufferPool) Get(size int) *[]byte { return buffer.Get(size) }
 func (bufferPool) Put(b *[]byte)        { buffer.Put(b) }
 
-// NewServer returns a server that holds each caller to its role, and whose Stop waits for its handlers.
+// NewServer returns a server that checks each call against the caller's role, and whose Stop waits for its handlers.
 func NewServer(own *creds.Credentials) *grpc.Server {
 	return grpc.NewServer(
 		Admit(own, creds.Reader),
@@ -56,13 +58,15 @@ func NewServer(own *creds.Credentials) *grpc.Server {
 		grpc.WriteBufferSize(socketBuffer),
 		experimental.BufferPool(pool),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingInterval, Timeout: pingTimeout}),
-		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingInterval / 2, PermitWithoutStream: true}),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{
+			MinTime: pingInterval / 2, PermitWithoutStream: true,
+		}),
 		grpc.ConnectionTimeout(pingTimeout),
 		grpc.WaitForHandlers(true),
 	)
 }
 
-// Serve runs a server until it is stopped, which may come before it starts.
+// Serve runs a server until it is stopped. It is no error if the server was stopped before Serve began.
 func Serve(server *grpc.Server, listener net.Listener) error {
 	if err := server.Serve(listener); !errors.Is(err, grpc.ErrServerStopped) {
 		return err
@@ -70,7 +74,7 @@ func Serve(server *grpc.Server, listener net.Listener) error {
 	return nil
 }
 
-// Reason words an error from gRPC for people.
+// Reason returns the message of an error for users, without the prefix and code that gRPC adds.
 func Reason(err error) string {
 	if s, ok := errors.AsType[interface {
 		error

@@ -54,7 +54,12 @@ type Masters struct {
 
 // NewMasters connects to nothing yet.
 func NewMasters(dialer Dialer, addresses []string) *Masters {
-	return &Masters{dialer: dialer, configured: len(addresses), addresses: slices.Clone(addresses), conns: map[string]*grpc.ClientConn{}}
+	return &Masters{
+		dialer:     dialer,
+		configured: len(addresses),
+		addresses:  slices.Clone(addresses),
+		conns:      map[string]*grpc.ClientConn{},
+	}
 }
 
 type probe struct {
@@ -95,9 +100,10 @@ func (m *Masters) Leader(ctx context.Context) (wire.MasterClient, error) {
 		case p.reply.IsLeader:
 			return p.master, nil
 		case p.reply.LeaderAddress != "":
-			waiting = fmt.Errorf("the master at %s names %s as its leader, which does not serve yet", p.address, p.reply.LeaderAddress)
+			waiting = fmt.Errorf("the master at %s names %s as its leader, which does not serve yet",
+				p.address, p.reply.LeaderAddress)
 			ask(strings.Clone(p.reply.LeaderAddress))
-			// If the leader answers nothing either, the next round will know of a new one.
+			// Do not wait long for that leader. If it is frozen, a later call of Leader will learn of its successor.
 			defer time.AfterFunc(probeTimeout/4, cancel).Stop()
 		default:
 			waiting = fmt.Errorf("the master at %s is waiting for %s", p.address, p.reply.WaitingFor)
@@ -110,7 +116,7 @@ func (m *Masters) Leader(ctx context.Context) (wire.MasterClient, error) {
 	return nil, fmt.Errorf("%w at %s", ErrNoMaster, strings.Join(silent, " or "))
 }
 
-// dialFailure drops the layers that gRPC puts around the system's words.
+// dialFailure returns the innermost cause of a dial error, such as "connection refused", without gRPC's wrapping.
 func dialFailure(err error) string {
 	reason := strings.TrimSuffix(Reason(err), `"`)
 	if i := strings.LastIndex(reason, ": "); i >= 0 {
@@ -137,7 +143,8 @@ func (m *Masters) probe(ctx context.Context, address string) probe {
 	return p
 }
 
-// hangUp spares a connection that is still being made, which has its own time limit.
+// hangUp closes a connection on which a master did not answer. It leaves one alone that is still being
+// established, since that has its own timeout.
 func (m *Masters) hangUp(address string, conn *grpc.ClientConn) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -26,9 +26,10 @@ func (s *watchedStream) SendMsg(m any) error {
 	return s.ServerStream.SendMsg(m)
 }
 
-// cutOffStalled ends a stream whose caller has stopped reading, which frees what the stream holds.
-// A send in gRPC has no deadline, and returns only once the handler has. So the real handler
-// runs beside this one. Ticks are counted and not time, so that a freeze of our own blames nobody.
+// cutOffStalled ends a stream whose caller has stopped reading, which frees the memory that the stream holds.
+// A blocked send in gRPC has no deadline, and is released only when the stream's handler returns. So the real
+// handler runs in another goroutine, and this one returns in its place. It counts ticks instead of elapsed
+// time, so that if this process is itself frozen for a while, it does not mistake that for a stalled caller.
 func cutOffStalled(service any, stream grpc.ServerStream, _ *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
 	const ticksPerStall = 4
 	watched, done := &watchedStream{ServerStream: stream}, make(chan error, 1)

@@ -25,13 +25,14 @@ func NextData(f io.Seeker, offset int64) (r Range, err error) {
 	return r, err
 }
 
-// HasHoles reports whether f, of that size, can tell of a hole. It moves the offset of f.
+// HasHoles reports whether f, whose length is size, has a hole that Seek can find. It moves the offset of f.
 func HasHoles(f io.Seeker, size int64) bool {
 	hole, err := f.Seek(0, SeekHole)
 	if err != nil || hole >= size {
 		return false
 	}
-	// Some files of the kernel answer every Seek with 0. A true hole at 0 has no data there.
+	// Some of the kernel's virtual files answer every Seek with 0, which looks like a hole at offset 0. With
+	// a real hole, the first data is either absent or a range that is not empty.
 	r, err := NextData(f, 0)
 	return errors.Is(err, io.EOF) || err == nil && r.End > r.Start
 }

@@ -1,7 +1,7 @@
 // Package wake tells a loop that there is work, without waiting for it.
 package wake
 
-// Signal is received from by the loop. Any number of calls to Send before that count as one.
+// Signal is the channel on which the loop waits. Any number of calls to Send between two receives wake it once.
 type Signal chan struct{}
 
 // New returns a Signal that has not been sent.
