@@ -27,8 +27,10 @@ type aioQueue struct {
 	waiting  chan uint64
 	requests [queueDepth]ioRequest // also keeps the buffers alive for the kernel
 	controls [queueDepth]iocb
-	mu       sync.Mutex // tells the race detector of the order that the kernel keeps
-	loops    sync.WaitGroup
+	// mu shows the race detector that a submission happens before its completion. The kernel guarantees that,
+	// but the detector cannot see it.
+	mu    sync.Mutex
+	loops sync.WaitGroup
 }
 
 // iocb and ioEvent are those of linux/aio_abi.h, little-endian.
@@ -62,7 +64,7 @@ func newKernelQueue(f file) (ioQueue, error) {
 	if _, _, errno := unix.Syscall(unix.SYS_IO_SETUP, queueDepth, uintptr(unsafe.Pointer(&q.context)), 0); errno != 0 {
 		return nil, errno
 	}
-	_, err := q.poll(make([]ioEvent, 1)) // a profile may allow one call and not the next
+	_, err := q.poll(make([]ioEvent, 1)) // seccomp may allow io_setup but not io_getevents
 	fd := 0
 	if err == nil {
 		fd, err = unix.Eventfd(0, unix.EFD_NONBLOCK|unix.EFD_CLOEXEC)
@@ -109,14 +111,16 @@ func (q *aioQueue) submit(r ioRequest) {
 func (q *aioQueue) submitLoop() {
 	batch := make([]*iocb, 0, queueDepth)
 	for first := range q.waiting {
-		runtime.Gosched() // the caller may have more
+		runtime.Gosched() // let the caller add more requests to this batch
 		batch = append(batch[:0], &q.controls[first])
 		for len(q.waiting) > 0 {
 			batch = append(batch, &q.controls[<-q.waiting])
 		}
 		for rest := batch; len(rest) > 0; {
-			n, _, errno := unix.Syscall(unix.SYS_IO_SUBMIT, q.context, uintptr(len(rest)), uintptr(unsafe.Pointer(&rest[0])))
-			if errno != 0 { // the first was refused; a blocking call either works or says why
+			count := uintptr(len(rest))
+			n, _, errno := unix.Syscall(unix.SYS_IO_SUBMIT, q.context, count, uintptr(unsafe.Pointer(&rest[0])))
+			if errno != 0 {
+				// The kernel refused the first request. Run it as a blocking call, which either works or says why.
 				r := q.take(rest[0].data)
 				r.done(r.runBlocking(q.file))
 				n = 1
@@ -161,7 +165,7 @@ func (q *aioQueue) completeLoop() {
 			switch r := q.take(e.data); {
 			case e.result < 0:
 				r.done(&os.PathError{Op: "aio", Path: q.file.Name(), Err: unix.Errno(-e.result)})
-			case int(e.result) < len(r.buf): // the blocking call finds the cause
+			case int(e.result) < len(r.buf): // a short transfer; repeat it blocking to learn the cause
 				r.done(r.runBlocking(q.file))
 			default:
 				r.done(nil)

@@ -8,9 +8,9 @@ import "github.com/flatdfs/flatdfs/internal/checksum"
 //
 //	| unit 0 | sum 0 ^ mask 0 | unit 1 | sum 1 ^ mask 1 | ... | zeros to the end of the page |
 //
-// The sum in its entry is then the CRC32C of the units' sums. The masks tie
-// each unit to that entry and to its place in the block, so the intact units
-// of a block that lay there before cannot pass for this one.
+// The sum in its entry is then the CRC32C of the units' sums. Each mask depends on the block's ID, the sum in
+// its entry and the unit's number. So intact units that an earlier block left in the same pages fail the
+// check, and cannot be mistaken for this block's.
 const (
 	sumSize    = 4
 	unitStride = UnitSize + sumSize
@@ -59,8 +59,8 @@ func (e entry) storedRange(first, end int) (from, to int) {
 	return first * unitStride, min(end*unitStride, storedSize(e.length()))
 }
 
-// decodeUnits checks stored, the storedRange that begins with unit first, and
-// closes its gaps in place.
+// decodeUnits verifies the checksums in stored, which is a storedRange that begins with unit first. It
+// returns the data, moved together in place over the embedded sums.
 func decodeUnits(stored []byte, e entry, first int) (data []byte, sums []uint32, ok bool) {
 	if e.length() <= UnitSize {
 		sums = checksum.Units(stored)

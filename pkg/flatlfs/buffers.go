@@ -43,7 +43,7 @@ func getBuffer(size int) *[]byte {
 }
 
 func putBuffer(b *[]byte) {
-	if cap(*b) != arenaStride { // which no size of the pool is
+	if cap(*b) != arenaStride { // no buffer from the pool has this capacity
 		buffer.Put(b)
 		return
 	}

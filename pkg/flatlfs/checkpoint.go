@@ -36,7 +36,7 @@ func (d *Disk) checkpointLoop() {
 				continue
 			}
 		}
-		_ = d.checkpoint() // callers hear of a failure when it sticks, or when the log is full
+		_ = d.checkpoint() // callers see the error once the device has failed, or the log is full
 	}
 }
 
@@ -46,8 +46,8 @@ func (d *Disk) logHalfFull() bool {
 	return int64(d.logEnd-d.logStart) >= d.geometry.logPages/2
 }
 
-// checkpoint writes the dirty table pages and then the superblocks, which frees
-// the log up to where it stood. Commits go on meanwhile.
+// checkpoint writes the dirty table pages and then the superblocks. That frees the part of the log that was
+// written before the checkpoint began. Commits go on meanwhile.
 //
 // Metadata is overwritten in place, so a power cut can tear it. Each copy is
 // therefore flushed before its twin is touched, and one of them is always whole.
@@ -80,7 +80,8 @@ func (d *Disk) checkpointAs(change func(*superblock)) error {
 
 	err := d.writeTablePages(&sb, slices.Sorted(maps.Keys(dirty)))
 	if err == nil && moved {
-		// Only a sparse file can lack room, and it must say so before the head names the new tail.
+		// The device has grown, so the tail superblock moves. In a sparse file its new page may not be
+		// allocatable. Find that out now, before the head superblocks point to the new tail.
 		err = d.dev.writeData(buffer.Aligned(pageSize), sb.lastPage())
 	}
 	if err == nil {

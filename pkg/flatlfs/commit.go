@@ -10,7 +10,8 @@ import (
 )
 
 const (
-	// maxBatchOps keeps a record, with its echo, within a quarter of the smallest log.
+	// maxBatchOps keeps a record, with its echo of the previous one (see log.go), within a quarter of the
+	// smallest log.
 	maxBatchOps = minLogPages / 4 * changesPerPage / 2
 	// maxBatchPages bounds the data that one batch gathers: about 4 MiB.
 	maxBatchPages = 1024 - gatherLimit/pageSize
@@ -21,10 +22,10 @@ const (
 // commitLoop is the group commit: whatever was queued during one batch forms
 // the next. A batch writes its data and one log record, then flushes once.
 //
-// So a power cut can keep a record and lose its data, and recovery must check
-// the blocks of the last record. Only of the last: no record is written before
-// the one before it is flushed. An idle disk writes a record of echoes alone,
-// after which a bad block in the last batch is known for damage, not a torn write.
+// With a single flush, a power cut can persist a record but not its data, so recovery must verify the blocks
+// of the last record. Earlier records need no check, because no record is written before the previous one is
+// flushed. An idle disk appends a record that holds only the echo. After that the last batch is no longer in
+// the last record, so recovery treats a bad block in it as damage, and does not drop it as a torn write.
 func (d *Disk) commitLoop() {
 	c := &d.committer
 	defer close(c.stopped)
@@ -42,7 +43,7 @@ func (d *Disk) commitLoop() {
 					return
 				}
 			case <-idle.C:
-				_ = d.appendRecord(nil) // a failure sticks, and the next caller hears of it
+				_ = d.appendRecord(nil) // the device remembers a failure, and the next caller gets it
 			}
 		}
 		batch, next = c.gather(batch[:0], next, ids)
@@ -85,8 +86,8 @@ func (d *Disk) commit(batch []*op) {
 	}
 	d.mu.Lock()
 	for _, o := range batch {
-		// If a record may be half written, the device has failed and nothing is
-		// written any more, so the pages that it names are safe to release too.
+		// Release the pages of blocks that were not stored. That is safe even if a half-written record names
+		// them: the device has then failed, and nothing will be written over them.
 		if o.kind != opDelete && (!o.applied || err != nil) {
 			d.space.release(o.entry.page(), o.entry.pages())
 		}

@@ -8,10 +8,11 @@ import (
 )
 
 const (
-	// roundSlots is how many slots one scan of the table serves.
+	// roundSlots is the most slots that one round of compaction empties. Each round scans the whole table once.
 	roundSlots = 64
-	// In the background, only a full round of half-empty slots is worth the
-	// writes. For a writer that has no slot, almost any gain is.
+	// These are the most live pages that a slot may have to be emptied. Background compaction is worth its
+	// writes only for a full round of slots that are at least half empty. When a writer is waiting for a
+	// slot, almost any gain is worth it.
 	backgroundPages = slotPages / 2
 	urgentPages     = slotPages * 15 / 16
 )
@@ -19,8 +20,9 @@ const (
 // compactor frees sparse shared slots by moving their blocks together.
 type compactor struct {
 	mu      sync.Mutex   // held for a round
-	deletes atomic.Int64 // only a delete can make a fruitless round worth repeating
-	// These hold 1 + deletes as of the last fruitless round of each kind.
+	deletes atomic.Int64 // counts deletes; only they can make a failed round worth repeating
+	// idleAt and exhaustedAt hold 1 + deletes as of the last background round, and the last urgent round,
+	// that freed nothing. The 1 tells that apart from no round at all.
 	idleAt, exhaustedAt int64
 	cannotDiscard       bool
 }
@@ -32,14 +34,14 @@ type victim struct {
 	blocks []entry
 }
 
-// compactSome runs a round in the background, and reports whether it got anywhere.
+// compactSome runs one round of background compaction, and reports whether it freed a slot.
 func (d *Disk) compactSome() bool {
 	d.compactor.mu.Lock()
 	defer d.compactor.mu.Unlock()
 	return d.compact(backgroundPages, roundSlots, &d.compactor.idleAt)
 }
 
-// reclaim compacts for a writer that found no slot, and reports whether it should ask again.
+// reclaim compacts for a writer that found no free slot, and reports whether the writer should try again.
 func (d *Disk) reclaim() bool {
 	d.compactor.mu.Lock()
 	defer d.compactor.mu.Unlock()
@@ -98,7 +100,7 @@ func (d *Disk) chooseVictims(maxPages, minSlots int) []*victim {
 	return victims
 }
 
-// evacuate moves a victim's blocks, and returns the slots freed less those opened.
+// evacuate moves a victim's blocks elsewhere. It returns the number of slots freed minus the number newly used.
 func (d *Disk) evacuate(v *victim) (gain int) {
 	v.blocks = slices.DeleteFunc(v.blocks, func(e entry) bool { return d.lookup(e.id()) != e })
 	if len(v.blocks) == 0 {

@@ -74,7 +74,7 @@ func busyImage(t *testing.T) (image, geometry, blocks) {
 	dev := newSimDevice(16 << 20)
 	d, want := open(t, dev), sameSize(1, 400, 100)
 	must(t, want.write(d))
-	want[0] = 0 // so that the next record echoes no more than this
+	want[0] = 0 // so that the next record's echo holds only this block
 	must(t, errors.Join(d.Write(0, nil), d.checkpoint()))
 	d.checkpointer.mu.Lock() // the rest stays in the log
 	defer d.checkpointer.mu.Unlock()
@@ -169,7 +169,8 @@ func TestWhatCannotBeMendedIsNamedAndHidesNothingElse(t *testing.T) {
 	must(t, err)
 	var naming []pageNo // the pages that hold block 2000: its record's, and the next one's
 	for n := range lsn(g.logPages) {
-		if p, _ := decodeLogPage(img[g.logPage(n)][:], &sb); slices.ContainsFunc(p.changes, func(c change) bool { return c.entry.id() == 2000 }) {
+		namesBlock := func(c change) bool { return c.entry.id() == 2000 }
+		if p, _ := decodeLogPage(img[g.logPage(n)][:], &sb); slices.ContainsFunc(p.changes, namesBlock) {
 			naming = append(naming, g.logPage(n))
 		}
 	}
@@ -195,7 +196,9 @@ func TestADamagedBlockIsNamedAndNeverReturned(t *testing.T) {
 	img := dev.flushed().damaged(large + 100)
 	img[small] = img[d.lookup(3).page()] // a write that went astray
 	dev = simDeviceOf(img)
-	if r, err := Check(t.Context(), dev, nil); err != nil || !slices.Equal(slices.Sorted(slices.Values(r.Damaged)), []BlockID{1, 2}) || dev.counts[ioWrite] > 0 {
+	r, err := Check(t.Context(), dev, nil)
+	if err != nil || !slices.Equal(slices.Sorted(slices.Values(r.Damaged)), []BlockID{1, 2}) ||
+		dev.counts[ioWrite] > 0 {
 		t.Errorf("Check names %v, %v", r.Damaged, err)
 	}
 	d = open(t, dev)
@@ -250,7 +253,7 @@ func TestAZeroedEndIsRebuiltFromTheOther(t *testing.T) {
 			t.Errorf("%s: %+v", name, again.Recovery())
 		}
 		must(t, again.Close())
-		// Now the other end can go.
+		// That end has been repaired, so the disk must now survive the loss of the other.
 		other := dev.flushed().zeroed(g.slotsEnd(), g.lastPage()+1)
 		if name == "tail" {
 			other = dev.flushed().zeroed(0, g.slotsStart())
@@ -299,7 +302,9 @@ func TestWhatIsNotOursOrIsInDoubtIsRefusedUntouched(t *testing.T) {
 	} {
 		dev := simDeviceOf(slices.Clone(c.img))
 		_, err := Open(dev)
-		if err = Explain("/dev/x", err); !errors.Is(err, c.kind) || !strings.Contains(err.Error(), c.says) || dev.counts[ioWrite]+dev.counts[ioDiscard] > 0 {
+		err = Explain("/dev/x", err)
+		if !errors.Is(err, c.kind) || !strings.Contains(err.Error(), c.says) ||
+			dev.counts[ioWrite]+dev.counts[ioDiscard] > 0 {
 			t.Errorf("want %q and no writes, got %v after %d", c.says, err, dev.counts[ioWrite])
 		}
 		if !errors.Is(err, ErrForeign) {
@@ -354,7 +359,8 @@ func TestAFullFileSystemUnderASparseFileLosesNothing(t *testing.T) {
 		}
 	})
 	for _, length := range []int{100, MaxBlockSize} {
-		if err := d.Write(999, contentOf(999, length)); !errors.Is(err, ErrNoSpace) || !strings.Contains(err.Error(), "file system") {
+		err := d.Write(999, contentOf(999, length))
+		if !errors.Is(err, ErrNoSpace) || !strings.Contains(err.Error(), "file system") {
 			t.Errorf("got %v", err)
 		}
 	}

@@ -29,13 +29,15 @@ type Discarder interface {
 	Discard(offset, length int64) error
 }
 
-// medium addresses a Device in pages, and stops all writing after a failure:
-// the kernel reports a lost write once, so a later flush proves nothing.
+// medium addresses a Device in pages, and refuses all writes after the first failure. The kernel reports a
+// lost write only once, so a later flush that succeeds would prove nothing.
 type medium struct {
 	Device
 	queue    ioQueue
-	readOnly bool       // writes and flushes do nothing
-	flushing sync.Mutex // so that no flush succeeds while another holds the error
+	readOnly bool // writes and flushes do nothing
+	// flushing serialises flushes. Otherwise one could succeed while a concurrent one has been given the
+	// kernel's only report of an error, and has not recorded it yet.
+	flushing sync.Mutex
 	failure  atomic.Pointer[error]
 	written  atomic.Int64 // bytes
 	// readFailed asks checkHealth to find out whether any read still works.
@@ -58,8 +60,8 @@ func (m *medium) readAsync(buf []byte, at pageNo, done func(error)) {
 	m.queue.submit(ioRequest{buf: buf, offset: at.offset(), done: done})
 }
 
-// writeData is for pages that may lie in a hole of a sparse file. Nothing
-// depends on those yet, so a full file system is no failure of the device.
+// writeData writes pages that may lie in a hole of a sparse file. Nothing depends on those pages yet, so if
+// the underlying file system is full it returns ErrNoSpace, and the device does not count as failed.
 func (m *medium) writeData(buf []byte, at pageNo) error {
 	if err := m.err(); err != nil || m.readOnly {
 		return err
@@ -75,7 +77,8 @@ func (m *medium) writeDataAsync(buf []byte, at pageNo, done func(error)) {
 		return
 	}
 	m.written.Add(int64(len(buf)))
-	m.queue.submit(ioRequest{write: true, buf: buf, offset: at.offset(), done: func(err error) { done(m.wroteData(err)) }})
+	wrote := func(err error) { done(m.wroteData(err)) }
+	m.queue.submit(ioRequest{write: true, buf: buf, offset: at.offset(), done: wrote})
 }
 
 func (m *medium) wroteData(err error) error {

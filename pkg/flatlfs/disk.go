@@ -32,7 +32,7 @@ type Disk struct {
 
 	mark        atomic.Uint64
 	queuedPages atomic.Int64
-	calls       sync.WaitGroup // of users, under way
+	calls       sync.WaitGroup // users' calls that are under way
 	stop        chan struct{}
 	background  sync.WaitGroup
 }
@@ -111,7 +111,7 @@ func newDisk(dev *medium, sb superblock) *Disk {
 // ID returns the identity that the device got when it was formatted.
 func (d *Disk) ID() DiskID { return d.id }
 
-// Recovery tells what Open had to mend, and what it could not.
+// Recovery reports what Open had to repair, and what it could not.
 func (d *Disk) Recovery() Recovery { return d.recovery }
 
 // IOMode names how the disk reaches its device, for logs.

@@ -48,7 +48,8 @@ func newRealDevice(t *testing.T, size int64) realDevice {
 	r := realDevice{t: t, backing: filepath.Join(t.TempDir(), "disk")}
 	must(t, createSparse(r.backing, size))
 	if r.path = r.backing; *loopSectors != 0 {
-		r.path = run(t, "losetup", "--find", "--show", "--direct-io=on", "--sector-size", fmt.Sprint(*loopSectors), r.backing)
+		r.path = run(t, "losetup", "--find", "--show", "--direct-io=on",
+			"--sector-size", fmt.Sprint(*loopSectors), r.backing)
 		t.Cleanup(func() { run(t, "losetup", "--detach", r.path) })
 	}
 	return r
@@ -88,7 +89,8 @@ func checkRanges(t *testing.T, d *Disk, want blocks) {
 		for range 8 {
 			offset, p := r.IntN(length+2), make([]byte, 1+r.IntN(2*UnitSize))
 			expected := contentOf(id, length)[min(offset, length):min(offset+len(p), length)]
-			if n, err := d.ReadAt(id, p, offset); !bytes.Equal(p[:n], expected) || errors.Is(err, io.EOF) != (n < len(p)) {
+			n, err := d.ReadAt(id, p, offset)
+			if !bytes.Equal(p[:n], expected) || errors.Is(err, io.EOF) != (n < len(p)) {
 				t.Fatalf("%d bytes at %d of %d: got %d, %v", len(p), offset, length, n, err)
 			}
 			u, err := readAsync(d, id, offset, len(p))
@@ -118,7 +120,9 @@ func TestBlocksAndRangesSurviveReopening(t *testing.T) {
 	must(t, d.Write(1, contentOf(1, 1)))
 	wantError(t, d.Write(1, []byte("other")), ErrExists)
 	wantError(t, d.Write(9, make([]byte, MaxBlockSize+1)), ErrInvalid)
-	d.WriteAsync(Block{ID: 9, Data: []byte("flipped"), Sums: []uint32{1}}, func(err error) { wantError(t, err, ErrDamaged) })
+	d.WriteAsync(Block{ID: 9, Data: []byte("flipped"), Sums: []uint32{1}}, func(err error) {
+		wantError(t, err, ErrDamaged)
+	})
 	must(t, d.Close())
 	wantError(t, d.Write(9, nil), ErrClosed)
 
@@ -180,7 +184,8 @@ func TestAFullDeviceGoesOnAndCompactsForLargeBlocks(t *testing.T) {
 				return
 			default:
 			}
-			if data, err := d.Read(small[i%len(small)]); err != nil || !bytes.Equal(data, contentOf(small[i%len(small)], pageSize)) {
+			data, err := d.Read(small[i%len(small)])
+			if err != nil || !bytes.Equal(data, contentOf(small[i%len(small)], pageSize)) {
 				t.Errorf("a read during compaction: %v", err)
 				return
 			}
@@ -220,12 +225,13 @@ func TestAnEnlargedDeviceIsUsed(t *testing.T) {
 		}
 		eventually(t, "growth", func() bool { return d.Stats().CapacityBytes > before })
 	}
-	if fill(t, d, want, 9<<32, pageSize); d.Stats().UsedBytes != d.Stats().CapacityBytes || d.Stats().UsedBytes < 26<<20 {
+	fill(t, d, want, 9<<32, pageSize)
+	if d.Stats().UsedBytes != d.Stats().CapacityBytes || d.Stats().UsedBytes < 26<<20 {
 		t.Errorf("%+v", d.Stats())
 	}
 	must(t, d.Close())
 
-	// The tail has moved: it alone is enough.
+	// The tail has moved to the new end, and must be enough by itself to open the disk.
 	raw, err := OpenDevice(dev.path, 0)
 	must(t, err)
 	zeros := getBuffer(int(d.geometry.slotsStart().offset()))

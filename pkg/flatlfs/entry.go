@@ -24,9 +24,8 @@ const (
 // entryNo is an entry's position in the table.
 type entryNo uint32
 
-// entry locates one block. The zero entry is unused, since page 0 holds no data.
-// Its fields are split into halves because alignment would add a fifth to the
-// size of the index.
+// entry locates one block. The zero entry is unused, since page 0 holds no data. The 64-bit fields are split
+// into 32-bit halves so that an entry takes 20 bytes in memory; alignment would pad it to 24.
 type entry struct {
 	idLow, idHigh       uint32
 	placeLow, placeHigh uint32 // page << lengthBits | length

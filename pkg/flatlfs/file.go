@@ -51,7 +51,7 @@ func createSparse(path string, size int64) error {
 	if err := errors.Join(f.Truncate(size), f.Sync(), f.Close()); err != nil {
 		return err
 	}
-	// Unlike a rename, a link cannot replace a file that a rival just made.
+	// Unlike a rename, a link cannot replace a file that another process has just created.
 	if err := os.Link(f.Name(), path); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}

@@ -12,12 +12,13 @@ import (
 	"github.com/flatdfs/flatdfs/internal/buffer"
 )
 
-// format makes a device a disk, whatever bytes it holds. The table needs no
-// initialising, since the superblock says that none of it is in use, and opening writes the log.
+// format writes the superblocks of a new disk, whatever the device holds. The table needs no initialising,
+// since the superblock says that none of it is in use. The log is initialised when the disk is opened.
 func format(dev *medium, isBlank bool) (superblock, error) {
 	size, err := dev.Size()
 	if err == nil && !isBlank {
-		// If the head's superblocks are ever lost, old bytes behind them would pass for another program's.
+		// Zero the start of the device. If the head superblocks are ever lost, old bytes after them would
+		// look like another program's data, and the disk would be refused instead of repaired.
 		err = cmp.Or(dev.writeData(buffer.Aligned(signaturePages*pageSize), 0), dev.flush())
 	}
 	if err != nil {
@@ -26,7 +27,10 @@ func format(dev *medium, isBlank bool) (superblock, error) {
 	var id [8]byte
 	_, _ = rand.Read(id[:]) // never fails
 	now := time.Now().UnixNano()
-	sb := superblock{disk: DiskID(le.Uint64(id[:]) | 1), sequence: 1, formatted: now, changed: now, geometry: planGeometry(size)}
+	sb := superblock{
+		disk: DiskID(le.Uint64(id[:]) | 1), sequence: 1,
+		formatted: now, changed: now, geometry: planGeometry(size),
+	}
 	return sb, writeSuperblocks(dev, sb)
 }
 
@@ -38,8 +42,8 @@ const (
 	probeSamplePages = 16
 )
 
-// probes yields the ranges that must be zero for a device to count as blank:
-// both ends, where every known format leaves a mark, and as much between as is cheap.
+// probes yields the ranges that must be zero for a device to count as blank: both ends, where every known
+// format has a signature, and as much of the middle as can be read cheaply.
 func probes(dev Device, size int64) iter.Seq2[pageNo, int] {
 	return func(yield func(pageNo, int) bool) {
 		end := pageNo(size / pageSize)
@@ -65,7 +69,7 @@ func probes(dev Device, size int64) iter.Seq2[pageNo, int] {
 
 func isZero(b []byte) bool { return bytes.Count(b, []byte{0}) == len(b) }
 
-// anyRange reads the ranges in turn, and reports whether one of them is found.
+// anyRange reads the ranges in turn, and reports whether found returns true for any of them.
 func anyRange(dev *medium, ranges iter.Seq2[pageNo, int], found func(at pageNo, b []byte) bool) (bool, error) {
 	buf := buffer.Get(probeStep * pageSize)
 	defer buffer.Put(buf)
@@ -117,7 +121,8 @@ func Wipe(dev Device) error {
 		_ = d.Discard(0, size/pageSize*pageSize) // only a shortcut
 	}
 	buf := buffer.Aligned(probeStep * pageSize)
-	// Zeros that fill a hole shift the ranges of the next pass, so repeat until one finds nothing.
+	// Writing zeros can fill holes in a sparse file, which changes the ranges that are probed. So repeat
+	// until a pass finds only zeros.
 	for pass, dirty := 0, true; dirty; pass++ {
 		if dirty = false; pass == 8 {
 			return errors.New("the device does not keep the zeros written to it")

@@ -29,14 +29,16 @@ func FuzzSuperblock(f *testing.F) {
 	f.Fuzz(func(t *testing.T, a, b []byte) {
 		a, b = sealed(a, superblockMagic), sealed(b, superblockMagic)
 		sb, err := chooseSuperblock(a, b)
-		if other, otherErr := chooseSuperblock(b, a); (err == nil) != (otherErr == nil) || other.sequence != sb.sequence {
+		other, otherErr := chooseSuperblock(b, a)
+		if (err == nil) != (otherErr == nil) || other.sequence != sb.sequence {
 			t.Fatalf("the choice depends on the order: %v, %v", err, otherErr)
 		}
 		if err != nil {
 			return
 		}
 		last := int(sb.tablePages() - 1)
-		if sb.tablePage(head, last) >= sb.slotsEnd() || sb.slotsEnd() > sb.tablePage(tail, 0) || sb.tablePage(tail, last) >= sb.lastPage() {
+		if sb.tablePage(head, last) >= sb.slotsEnd() || sb.slotsEnd() > sb.tablePage(tail, 0) ||
+			sb.tablePage(tail, last) >= sb.lastPage() {
 			t.Fatalf("parts overlap: %+v", sb)
 		}
 		sb.encode(a)
@@ -57,7 +59,8 @@ func FuzzTablePage(f *testing.F) {
 			return
 		}
 		first.encode(page, sb, 0)
-		if _, ok := second.decode(page, sb, 0); !ok || first != second || slices.ContainsFunc(first[:], func(e entry) bool { return e.used() && !sb.holds(e) }) {
+		outside := func(e entry) bool { return e.used() && !sb.holds(e) }
+		if _, ok := second.decode(page, sb, 0); !ok || first != second || slices.ContainsFunc(first[:], outside) {
 			t.Fatal("an entry changes on its way, or points outside the slots")
 		}
 	})

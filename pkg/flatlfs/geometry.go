@@ -10,8 +10,8 @@ const (
 	pageSize = 4096
 	// slotPages holds the largest block with its checksums.
 	slotPages = MaxBlockSize/pageSize + 1
-	// headSuperblocks is two so that one survives a torn write. The tail's cannot
-	// stand in: once the device is enlarged, only the head tells where it is.
+	// headSuperblocks is two so that one survives a torn write. The copy at the tail cannot serve for that:
+	// once the device has been enlarged, only the head says where the tail is.
 	headSuperblocks = 2
 
 	minLogPages = 64
@@ -42,14 +42,14 @@ var sides = [...]side{head, tail}
 // geometry places the parts of a disk.
 type geometry struct {
 	devicePages int64
-	headPages   int64 // of the table, those before the log
+	headPages   int64 // the table pages that lie before the log
 	logPages    int64
 	slots       int64
 	extensions  []extension
 }
 
-// extension continues the head's table in slots. That table cannot grow in
-// place, so each enlargement gives it the first of the new slots.
+// extension is a part of the head copy of the table that is stored in data slots. That copy cannot grow in
+// place, so each time the device is enlarged, the first of the new slots are given to it.
 type extension struct {
 	slot  slotNo
 	pages int64
@@ -80,9 +80,9 @@ func planGeometry(size int64) geometry {
 	return g
 }
 
-// grown returns the geometry for an enlarged device. It is not ok while the new
-// tail would overlap the old, which must stay whole until the new one is: the
-// device has to grow by about 0.6 %.
+// grown returns the geometry for an enlarged device. ok is false if the new tail copy of the table would
+// overlap the old one, which must stay intact until the new one is complete. So the device has to grow by at
+// least about 0.6 %.
 func (g geometry) grown(size int64) (_ geometry, ok bool) {
 	next := g
 	next.devicePages = min(size, MaxDeviceSize) / pageSize

@@ -7,8 +7,8 @@ import (
 	"github.com/flatdfs/flatdfs/internal/buffer"
 )
 
-// presentSize fails the device if it has none. Linux sets the size of a block
-// device to zero when its volume is detached or its controller dies.
+// presentSize returns the device's current size, and marks the device as failed if that is unavailable or
+// zero. Linux sets the size of a block device to zero when its volume is detached or its controller dies.
 func (m *medium) presentSize() (int64, error) {
 	size, err := m.Size()
 	if f, ok := m.Device.(file); ok && f.isBlockDevice && err == nil && size == 0 {
@@ -20,8 +20,9 @@ func (m *medium) presentSize() (int64, error) {
 	return size, nil
 }
 
-// checkHealth fails a device that has gone without a write to show it. Its owner
-// would otherwise count on its blocks, and could add more that nobody can read.
+// checkHealth marks the device as failed if it has vanished, shrunk or become unreadable, even though no
+// write has failed. Otherwise the disk's owner would go on counting on its blocks, and could add more that
+// nobody can read.
 func (d *Disk) checkHealth() {
 	d.checkpointer.mu.Lock()
 	g := d.checkpointer.last.geometry
@@ -32,7 +33,8 @@ func (d *Disk) checkHealth() {
 	case size < had:
 		_ = d.dev.fail(fmt.Errorf("it has shrunk from %d bytes to %d", had, size))
 	case d.dev.readFailed.Swap(false):
-		// One bad sector costs one block. Three, at both ends, mean that the device is bad.
+		// A read has failed, which may be just one bad sector. The device as a whole counts as failed only if
+		// none of the three superblocks can be read either.
 		page := buffer.Aligned(pageSize)
 		for _, at := range g.superblocks() {
 			if err = d.dev.read(page, at); err == nil {

@@ -36,7 +36,8 @@ func inspect(dev Device) (*Disk, Report, error) {
 	}
 	sb := d.checkpointer.last
 	return d, Report{
-		ID: d.id, Cluster: d.cluster, FormatVersion: FormatVersion, Formatted: time.Unix(0, sb.formatted), Changed: time.Unix(0, sb.changed),
+		ID: d.id, Cluster: d.cluster, FormatVersion: FormatVersion,
+		Formatted: time.Unix(0, sb.formatted), Changed: time.Unix(0, sb.changed),
 		ClosedCleanly: sb.clean, DeviceBytes: sb.devicePages * pageSize, Stats: d.Stats(), Recovery: d.recovery,
 	}, nil
 }

@@ -1,16 +1,15 @@
 package flatlfs
 
-// The log is a ring of pages. Each stands alone, so a bad one hides no other.
+// The log is a ring of pages. Each has its own header and checksum, so a damaged page does not hide the later ones.
 //
 //	 0  "FLLG"     16  generation                      40  pages in the record, u16
 //	 4  CRC32C     24  LSN of this page                42  changes in this page, u16
 //	 8  disk ID    32  LSN of its record's first page  44  how many are echoes, u16
 //	48  up to 144 changes: entry number (u32), entry
 //
-// A record is what one batch wrote. It begins by echoing the changes of the
-// record before it, so every change is in two pages and one damaged page loses
-// nothing. A change states an entry's new value, so replaying it twice, or over
-// a table page that is newer, does no harm.
+// A record is what one batch wrote. It begins with a copy, called the echo, of the previous record's changes.
+// So every change is in two pages, and one damaged page loses nothing. A change states an entry's new value,
+// so replaying it twice, or over a table page that is newer, does no harm.
 const (
 	logMagic       = "FLLG"
 	logHeaderSize  = 48

@@ -63,8 +63,8 @@ func (c *committer) close() {
 	<-c.stopped
 }
 
-// finish reports an op's result. Moves are not admitted like users' calls:
-// writers that wait for compaction may hold all the room.
+// finish reports an op's result, and releases its place in the queue. Moves take no such place: the queue may
+// be full of writers that wait for compaction, which would then deadlock.
 func (d *Disk) finish(o *op, err error) {
 	o.done(err)
 	if o.kind != opMove {

@@ -82,7 +82,8 @@ func (s *sim) expectations() map[BlockID]expectation {
 	return maps.Clone(s.blocks)
 }
 
-// cutAtEveryIO checks a power cut after each change to dev, and now and then during the recovery from that.
+// cutAtEveryIO simulates a power cut after each change to dev, and checks the recovery. Now and then it also
+// cuts the power during that recovery.
 func (s *sim) cutAtEveryIO(dev *simDevice, depth int) {
 	dev.after = func() {
 		if s.t.Failed() {
@@ -204,8 +205,8 @@ func (s *sim) traffic(calls *sync.WaitGroup, writes int) {
 	})
 }
 
-// writeDuringFlush has a large block written while the next flush is on its way,
-// when a batch is decided and not yet durable. Chance alone rarely hits that moment.
+// writeDuringFlush writes a large block just before the next flush, when a batch is planned but not yet
+// durable. Random timing rarely hits that moment.
 func (s *sim) writeDuringFlush(calls *sync.WaitGroup) (finish func()) {
 	s.next++
 	id, d, dev := s.next, s.disk, s.dev
@@ -266,7 +267,8 @@ func (s *sim) restart() bool {
 	changes := s.rand.IntN(4)
 	end := func() {
 		if s.dev = simDeviceOf(old.cut(s.cutRand)); how == 1 {
-			s.dev.durable, s.dev.visible, s.dev.pending = slices.Clone(old.durable), slices.Clone(old.visible), slices.Clone(old.pending)
+			s.dev.durable, s.dev.visible = slices.Clone(old.durable), slices.Clone(old.visible)
+			s.dev.pending = slices.Clone(old.pending)
 		}
 		promised, old.after = s.expectations(), nil
 	}
@@ -314,7 +316,7 @@ func TestPowerCutsLoseNothing(t *testing.T) {
 	t.Logf("%d power cuts over %d seeds", cuts, seed-*simSeed)
 }
 
-// Whichever I/O fails, what was acknowledged survives, also a power cut afterwards.
+// Whichever I/O fails, everything that was acknowledged survives, even if a power cut follows.
 func TestEachIOFailsInTurn(t *testing.T) {
 	t.Parallel()
 	runs := 0

@@ -8,8 +8,8 @@ import (
 	"github.com/flatdfs/flatdfs/internal/checksum"
 )
 
-// Units is a checked part of a block that begins and ends at the borders of
-// its units, with the sums that let the next holder check it again.
+// Units is a verified range of a block, aligned to its checksum units. It includes the sums, so that whoever
+// receives the data can verify it again.
 type Units struct {
 	Offset int // of Data in the block
 	Data   []byte
@@ -97,7 +97,7 @@ func (r *read) run(dev *medium) error {
 	return dev.read(*r.buf, r.page)
 }
 
-// units checks what the I/O, which ended with err, has brought.
+// units verifies and returns the data that was read. err is the result of the I/O.
 func (r *read) units(err error) (Units, error) {
 	if r.buf == nil {
 		return Units{Offset: r.offset}, nil
@@ -133,8 +133,9 @@ func (d *Disk) beginRead(id BlockID, offset, length int) (*read, error) {
 
 func notFound(id BlockID) error { return fmt.Errorf("block %d: %w", id, ErrNotFound) }
 
-// endRead starts over if need be. A read pins nothing: if the block is moved or
-// deleted under it and the pages are reused, the checksum fails and the entry has changed.
+// endRead verifies a finished read, and repeats it if the block has moved. A read does not pin the block's
+// pages, so they may be reused under it after a move or a delete. The checksum then fails, and the changed
+// entry tells that case apart from real damage.
 func (d *Disk) endRead(r *read, ioErr error) (Units, error) {
 	defer d.calls.Done()
 	d.queuedPages.Add(-int64(pagesFor(r.to)))

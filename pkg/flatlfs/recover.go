@@ -13,7 +13,8 @@ import (
 // Recovery tells what opening a disk found. A power cut alone never loses anything.
 type Recovery struct {
 	Formatted bool // the device was not a disk before
-	// MendedPages were rewritten from their twin, or replayed from their echo.
+	// MendedPages counts damaged or outdated metadata pages that were repaired: rewritten from their other
+	// copy or, in the log, replayed from the next record, which repeats their changes.
 	MendedPages int
 	// LostPages were damaged in both copies. Blocks that they named are gone,
 	// and blocks that they deleted may be back.
@@ -23,9 +24,9 @@ type Recovery struct {
 	LostLog bool
 }
 
-// load brings a device into a state in which both copies of the metadata agree
-// and the log is empty. A power cut at any point leaves it able to start over.
-// It formats a device on which findSuperblock fails with one of formatIf.
+// load recovers a device to a state in which both copies of the metadata agree and the log is empty. After a
+// power cut at any point, it can simply be run again. It formats the device if findSuperblock fails with one
+// of the errors in formatIf.
 func load(dev *medium, formatIf ...error) (*Disk, error) {
 	sb, err := findSuperblock(dev)
 	formatted := slices.Contains(formatIf, err)
@@ -35,7 +36,8 @@ func load(dev *medium, formatIf ...error) (*Disk, error) {
 	if err != nil {
 		return nil, err
 	}
-	// After a killed process, what we read may still be in the device's cache only.
+	// If the previous process was killed, its last writes may be readable but not yet durable. Flush before
+	// relying on them.
 	if err := dev.flush(); err != nil {
 		return nil, err
 	}
@@ -43,7 +45,7 @@ func load(dev *medium, formatIf ...error) (*Disk, error) {
 	if d.recovery.Formatted = formatted; formatted {
 		d.space.stale = bitmap{}
 	}
-	for _, step := range []func(*superblock) error{d.mendSuperblocks, d.loadTable, d.replayLog} {
+	for _, step := range []func(*superblock) error{d.repairSuperblocks, d.loadTable, d.replayLog} {
 		if err := step(&sb); err != nil {
 			return nil, err
 		}
@@ -52,7 +54,7 @@ func load(dev *medium, formatIf ...error) (*Disk, error) {
 	if dev.readOnly {
 		return d, nil
 	}
-	// The mended copies must be durable before the checkpoint overwrites their twins.
+	// The repaired copies must be durable before the checkpoint overwrites the other copies.
 	if err := dev.flush(); err != nil {
 		return nil, err
 	}
@@ -66,8 +68,8 @@ func load(dev *medium, formatIf ...error) (*Disk, error) {
 	return d, nil
 }
 
-// readMetadata leaves zeros for pages that cannot be read, so that they count
-// as damaged and their twins are used. It returns the last error.
+// readMetadata leaves zeros for pages that cannot be read, so that they count as damaged and their other
+// copies are used. It returns the last error.
 func (m *medium) readMetadata(buf []byte, at pageNo) (err error) {
 	if m.read(buf, at) == nil {
 		return nil
@@ -93,7 +95,8 @@ func findSuperblock(dev *medium) (sb superblock, err error) {
 	}
 	heads, last := buffer.Aligned(signaturePages*pageSize), buffer.Aligned(pageSize)
 	errHead := dev.readMetadata(heads, 0)
-	// Whoever reuses a disk overwrites its head and may leave its tail, which must not be "mended" back.
+	// A program that reuses the device overwrites its head, but may leave our tail superblock. Restoring the
+	// head from that would destroy the new data.
 	if other := (ends{head: heads, size: size}).identify(); other != "" && !pageIntact(heads, superblockMagic) {
 		return sb, foreign(other)
 	}
@@ -113,9 +116,11 @@ func findSuperblock(dev *medium) (sb superblock, err error) {
 			return searchTail(dev, size, err)
 		}
 	case err == nil && headErr != nil && !oursOrZero(heads):
-		err = foreign(fmt.Sprintf("the tail of disk %v behind unknown data (if that is only damage, zero the first 128 KiB, and the head is rebuilt)", sb.disk))
+		err = foreign(fmt.Sprintf("the tail of disk %v behind unknown data "+
+			"(if that is only damage, zero the first 128 KiB, and the head is rebuilt)", sb.disk))
 	case err == nil && sb.devicePages > size/pageSize:
-		err = fmt.Errorf("%w: it has %d bytes and had %d; give it back its size", ErrShrunk, size, sb.devicePages*pageSize)
+		err = fmt.Errorf("%w: it has %d bytes and had %d; give it back its size",
+			ErrShrunk, size, sb.devicePages*pageSize)
 	}
 	return sb, err
 }
@@ -129,7 +134,9 @@ func oursOrZero(pages []byte) bool {
 	return true
 }
 
-// searchTail is for a device that has lost its head, and has grown by too little for its tail to follow.
+// searchTail looks for the tail superblock shortly before the end of the device. That is for a device that
+// has lost its head superblocks, and was enlarged by too little for the tail to be moved to the new end (see
+// geometry.grown). If it finds none, it returns otherwise.
 func searchTail(dev *medium, size int64, otherwise error) (superblock, error) {
 	const step = 256
 	buf, end := buffer.Aligned(step*pageSize), pageNo(size/pageSize)
@@ -148,12 +155,12 @@ func searchTail(dev *medium, size int64, otherwise error) (superblock, error) {
 	return superblock{}, otherwise
 }
 
-func (d *Disk) mendSuperblocks(sb *superblock) error {
+func (d *Disk) repairSuperblocks(sb *superblock) error {
 	good, found := buffer.Aligned(pageSize), buffer.Aligned(pageSize)
 	sb.encode(good)
 	for _, at := range sb.superblocks() {
 		if d.dev.read(found, at) != nil || !bytes.Equal(found, good) {
-			if err := d.mend(good, at); err != nil {
+			if err := d.repairPage(good, at); err != nil {
 				return err
 			}
 		}
@@ -161,12 +168,12 @@ func (d *Disk) mendSuperblocks(sb *superblock) error {
 	return nil
 }
 
-func (d *Disk) mend(good []byte, at pageNo) error {
+func (d *Disk) repairPage(good []byte, at pageNo) error {
 	d.recovery.MendedPages++
 	return d.dev.writeMetadata(good, at)
 }
 
-// loadTable takes the newer good copy of each page, and mends the other.
+// loadTable takes the newer intact copy of each page, and rewrites the other from it.
 func (d *Disk) loadTable(sb *superblock) error {
 	const step = 256
 	copies := [...][]byte{buffer.Aligned(step * pageSize), buffer.Aligned(step * pageSize)}
@@ -181,7 +188,7 @@ func (d *Disk) loadTable(sb *superblock) error {
 			a, b := copies[head][i*pageSize:][:pageSize], copies[tail][i*pageSize:][:pageSize]
 			found, err := d.loadTablePage(sb, first+i, a, b)
 			if err == nil && !found {
-				// A device that fails to answer may answer later; giving up on the page would be final.
+				// If a read failed, fail the open: the error may be temporary, while giving up on the page is final.
 				err = cmp.Or(errHead, errTail)
 				d.recovery.LostPages++
 				d.table.grow()
@@ -205,10 +212,10 @@ func (d *Disk) loadTablePage(sb *superblock, n int, a, b []byte) (found bool, er
 	switch sequenceB, okB := pageB.decode(b, sb, n); {
 	case okB && (!okA || sequenceB > sequenceA):
 		d.table.add(pageB)
-		return true, d.mend(b, sb.tablePage(head, n))
+		return true, d.repairPage(b, sb.tablePage(head, n))
 	case okA:
 		d.table.add(pageA)
-		return true, d.mend(a, sb.tablePage(tail, n))
+		return true, d.repairPage(a, sb.tablePage(tail, n))
 	}
 	return false, nil
 }

@@ -17,20 +17,21 @@ func (d *Disk) replayLog(sb *superblock) error {
 			pages = append(pages, p)
 		}
 	}
-	mended, lost := countGaps(pages, sb.logStart)
-	// A device that fails to answer may answer later; giving up on the records would be final.
+	repaired, lost := countGaps(pages, sb.logStart)
+	// If a failed read may hide records, fail the open: the error may be temporary, while giving up on the
+	// records is final.
 	if readErr != nil && !sb.clean && (lost > 0 || !d.readsAfter(pages, sb)) {
 		return readErr
 	}
 	if err := d.renewLog(ring, sb); err != nil {
 		return err
 	}
-	d.recovery.MendedPages += mended
+	d.recovery.MendedPages += repaired
 	d.recovery.LostPages += lost
 
 	for _, p := range pages {
 		for i, ch := range p.changes {
-			// Only the last record may have outrun its data; see commitLoop.
+			// Only the last record can be on the device without its data; see commitLoop.
 			if p.record == pages[len(pages)-1].record && i >= p.echoes && d.outranData(ch) {
 				continue
 			}
@@ -40,8 +41,9 @@ func (d *Disk) replayLog(sb *superblock) error {
 	return nil
 }
 
-// outranData reports whether a change of the last record must be skipped. A block
-// that cannot be read may have been acknowledged, so it stays, unless it was only being moved.
+// outranData reports whether a change in the last record reached the device without its block, and so must be
+// skipped. A checksum mismatch shows that. An I/O error does not: the write may have been acknowledged, so
+// the change is kept, unless it is a move and the block's old place is still intact.
 func (d *Disk) outranData(ch change) bool {
 	if !ch.entry.used() {
 		return false
@@ -57,9 +59,9 @@ func (d *Disk) outranData(ch change) bool {
 	return old.used() && old.id() == ch.entry.id() && d.verify(old) == nil
 }
 
-// renewLog makes every page of the ring an intact one, if only an empty one of
-// generation 0. That allocates the log of a sparse file, and lets the next
-// opening tell a destroyed log from an empty one: a power cut tears one record at most.
+// renewLog overwrites each page of the ring that is not an intact log page with an empty one of generation 0.
+// That allocates the log in a sparse file. It also lets the next open tell a destroyed log from an empty one:
+// a power cut tears one record at most, so more bad pages than that mean damage.
 func (d *Disk) renewLog(ring []byte, sb *superblock) error {
 	count := 0
 	for at := 0; at < len(ring); at += pageSize {
@@ -78,8 +80,8 @@ func (d *Disk) renewLog(ring []byte, sb *superblock) error {
 	return nil
 }
 
-// readsAfter reports whether the place of the log's last record, and of one
-// more, can be read. If not, acknowledged changes may be hiding there.
+// readsAfter reports whether the pages of the last record that was found, and those where one more record
+// could lie, are readable. If not, they may hold acknowledged changes.
 func (d *Disk) readsAfter(pages []logPage, sb *superblock) bool {
 	from := sb.logStart
 	if len(pages) > 0 {
@@ -94,11 +96,10 @@ func (d *Disk) readsAfter(pages []logPage, sb *superblock) bool {
 	return true
 }
 
-// countGaps counts the pages that are missing before the last record. Those
-// were flushed, so they are damage and not a torn tail. A lone gap costs
-// nothing, since its changes and their echoes are in different records; gaps
-// in neighbouring records count as lost.
-func countGaps(pages []logPage, start lsn) (mended, lost int) {
+// countGaps counts the log pages that are missing before the last record. Those were flushed, so they are
+// damage and not a torn tail. A single missing page counts as repaired if the next record, which echoes its
+// changes, is complete. Any other gap counts as lost.
+func countGaps(pages []logPage, start lsn) (repaired, lost int) {
 	if len(pages) == 0 {
 		return 0, 0
 	}
@@ -111,17 +112,17 @@ func countGaps(pages []logPage, start lsn) (mended, lost int) {
 	for _, p := range pages {
 		if gap := int(min(p.lsn, last) - min(next, last)); gap > 0 {
 			if gap == 1 && echoed(next, pages, whole) {
-				mended++
+				repaired++
 			} else {
 				lost += gap
 			}
 		}
 		next = p.lsn + 1
 	}
-	return mended, lost
+	return repaired, lost
 }
 
-// echoed reports whether the record after the one that held page missing is whole.
+// echoed reports whether the record that follows the one with the missing page is complete.
 func echoed(missing lsn, pages []logPage, whole map[lsn]int) bool {
 	for _, p := range pages {
 		if p.record > missing {

@@ -15,7 +15,7 @@ const (
 	sector = 512
 )
 
-// signature is a mark by which blkid, too, knows a format.
+// signature is a magic number that identifies a foreign format. blkid uses the same ones.
 type signature struct {
 	name    string
 	magics  []string
@@ -42,7 +42,8 @@ const (
 	zfsBig    = "\x01\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x01"
 )
 
-// signatures has containers before what they may contain, and short magics last.
+// signatures is in order of priority: containers such as RAID come before the file systems that they may
+// contain, and short magics, which match by chance more easily, come last.
 var signatures = []signature{
 	magicAtAny(mdName, mdMagic, 0, 4*kib),
 	{mdName, []string{mdMagic}, []int64{-8 * kib}, 4 * kib},
@@ -108,7 +109,7 @@ type ends struct {
 	size       int64
 }
 
-// readEnds reads as far as any signature lies.
+// readEnds reads enough of both ends of a device to cover every signature.
 func readEnds(dev *medium, size int64) (ends, error) {
 	const headBytes, tailBytes = 2048*kib + pageSize, 1024 * kib
 	e := ends{buffer.Aligned(headBytes), buffer.Aligned(tailBytes), size}
@@ -146,9 +147,10 @@ func (e ends) identify() string {
 	return ""
 }
 
-// isIn wants more than a magic of two bytes, which one random sector in 65,536
-// has. A real header is full of small numbers and unused fields, so it has many
-// zeros even if it is damaged. A random sector has two, and minZeros once in a million.
+// isIn reports whether the sector has one of the magics at that offset. A magic of two bytes is not enough by
+// itself, since one random sector in 65,536 matches it, so the sector must also have minZeros zero bytes. A
+// real header, even a damaged one, has many, being full of small numbers and unused fields. A random sector
+// has two on average, and minZeros about once in a million.
 func (s signature) isIn(sector []byte, at int64) bool {
 	const minZeros = 12
 	for _, magic := range s.magics {

@@ -36,7 +36,7 @@ type simDevice struct {
 	pending []pageWrite
 	counts  [4]int
 
-	// fault may fail an I/O before it happens. after sees the state after each change. Both hold mu.
+	// fault may fail an I/O before it happens. after is called after each change. Both run with mu held.
 	fault func(kind ioKind, at pageNo, pages int) error
 	after func()
 	// beforeFlush runs once, without mu.
@@ -85,7 +85,7 @@ func (s *simDevice) put(at pageNo, page *[pageSize]byte) {
 	s.visible[at], s.pending = page, append(s.pending, pageWrite{at, page})
 }
 
-// WriteAt that fails still writes its first half.
+// WriteAt still writes the first half of p when it fails.
 func (s *simDevice) WriteAt(p []byte, offset int64) (int, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -113,7 +113,7 @@ func (s *simDevice) Discard(offset, length int64) error {
 	return nil
 }
 
-// Flush that fails loses the writes, and a later one succeeds, as on Linux.
+// Flush loses the pending writes when it fails, and a later Flush succeeds, as on Linux.
 func (s *simDevice) Flush() error {
 	if hook := s.beforeFlush.Swap(nil); hook != nil {
 		(*hook)()
@@ -154,14 +154,14 @@ func (s *simDevice) with(change func()) {
 	change()
 }
 
-// flushed returns what the mildest power cut leaves.
+// flushed returns the image after a power cut that drops all unflushed writes, and tears nothing.
 func (s *simDevice) flushed() (img image) {
 	s.with(func() { img = slices.Clone(s.durable) })
 	return img
 }
 
-// cut returns what a power cut might leave now: unflushed pages are dropped,
-// reordered or torn, and a sector under the pen may hold garbage. Hold mu.
+// cut returns what a power cut might leave now: unflushed pages are dropped, reordered or torn, and a sector
+// that was being written may hold garbage. The caller must hold mu.
 func (s *simDevice) cut(r *rand.Rand) image {
 	img, writes := slices.Clone(s.durable), slices.Clone(s.pending)
 	r.Shuffle(len(writes), func(i, j int) { writes[i], writes[j] = writes[j], writes[i] })

@@ -7,8 +7,8 @@ const reserveSlots = 2
 
 type slotNo int64
 
-// A stream fills one shared slot at a time. Moved blocks have their own, so
-// that new writes cannot use up the reserve.
+// A stream is a write cursor that fills one shared slot at a time. Blocks that compaction moves have their
+// own stream, the only one that may use the reserveSlots, so that new writes cannot use those up.
 type stream int
 
 const (
@@ -23,7 +23,7 @@ type space struct {
 	start     pageNo
 	live      []uint32 // by slot: pages in use, plus one while a stream fills it
 	free      bitmap   // the slots whose count is 0
-	stale     bitmap   // of those, the ones that the device may still think are in use
+	stale     bitmap   // the free slots that have not been discarded on the device yet
 	freeSlots int64
 	pagesUsed int64
 	capacity  int64
@@ -36,7 +36,7 @@ func newSpace(g geometry) *space {
 	return s
 }
 
-// grow adds the slots that g has more.
+// grow adds the slots that g has beyond the present ones.
 func (s *space) grow(g geometry) {
 	had := slotNo(len(s.live))
 	s.live, s.capacity = append(s.live, make([]uint32, g.slots-int64(had))...), g.capacity()
@@ -127,9 +127,9 @@ func (s *space) allocate(which stream, pages int) (pageNo, bool) {
 	return first, true
 }
 
-// advance moves a stream to a free slot, and returns what lets go of its last
-// one. It runs on into the next slot if it can, or blocks of just over half a
-// slot would waste the other half.
+// advance moves a stream to a free slot. It returns a function that releases the stream's hold on its
+// previous slot. If the adjacent slot is free, the stream continues into it without a gap; otherwise blocks
+// of just over half a slot would waste the other half.
 func (s *space) advance(which stream) (letGo func()) {
 	st := &s.streams[which]
 	slot, letGo := s.lowestFree(), func() {}

@@ -39,7 +39,8 @@ func NewStore(disks ...*Disk) (*Store, error) {
 // Disks returns the store's disks, for their Stats and Err.
 func (s *Store) Disks() []*Disk { return slices.Clone(s.disks) }
 
-// holder prefers a disk that works: a write that failed may have left a second copy.
+// holder returns the disk that has a block, or nil. It prefers a disk that works, since a write that failed
+// on one disk and was repeated on another may have left two copies.
 func (s *Store) holder(id BlockID) (found *Disk) {
 	for _, d := range s.disks {
 		if _, ok := d.Size(id); ok && (found == nil || found.Err() != nil) {
@@ -118,7 +119,7 @@ func (s *Store) unpin(id BlockID) {
 	}
 }
 
-// reader returns the disk to ask for a block. If none has it, any will say so.
+// reader returns the disk to read a block from. If no disk has it, it returns the first, which reports ErrNotFound.
 func (s *Store) reader(id BlockID) *Disk { return cmp.Or(s.holder(id), s.disks[0]) }
 
 // Read is [Disk.Read] on the disk that has the block.

@@ -25,7 +25,8 @@ var le = binary.LittleEndian
 //	40  page, largest block,  104  log pages                160  each extension's
 //	    unit, CRC size: u32   112  slots                         slot and pages
 //
-// The rest is zero, so the first superblock ever written changes one sector.
+// The rest of the page is zero. So formatting a blank device changes only one sector of it, which a power cut
+// cannot tear.
 type superblock struct {
 	disk       DiskID
 	cluster    ClusterID
@@ -115,9 +116,11 @@ func decodeSuperblock(page []byte) (superblock, error) {
 	s.clean, s.mark = le.Uint32(page[144:]) != 0, le.Uint64(page[152:])
 	extensions := le.Uint32(page[148:])
 	for i := range min(extensions, maxExtensions) {
-		s.extensions = append(s.extensions, extension{slotNo(le.Uint64(page[160+16*i:])), int64(le.Uint64(page[168+16*i:]))})
+		slot, pages := le.Uint64(page[160+16*i:]), le.Uint64(page[168+16*i:])
+		s.extensions = append(s.extensions, extension{slotNo(slot), int64(pages)})
 	}
-	ok := version == FormatVersion && extensions <= maxExtensions && s.valid() && s.tablePagesUsed >= 0 && s.tablePagesUsed <= s.tablePages()
+	ok := version == FormatVersion && extensions <= maxExtensions && s.valid() &&
+		s.tablePagesUsed >= 0 && s.tablePagesUsed <= s.tablePages()
 	for i, size := range fixedSizes {
 		ok = ok && le.Uint32(page[40+4*i:]) == size
 	}
@@ -127,7 +130,8 @@ func decodeSuperblock(page []byte) (superblock, error) {
 	return s, nil
 }
 
-// chooseSuperblock picks the newest of the copies, and refuses when in doubt.
+// chooseSuperblock picks the newest intact copy. It fails if any copy has a newer format, or if the copies
+// belong to different disks.
 func chooseSuperblock(pages ...[]byte) (best superblock, err error) {
 	err = errNoSuperblock
 	var mixed error

@@ -28,7 +28,9 @@ func forbidAIO(t *testing.T) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	must(t, unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0))
-	if _, _, errno := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, unix.SECCOMP_FILTER_FLAG_TSYNC, uintptr(unsafe.Pointer(&program))); errno != 0 {
+	_, _, errno := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, unix.SECCOMP_FILTER_FLAG_TSYNC,
+		uintptr(unsafe.Pointer(&program)))
+	if errno != 0 {
 		t.Skipf("no seccomp here: %v", errno)
 	}
 }
@@ -106,11 +108,16 @@ func TestAFullTmpfsRecoversWithoutARestart(t *testing.T) {
 func TestRealFileSystemsAreRefusedAlsoOverAnOldDisk(t *testing.T) {
 	needsRoot(t)
 	dev := newRealDevice(t, 400<<20)
-	for name, command := range map[string][]string{"ext4": {"mkfs.ext4", "-F", "-E", "nodiscard"}, "XFS": {"mkfs.xfs", "-f", "-K"}, "swap": {"mkswap"}} {
+	for name, command := range map[string][]string{
+		"ext4": {"mkfs.ext4", "-F", "-E", "nodiscard"},
+		"XFS":  {"mkfs.xfs", "-f", "-K"},
+		"swap": {"mkswap"},
+	} {
 		must(t, dev.open().Close())
 		run(t, command[0], append(command[1:], dev.path)...)
 		before := run(t, "cksum", dev.path)
-		if _, err := OpenPath(dev.path, 0); !errors.Is(err, ErrForeign) || !strings.Contains(err.Error(), name) || run(t, "cksum", dev.path) != before {
+		_, err := OpenPath(dev.path, 0)
+		if !errors.Is(err, ErrForeign) || !strings.Contains(err.Error(), name) || run(t, "cksum", dev.path) != before {
 			t.Fatalf("%s: %v", name, err)
 		}
 		raw, err := OpenDevice(dev.path, 0)

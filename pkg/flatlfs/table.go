@@ -45,8 +45,9 @@ func (t *table) markRoomy(page int) {
 	}
 }
 
-// rewind starts a batch. Within one, claim visits each page at most once, so
-// it cannot hand out an entry twice although claimed entries still look unused.
+// rewind must be called at the start of each batch. Entries that claim hands out look unused until the batch
+// is applied, so claim must not visit a page twice within a batch. That could happen if the current page is
+// also back in roomy, in which case rewind abandons the current pass over it.
 func (t *table) rewind() {
 	if t.left > 0 && t.isRoomy[t.next/entriesPerPage] {
 		t.left = 0

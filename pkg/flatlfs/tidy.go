@@ -9,7 +9,8 @@ import (
 
 const (
 	tidyInterval = time.Second
-	// tidyRest is how many times its own duration a step waits, so that callers keep four fifths of the device.
+	// After each step, tidyLoop rests for tidyRest times as long as the step took. That leaves four fifths of
+	// the device's time to callers.
 	tidyRest = 4
 	// discardSlots bounds one discard, for which writes may have to wait.
 	discardSlots = 32
@@ -27,7 +28,7 @@ func (d *Disk) tidyLoop() {
 		}
 		start, rest := time.Now(), tidyInterval
 		d.checkHealth()
-		_ = d.grow() // a failure sticks, or is tried again
+		_ = d.grow() // the device remembers a failed write; anything else is retried
 		if d.dev.err() == nil && (d.compactSome() || d.discardSome()) {
 			rest = tidyRest * time.Since(start)
 		}
@@ -53,7 +54,7 @@ func (d *Disk) grow() error {
 	if err := d.checkpointAs(func(sb *superblock) { sb.geometry = next }); err != nil {
 		return err
 	}
-	// Or the old superblock would come back to life if the device were cut to its old size.
+	// Erase the old tail superblock. It would be taken for valid if the device were ever cut back to its old size.
 	if err := d.dev.writeMetadata(buffer.Aligned(pageSize), old.lastPage()); err != nil {
 		return err
 	}
@@ -67,14 +68,15 @@ func (d *Disk) grow() error {
 	return nil
 }
 
-// discardSome tells the device of one run of free slots, and reports whether there was one.
+// discardSome discards one run of free slots on the device, and reports whether there was one.
 func (d *Disk) discardSome() bool {
 	dev, ok := d.dev.Device.(Discarder)
 	if !ok || d.compactor.cannotDiscard {
 		return false
 	}
-	// The run is held meanwhile, or new blocks could be discarded with it. A
-	// writer that therefore finds no slot waits for this lock, and asks again.
+	// Take the slots out of the allocator during the discard, or a new block could be written to them and be
+	// discarded too. A writer that finds no free slot because of that waits for compactor.mu, and tries
+	// again.
 	d.compactor.mu.Lock()
 	defer d.compactor.mu.Unlock()
 	d.mu.Lock()

@@ -25,7 +25,7 @@ func randomImage(size int64, seed byte) image {
 	return img
 }
 
-// patched has other bytes within one page. A negative offset counts from the end.
+// patched returns a copy of img with text at offset, within one page. A negative offset counts from the end.
 func (img image) patched(offset int, text string) image {
 	if img = slices.Clone(img); offset < 0 {
 		offset += len(img) * pageSize
@@ -93,7 +93,7 @@ func TestRandomBytesAreFormattedOnlyOnRequest(t *testing.T) {
 func TestPowerCutsWhileRandomBytesAreFormatted(t *testing.T) {
 	t.Parallel()
 	r, cuts := rand.New(rand.NewPCG(*simSeed, 0)), 0
-	// Each cut is followed by a start, which is cut in turn.
+	// Each power cut is followed by an open, during which the power is cut again.
 	var startOn func(img image, tries ...int)
 	startOn = func(img image, tries ...int) {
 		dev := simDeviceOf(img)

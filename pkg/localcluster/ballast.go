@@ -5,13 +5,14 @@ import (
 	"path/filepath"
 )
 
-// A disk brings its table up to date when it is opened, which takes a little room in a sparse
-// file. The ballast is a file that is given up for that when the file system is full.
+// Opening a disk writes its table, which needs a little free space if the disk is a sparse file. The ballast
+// is a file that reserves this space. It is deleted if a disk cannot be opened because the file system is
+// full.
 const ballastBytes = 4 << 20
 
 func (cfg Config) ballast() string { return filepath.Join(cfg.Dir, "ballast") }
 
-// fillBallast takes what it can get, since the cluster also runs without.
+// fillBallast creates the ballast, or tops it up. It ignores errors, since the cluster also runs without one.
 func (cfg Config) fillBallast() {
 	f, err := os.OpenFile(cfg.ballast(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	if err != nil {

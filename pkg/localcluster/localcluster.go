@@ -142,12 +142,17 @@ func (c *Cluster) startMaster(ctx context.Context, cfg Config, listener net.List
 	if err != nil {
 		return err
 	}
-	etcd, err := etcdserver.Start(ctx, etcdserver.Config{Dir: filepath.Join(cfg.Dir, "etcd"), Listen: anyPort, Credentials: own, Log: cfg.Log})
+	etcd, err := etcdserver.Start(ctx, etcdserver.Config{
+		Dir: filepath.Join(cfg.Dir, "etcd"), Listen: anyPort, Credentials: own, Log: cfg.Log,
+	})
 	if err != nil {
 		return err
 	}
 	c.run(etcd.Serve)
-	m, err := master.New(master.Config{Etcd: []string{etcd.Address()}, Certs: cfg.Certs, Replicas: cfg.Replicas, Grace: cfg.Grace, Metrics: cfg.Metrics, Log: cfg.Log})
+	m, err := master.New(master.Config{
+		Etcd: []string{etcd.Address()}, Certs: cfg.Certs, Replicas: cfg.Replicas,
+		Grace: cfg.Grace, Metrics: cfg.Metrics, Log: cfg.Log,
+	})
 	if err != nil {
 		return err
 	}

@@ -14,7 +14,12 @@ func DefaultExt4Format(device, blockSize Bytes) Ext4Format {
 	if device < 512<<20 {
 		f.BytesPerInode = 4 << 10
 	}
-	for _, step := range [][2]Bytes{{1 << 15, 1 << 10}, {1 << 18, 1 << 12}, {1 << 19, 1 << 13}, {1 << 22, 1 << 14}, {1 << 23, 1 << 15}, {1 << 24, 1 << 16}, {1 << 25, 1 << 17}} {
+	// Each step is a limit on the device's blocks, and the journal's blocks below that limit.
+	steps := [][2]Bytes{
+		{1 << 15, 1 << 10}, {1 << 18, 1 << 12}, {1 << 19, 1 << 13}, {1 << 22, 1 << 14},
+		{1 << 23, 1 << 15}, {1 << 24, 1 << 16}, {1 << 25, 1 << 17},
+	}
+	for _, step := range steps {
 		if device/blockSize < step[0] {
 			f.Journal = step[1] * blockSize
 			break

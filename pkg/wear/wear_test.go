@@ -9,7 +9,10 @@ func TestExt4(t *testing.T) {
 	for _, c := range []struct {
 		mode      Mode
 		size, kib Bytes
-	}{{NoJournal, 200, 28}, {Ordered, 20 << 10, 84}, {DataJournal, 20 << 10, 104}, {NoJournal, 0, 24}, {DataJournal, 4097, 80}} {
+	}{
+		{NoJournal, 200, 28}, {Ordered, 20 << 10, 84}, {DataJournal, 20 << 10, 104},
+		{NoJournal, 0, 24}, {DataJournal, 4097, 80},
+	} {
 		if got := Ext4(c.mode, c.size, 4096); got != c.kib<<10 {
 			t.Errorf("%d bytes, %v: %d, want %d KiB", c.size, c.mode, got, c.kib)
 		}
@@ -21,7 +24,10 @@ func TestFlatLFS(t *testing.T) {
 		size  Bytes
 		batch int
 		want  Bytes
-	}{{4096, 1, 3*4096 + 48}, {200, 64, 4096 + 64 + 48}, {1 << 20, 1, 259*4096 + 48}, {1<<20 + 1, 72, 258*4096 + 113 + 96}, {0, 1, 0}} {
+	}{
+		{4096, 1, 3*4096 + 48}, {200, 64, 4096 + 64 + 48}, {1 << 20, 1, 259*4096 + 48},
+		{1<<20 + 1, 72, 258*4096 + 113 + 96}, {0, 1, 0},
+	} {
 		if got := FlatLFS(c.size, c.batch); got != c.want {
 			t.Errorf("%d bytes in batches of %d: %d, want %d", c.size, c.batch, got, c.want)
 		}
@@ -34,7 +40,10 @@ func TestUsableIsNearThePublishedFigures(t *testing.T) {
 		format Ext4Format
 		device Bytes
 		want   float64
-	}{{Ext4Format{1024, 128, 4096, 8 << 20}, 280 << 20, 0.9323}, {Ext4Format{4096, 256, 16384, 128 << 20}, 15.9e9, 0.9734}} {
+	}{
+		{Ext4Format{1024, 128, 4096, 8 << 20}, 280 << 20, 0.9323},
+		{Ext4Format{4096, 256, 16384, 128 << 20}, 15.9e9, 0.9734},
+	} {
 		if got := c.format.Usable(c.device); math.Abs(got-c.want) > 0.002 {
 			t.Errorf("%+v: %.4f, want %.4f", c.format, got, c.want)
 		}
