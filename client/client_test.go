@@ -29,7 +29,10 @@ func TestSizesAndNamesSurviveARestart(t *testing.T) {
 	for _, size := range []int{0, 1, 4*kib - 1, 4 * kib, 4*kib + 1, 64*kib + 1, mib - 1, mib, mib + 1, 30*mib + 1} {
 		files[strconv.Itoa(size)] = randomBytes(uint64(size), size)
 	}
-	for _, name := range []string{" ", "a b", "100%25", "#?&", "é", "e\u0301", "日本語", "\xff\xfe", "a\nb", "\x1b[0m", `\`, "...", "-r", strings.Repeat("x", 255)} {
+	for _, name := range []string{
+		" ", "a b", "100%25", "#?&", "é", "e\u0301", "日本語", "\xff\xfe",
+		"a\nb", "\x1b[0m", `\`, "...", "-r", strings.Repeat("x", 255),
+	} {
 		files[name] = []byte(name)
 	}
 	for name, data := range files {
@@ -42,7 +45,9 @@ func TestSizesAndNamesSurviveARestart(t *testing.T) {
 	for info, err := range e.List(e.ctx, "/dir") {
 		must(t, err)
 		f := get(e.OpenEntry(e.ctx, info))(t)
-		if want, ok := files[info.Name()]; !ok || !bytes.Equal(get(io.ReadAll(f))(t), want) || !bytes.Equal(get(e.ReadFile(e.ctx, info.Path()))(t), want) {
+		want, ok := files[info.Name()]
+		if !ok || !bytes.Equal(get(io.ReadAll(f))(t), want) ||
+			!bytes.Equal(get(e.ReadFile(e.ctx, info.Path()))(t), want) {
 			t.Errorf("%q differs", info.Name())
 		}
 		must(t, f.Close())
@@ -67,7 +72,8 @@ func TestRefusalsChangeNothing(t *testing.T) {
 
 	for name, want := range map[string]error{
 		"": fs.ErrNotExist, "/new/a\x00b": fs.ErrInvalid, "/new/" + strings.Repeat("n", 256): syscall.ENAMETOOLONG,
-		longest[1:] + "/x": syscall.ENAMETOOLONG, "/": syscall.EISDIR, "/new/": syscall.EISDIR, "/new/x/.": syscall.EISDIR,
+		longest[1:] + "/x": syscall.ENAMETOOLONG, "/": syscall.EISDIR,
+		"/new/": syscall.EISDIR, "/new/x/.": syscall.EISDIR,
 		"/file/x": syscall.ENOTDIR, "/loop": syscall.ELOOP, "/new/../x": fs.ErrNotExist, "/dangling/x": fs.ErrNotExist,
 	} {
 		err := e.WriteFile(e.ctx, name, []byte("x"))
@@ -83,7 +89,8 @@ func TestRefusalsChangeNothing(t *testing.T) {
 	if _, err := e.Stat(e.ctx, "/new"); !os.IsNotExist(err) {
 		t.Errorf("a refused write left its parent: %v", err)
 	}
-	if after := get(e.Status(e.ctx))(t); after.Files != before.Files || after.Directories != before.Directories || after.FileBytes != 0 {
+	after := get(e.Status(e.ctx))(t)
+	if after.Files != before.Files || after.Directories != before.Directories || after.FileBytes != 0 {
 		t.Errorf("before %+v, after %+v", before, after)
 	}
 }
@@ -108,7 +115,8 @@ func TestConditionalWritesMakeACounter(t *testing.T) {
 	for range writers {
 		c := e.dial()
 		g.Go(func() error {
-			if err := c.WriteFile(e.ctx, "/n", []byte("0"), client.IfAbsent()); err != nil && !errors.Is(err, fs.ErrExist) {
+			err := c.WriteFile(e.ctx, "/n", []byte("0"), client.IfAbsent())
+			if err != nil && !errors.Is(err, fs.ErrExist) {
 				return err
 			}
 			for done, tries := 0, 0; done < each && tries < 10_000; tries++ {

@@ -126,7 +126,9 @@ func TestHolesTakeNoSpaceUpToTheLargestFile(t *testing.T) {
 	e.restart()
 
 	f = get(e.Open(e.ctx, "/sparse"))(t)
-	for offset, want := range map[int64]string{size - 4: "\x00end", 299<<40 - 1: "\x00\x01\x00\x00", 1 << 30: "\x00\x00\x00\x00"} {
+	for offset, want := range map[int64]string{
+		size - 4: "\x00end", 299<<40 - 1: "\x00\x01\x00\x00", 1 << 30: "\x00\x00\x00\x00",
+	} {
 		got := []byte("????")
 		if get(f.ReadAt(got, offset))(t); string(got) != want {
 			t.Errorf("at %d: %q", offset, got)
@@ -182,7 +184,9 @@ func TestSpaceComesBack(t *testing.T) {
 	get(get(other.Create(e.ctx, "/never closed"))(t).Write(data))(t)
 	must(t, other.Close())
 
-	e.awaitStatus("one page on each disk", func(s *client.Status) bool { return s.UsedBytes == 3*4*kib && s.Files == 3 })
+	e.awaitStatus("one page on each disk", func(s *client.Status) bool {
+		return s.UsedBytes == 3*4*kib && s.Files == 3
+	})
 	if !bytes.Equal(get(e.ReadFile(e.ctx, "/kept"))(t), data[:100]) {
 		t.Error("the file that stayed differs")
 	}

@@ -41,8 +41,15 @@ func TestAgreesWithLocalFolder(t *testing.T) {
 	t.Parallel()
 	for seed := *modelSeed; seed < *modelSeed+*modelSeeds; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			m := &model{env: start(t, localcluster.Config{Replicas: 1 + int(seed%2)}), root: t.TempDir(), rand: rand.New(rand.NewPCG(seed, 0))}
-			ops := []func(){m.write, m.write, m.read, m.edit, m.edit, m.mkdir, m.remove, m.rename, m.rename, m.symlink, m.stat, m.setAttr}
+			m := &model{
+				env:  start(t, localcluster.Config{Replicas: 1 + int(seed%2)}),
+				root: t.TempDir(),
+				rand: rand.New(rand.NewPCG(seed, 0)),
+			}
+			ops := []func(){
+				m.write, m.write, m.read, m.edit, m.edit, m.mkdir,
+				m.remove, m.rename, m.rename, m.symlink, m.stat, m.setAttr,
+			}
 			for i := 1; i <= *modelSteps && (i <= 500 || !testing.Short()); i++ {
 				ops[m.rand.IntN(len(ops))]()
 				if i%500 == 0 {
@@ -176,7 +183,7 @@ func (m *model) remove() {
 	name = m.plainPath()
 	m.step = fmt.Sprintf("remove -r %q", name)
 	if real, err := os.Lstat(m.local(name)); err == nil && real.IsDir() {
-		// Moved away first, since the path to it may lead through a link inside it.
+		// Move it away first, since the path to it may lead through a link inside it.
 		must(m.t, os.Rename(m.local(name), m.root+".gone"))
 		m.agree(os.RemoveAll(m.root+".gone"), m.RemoveAll(m.ctx, name))
 	} else {
@@ -257,7 +264,8 @@ func (m *model) edit() {
 }
 
 func (m *model) fileOp(flag int) func(file) ([]byte, error) {
-	n, at, seed, whence := max(m.size(), 1), int64(m.size()), m.rand.Uint64(), pick(m.rand, io.SeekStart, io.SeekCurrent, io.SeekEnd)
+	n, at, seed := max(m.size(), 1), int64(m.size()), m.rand.Uint64()
+	whence := pick(m.rand, io.SeekStart, io.SeekCurrent, io.SeekEnd)
 	kind := pick(m.rand, "write", "write", "writeAt", "writeAt", "read", "readAt", "seek", "truncate", "sync")
 	if kind == "writeAt" && flag&os.O_APPEND != 0 {
 		kind = "write"

@@ -12,10 +12,14 @@ import (
 
 func TestADiskAddedToALightlyUsedClusterGetsItsShare(t *testing.T) {
 	t.Parallel()
-	for _, tc := range []struct{ servers, copies, files, size int }{{3, 3, 1536, 100}, {2, 2, 300, 4096}, {2, 1, 600, 100_000}} {
+	for _, tc := range []struct{ servers, copies, files, size int }{
+		{3, 3, 1536, 100}, {2, 2, 300, 4096}, {2, 1, 600, 100_000},
+	} {
 		t.Run(fmt.Sprintf("%+v", tc), func(t *testing.T) {
 			t.Parallel()
-			c := startCluster(t, shape{chunkservers: tc.servers, replicas: tc.copies, diskSize: "16GiB", masterFlags: quick})
+			c := startCluster(t, shape{
+				chunkservers: tc.servers, replicas: tc.copies, diskSize: "16GiB", masterFlags: quick,
+			})
 			files := sample{"/f", tc.files, tc.size}.write(t, c.dial())
 			c.addChunkserver().start()
 			c.awaitDisks(tc.servers + 1)

@@ -24,7 +24,7 @@ import (
 
 var screenshots = flag.String("screenshots", "", "keep pictures of the pages in this folder")
 
-// hostile would show as an element, or run, if it were taken for markup.
+// hostile is a name that would show as an element, or run as a script, if the page failed to escape it.
 const hostile = `<img src=x onerror="document.title='broken'">&amp;'%41#?`
 
 type browser struct {
@@ -35,7 +35,8 @@ type browser struct {
 // openBrowser fails the test if a page throws, breaks its content policy or loads anything from beyond loopback.
 func openBrowser(t *testing.T) browser {
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.DisableGPU, chromedp.Flag("disable-quic", true),
-		chromedp.Flag("disable-component-update", true), chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
+		chromedp.Flag("disable-component-update", true),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
 	if os.Geteuid() == 0 {
 		options = append(options, chromedp.NoSandbox)
 	}
@@ -81,31 +82,42 @@ func (b browser) awaitText(selector, text string) {
 	b.await(fmt.Sprintf("document.querySelector(%q).innerText.includes(%q)", selector, text))
 }
 
-// look checks the page wide and narrow, light and dark.
+// look checks the page in a wide and a narrow window, with the light and the dark theme.
 func (b browser) look(name string) {
 	for _, view := range []struct {
 		width        int64
 		scheme, page string
-	}{{360, "dark", "13, 17, 23"}, {360, "light", "246, 248, 250"}, {1150, "dark", "13, 17, 23"}, {1150, "light", "246, 248, 250"}} {
+	}{
+		{360, "dark", "13, 17, 23"}, {360, "light", "246, 248, 250"},
+		{1150, "dark", "13, 17, 23"}, {1150, "light", "246, 248, 250"},
+	} {
 		b.do(chromedp.EmulateViewport(view.width, 600))
-		_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: view.scheme}}})
+		_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
+			Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: view.scheme}},
+		})
 		must(b.t, err)
 		b.await(fmt.Sprintf("getComputedStyle(document.body).backgroundColor == 'rgb(%s)'", view.page))
-		b.await(fmt.Sprint("document.documentElement.scrollWidth <= ", view.width, " && !document.querySelector('main img')"))
+		b.await(fmt.Sprint("document.documentElement.scrollWidth <= ", view.width,
+			" && !document.querySelector('main img')"))
 		if *screenshots != "" {
 			picture, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
 			must(b.t, err)
 			must(b.t, os.MkdirAll(*screenshots, 0o755))
-			must(b.t, os.WriteFile(fmt.Sprintf("%s/%s-%d-%s.png", *screenshots, name, view.width, view.scheme), picture, 0o644))
+			file := fmt.Sprintf("%s/%s-%d-%s.png", *screenshots, name, view.width, view.scheme)
+			must(b.t, os.WriteFile(file, picture, 0o644))
 		}
 	}
 }
 
 func TestTheStatusPageInABrowser(t *testing.T) {
-	c := newCluster(t, shape{masters: 2, chunkservers: 4, replicas: 3, diskSize: "2GiB", masterFlags: []string{"--repair-after", "8s", "--repair-rate", "2MiB"}})
+	c := newCluster(t, shape{
+		masters: 2, chunkservers: 4, replicas: 3, diskSize: "2GiB",
+		masterFlags: []string{"--repair-after", "8s", "--repair-rate", "2MiB"},
+	})
 	urls := c.serveHTTP()
 	for i, p := range c.chunkservers {
-		p.dir, p.args[slices.Index(p.args, c.disk(i))] = c.dir, fmt.Sprint("disk-", i, ".img") // short, for the pictures
+		// A relative path is short enough for the screenshots.
+		p.dir, p.args[slices.Index(p.args, c.disk(i))] = c.dir, fmt.Sprint("disk-", i, ".img")
 		p.set("--name", fmt.Sprint("chunkserver-", i))
 		p.set("--zone", fmt.Sprint("zone-", i))
 	}
@@ -114,7 +126,11 @@ func TestTheStatusPageInABrowser(t *testing.T) {
 	leader, standby := c.leader()
 	b.do(chromedp.Navigate(urls[standby]))
 	b.awaitText("#masters", standby.address)
-	for round, began := 0, time.Now(); round == 0 || time.Since(began) < 30*time.Second && *screenshots != "" || time.Since(began) < 5*time.Second; round++ {
+	loadFor := 5 * time.Second
+	if *screenshots != "" {
+		loadFor = 30 * time.Second
+	}
+	for round, began := 0, time.Now(); round == 0 || time.Since(began) < loadFor; round++ {
 		files := sample{fmt.Sprint("/", round), 1500, 8192}.write(t, sdk)
 		for range 1 + round/3%4 {
 			files.check(t, sdk)
@@ -150,7 +166,8 @@ func TestTheStatusPageInABrowser(t *testing.T) {
 
 func TestTheFileBrowserInABrowser(t *testing.T) {
 	c, web := newCluster(t, shape{}), freeAddress(t)
-	newProcess(t, c.path("dev.log"), c.address(), *binary, "dev", "--dir", c.path("dev"), "--listen", c.address(), "--http", web).start()
+	newProcess(t, c.path("dev.log"), c.address(), *binary,
+		"dev", "--dir", c.path("dev"), "--listen", c.address(), "--http", web).start()
 	c.awaitDisks(3)
 	const script = "<html><script>document.title='broken'</script>"
 	sdk := c.dial()

@@ -26,11 +26,20 @@ const chart = "../charts/flatdfs"
 var variants = map[string][]string{
 	"default":  nil,
 	"one node": {"--values", chart + "/values-one-node.yaml"},
-	"no root":  {"--set", "chunkserver.disks.shareAsRoot=false,chunkserver.disks.count=3,runAsUser=null,readZones=false"},
-	"external": {"--set", "etcd.external.endpoints={https://a:2379,https://b:2379},etcd.external.secretName=e,tls.source=existing,tls.secrets.node=n,backup.enabled=true,backup.existingClaim=b"},
-	"extras": {"--set", "tls.source=cert-manager,serviceMonitor.enabled=true,serviceMonitor.labels.a=b,alerts.enabled=true,alerts.labels.a=b,dashboard.enabled=true,backup.enabled=true,backup.existingClaim=b,image.pullSecrets={s}," +
-		"podLabels.c=d,podAnnotations.e=f,priorityClassName=p,master.spread=required,master.nodeSelector.g=h,master.tolerations[0].operator=Exists,image.tag=20261221," +
-		"chunkserver.extraArgs={--scrub-rate=1MiB},networkPolicy.clients[0].namespaceSelector.matchLabels.i=j,chunkserver.disks.size=1.5Ti"},
+	"no root": {
+		"--set", "chunkserver.disks.shareAsRoot=false,chunkserver.disks.count=3,runAsUser=null,readZones=false",
+	},
+	"external": {
+		"--set", "etcd.external.endpoints={https://a:2379,https://b:2379},etcd.external.secretName=e," +
+			"tls.source=existing,tls.secrets.node=n,backup.enabled=true,backup.existingClaim=b",
+	},
+	"extras": {"--set", "tls.source=cert-manager,serviceMonitor.enabled=true,serviceMonitor.labels.a=b," +
+		"alerts.enabled=true,alerts.labels.a=b,dashboard.enabled=true,backup.enabled=true," +
+		"backup.existingClaim=b,image.pullSecrets={s}," +
+		"podLabels.c=d,podAnnotations.e=f,priorityClassName=p,master.spread=required," +
+		"master.nodeSelector.g=h,master.tolerations[0].operator=Exists,image.tag=20261221," +
+		"chunkserver.extraArgs={--scrub-rate=1MiB},networkPolicy.clients[0].namespaceSelector.matchLabels.i=j," +
+		"chunkserver.disks.size=1.5Ti"},
 }
 
 func helmTemplate(t *testing.T, release string, flags ...string) *exec.Cmd {
@@ -58,7 +67,7 @@ func parseObjects(t *testing.T, manifest string) (all objects) {
 	return all
 }
 
-// as fails for a field that the type lacks.
+// as converts value to T, and fails the test if it has a field that T lacks.
 func as[T any](t *testing.T, value any) (typed T) {
 	t.Helper()
 	data, err := json.Marshal(value)
@@ -89,8 +98,12 @@ func TestEveryPodOfTheChartIsLockedDownAndHasFlagsThatExist(t *testing.T) {
 	for variant, flags := range variants {
 		var roots []string
 		for name, pod := range render(t, "flatdfs", flags...).pods(t) {
-			complain := func(format string, args ...any) { t.Errorf("%s, %s: %s", variant, name, fmt.Sprintf(format, args...)) }
-			if s := pod.SecurityContext; !*s.RunAsNonRoot || s.SeccompProfile.Type != corev1.SeccompProfileTypeRuntimeDefault || *pod.EnableServiceLinks {
+			complain := func(format string, args ...any) {
+				t.Errorf("%s, %s: %s", variant, name, fmt.Sprintf(format, args...))
+			}
+			s := pod.SecurityContext
+			if !*s.RunAsNonRoot || s.SeccompProfile.Type != corev1.SeccompProfileTypeRuntimeDefault ||
+				*pod.EnableServiceLinks {
 				complain("the pod has %+v", s)
 			}
 			if hasToken := pod.AutomountServiceAccountToken == nil; hasToken != (pod.ServiceAccountName != "") {
@@ -101,10 +114,12 @@ func TestEveryPodOfTheChartIsLockedDownAndHasFlagsThatExist(t *testing.T) {
 				if s.RunAsUser != nil || s.Capabilities.Add != nil {
 					roots = append(roots, c.Name)
 				}
-				if s.Privileged != nil || *s.AllowPrivilegeEscalation || !*s.ReadOnlyRootFilesystem || s.Capabilities.Drop[0] != "ALL" {
+				if s.Privileged != nil || *s.AllowPrivilegeEscalation || !*s.ReadOnlyRootFilesystem ||
+					s.Capabilities.Drop[0] != "ALL" {
 					complain("%s has %+v", c.Name, s)
 				}
-				if !slices.Contains([]string{"flatdfs:0.1.0", "flatdfs:20261221"}, c.Image) || c.Resources.Requests.Memory().IsZero() {
+				if !slices.Contains([]string{"flatdfs:0.1.0", "flatdfs:20261221"}, c.Image) ||
+					c.Resources.Requests.Memory().IsZero() {
 					complain("%s has the image %s and %v", c.Name, c.Image, c.Resources)
 				}
 				// Flags and their values are parsed before help is given.
@@ -112,13 +127,16 @@ func TestEveryPodOfTheChartIsLockedDownAndHasFlagsThatExist(t *testing.T) {
 				if c.LivenessProbe == nil {
 					continue
 				}
-				limit := corev1.EnvVar{Name: "GOMEMLIMIT", Value: fmt.Sprint(c.Resources.Limits.Memory().Value() * 9 / 10)}
+				limit := corev1.EnvVar{
+					Name: "GOMEMLIMIT", Value: fmt.Sprint(c.Resources.Limits.Memory().Value() * 9 / 10),
+				}
 				if !slices.Contains(c.Env, limit) || c.ReadinessProbe == nil {
 					complain("want %v in %v, and a readiness probe", limit, c.Env)
 				}
 			}
 		}
-		if wantRoot := variant != "no root" && variant != "one node"; wantRoot != slices.Equal(roots, []string{"share-disks"}) || !wantRoot && roots != nil {
+		wantRoot := variant != "no root" && variant != "one node"
+		if wantRoot != slices.Equal(roots, []string{"share-disks"}) || !wantRoot && roots != nil {
 			t.Errorf("%s: %v run as root", variant, roots)
 		}
 	}
@@ -132,9 +150,11 @@ func TestAnUpgradeOfTheChartChangesNothingImmutable(t *testing.T) {
 		t.Error("rendering makes something up")
 	}
 	dir := t.TempDir()
-	output(t, exec.Command("helm", "package", chart, "--version", "9.9.9", "--app-version", "9.9.9", "--destination", dir))
+	output(t, exec.Command("helm", "package", chart,
+		"--version", "9.9.9", "--app-version", "9.9.9", "--destination", dir))
 	before := render(t, "flatdfs")
-	next := helmTemplate(t, "flatdfs", "--set", "podLabels.a=b,chunkserver.replicas=5,chunkserver.disks.size=1Ti,chunkserver.disks.firstSize=100Gi,etcd.size=30Gi,etcd.firstSize=20Gi")
+	next := helmTemplate(t, "flatdfs", "--set", "podLabels.a=b,chunkserver.replicas=5,chunkserver.disks.size=1Ti,"+
+		"chunkserver.disks.firstSize=100Gi,etcd.size=30Gi,etcd.firstSize=20Gi")
 	next.Args[3] = dir + "/flatdfs-9.9.9.tgz"
 	after := parseObjects(t, output(t, next))
 	for i, o := range before.kind("StatefulSet") {
@@ -146,8 +166,10 @@ func TestAnUpgradeOfTheChartChangesNothingImmutable(t *testing.T) {
 			t.Errorf("%s changes from\n%+v to\n%+v", o.GetName(), was, is)
 		}
 	}
-	was, is := as[appsv1.Deployment](t, before.kind("Deployment")[0]), as[appsv1.Deployment](t, after.kind("Deployment")[0])
-	if !reflect.DeepEqual(was.Spec.Selector, is.Spec.Selector) || before.kind("Job")[0].GetName() == after.kind("Job")[0].GetName() {
+	was := as[appsv1.Deployment](t, before.kind("Deployment")[0])
+	is := as[appsv1.Deployment](t, after.kind("Deployment")[0])
+	if !reflect.DeepEqual(was.Spec.Selector, is.Spec.Selector) ||
+		before.kind("Job")[0].GetName() == after.kind("Job")[0].GetName() {
 		t.Error("the masters' selector changes, or the Job does under its old name")
 	}
 }
@@ -158,7 +180,8 @@ func TestTheChartsNamesFitWhateverTheRelease(t *testing.T) {
 	for _, release := range []string{"a", "123", "my.files", strings.Repeat("x", 53)} {
 		for _, o := range render(t, release, "--set", "backup.enabled=true,backup.existingClaim=b") {
 			limit := map[string]int{"StatefulSet": 52, "CronJob": 52, "Service": 63, "Job": 63}[o.GetKind()]
-			if limit > 0 && (len(o.GetName()) > limit || validation.IsDNS1035Label(o.GetName()) != nil) || o.GetLabels()["app.kubernetes.io/instance"] != release {
+			if limit > 0 && (len(o.GetName()) > limit || validation.IsDNS1035Label(o.GetName()) != nil) ||
+				o.GetLabels()["app.kubernetes.io/instance"] != release {
 				t.Errorf("%s %q, with the labels %v", o.GetKind(), o.GetName(), o.GetLabels())
 			}
 		}
@@ -190,12 +213,15 @@ func TestCertManagerIsAskedForWhatServersAccept(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
 	var got []string
-	for _, o := range render(t, "flatdfs", "--set", "tls.source=cert-manager,tls.certManager.issuerRef.name=mine,tls.secrets.reader=r").kind("Certificate") {
+	values := "tls.source=cert-manager,tls.certManager.issuerRef.name=mine,tls.secrets.reader=r"
+	for _, o := range render(t, "flatdfs", "--set", values).kind("Certificate") {
 		spec, _, _ := unstructured.NestedMap(o.Object, "spec")
-		got = append(got, fmt.Sprintf("%v %v %v %v", spec["commonName"], spec["secretName"], spec["dnsNames"], spec["usages"]))
+		got = append(got, fmt.Sprintf("%v %v %v %v",
+			spec["commonName"], spec["secretName"], spec["dnsNames"], spec["usages"]))
 	}
 	if want := []string{
-		"node flatdfs-node [flatdfs] [digital signature client auth server auth]", "admin flatdfs-admin <nil> [digital signature client auth]",
+		"node flatdfs-node [flatdfs] [digital signature client auth server auth]",
+		"admin flatdfs-admin <nil> [digital signature client auth]",
 		"writer flatdfs-writer <nil> [digital signature client auth]", "reader r <nil> [digital signature client auth]",
 	}; !slices.Equal(got, want) {
 		t.Errorf("got %q", got)
@@ -222,7 +248,8 @@ func TestTheChartRefusesValuesThatCannotWork(t *testing.T) {
 		"runAsUser=null":                        "must know the user",
 		"master.resources.limits.memory=":       "/master/resources/limits/memory",
 	} {
-		if out, err := helmTemplate(t, "flatdfs", "--set", set).CombinedOutput(); err == nil || !strings.Contains(string(out), want) {
+		out, err := helmTemplate(t, "flatdfs", "--set", set).CombinedOutput()
+		if err == nil || !strings.Contains(string(out), want) {
 			t.Errorf("%s: want a refusal with %q, got: %.300s", set, want, out)
 		}
 	}
@@ -231,14 +258,18 @@ func TestTheChartRefusesValuesThatCannotWork(t *testing.T) {
 func TestAlertsAndDashboardAreRenderedForTheRelease(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
-	all := render(t, "files", "--set", "serviceMonitor.enabled=true,alerts.enabled=true,alerts.runbookURL=https://wiki/run,dashboard.enabled=true")
-	scrapedService := all.kind("Service")[slices.IndexFunc(all.kind("Service"), func(o *unstructured.Unstructured) bool { return strings.HasSuffix(o.GetName(), "-servers") })]
+	all := render(t, "files", "--set", "serviceMonitor.enabled=true,alerts.enabled=true,"+
+		"alerts.runbookURL=https://wiki/run,dashboard.enabled=true")
+	isScraped := func(o *unstructured.Unstructured) bool { return strings.HasSuffix(o.GetName(), "-servers") }
+	scrapedService := all.kind("Service")[slices.IndexFunc(all.kind("Service"), isScraped)]
 	groups, _, _ := unstructured.NestedSlice(all.kind("PrometheusRule")[0].Object, "spec", "groups")
 	rules, _, _ := unstructured.NestedSlice(groups[0].(map[string]any), "rules")
 	for _, rule := range rules {
-		wantIn(t, fmt.Sprint(rule), fmt.Sprintf(`{namespace="ns",job=%q`, scrapedService.GetName()), "runbook_url:https://wiki/run#", "namespace:ns")
+		wantIn(t, fmt.Sprint(rule), fmt.Sprintf(`{namespace="ns",job=%q`, scrapedService.GetName()),
+			"runbook_url:https://wiki/run#", "namespace:ns")
 	}
-	if board := as[corev1.ConfigMap](t, all.kind("ConfigMap")[0]); len(rules) == 0 || !json.Valid([]byte(board.Data["flatdfs.json"])) {
+	board := as[corev1.ConfigMap](t, all.kind("ConfigMap")[0])
+	if len(rules) == 0 || !json.Valid([]byte(board.Data["flatdfs.json"])) {
 		t.Errorf("there are %d rules, and the dashboard is %.100q", len(rules), board.Data)
 	}
 }

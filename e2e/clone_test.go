@@ -21,7 +21,7 @@ func copyDisk(t testing.TB, from, to string) {
 	output(t, exec.Command("cp", "--sparse=always", from, to))
 }
 
-// twin returns a further chunkserver, not started, on a copy of the first one's disk.
+// twin returns another chunkserver, not yet started, that runs on a copy of the first one's disk.
 func (c *cluster) twin() *process {
 	first := c.chunkservers[0]
 	must(c.t, first.stop(syscall.SIGTERM))
@@ -52,7 +52,10 @@ func TestACopyOfADiskNeverServesBesideItOrInPlaceOfANewerOne(t *testing.T) {
 	for name, flags := range map[string][]string{"by address": nil, "with the same name": {"--name", "same"}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := startCluster(t, shape{masters: 2, chunkservers: 1, replicas: 1, diskSize: "64MiB", masterFlags: []string{"--grace", "0"}, chunkserverFlags: flags})
+			c := startCluster(t, shape{
+				masters: 2, chunkservers: 1, replicas: 1, diskSize: "64MiB",
+				masterFlags: []string{"--grace", "0"}, chunkserverFlags: flags,
+			})
 			sdk, first := c.dial(), c.chunkservers[0]
 			before, removed := sample{"/before", 20, 100}.write(t, sdk), sample{"/removed", 20, 100}.write(t, sdk)
 			twin := c.twin()
@@ -75,7 +78,7 @@ func TestACopyOfADiskNeverServesBesideItOrInPlaceOfANewerOne(t *testing.T) {
 			_ = first.stop(syscall.SIGKILL)
 			c.awaitInStatus("an older copy", "--name")
 			c.awaitDisks(0)
-			// Nor does the next leader take it for the holder after a restart.
+			// The next leader must not mistake the copy for the disk's holder after a restart either.
 			leader.start()
 			c.awaitStandby()
 			leader, _ = c.leader()
@@ -99,7 +102,9 @@ func (c *cluster) awaitStandby() {
 
 func TestACopyAtTheHoldersFormerAddressIsStillACopy(t *testing.T) {
 	t.Parallel()
-	c := startCluster(t, shape{chunkservers: 1, replicas: 1, diskSize: "64MiB", chunkserverFlags: []string{"--name", "first"}})
+	c := startCluster(t, shape{
+		chunkservers: 1, replicas: 1, diskSize: "64MiB", chunkserverFlags: []string{"--name", "first"},
+	})
 	first, twin := c.chunkservers[0], c.twin()
 	after := sample{"/after", 5, 100}.write(t, c.dial())
 	must(t, first.stop(syscall.SIGTERM))
@@ -114,7 +119,7 @@ func TestACopyAtTheHoldersFormerAddressIsStillACopy(t *testing.T) {
 	after.check(t, c.dial())
 }
 
-// After a restore, the marks of both the disk and its copy are from a history that etcd lacks.
+// After a restore, both the disk and its copy have marks that the restored log never handed out.
 func TestACopyFromBeforeARestoreIsStillChecked(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, shape{chunkservers: 2, replicas: 1, diskSize: "64MiB"})
@@ -168,7 +173,7 @@ func TestAWholeCopyTakesOverOnceTheHolderIsDown(t *testing.T) {
 	twin.start()
 	first.signal(syscall.SIGSTOP)
 	c.awaitHolder(twin)
-	first.signal(syscall.SIGCONT) // and the client's grant still leads there
+	first.signal(syscall.SIGCONT) // the client's grant still names this server
 	after := sample{"/after", 20, 100}.write(t, sdk)
 	c.awaitInStatus(c.disk(0), "is refused as disk")
 	must(t, first.stop(syscall.SIGTERM))
@@ -191,7 +196,8 @@ func TestAnOlderCopyInADisksPlaceIsNoticedAtOnce(t *testing.T) {
 	older.set("--name", first.address)
 	older.start()
 	c.awaitHolder(older)
-	wantIn(t, c.fails("status"), "1 disk lacks blocks that were stored on it", "outdated") // it fails for want of a second server
+	// The command fails because there is no second server.
+	wantIn(t, c.fails("status"), "1 disk lacks blocks that were stored on it", "outdated")
 	second.start()
 	c.await("repair", func(s *client.Status) bool {
 		return !slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.Outdated || !d.Up })

@@ -65,7 +65,8 @@ func newCluster(t testing.TB, s shape) *cluster {
 		member.set("--peers", strings.Join(peers, ","))
 	}
 	for i := range max(s.masters, 1) {
-		c.masters = append(c.masters, c.add("master", i, append([]string{"--etcd", addresses(c.etcd), "--replicas", fmt.Sprint(s.replicas)}, s.masterFlags...)...))
+		flags := append([]string{"--etcd", addresses(c.etcd), "--replicas", fmt.Sprint(s.replicas)}, s.masterFlags...)
+		c.masters = append(c.masters, c.add("master", i, flags...))
 	}
 	for range s.chunkservers {
 		c.addChunkserver()
@@ -100,7 +101,8 @@ func (c *cluster) add(role string, i int, flags ...string) *process {
 	} else if host != nil {
 		flags = append(flags, "--insecure")
 	}
-	p := newProcess(c.t, c.path(fmt.Sprintf("%s-%d.log", role, i)), address, append([]string{*binary, role, "--listen", address}, flags...)...)
+	args := append([]string{*binary, role, "--listen", address}, flags...)
+	p := newProcess(c.t, c.path(fmt.Sprintf("%s-%d.log", role, i)), address, args...)
 	p.host = host
 	return p
 }
@@ -121,7 +123,7 @@ func addresses(processes []*process) string {
 	return strings.Join(list, ",")
 }
 
-// start begins with the servers that depend on the others.
+// start starts the servers in reverse order of their dependencies, so each must wait for those that it needs.
 func (c *cluster) start() {
 	for _, p := range c.all() {
 		p.start()
@@ -200,7 +202,9 @@ func (c *cluster) awaitTidy() *client.Status {
 	c.t.Helper()
 	return c.await("the disks to hold just what is needed", func(s *client.Status) bool {
 		return s.UnderReplicatedBlocks == 0 && s.PendingSets == 0 &&
-			!slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.Up && d.Blocks+d.DamagedBlocks != d.NeededBlocks })
+			!slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool {
+				return d.Up && d.Blocks+d.DamagedBlocks != d.NeededBlocks
+			})
 	})
 }
 
@@ -230,7 +234,8 @@ func lacking(text string, parts ...string) error {
 }
 
 func (c *cluster) dial(options ...client.Option) *client.Client {
-	sdk, err := client.Dial(c.t.Context(), c.address(), append([]client.Option{client.WithCerts(c.certs("admin"))}, options...)...)
+	certs := client.WithCerts(c.certs("admin"))
+	sdk, err := client.Dial(c.t.Context(), c.address(), append([]client.Option{certs}, options...)...)
 	must(c.t, err)
 	c.t.Cleanup(func() { _ = sdk.Close() })
 	return sdk

@@ -45,7 +45,8 @@ func stallCompactions(t *testing.T, etcd string, goOn <-chan struct{}) string {
 			}
 		}
 		header, _ := metadata.FromIncomingContext(ctx)
-		out, err := conn.NewStream(metadata.NewOutgoingContext(ctx, header), &grpc.StreamDesc{ClientStreams: true, ServerStreams: true}, method)
+		bothWays := &grpc.StreamDesc{ClientStreams: true, ServerStreams: true}
+		out, err := conn.NewStream(metadata.NewOutgoingContext(ctx, header), bothWays, method)
 		if err != nil {
 			return err
 		}
@@ -85,7 +86,9 @@ func TestWhileChangesWaitForACompactionReadsAndSessionsGoOn(t *testing.T) {
 			return err
 		})
 	}
-	c.await("status to tell of the wait", func(s *client.Status) bool { return strings.Contains(s.Problem, "to compact") })
+	c.await("status to tell of the wait", func(s *client.Status) bool {
+		return strings.Contains(s.Problem, "to compact")
+	})
 	enough.Store(true)
 	time.Sleep(sessionTTL)
 	reading, cancel := context.WithTimeout(ctx, 10*time.Second)

@@ -18,8 +18,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// whileStalled runs a copy, and calls change while that waits for the chunkserver, once reached holds.
-// It returns the exit status and the errors.
+// whileStalled runs a copy command against a frozen chunkserver. Once reached returns true it calls change,
+// and then lets the copy go on. It returns the command's exit status and standard error.
 func (c *cluster) whileStalled(t *testing.T, cmd *exec.Cmd, reached func() bool, change func()) (int, string) {
 	var printed strings.Builder
 	cmd.Stderr = &printed
@@ -53,7 +53,7 @@ func TestPutStoresOneVersionOfAFileThatChanges(t *testing.T) {
 			setTime(t, f.Name(), time.Unix(before.Unix()))
 			return err
 		},
-		// Its pages are dirty already, so this moves no time.
+		// The mapped pages are dirty already, so this does not update the file's mtime.
 		"mmap":    func(_ *os.File, mapped []byte) error { copy(mapped, fresh); return nil },
 		"longer":  func(f *os.File, _ []byte) error { return os.WriteFile(f.Name(), append(fresh, 'b'), 0) },
 		"shorter": func(f *os.File, _ []byte) error { return os.WriteFile(f.Name(), fresh[:10], 0) },
@@ -85,7 +85,7 @@ func TestPutReportsAFileThatNeverRests(t *testing.T) {
 	f, err := os.OpenFile(plantFile(t, source, "busy", strings.Repeat("0", size)), os.O_WRONLY, 0)
 	must(t, err)
 	defer f.Close()
-	// In every true version, the number at the end is that at the start, or one less.
+	// In every state that the file really had, the number at the end equals that at the start, or is one less.
 	var writer sync.WaitGroup
 	defer writer.Wait()
 	stop := make(chan struct{})
@@ -116,7 +116,7 @@ func TestPutReportsAFileThatNeverRests(t *testing.T) {
 	}
 }
 
-// moreThanInFlight files make a copy that is stalled stop within its listing.
+// moreThanInFlight is more files than a copy has in flight, so a stalled copy stops partway through its listing.
 const moreThanInFlight = 400
 
 func TestPutDescribesWhatItOpensAndNotWhatItListed(t *testing.T) {

@@ -20,7 +20,8 @@ func TestGetReplacesNothingThatItCouldNotFlush(t *testing.T) {
 	plantFile(t, source, "f", "old")
 	c.run("put", "-r", source, "/tree")
 	c.run("get", "-r", "/tree", copied)
-	// A run that skips everything still vouches for the names that a killed one left.
+	// A run that copies nothing must still flush, since a run that was killed may have left names that are
+	// not durable.
 	failingCalls(t, 1, c.command("get", "-r", "/tree", copied), unix.EIO, flushCalls...)
 
 	plantFile(t, source, "f", "newer")
@@ -98,7 +99,8 @@ func mountExt4(t *testing.T, size, mkfsFlags string) *ext4Image {
 // mount turns off the flush that ext4 adds for programs that rename without one.
 func (e *ext4Image) mount() { shell(e.t, "mount -o loop,noauto_da_alloc %s %s", e.image, e.dir) }
 
-// cutPower drops all data that is not on the device. With keepNames, the journal gets there first.
+// cutPower drops all data that is not on the device yet. With keepNames it first flushes ext4's journal, so
+// that names survive without their data.
 func (e *ext4Image) cutPower(keepNames bool) {
 	const shutdown, flushJournal, flushNothing = 0x8004587d, 1, 2 // EXT4_IOC_SHUTDOWN
 	f, err := os.Open(e.dir)
@@ -177,7 +179,7 @@ func TestGetSkipsOnATargetWithCoarseTimes(t *testing.T) {
 func TestAFileTooLargeForTheTargetCostsNoOther(t *testing.T) {
 	disk := mountExt4(t, "16M", "")
 	c, source, _ := copyCluster(t)
-	// Four large files take all the room for files in flight, so the small one starts after a failure.
+	// Four large files use up the limit on data in flight, so the small one starts only after one of them has failed.
 	for i := range 4 {
 		plantFile(t, source, fmt.Sprint("large", i), strings.Repeat("x", 20<<20))
 	}

@@ -47,7 +47,7 @@ func remoteStat(t testing.TB, sdk *client.Client, path string) *client.Info {
 	return info
 }
 
-// setTime also takes a time that os.Chtimes cannot, before 1678 or after 2262.
+// setTime sets a file's time, even one that os.Chtimes cannot express: before 1678 or after 2262.
 func setTime(t testing.TB, path string, at time.Time) {
 	spec, err := unix.TimeToTimespec(at)
 	must(t, err)
@@ -309,7 +309,7 @@ func TestEveryChangeOfTypeIsCopiedOrReported(t *testing.T) {
 	c.run("get", "-r", "/changing", copied)
 	c.run("put", "-r", fresh, "/fresh")
 
-	// Without --delete, only a directory that holds something stays.
+	// Without --delete, an entry of another type is replaced, unless it is a directory that is not empty.
 	putOut, getOut := c.fails("put", "-r", fresh, "/changing"), c.fails("get", "-r", "/fresh", copied)
 	remote := target(t)
 	c.run("get", "-r", "/changing", remote)

@@ -25,7 +25,7 @@ var (
 	crowdedTarget = flag.Int("crowded.target", 1000, "bytes in the target of each link that crowds etcd")
 )
 
-// crowd is links that fill a part of etcd.
+// crowd is a directory of symbolic links, which is used to fill etcd.
 type crowd struct {
 	sdk    *client.Client
 	dir    string
@@ -73,7 +73,8 @@ func (c *cluster) watchQuota() (stop func()) {
 		if err != nil {
 			return err
 		}
-		if peak = max(peak, float64(s.DbSize)/float64(s.DbSizeQuota)); strings.Contains(fmt.Sprint(s.Errors), "NOSPACE") && !c.t.Failed() {
+		peak = max(peak, float64(s.DbSize)/float64(s.DbSizeQuota))
+		if strings.Contains(fmt.Sprint(s.Errors), "NOSPACE") && !c.t.Failed() {
 			return fmt.Errorf("etcd has used %d bytes, and says: %v", s.DbSizeInUse, s.Errors)
 		}
 		return nil
@@ -104,7 +105,9 @@ func TestNoMixOfCallsFillsEtcd(t *testing.T) {
 
 	// Each pass changes every page.
 	for pass := range 3 {
-		inFlight(t, cr.links/100, func(i int) error { return ignoring(sdk.Remove(ctx, cr.path(100*i+pass)), os.ErrNotExist) })
+		inFlight(t, cr.links/100, func(i int) error {
+			return ignoring(sdk.Remove(ctx, cr.path(100*i+pass)), os.ErrNotExist)
+		})
 		if leader, _ := c.leader(); pass == 1 {
 			must(t, leader.stop(syscall.SIGTERM))
 			leader.start()
@@ -129,7 +132,7 @@ func TestNoMixOfCallsFillsEtcd(t *testing.T) {
 	wantText(t, c.address(), "/written", "x")
 }
 
-// slowWriter takes some seconds for a backup, during which etcd is compacted.
+// slowWriter makes a backup take some seconds, during which etcd is compacted.
 type slowWriter struct{ *os.File }
 
 func (w slowWriter) Write(p []byte) (int, error) {
@@ -150,7 +153,8 @@ func TestABackupOfAFullAndBusyEtcdIsOneState(t *testing.T) {
 		names = append(names, info.Path())
 	}
 
-	// Links are renamed in an order that jumps between pages, so each state is a beginning of that order.
+	// Links are renamed in a fixed order that jumps between pages. In any consistent backup, the renamed
+	// links are a prefix of that order.
 	renamed, next := 0, func(n int) string { return names[n*7919%len(names)] }
 	stop := bystander(t, time.Millisecond, func() error {
 		renamed++

@@ -11,7 +11,8 @@ import (
 	"testing"
 )
 
-var useDevices = flag.Bool("devices", false, "test the measurements on loop devices (needs root, losetup and mkfs.ext4)")
+var useDevices = flag.Bool("devices", false,
+	"test the measurements on loop devices (needs root, losetup and mkfs.ext4)")
 
 func TestMeasurementsRunAndSpareADeviceWithData(t *testing.T) {
 	if !*useDevices {
@@ -23,7 +24,8 @@ func TestMeasurementsRunAndSpareADeviceWithData(t *testing.T) {
 	device := strings.TrimSpace(output(t, exec.Command("losetup", "--find", "--show", image)))
 	t.Cleanup(func() { shell(t, "losetup --detach %s", device) })
 	bench := func() *exec.Cmd {
-		return command(t, "", "bench", "store", "--device", device, "--systems", "flatlfs,ext4", "--data", "64MiB", "--duration", "50ms", "--iops", "5000", "--runs", "1", "--json")
+		return command(t, "", "bench", "store", "--device", device, "--systems", "flatlfs,ext4",
+			"--data", "64MiB", "--duration", "50ms", "--iops", "5000", "--runs", "1", "--json")
 	}
 
 	var store struct {
@@ -41,7 +43,8 @@ func TestMeasurementsRunAndSpareADeviceWithData(t *testing.T) {
 	output(t, command(t, "", "disk", "format", device)) // which works only if it was left blank
 	before := output(t, command(t, "", "disk", "inspect", device))
 	refusal, err := bench().CombinedOutput()
-	if wantIn(t, string(refusal), "left untouched"); err == nil || output(t, command(t, "", "disk", "inspect", device)) != before {
+	wantIn(t, string(refusal), "left untouched")
+	if err == nil || output(t, command(t, "", "disk", "inspect", device)) != before {
 		t.Error("a device with data was used")
 	}
 
@@ -52,7 +55,8 @@ func TestMeasurementsRunAndSpareADeviceWithData(t *testing.T) {
 			Measured float64 `json:"measured_bytes"`
 		}
 	}
-	must(t, json.Unmarshal([]byte(output(t, command(t, "", "wear", "--size", "4KiB", "--measure", "--dir", dir, "--json"))), &wear))
+	measured := output(t, command(t, "", "wear", "--size", "4KiB", "--measure", "--dir", dir, "--json"))
+	must(t, json.Unmarshal([]byte(measured), &wear))
 	for _, row := range wear.Systems {
 		if row.Measured < 4096 || row.System == "FlatLFS" && row.Measured > 12<<10 {
 			t.Errorf("%+v", row)

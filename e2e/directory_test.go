@@ -20,7 +20,9 @@ func BenchmarkHugeDirectory(b *testing.B) {
 		big.each(b, func(i int) error { return sdk.WriteFile(b.Context(), big.path(i), nil) })
 		b.ReportMetric(float64(peakMiB(c.masters[0].cmd.Process.Pid)), "MiB/master")
 
-		writes := bystander(b, time.Millisecond, func() error { return sdk.WriteFile(b.Context(), "/other", []byte("x")) })
+		writes := bystander(b, time.Millisecond, func() error {
+			return sdk.WriteFile(b.Context(), "/other", []byte("x"))
+		})
 		timed := func(unit string, do func()) {
 			start := time.Now()
 			do()

@@ -32,7 +32,7 @@ func dialEtcd(t testing.TB, members ...*process) *clientv3.Client {
 	return etcd
 }
 
-// useStockEtcd replaces the only member.
+// useStockEtcd replaces the cluster's only etcd member with the etcd program that is installed.
 func (c *cluster) useStockEtcd(quotaBytes int) {
 	etcd, err := exec.LookPath("etcd")
 	if err != nil {
@@ -43,7 +43,8 @@ func (c *cluster) useStockEtcd(quotaBytes int) {
 		"--listen-client-urls", url, "--advertise-client-urls", url, "--listen-peer-urls", "http://" + freeAddress(c.t)}
 }
 
-// raiseAlarm fills etcd with values under that many keys. With one key, nearly all is history.
+// raiseAlarm writes to that many keys until etcd raises its NOSPACE alarm. With one key, nearly all of the
+// data is history that a compaction frees.
 func raiseAlarm(t *testing.T, etcd *clientv3.Client, keys int) {
 	t.Helper()
 	for i := range 2000 {
@@ -99,7 +100,8 @@ func TestAClusterFindsItsWayBackFromTheSpaceAlarm(t *testing.T) {
 			last := c.etcd[members-1]
 			etcd := dialEtcd(t, last)
 			raiseAlarm(t, etcd, 1)
-			if members > 1 { // any member may have been the first, so the last raises its own as well
+			if members > 1 {
+				// Any member may have raised the alarm. Raise one for the last member as well.
 				status, err := etcd.Status(t.Context(), last.address)
 				must(t, err)
 				maintenance := etcdserverpb.NewMaintenanceClient(etcd.ActiveConnection())
@@ -184,7 +186,7 @@ func TestMembersOfEtcdIgnoreProxiesAndLogItsWarnings(t *testing.T) {
 					_ = conn.Close()
 				}
 			}()
-			// Go exempts localhost from proxies only if it is spelt so.
+			// Go exempts "localhost" from proxies only in that exact spelling.
 			byName := strings.NewReplacer("127.0.0.1", "LocalHost").Replace
 			c := newCluster(t, shape{etcd: 3, chunkservers: 1, replicas: 1, secure: secure})
 			for _, p := range c.etcd {
@@ -267,7 +269,8 @@ func TestNoMemberOfEtcdDefragmentsWhileAnotherIsDown(t *testing.T) {
 	})
 }
 
-// BenchmarkCallsWhileEtcdDefragments reports the longest mkdir while three members with 400 MiB each do so.
+// BenchmarkCallsWhileEtcdDefragments reports the longest mkdir while three members with 400 MiB each are
+// defragmented.
 func BenchmarkCallsWhileEtcdDefragments(b *testing.B) {
 	const liveMiB = 400
 	var longest time.Duration

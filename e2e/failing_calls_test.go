@@ -52,8 +52,9 @@ func failingCalls(t testing.TB, status int, cmd *exec.Cmd, errno syscall.Errno, 
 	return string(out)
 }
 
-// A filter belongs to a thread, and init stays on one. Filtering a thread of the tests
-// would not do: it would have to end, and Pdeathsig would kill the servers that it started.
+// init installs the filter when this binary runs as the wrapper. A seccomp filter belongs to one thread, and
+// init stays on one. Filtering a thread of the test process instead would not work: that thread would have to
+// end afterwards, and Pdeathsig would then kill the servers that it had started.
 func init() {
 	var filter []unix.SockFilter
 	if json.Unmarshal([]byte(os.Getenv(failingVariable)), &filter) != nil {

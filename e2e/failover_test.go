@@ -47,7 +47,9 @@ func (c *cluster) failOver(sdk *client.Client, sig syscall.Signal) (longest time
 func BenchmarkRepair(b *testing.B) {
 	const files = 500_000
 	for b.Loop() {
-		c := startCluster(b, shape{chunkservers: 3, replicas: 3, diskSize: "16GiB", masterFlags: []string{"--grace", "0"}})
+		c := startCluster(b, shape{
+			chunkservers: 3, replicas: 3, diskSize: "16GiB", masterFlags: []string{"--grace", "0"},
+		})
 		start := time.Now()
 		sample{"/f", files, 4096}.write(b, c.dial())
 		written := time.Since(start)
@@ -57,7 +59,9 @@ func BenchmarkRepair(b *testing.B) {
 		must(b, os.Remove(c.disk(0)))
 		start = time.Now()
 		c.chunkservers[0].start()
-		c.await("repair", func(s *client.Status) bool { return s.CopiedBlocks >= files && s.UnderReplicatedBlocks == 0 })
+		c.await("repair", func(s *client.Status) bool {
+			return s.CopiedBlocks >= files && s.UnderReplicatedBlocks == 0
+		})
 		b.ReportMetric(files/written.Seconds(), "written/s")
 		b.ReportMetric(files/time.Since(start).Seconds(), "repaired/s")
 		c.run("fsck")

@@ -31,15 +31,16 @@ var (
 	faultCount = flag.Int("faults.count", 8, "faults for each seed")
 )
 
-// nemesis does harm to a cluster. Each fault returns what ends it.
+// nemesis injects faults into a cluster. Each fault returns its description, and a function that ends it.
 type nemesis struct {
 	*cluster
 	rand *rand.Rand
 	hit  map[*process]bool // by a fault that has not ended
-	// harmed is set once a disk has lost data, and until that is mended: the cluster survives the loss of one.
+	// harmed is set from when a disk loses data until that is repaired, since the cluster only has to survive
+	// the loss of one disk at a time.
 	harmed bool
 	spare  *process // runs on clones
-	// frozen are the files of frozen clients, and whether each was acknowledged.
+	// frozen holds the files that frozen clients were writing, and whether each was acknowledged.
 	frozen map[string]bool
 }
 
@@ -52,7 +53,7 @@ func (n *nemesis) pick(from []*process) *process {
 	return p
 }
 
-// victim is the leader more often than chance would have it.
+// victim picks a server for a fault, with a bias towards the leader.
 func (n *nemesis) victim() *process {
 	if n.rand.IntN(3) == 0 && len(n.hit) == 0 {
 		leader, _ := n.leader()
@@ -69,7 +70,7 @@ func (n *nemesis) kill() (string, func()) {
 
 func (n *nemesis) terminate() (string, func()) {
 	p := n.victim()
-	young := time.Since(p.startedAt) < 3*time.Second // it may have no handler yet
+	young := time.Since(p.startedAt) < 3*time.Second // it may not have installed its signal handler yet
 	if err := p.stop(syscall.SIGTERM); err != nil && !young {
 		n.t.Errorf("%s on SIGTERM: %v", nameOf(p), err)
 	}
@@ -103,7 +104,7 @@ func (n *nemesis) oneWay() (string, func()) {
 	return fmt.Sprintf("drop %s at %s", direction, nameOf(p)), p.host.drop("tcp " + direction + " { 7000, 2380 }")
 }
 
-// cutLink parts a server from just one other, or from the clients.
+// cutLink partitions a server from just one other, or from the clients.
 func (n *nemesis) cutLink() (string, func()) {
 	p, from := n.victim(), n.network.ipOf(1+n.rand.IntN(n.network.hosts))
 	return fmt.Sprintf("cut %s from %s", nameOf(p), from), p.host.drop("ip saddr " + from)
@@ -236,7 +237,8 @@ func (n *nemesis) checkFrozen() {
 	}
 }
 
-// crowdEtcd fills etcd until creates are refused, and then changes every page. Sometimes the leader dies in that.
+// crowdEtcd fills etcd until creates are refused, and then changes every page. Sometimes it kills the leader
+// meanwhile.
 func (n *nemesis) crowdEtcd() (string, func()) {
 	ctx, cr := n.t.Context(), &crowd{sdk: n.dial(), dir: "/crowd"}
 	n.cluster.fill(cr, 1)
@@ -248,7 +250,9 @@ func (n *nemesis) crowdEtcd() (string, func()) {
 	return "crowd etcd, with " + what, func() {
 		end()
 		must(n.t, errors.Join(cr.sdk.RemoveAll(ctx, cr.dir), cr.sdk.Close()))
-		n.await("room in etcd", func(s *client.Status) bool { return s.Symlinks == 0 && s.EtcdUsedBytes < s.EtcdLimitBytes/2 })
+		n.await("room in etcd", func(s *client.Status) bool {
+			return s.Symlinks == 0 && s.EtcdUsedBytes < s.EtcdLimitBytes/2
+		})
 	}
 }
 
@@ -295,7 +299,9 @@ func TestFaults(t *testing.T) {
 			}
 			c.start()
 			tr := startTraffic(c, seed, 3)
-			n := &nemesis{cluster: c, rand: rand.New(rand.NewPCG(seed, 0)), hit: map[*process]bool{}, frozen: map[string]bool{}}
+			n := &nemesis{
+				cluster: c, rand: rand.New(rand.NewPCG(seed, 0)), hit: map[*process]bool{}, frozen: map[string]bool{},
+			}
 			for done := 0; done < *faultCount && !t.Failed(); {
 				tr.awaitProgress()
 				struck := n.strike()

@@ -23,13 +23,14 @@ import (
 
 const formats = "../promised/formats"
 
-var newFixture = flag.Bool("promise.format", false, "store a fixture of the present format versions, unless there is one")
+var newFixture = flag.Bool("promise.format", false,
+	"store a fixture of the present format versions, unless there is one")
 
 // fixture is what a cluster with one disk left behind when it was killed. Its
 // manifest describes the tree, which is also that of its backup.
 type fixture string
 
-// presentFixture is named by the versions that a backup and a disk of this program declare.
+// presentFixture returns the fixture for the format versions that this build writes in backups and on disks.
 func presentFixture(c *cluster) fixture {
 	c.run("backup", c.path("backup"))
 	_, stored, _ := strings.Cut(readText(c.t, c.path("backup")), "\n")
@@ -45,7 +46,9 @@ func manifest(t testing.TB, sdk *client.Client) string {
 		}
 		if err == nil {
 			uid, gid := info.Owner()
-			fmt.Fprintf(&lines, "%q %v %d:%d %d %d %d %q %x\n", path, info.Mode(), uid, gid, info.Size(), info.ModTime().UnixNano(), info.Version(), info.LinkTarget(), sha256.Sum256(data))
+			fmt.Fprintf(&lines, "%q %v %d:%d %d %d %d %q %x\n",
+				path, info.Mode(), uid, gid, info.Size(), info.ModTime().UnixNano(),
+				info.Version(), info.LinkTarget(), sha256.Sum256(data))
 		}
 		return err
 	}))
@@ -57,7 +60,8 @@ func populate(t *testing.T, sdk *client.Client, dir string) {
 	ctx := t.Context()
 	for _, size := range []int{0, 1, 4096, 4097, 65536, 65537, 1<<20 + 1} {
 		data := bytes.Repeat([]byte(fmt.Sprint(dir, size)), size)[:size]
-		must(t, sdk.WriteFile(ctx, fmt.Sprint(dir, "/sizes/", size), data, client.WithMode(0o750|fs.ModeSetgid), client.WithModTime(time.Unix(-int64(size), 7))))
+		must(t, sdk.WriteFile(ctx, fmt.Sprint(dir, "/sizes/", size), data,
+			client.WithMode(0o750|fs.ModeSetgid), client.WithModTime(time.Unix(-int64(size), 7))))
 	}
 	sample{dir + "/many", 150, 40}.write(t, sdk)
 	sample{dir + "/removed", 20, 40}.write(t, sdk)
@@ -68,8 +72,12 @@ func populate(t *testing.T, sdk *client.Client, dir string) {
 		must(t, errors.Join(err, f.Close()))
 	}
 	must(t, errors.Join(
-		sdk.Truncate(ctx, dir+"/sizes/4097", 100), sdk.RemoveAll(ctx, dir+"/removed"), sdk.Mkdir(ctx, dir+"/empty", 0o700|fs.ModeSticky),
-		sdk.Rename(ctx, dir+"/many/7", dir+"/é \xff\n"), sdk.Symlink(ctx, "sizes/1", dir+"/link"), sdk.Chown(ctx, dir+"/grown", 1000, 70000),
+		sdk.Truncate(ctx, dir+"/sizes/4097", 100),
+		sdk.RemoveAll(ctx, dir+"/removed"),
+		sdk.Mkdir(ctx, dir+"/empty", 0o700|fs.ModeSticky),
+		sdk.Rename(ctx, dir+"/many/7", dir+"/é \xff\n"),
+		sdk.Symlink(ctx, "sizes/1", dir+"/link"),
+		sdk.Chown(ctx, dir+"/grown", 1000, 70000),
 	))
 }
 
@@ -83,7 +91,8 @@ func (f fixture) write(t *testing.T, c *cluster) {
 	must(t, sdk.WriteFile(t.Context(), "/logged/sizes/0", []byte("only in the logs")))
 	must(t, os.WriteFile(c.path("manifest-at-the-end"), []byte(manifest(t, sdk)), 0o644))
 	c.kill()
-	output(t, exec.Command("tar", "--create", "--gzip", "--sparse", "--owner=0", "--group=0", "--numeric-owner", "--file", absolute(t, string(f)), "-C", c.dir,
+	output(t, exec.Command("tar", "--create", "--gzip", "--sparse", "--owner=0", "--group=0", "--numeric-owner",
+		"--file", absolute(t, string(f)), "-C", c.dir,
 		"manifest", "manifest-at-the-end", "backup", "etcd-0", "chunkserver-0"))
 }
 

@@ -34,7 +34,9 @@ func TestAReaderKeepsItsVersionWhileBlocksMove(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := startCluster(t, shape{masters: 2, chunkservers: 1, replicas: 1, diskSize: "64MiB", masterFlags: []string{"--grace", "1h"}})
+			c := startCluster(t, shape{
+				masters: 2, chunkservers: 1, replicas: 1, diskSize: "64MiB", masterFlags: []string{"--grace", "1h"},
+			})
 			sdk, ctx := c.dial(), t.Context()
 			// The first fills a replica set, which is empty once the file is removed. The second shares its set.
 			open := map[*client.File]int{}

@@ -31,8 +31,8 @@ type call struct {
 	op            string
 	group, file   int
 	value, expect string
-	// final is what an appended file held in the end. Every state on the way must be
-	// a beginning of it, which spares the checker all other orders of the appends.
+	// final is what an appended file held in the end. Every earlier state must be a prefix of it, which saves
+	// the checker from trying all other orders of the appends.
 	final string
 }
 
@@ -67,13 +67,14 @@ func (s files) step(c call) (files, result) {
 	return s, result{outcome: "ok"}
 }
 
-// A call with an unknown outcome never returns, so the checker may also put it last, where it shows nowhere.
+// A call with an unknown outcome is recorded as never returning. So the checker may also order it last, where
+// no other call sees its effect.
 var model = porcupine.Model{
 	Init: func() any { return files{} },
 	Step: func(state, in, out any) (bool, any) {
 		next, want := state.(files).step(in.(call))
 		if c := in.(call); c.op == "append" && !strings.HasPrefix(c.final, next[c.file]) {
-			// It can only be one that never happened.
+			// An append that does not fit the final value is only valid if it may never have happened.
 			return out.(result).outcome == "unknown" && !strings.Contains(";"+c.final, ";"+c.value), state
 		}
 		return out.(result).outcome == "unknown" || out.(result) == want, next
@@ -84,7 +85,7 @@ var model = porcupine.Model{
 	},
 }
 
-// payload is the bytes of one write: its number, and noise of a length that follows from the number.
+// payload returns the bytes of write number n: the number, and then noise whose length is derived from it.
 func payload(n int64) []byte {
 	r := rand.New(rand.NewPCG(uint64(n), 0))
 	size := []int{0, 100, 5000, 5000, 5000, 70_000}[r.IntN(6)]
@@ -137,7 +138,8 @@ func startTraffic(c *cluster, seed uint64, clients int) *traffic {
 		sdk := c.dial()
 		for j := range uint64(2) {
 			workers.Go(func() {
-				for r := rand.New(rand.NewPCG(seed, 2*i+j)); !stopping.Load(); time.Sleep(time.Duration(r.IntN(40)) * time.Millisecond) {
+				r := rand.New(rand.NewPCG(seed, 2*i+j))
+				for ; !stopping.Load(); time.Sleep(time.Duration(r.IntN(40)) * time.Millisecond) {
 					tr.once(sdk, r)
 				}
 			})
@@ -170,7 +172,10 @@ func (tr *traffic) once(sdk *client.Client, r *rand.Rand) {
 		return
 	}
 	c := call{group: int(n / callsPerGroup), file: r.IntN(2), value: token(n)}
-	ops := [][]string{{"read", "read", "write", "create", "swap", "swap", "remove", "rename"}, {"read", "append"}}[c.group%2]
+	ops := [][]string{
+		{"read", "read", "write", "create", "swap", "swap", "remove", "rename"},
+		{"read", "append"},
+	}[c.group%2]
 	c.op = ops[r.IntN(len(ops))]
 	name := pathOf(c.group, c.file)
 	var version client.Version
@@ -236,7 +241,7 @@ func (tr *traffic) record(c call, do func() (string, error)) {
 		r.outcome = "exists"
 	case errors.Is(err, client.ErrConflict):
 		r.outcome = "conflict"
-	default: // the SDK says that it had no effect, and the check holds it to that
+	default: // the SDK says that the call had no effect, so it stays out of the history
 		tr.noteError(err)
 		return
 	}
@@ -288,7 +293,8 @@ func (tr *traffic) verify(c *cluster) (calls int) {
 			tr.groups[group][i].Input = c
 		}
 		calls += len(tr.groups[group])
-		if verdict, info := porcupine.CheckOperationsVerbose(model, tr.groups[group], time.Minute); verdict != porcupine.Ok {
+		verdict, info := porcupine.CheckOperationsVerbose(model, tr.groups[group], time.Minute)
+		if verdict != porcupine.Ok {
 			picture := c.path(fmt.Sprintf("group-%d.html", group))
 			must(tr.t, porcupine.VisualizePath(model, info, picture))
 			tr.t.Fatalf("the history of group %d is not linearizable (%s); see %s", group, verdict, picture)
@@ -301,14 +307,22 @@ func (tr *traffic) verify(c *cluster) (calls int) {
 func TestTheModelRejectsWrongHistories(t *testing.T) {
 	ok := result{outcome: "ok"}
 	for name, steps := range map[string][][2]any{
-		"a stale read":      {{call{op: "write", value: "1;"}, ok}, {call{op: "write", value: "2;"}, ok}, {call{op: "read"}, result{"ok", "1;"}}},
-		"a doubled append":  {{call{op: "append", value: "1;", final: "1;1;"}, result{outcome: "unknown"}}, {call{op: "read"}, result{"ok", "1;1;"}}},
+		"a stale read": {
+			{call{op: "write", value: "1;"}, ok}, {call{op: "write", value: "2;"}, ok},
+			{call{op: "read"}, result{"ok", "1;"}},
+		},
+		"a doubled append": {
+			{call{op: "append", value: "1;", final: "1;1;"}, result{outcome: "unknown"}},
+			{call{op: "read"}, result{"ok", "1;1;"}},
+		},
 		"a lost append":     {{call{op: "append", value: "1;"}, ok}, {call{op: "read"}, result{outcome: "absent"}}},
 		"a repeated create": {{call{op: "create", value: "1;"}, result{outcome: "exists"}}},
 	} {
 		var history []porcupine.Operation
 		for i, step := range steps {
-			history = append(history, porcupine.Operation{Input: step[0], Output: step[1], Call: int64(2 * i), Return: int64(2*i + 1)})
+			history = append(history, porcupine.Operation{
+				Input: step[0], Output: step[1], Call: int64(2 * i), Return: int64(2*i + 1),
+			})
 		}
 		if porcupine.CheckOperations(model, history) {
 			t.Errorf("%s passes", name)

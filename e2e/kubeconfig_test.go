@@ -15,8 +15,8 @@ import (
 	"time"
 )
 
-// gate stands where an API server and its identity provider would. It lets a
-// user with the token find a release, and names the user who then asks for a port.
+// gate is a fake API server and identity provider. It lets a user with the token find a release. When that
+// user then asks to forward a port, it refuses with a message that names any impersonated user.
 type gate struct {
 	*httptest.Server
 	token, authority string

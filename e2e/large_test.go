@@ -58,7 +58,8 @@ func TestALargeFileStreamsThroughPipesInBoundedMemory(t *testing.T) {
 	})
 }
 
-// BenchmarkLargeFile streams 4 GiB with one copy, in turn with fio, which gets a new sparse file beside the chunkserver's.
+// BenchmarkLargeFile streams 4 GiB with one copy. It alternates with fio, which gets a new sparse file beside
+// the chunkserver's.
 func BenchmarkLargeFile(b *testing.B) {
 	f := figures{}
 	for b.Loop() {
@@ -86,8 +87,10 @@ func BenchmarkLargeFile(b *testing.B) {
 			var r struct {
 				Jobs []struct{ Read, Write struct{ BW float64 } } // KiB a second
 			}
-			must(b, json.Unmarshal([]byte(output(b, exec.Command("fio", "--name=large", "--filename="+file, "--size=4g", "--fallocate=truncate", "--rw="+way,
-				"--bs=1m", "--iodepth=16", "--direct=1", "--ioengine=libaio", "--end_fsync=1", "--output-format=json"))), &r))
+			out := output(b, exec.Command("fio", "--name=large", "--filename="+file, "--size=4g",
+				"--fallocate=truncate", "--rw="+way, "--bs=1m", "--iodepth=16", "--direct=1",
+				"--ioengine=libaio", "--end_fsync=1", "--output-format=json"))
+			must(b, json.Unmarshal([]byte(out), &r))
 			f.add("MiB/s-"+way+"-fio", (r.Jobs[0].Read.BW+r.Jobs[0].Write.BW)/1024)
 		}
 		must(b, os.Remove(file))

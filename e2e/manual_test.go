@@ -39,7 +39,8 @@ func codeBlocks(t *testing.T, page, language string) []string {
 
 func anchors(t testing.TB, page string) (all []string) {
 	for _, heading := range matches(`(?m)^#+ (.*)`, readText(t, page)) {
-		all = append(all, strings.ReplaceAll(regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(heading), ""), " ", "-"))
+		words := regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(heading), "")
+		all = append(all, strings.ReplaceAll(words, " ", "-"))
 	}
 	return all
 }
@@ -72,16 +73,21 @@ func TestTheManualsCommandsWork(t *testing.T) {
 			t.Parallel()
 			dir := t.TempDir()
 			must(t, os.CopyFS(filepath.Join(dir, "docs"), os.DirFS("../docs")))
-			// What the servers would take by default is spelled out, to be replaced as well.
-			script := `trap 'kill -9 $(jobs -p); wait' EXIT; export FLATDFS_MASTER=127.0.0.1:7400 FLATDFS_ETCD=127.0.0.1:2379` + "\n" + strings.NewReplacer(
-				"go install ./cmd/flatdfs\n", "", "flatdfs dev", "flatdfs dev --listen 127.0.0.1:7400 --http 127.0.0.1:7401", "flatdfs master --http", "flatdfs master --listen 127.0.0.1:7400 --http",
-				"flatdfs etcd --dir data/etcd", "flatdfs etcd --dir data/etcd --listen 127.0.0.1:2379 --peer-listen 127.0.0.1:2380",
+			// Spell out the servers' default addresses, so that they too are replaced with this page's own.
+			script := `trap 'kill -9 $(jobs -p); wait' EXIT; ` +
+				`export FLATDFS_MASTER=127.0.0.1:7400 FLATDFS_ETCD=127.0.0.1:2379` + "\n" + strings.NewReplacer(
+				"go install ./cmd/flatdfs\n", "",
+				"flatdfs dev", "flatdfs dev --listen 127.0.0.1:7400 --http 127.0.0.1:7401",
+				"flatdfs master --http", "flatdfs master --listen 127.0.0.1:7400 --http",
+				"flatdfs etcd --dir data/etcd",
+				"flatdfs etcd --dir data/etcd --listen 127.0.0.1:2379 --peer-listen 127.0.0.1:2380",
 			).Replace(strings.Join(codeBlocks(t, "../docs/"+page, "sh"), ""))
 			script = strings.ReplaceAll(script, "127.0.0.1", fmt.Sprintf("127.%d.%d.1", 1+rand.N(254), rand.N(256)))
 			ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 			defer cancel()
 			shell := exec.CommandContext(ctx, "bash", "-ec", script)
-			shell.Dir, shell.Env = dir, append(os.Environ(), "PATH="+filepath.Dir(absolute(t, *binary))+":"+os.Getenv("PATH"))
+			shell.Dir = dir
+			shell.Env = append(os.Environ(), "PATH="+filepath.Dir(absolute(t, *binary))+":"+os.Getenv("PATH"))
 			shell.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGTERM}
 			shell.Cancel = func() error { return syscall.Kill(-shell.Process.Pid, syscall.SIGKILL) }
 			wantIn(t, output(t, shell), want...)
@@ -97,8 +103,11 @@ func TestTheManualsProgramWorksAndLinksNoServer(t *testing.T) {
 	blocks := codeBlocks(t, "../docs/sdk.md", "go")
 	const module = "github.com/flatdfs/flatdfs"
 	for name, text := range map[string]string{
-		"main.go": strings.ReplaceAll(blocks[0], client.DefaultAddress, c.address()), "main_test.go": blocks[1], "go.sum": readText(t, "../go.sum"),
-		"go.mod": strings.Replace(readText(t, "../go.mod"), module, "example.com/mine", 1) + fmt.Sprintf("require %s v0.0.0\nreplace %[1]s => %q\n", module, absolute(t, "..")),
+		"main.go":      strings.ReplaceAll(blocks[0], client.DefaultAddress, c.address()),
+		"main_test.go": blocks[1],
+		"go.sum":       readText(t, "../go.sum"),
+		"go.mod": strings.Replace(readText(t, "../go.mod"), module, "example.com/mine", 1) +
+			fmt.Sprintf("require %s v0.0.0\nreplace %[1]s => %q\n", module, absolute(t, "..")),
 	} {
 		must(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o644))
 	}
@@ -109,7 +118,8 @@ func TestTheManualsProgramWorksAndLinksNoServer(t *testing.T) {
 	}
 	wantIn(t, inModule("run", "."), "meow\n/photos/cat.jpg 4\n")
 	wantIn(t, inModule("test", "-v", "-vet=off", "."), "--- PASS")
-	if linked := matches(`(?m)^(.*(etcd|k8s|flatdfs/master|flatdfs/chunkserver|flatlfs).*)`, inModule("list", "-deps", ".")); linked != nil {
+	deps := inModule("list", "-deps", ".")
+	if linked := matches(`(?m)^(.*(etcd|k8s|flatdfs/master|flatdfs/chunkserver|flatlfs).*)`, deps); linked != nil {
 		t.Errorf("the SDK links %v", linked)
 	}
 	for line := range strings.Lines(codeBlocks(t, "../README.md", "go")[0]) {

@@ -112,7 +112,8 @@ func TestAFrozenLeaderServesNothingStaleWhenItGoesOn(t *testing.T) {
 	wantText(t, c.address(), "/taken", "new")
 }
 
-// Such a leader runs on and keeps its streams. Only its own clock tells it that its lease may have run out.
+// A leader that is cut off from etcd keeps running, and keeps its clients' streams. Only its own clock can
+// tell it that its lease may have expired.
 func TestALeaderThatIsCutOffFromEtcdAnswersNoRead(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, shape{masters: 2, chunkservers: 1, replicas: 1})
@@ -150,20 +151,25 @@ func TestAStandbyThatFellBehindCatchesUpAndDisturbsNobody(t *testing.T) {
 		sample{"/churn", 400, 0}.each(t, func(i int) error {
 			return sdk.Symlink(t.Context(), strings.Repeat("t", 4000), fmt.Sprint("/", round, "-", i))
 		})
-		sample{"/churn", 390, 0}.each(t, func(i int) error { return sdk.Remove(t.Context(), fmt.Sprint("/", round, "-", i)) })
+		sample{"/churn", 390, 0}.each(t, func(i int) error {
+			return sdk.Remove(t.Context(), fmt.Sprint("/", round, "-", i))
+		})
 	}
 	standby.signal(syscall.SIGCONT)
 	if n := strings.Count(leader.output(), "master leads"); n != 1 {
 		t.Errorf("the leader began %d terms", n)
 	}
 	must(t, leader.stop(syscall.SIGTERM))
-	c.await("the standby to serve all links", func(s *client.Status) bool { return s.Leader == standby.address && s.Symlinks == 80 })
+	c.await("the standby to serve all links", func(s *client.Status) bool {
+		return s.Leader == standby.address && s.Symlinks == 80
+	})
 }
 
 func TestEtcdNearItsQuotaOrDown(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
-	// The master learns etcd's size some 400 ms late, so the last 30 % must outlast that much of this load.
+	// The master learns etcd's size some 400 ms late. The quota is large enough that this load cannot fill
+	// its last 30 % in that time.
 	c := startCluster(t, shape{chunkservers: 1, replicas: 1, etcdFlags: []string{"--quota", "96MiB"}})
 	sdk := c.dial()
 	must(t, sdk.Mkdir(t.Context(), "/links", 0o755))
@@ -180,7 +186,7 @@ func TestEtcdNearItsQuotaOrDown(t *testing.T) {
 		}
 	}
 	// A checkpoint may make a little room, so go on until one is refused.
-	// A refusal that was repeated from the log has its kind only, and not its words.
+	// A refusal that is replayed from the log for a retry has only its error code, and not its message.
 	for i, err := 0, error(nil); err == nil || !strings.Contains(err.Error(), "raise the quota"); i++ {
 		if err != nil && !errors.Is(err, syscall.ENOSPC) || i > 20_000 {
 			t.Fatalf("no create is refused for the quota: %.200v", err)
@@ -226,7 +232,8 @@ func TestEveryEtcdMemberInTurnLosesItsDisk(t *testing.T) {
 			c.etcd[2].signal(syscall.SIGCONT)
 		}
 		eventually(t, "the new member", func() error {
-			if _, after, _ := strings.Cut(member.output(), "as a new member"); !strings.Contains(after, "etcd is listening") {
+			_, after, _ := strings.Cut(member.output(), "as a new member")
+			if !strings.Contains(after, "etcd is listening") {
 				return errors.New(member.output())
 			}
 			return nil
@@ -241,7 +248,9 @@ func TestStatusNamesAMemberOfEtcdThatIsDown(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, shape{etcd: 3, chunkservers: 1, replicas: 1})
 	_ = c.etcd[2].stop(syscall.SIGTERM)
-	c.await("the member to be missed", func(s *client.Status) bool { return slices.Equal(s.EtcdMembersDown, []string{c.etcd[2].address}) })
+	c.await("the member to be missed", func(s *client.Status) bool {
+		return slices.Equal(s.EtcdMembersDown, []string{c.etcd[2].address})
+	})
 	c.etcd[2].start()
 	c.await("the member to be back", func(s *client.Status) bool { return len(s.EtcdMembersDown) == 0 })
 }

@@ -56,7 +56,7 @@ func statusMiB(pid int, field string) int {
 	return kib >> 10
 }
 
-// bystander repeats a call in the background, and stop returns how long each took, the longest last.
+// bystander repeats a call in the background. stop ends that, and returns the sorted durations of the calls.
 func bystander(t testing.TB, pause time.Duration, call func() error) (stop func() []time.Duration) {
 	var done atomic.Bool
 	var took []time.Duration

@@ -77,7 +77,8 @@ func scrape(t *testing.T, urls map[*process]string) scraped {
 	return all
 }
 
-// sum adds up the series that have a label with that value, or all; of a histogram, their counts.
+// sum adds up the series of a metric that have a label with that value, or all series if value is "". For a
+// histogram it adds up the counts.
 func (s scraped) sum(name, value string) (total float64) {
 	for _, m := range s[name].GetMetric() {
 		if value == "" || slices.ContainsFunc(m.Label, func(l *dto.LabelPair) bool { return l.GetValue() == value }) {
@@ -89,7 +90,11 @@ func (s scraped) sum(name, value string) (total float64) {
 
 func TestMetricsFollowWhatHappensAndLogsStayQuiet(t *testing.T) {
 	t.Parallel()
-	c := newCluster(t, shape{masters: 2, chunkservers: 2, replicas: 2, secure: true, masterFlags: []string{"--log-format", "json"}, chunkserverFlags: []string{"--scrub-interval", "1s"}})
+	c := newCluster(t, shape{
+		masters: 2, chunkservers: 2, replicas: 2, secure: true,
+		masterFlags:      []string{"--log-format", "json"},
+		chunkserverFlags: []string{"--scrub-interval", "1s"},
+	})
 	urls := c.serveHTTP()
 	c.start()
 	c.await("a standby", func(s *client.Status) bool { return len(s.Standbys) == 1 })
@@ -116,14 +121,20 @@ func TestMetricsFollowWhatHappensAndLogsStayQuiet(t *testing.T) {
 	}
 	const stored, many = 2 * 100 * 4096, 1e18
 	metrics := expect(
-		bounds{"master_leader", "", 1, 1}, bounds{"standby_masters", "", 1, 1}, bounds{"writable", "", 1, 1}, bounds{"disks", "up", 2, 2},
-		bounds{"files", "", 100, 100}, bounds{"under_replicated_blocks", "", 0, 0}, bounds{"writable_used_bytes", "", stored, 2 * stored},
-		bounds{"master_call_duration_seconds", "change", 100, 200}, bounds{"master_call_duration_seconds", "read", 201, 400},
+		bounds{"master_leader", "", 1, 1}, bounds{"standby_masters", "", 1, 1},
+		bounds{"writable", "", 1, 1}, bounds{"disks", "up", 2, 2},
+		bounds{"files", "", 100, 100}, bounds{"under_replicated_blocks", "", 0, 0},
+		bounds{"writable_used_bytes", "", stored, 2 * stored},
+		bounds{"master_call_duration_seconds", "change", 100, 200},
+		bounds{"master_call_duration_seconds", "read", 201, 400},
 		bounds{"master_call_errors_total", "not_exist", 1, 1}, bounds{"master_log_write_duration_seconds", "", 1, many},
-		bounds{"chunkserver_call_duration_seconds", "write", 200, 400}, bounds{"chunkserver_cache_hits_total", "", 50, 200},
-		bounds{"disk_stored_bytes_total", "", stored, 2 * stored}, bounds{"disk_written_bytes_total", "", stored + 1, many},
+		bounds{"chunkserver_call_duration_seconds", "write", 200, 400},
+		bounds{"chunkserver_cache_hits_total", "", 50, 200},
+		bounds{"disk_stored_bytes_total", "", stored, 2 * stored},
+		bounds{"disk_written_bytes_total", "", stored + 1, many},
 		bounds{"disk_scrubbed_bytes_total", "", stored, many}, bounds{"disk_scrubs_total", "", 2, many},
-		bounds{"credentials_expiry_timestamp_seconds", "", 5 * float64(time.Now().Unix()), many}, bounds{"credentials_expiring", "", 0, 0},
+		bounds{"credentials_expiry_timestamp_seconds", "", 5 * float64(time.Now().Unix()), many},
+		bounds{"credentials_expiring", "", 0, 0},
 	)
 	metrics.arePromised(t)
 	metrics.coverTheChart(t)
@@ -207,7 +218,8 @@ func (s scraped) coverTheChart(t *testing.T) {
 	}
 	must(t, yaml.Unmarshal([]byte(alerts), &file))
 	for _, rule := range file.Groups[0].Rules {
-		if _, anchor, _ := strings.Cut(rule.Annotations["runbook_url"], "/docs/operations.md#"); !slices.Contains(anchors(t, "../docs/operations.md"), anchor) {
+		_, anchor, _ := strings.Cut(rule.Annotations["runbook_url"], "/docs/operations.md#")
+		if !slices.Contains(anchors(t, "../docs/operations.md"), anchor) {
 			t.Errorf("%s has no runbook", rule.Alert)
 		}
 	}

@@ -14,7 +14,8 @@ import (
 	"testing"
 )
 
-var useNetns = flag.Bool("netns", false, "give the fault test network namespaces, partitions and full disks (needs root, ip and nft)")
+var useNetns = flag.Bool("netns", false,
+	"give the fault test network namespaces, partitions and full disks (needs root, ip and nft)")
 
 const isolatedVariable = "FLATDFS_E2E_ISOLATED"
 
@@ -24,7 +25,9 @@ func runIsolated() int {
 	const setUp = `mount -t tmpfs none /run && ip link set lo up && exec "$@"`
 	cmd := exec.Command("sh", append([]string{"-c", setUp, "sh"}, append(os.Args, "-binary", *binary)...)...)
 	cmd.Env, cmd.Stdout, cmd.Stderr = append(os.Environ(), isolatedVariable+"=1"), os.Stdout, os.Stderr
-	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL}
+	cmd.SysProcAttr = &syscall.SysProcAttr{
+		Unshareflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS, Pdeathsig: syscall.SIGKILL,
+	}
 	if err := cmd.Run(); err != nil {
 		fmt.Println("the isolated run:", err)
 		return 1
@@ -98,6 +101,7 @@ func (h *host) drop(match string) (heal func()) {
 		cmd.Stdin = strings.NewReader(script)
 		output(h.t, cmd)
 	}
-	nft(fmt.Sprintf("table ip %s {\n chain input {\n type filter hook input priority 0\n iifname eth0 %s drop\n }\n}\n", table, match))
+	nft(fmt.Sprintf("table ip %s {\n chain input {\n type filter hook input priority 0\n"+
+		" iifname eth0 %s drop\n }\n}\n", table, match))
 	return func() { nft("delete table ip " + table + "\n") }
 }

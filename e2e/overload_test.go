@@ -70,14 +70,17 @@ func TestMalformedRequestsAreRefusedAndHarmNobody(t *testing.T) {
 	master, server := connect(t, c.masters[0]), connect(t, c.chunkservers[0])
 
 	for method, conn := range map[string]*grpc.ClientConn{
-		wire.Master_Calls_FullMethodName: master, wire.Blocks_Write_FullMethodName: server, wire.Blocks_Read_FullMethodName: server,
+		wire.Master_Calls_FullMethodName: master,
+		wire.Blocks_Write_FullMethodName: server,
+		wire.Blocks_Read_FullMethodName:  server,
 	} {
 		for name, message := range map[string][]byte{
 			"oversized":      make([]byte, 8<<20),
 			"cut short":      {0x0a, 0x7f, 1},
 			"too many parts": bytes.Repeat([]byte{0x0a, 0}, 700_000),
 		} {
-			stream, err := conn.NewStream(t.Context(), &grpc.StreamDesc{ClientStreams: true, ServerStreams: true}, method, grpc.ForceCodec(rawCodec{}))
+			bothWays := &grpc.StreamDesc{ClientStreams: true, ServerStreams: true}
+			stream, err := conn.NewStream(t.Context(), bothWays, method, grpc.ForceCodec(rawCodec{}))
 			must(t, err)
 			if _ = stream.SendMsg(message); stream.RecvMsg(nil) == nil {
 				t.Errorf("%s took a message that is %s", method, name)
@@ -103,11 +106,14 @@ func TestMalformedRequestsAreRefusedAndHarmNobody(t *testing.T) {
 		{},
 		{Op: &wire.Request_List{List: &wire.List{Inode: 1 << 31}}},
 		{Op: &wire.Request_Extents{Extents: &wire.Extents{Inode: 3, Offset: -1}}},
-		{Op: &wire.Request_Stage{Stage: &wire.Stage{Draft: 1, High: 8, Extents: []*wire.Extent{{Index: 1 << 60, Length: 1}}}}},
+		{Op: &wire.Request_Stage{Stage: &wire.Stage{
+			Draft: 1, High: 8, Extents: []*wire.Extent{{Index: 1 << 60, Length: 1}},
+		}}},
 		commit(&wire.Commit{Size: -1, High: 8}),
 		commit(&wire.Commit{Size: 1, Low: 300, High: 264}),
 		commit(&wire.Commit{Size: 1, High: 8, Draft: 7}),
-		commit(&wire.Commit{Size: 1, High: 8, Extents: []*wire.Extent{{Block: session, Set: 1, Length: 1}}}), // under no grant
+		// This block is under no grant.
+		commit(&wire.Commit{Size: 1, High: 8, Extents: []*wire.Extent{{Block: session, Set: 1, Length: 1}}}),
 	} {
 		if r.Session, r.SessionKey, r.Sequence = session, opened.SessionKey, uint64(i+1); ask(r).Error == nil {
 			t.Errorf("the master took %v", r)
@@ -119,8 +125,16 @@ func TestMalformedRequestsAreRefusedAndHarmNobody(t *testing.T) {
 	blocks, disk := wire.NewBlocksClient(server), status.Disks[0].Report.Disk
 	writes, err := blocks.Write(t.Context())
 	must(t, err)
-	grant := ask(&wire.Request{Session: session, SessionKey: opened.SessionKey, Sequence: 100, Op: &wire.Request_OpenGrant{OpenGrant: &wire.OpenGrant{}}}).Grant
-	for _, r := range []*wire.WriteRequest{{}, {Disk: disk}, {Disk: disk, Data: []byte("x"), Sums: []uint32{1}}, {Disk: disk, Data: make([]byte, 1<<20+1)}} {
+	grant := ask(&wire.Request{
+		Session: session, SessionKey: opened.SessionKey, Sequence: 100,
+		Op: &wire.Request_OpenGrant{OpenGrant: &wire.OpenGrant{}},
+	}).Grant
+	for _, r := range []*wire.WriteRequest{
+		{},
+		{Disk: disk},
+		{Disk: disk, Data: []byte("x"), Sums: []uint32{1}},
+		{Disk: disk, Data: make([]byte, 1<<20+1)},
+	} {
 		r.Block, r.Permit = grant.FirstBlock, grant.Permits[0]
 		must(t, writes.Send(&wire.WriteBatch{Requests: []*wire.WriteRequest{r}}))
 		if replies, err := writes.Recv(); err != nil || len(replies.Replies[0].Failures) == 0 {

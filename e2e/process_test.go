@@ -142,7 +142,7 @@ func (p *process) signal(sig syscall.Signal) {
 // set changes a flag for the next start: the last one given counts.
 func (p *process) set(flag, value string) { p.args = append(p.args, flag, value) }
 
-// replace is set for a flag whose values add up.
+// replace changes the value of a flag for which set would not do, because repeating it adds a value.
 func (p *process) replace(flag, value string) { p.args[slices.Index(p.args, flag)+1] = value }
 
 // stop returns how the process ended.

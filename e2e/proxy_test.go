@@ -11,7 +11,7 @@ import (
 	"time"
 )
 
-// proxy stands before a server, and can delay or swallow what that sends.
+// proxy sits in front of a server, and can delay or drop what the server sends.
 type proxy struct {
 	address string
 	delay   atomic.Int64 // a time.Duration

@@ -46,7 +46,8 @@ func TestWritesGoOnWithFewerCopiesUntilTooFewAreUp(t *testing.T) {
 	wantIn(t, c.fails("fsck"), "MISSING COPIES: 200 blocks", "/before/0")
 
 	must(t, c.chunkservers[1].stop(syscall.SIGTERM))
-	if err := sdk.WriteFile(t.Context(), "/refused", []byte("x")); !errors.Is(err, client.ErrUnavailable) || !strings.Contains(err.Error(), "--min-replicas") {
+	err := sdk.WriteFile(t.Context(), "/refused", []byte("x"))
+	if !errors.Is(err, client.ErrUnavailable) || !strings.Contains(err.Error(), "--min-replicas") {
 		t.Errorf("with one chunkserver: %v", err)
 	}
 	wantIn(t, c.fails("status"), "a write needs 2 chunkservers (--min-replicas), and the cluster has 1 up")
@@ -64,7 +65,10 @@ func TestWritesGoOnWithFewerCopiesUntilTooFewAreUp(t *testing.T) {
 
 func TestDamagedCopiesAreReplacedAndLostFilesNamed(t *testing.T) {
 	t.Parallel()
-	c := startCluster(t, shape{chunkservers: 3, replicas: 3, diskSize: "32MiB", masterFlags: quick, chunkserverFlags: []string{"--cache", "0"}})
+	c := startCluster(t, shape{
+		chunkservers: 3, replicas: 3, diskSize: "32MiB",
+		masterFlags: quick, chunkserverFlags: []string{"--cache", "0"},
+	})
 	sdk := c.dial()
 	files := sample{"/f", 10, 100}.write(t, sdk)
 	c.awaitTidy()
@@ -88,7 +92,9 @@ func TestDamagedCopiesAreReplacedAndLostFilesNamed(t *testing.T) {
 
 func TestScrubFindsWhatNobodyReads(t *testing.T) {
 	t.Parallel()
-	c := startCluster(t, shape{chunkservers: 2, replicas: 2, diskSize: "32MiB", chunkserverFlags: []string{"--scrub-interval", "500ms"}})
+	c := startCluster(t, shape{
+		chunkservers: 2, replicas: 2, diskSize: "32MiB", chunkserverFlags: []string{"--scrub-interval", "500ms"},
+	})
 	files := sample{"/f", 10, 100}.write(t, c.dial())
 	c.rot(1, files.path(3))
 	c.await("a copy to be replaced", func(s *client.Status) bool { return s.CopiedBlocks == 1 })
@@ -122,7 +128,9 @@ func TestTheOnlyCopyOnAReplacedServerIsKeptAndUsed(t *testing.T) {
 	_ = c.chunkservers[0].stop(syscall.SIGKILL)
 	c.rot(1, files.path(3))
 	c.addChunkserver().start()
-	c.await("repair to find the loss", func(s *client.Status) bool { return s.LostBlocks == 1 && s.UnderReplicatedBlocks == 0 })
+	c.await("repair to find the loss", func(s *client.Status) bool {
+		return s.LostBlocks == 1 && s.UnderReplicatedBlocks == 0
+	})
 	c.chunkservers[0].start()
 	c.awaitHealthy()
 	files.check(t, sdk)
@@ -137,7 +145,8 @@ func TestANewDiskIsFilledADrainedOneEmptiedAndReplicasChange(t *testing.T) {
 		folders = append(folders, sample{fmt.Sprint("/", i), 10, 100_000}.write(t, sdk))
 	}
 	first := c.chunkservers[0]
-	wantIn(t, c.fails("drain", first.address), "drain "+first.address+": each of 2 copies needs a chunkserver, and 1 would be left")
+	wantIn(t, c.fails("drain", first.address),
+		"drain "+first.address+": each of 2 copies needs a chunkserver, and 1 would be left")
 	wantIn(t, c.fails("drain", "nowhere:1"), "no chunkserver has the address")
 
 	tiny := c.addChunkserver()
@@ -149,7 +158,8 @@ func TestANewDiskIsFilledADrainedOneEmptiedAndReplicasChange(t *testing.T) {
 	fresh := c.addChunkserver()
 	fresh.start()
 	on := func(s *client.Status, p *process) int64 {
-		return s.Disks[max(slices.IndexFunc(s.Disks, func(d client.DiskStatus) bool { return d.Address == p.address }), 0)].Blocks
+		isOnServer := func(d client.DiskStatus) bool { return d.Address == p.address }
+		return s.Disks[max(slices.IndexFunc(s.Disks, isOnServer), 0)].Blocks
 	}
 	c.awaitDisks(4)
 	c.await("the new disk to take its share", func(s *client.Status) bool { return on(s, fresh) > 150 })
@@ -201,7 +211,8 @@ func TestASlowServerIsGoneAround(t *testing.T) {
 	}
 	const delay = 1500 * time.Millisecond
 	slow.delay.Store(int64(delay))
-	// A file of four extents has one on every server, so any call that waited for the slow one would take that long.
+	// A file of four extents has a block on every server, so a call that waited for the slow server would
+	// show its delay.
 	for name, call := range map[string]func() error{
 		"reads":  func() error { _, err := sdk.ReadFile(t.Context(), "/striped/0"); return err },
 		"writes": func() error { return sdk.WriteFile(t.Context(), "/new", make([]byte, 4<<20)) },
@@ -225,7 +236,7 @@ func TestAFileRemovedWhileItsServerWasDownIsFreed(t *testing.T) {
 	_ = server.stop(syscall.SIGKILL)
 	must(t, sdk.Remove(t.Context(), "/f"))
 	leader, _ := c.leader()
-	must(t, leader.stop(syscall.SIGTERM)) // and with it goes the order to drop the block
+	must(t, leader.stop(syscall.SIGTERM)) // its pending delete of the block is lost with it
 	server.start()
 	c.awaitDisks(1)
 	c.run("fsck") // its inventory finds the block under the client's open grant

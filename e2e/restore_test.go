@@ -85,7 +85,9 @@ func (c *cluster) restore(backup string) {
 
 func TestARestoreFindsBlocksThatMovedOrWereAboutToBeFreed(t *testing.T) {
 	t.Parallel()
-	c := startCluster(t, shape{chunkservers: 1, replicas: 1, masterFlags: []string{"--repair-after", "0", "--grace", "1h"}})
+	c := startCluster(t, shape{
+		chunkservers: 1, replicas: 1, masterFlags: []string{"--repair-after", "0", "--grace", "1h"},
+	})
 	moved := sample{"/moved", 20, 100}.write(t, c.dial())
 	c.addChunkserver().start()
 	c.awaitDisks(2)
@@ -99,7 +101,8 @@ func TestARestoreFindsBlocksThatMovedOrWereAboutToBeFreed(t *testing.T) {
 	c.restore(c.path("backup"))
 	c.awaitHealthy()
 	moved.check(t, c.dial())
-	if s := c.awaitTidy(); slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.ReclaimableBytes > 0 }) {
+	s := c.awaitTidy()
+	if slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.ReclaimableBytes > 0 }) {
 		t.Errorf("blocks of files are still to be freed: %+v", s)
 	}
 }
@@ -114,7 +117,10 @@ func (c *cluster) snapshot(to string) {
 // rollBack puts a snapshot in place of etcd. Unlike with a backup, nothing tells the master.
 func (c *cluster) rollBack(snapshot string) {
 	etcd, master := c.etcd[0], c.masters[0]
-	must(c.t, errors.Join(master.stop(syscall.SIGTERM), etcd.stop(syscall.SIGTERM), os.RemoveAll(c.etcdDir(0)), os.Rename(snapshot, c.etcdDir(0))))
+	must(c.t, errors.Join(
+		master.stop(syscall.SIGTERM), etcd.stop(syscall.SIGTERM),
+		os.RemoveAll(c.etcdDir(0)), os.Rename(snapshot, c.etcdDir(0)),
+	))
 	etcd.start()
 	master.start()
 }
@@ -124,7 +130,9 @@ func TestAnOlderRestoreFreesNothingThatANewerBackupNames(t *testing.T) {
 	for _, how := range []string{"backup", "backup, and the disk never heard of more", "snapshot of etcd"} {
 		t.Run(how, func(t *testing.T) {
 			t.Parallel()
-			c := startCluster(t, shape{chunkservers: 1, replicas: 1, masterFlags: []string{"--grace", "0", "--client-timeout", "2s"}})
+			c := startCluster(t, shape{
+				chunkservers: 1, replicas: 1, masterFlags: []string{"--grace", "0", "--client-timeout", "2s"},
+			})
 			sdk, data, server := c.dial(), bytes.Repeat([]byte("0123456"), 5<<20), c.chunkservers[0]
 			f, err := sdk.Create(t.Context(), "/big")
 			must(t, err)
@@ -138,7 +146,7 @@ func TestAnOlderRestoreFreesNothingThatANewerBackupNames(t *testing.T) {
 			}
 			save(c.path("older"))
 			kept, witnessed := "Kept: 35 copies", how != "backup, and the disk never heard of more"
-			if must(t, f.Close()); !witnessed { // so only the restore itself can tell
+			if must(t, f.Close()); !witnessed { // no disk's mark will show the restore
 				_ = server.stop(syscall.SIGKILL)
 			} else {
 				kept = "Kept: 36 copies"
@@ -170,7 +178,7 @@ func TestAnOlderRestoreFreesNothingThatANewerBackupNames(t *testing.T) {
 	}
 }
 
-// inflate copies a backup with that many MiB of further pages. A restore does not look into them.
+// inflate copies a backup, and adds that many MiB of dummy pages. A restore does not decode them.
 func inflate(t *testing.T, from, to string, mib int) {
 	backup := []byte(readText(t, from))
 	start := len(wire.BackupPrefix) + len("0123456789abcdef\n") + 1 // up to the first key
@@ -198,7 +206,10 @@ func TestARestoreDoesNotFillEtcdsMemory(t *testing.T) {
 	must(t, errors.Join(c.masters[0].stop(syscall.SIGTERM), etcd.stop(syscall.SIGTERM), os.RemoveAll(c.etcdDir(0))))
 	etcd.start()
 	peak := 0 // without the database's own pages, which the kernel takes back as it needs
-	stop := bystander(t, 20*time.Millisecond, func() error { peak = max(peak, statusMiB(etcd.cmd.Process.Pid, "RssAnon")); return nil })
+	stop := bystander(t, 20*time.Millisecond, func() error {
+		peak = max(peak, statusMiB(etcd.cmd.Process.Pid, "RssAnon"))
+		return nil
+	})
 	c.run("restore", "--etcd", etcd.address, c.path("large"))
 	stop()
 	if t.Logf("etcd took %d MiB", peak); peak == 0 || peak > 280 {

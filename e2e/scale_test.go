@@ -62,9 +62,12 @@ func (a *album) stat(name string) error {
 	return err
 }
 
-// newAlbum leaves the standby off, which would take a share of the processors.
+// newAlbum does not start the standby, which would compete for the processors.
 func newAlbum(b *testing.B, files int) *album {
-	c := newCluster(b, shape{masters: 2, chunkservers: 1, replicas: 1, diskSize: fmt.Sprint(files*5000 + 4<<30), masterFlags: []string{"--grace", "10s"}})
+	c := newCluster(b, shape{
+		masters: 2, chunkservers: 1, replicas: 1, diskSize: fmt.Sprint(files*5000 + 4<<30),
+		masterFlags: []string{"--grace", "10s"},
+	})
 	for _, p := range []*process{c.etcd[0], c.masters[0], c.chunkservers[0]} {
 		p.start()
 	}
@@ -106,8 +109,12 @@ func BenchmarkScale(b *testing.B) {
 			for _, a := range []*album{small, large} {
 				size, more := fmt.Sprint("-at-", a.files), a.files+turn*a.calls()
 				f.add("writes/s"+size, inFlight(b, a.calls(), func(i int) error { return a.write("/photos", more+i) }))
-				f.add("lookups/s"+size, inFlight(b, 4*a.calls(), func(int) error { return a.stat(photo("/photos", rand.N(a.files))) }))
-				f.add("reads/s"+size, inFlight(b, a.calls(), func(int) error { return a.check("/photos", rand.N(a.files)) }))
+				f.add("lookups/s"+size, inFlight(b, 4*a.calls(), func(int) error {
+					return a.stat(photo("/photos", rand.N(a.files)))
+				}))
+				f.add("reads/s"+size, inFlight(b, a.calls(), func(int) error {
+					return a.check("/photos", rand.N(a.files))
+				}))
 			}
 		}
 		small.kill()
@@ -150,7 +157,8 @@ func (a *album) restarts(f figures) {
 	_ = standby.stop(syscall.SIGKILL)
 }
 
-// BenchmarkSoak keeps the files of the last two minutes, and prints what the servers hold twenty times on the way.
+// BenchmarkSoak writes files continuously and deletes them after two minutes. It prints the servers' memory
+// and disk use twenty times along the way.
 func BenchmarkSoak(b *testing.B) {
 	for b.Loop() {
 		kept := 120 * *soakRate
@@ -172,8 +180,10 @@ func BenchmarkSoak(b *testing.B) {
 			if <-tick; second%max(int(soakTime.Seconds())/20, 1) == 0 {
 				s := a.await("the status", func(*client.Status) bool { return true })
 				resident := func(p *process) int { return residentMiB(p.cmd.Process.Pid) }
-				fmt.Printf("%6d %8d %12d %12d %5d %12d %10d %15d\n", second/60, second**soakRate, resident(a.masters[0]), resident(a.chunkservers[0]), resident(a.etcd[0]),
-					allocatedMiB(b, filepath.Join(a.etcdDir(0), "member/snap/db")), s.UsedBytes>>20, allocatedMiB(b, a.disk(0)))
+				fmt.Printf("%6d %8d %12d %12d %5d %12d %10d %15d\n", second/60, second**soakRate,
+					resident(a.masters[0]), resident(a.chunkservers[0]), resident(a.etcd[0]),
+					allocatedMiB(b, filepath.Join(a.etcdDir(0), "member/snap/db")),
+					s.UsedBytes>>20, allocatedMiB(b, a.disk(0)))
 			}
 		}
 	}

@@ -45,7 +45,9 @@ func TestOnlyServersOpenEtcd(t *testing.T) {
 	c := startCluster(t, shape{secure: true, etcd: 3, chunkservers: 1, replicas: 1})
 	c.run("certs", "--dir", c.path("foreign"))
 	for _, address := range []string{c.etcd[0].address, c.etcd[0].flag("--peer-listen")} {
-		for _, certs := range []string{c.certs("node"), c.certs("admin"), c.certs("writer"), c.certs("reader"), c.path("foreign/node"), ""} {
+		for _, certs := range []string{
+			c.certs("node"), c.certs("admin"), c.certs("writer"), c.certs("reader"), c.path("foreign/node"), "",
+		} {
 			if got := admits(t, address, certs); got != (certs == c.certs("node")) {
 				t.Errorf("%s admits %q: %t", address, certs, got)
 			}
@@ -56,7 +58,9 @@ func TestOnlyServersOpenEtcd(t *testing.T) {
 	s := sample{dir: "/a", files: 20, size: 100}.write(t, c.dial())
 	must(t, errors.Join(c.etcd[1].stop(syscall.SIGTERM), os.RemoveAll(c.etcdDir(1))))
 	c.etcd[1].start()
-	eventually(t, "the member to join", func() error { return unless(strings.Count(c.etcd[1].output(), "etcd is listening") == 2) })
+	eventually(t, "the member to join", func() error {
+		return unless(strings.Count(c.etcd[1].output(), "etcd is listening") == 2)
+	})
 	must(t, c.etcd[0].stop(syscall.SIGTERM))
 	c.etcd[0].set("--certs", "")
 	if c.etcd[0].start(); c.etcd[0].wait() == nil {
@@ -93,7 +97,10 @@ func TestTheAuthorityIsReplacedUnderLoadWithNoRestart(t *testing.T) {
 				must(t, err)
 				data = append(data, part...)
 			}
-			must(t, errors.Join(os.WriteFile(c.path("new"), data, 0o600), os.Rename(c.path("new"), filepath.Join(c.certs(role), file))))
+			must(t, errors.Join(
+				os.WriteFile(c.path("new"), data, 0o600),
+				os.Rename(c.path("new"), filepath.Join(c.certs(role), file)),
+			))
 		}
 	}
 	settle := func(reloads, etcdRestarts int) {
@@ -137,7 +144,9 @@ func TestAServerThatAsksBeforeItStopsWaitsForTheOthers(t *testing.T) {
 	must(t, c.chunkservers[0].stop(syscall.SIGTERM))
 	second := c.chunkservers[1]
 	second.signal(syscall.SIGTERM)
-	eventually(t, "the second to stay", func() error { return unless(strings.Contains(second.output(), "goes on serving")) })
+	eventually(t, "the second to stay", func() error {
+		return unless(strings.Contains(second.output(), "goes on serving"))
+	})
 	tr.awaitProgress()
 	c.chunkservers[0].start()
 	must(t, second.wait())

@@ -61,7 +61,9 @@ func (f *fleet) Copy(_ context.Context, r *wire.CopyRequest) (*wire.CopyResponse
 func (f *fleet) Drop(_ context.Context, r *wire.DropRequest) (*wire.DropResponse, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.blocks[r.Disk] = slices.DeleteFunc(f.blocks[r.Disk], func(block uint64) bool { return slices.Contains(r.Blocks, block) })
+	f.blocks[r.Disk] = slices.DeleteFunc(f.blocks[r.Disk], func(block uint64) bool {
+		return slices.Contains(r.Blocks, block)
+	})
 	return new(wire.DropResponse), nil
 }
 
@@ -71,14 +73,19 @@ func (f *fleet) held(disk uint64) []uint64 {
 	return slices.Clone(f.blocks[disk])
 }
 
-// run is one server. It passes over errors, as a real one tries again.
+// run simulates one server. It ignores errors, since a real one would try again.
 func (f *fleet) run(ctx context.Context, master wire.MasterClient, disk uint64) {
-	r := &wire.HeartbeatRequest{Address: f.address, Name: fmt.Sprint("server-", disk), Zone: fmt.Sprint("zone-", disk%simulatedZones)}
+	r := &wire.HeartbeatRequest{
+		Address: f.address, Name: fmt.Sprint("server-", disk), Zone: fmt.Sprint("zone-", disk%simulatedZones),
+	}
 	var listedRound uint64
 	var listing sync.Mutex
-	for time.Sleep(rand.N(time.Second)); ctx.Err() == nil && (disk%simulatedZones != 0 || !f.zoneLost.Load()); time.Sleep(500 * time.Millisecond) {
+	alive := func() bool { return ctx.Err() == nil && (disk%simulatedZones != 0 || !f.zoneLost.Load()) }
+	for time.Sleep(rand.N(time.Second)); alive(); time.Sleep(500 * time.Millisecond) {
 		blocks, start := int64(len(f.held(disk))), time.Now()
-		r.Disks = []*wire.DiskReport{{Disk: disk, CapacityBytes: simulatedBytes, UsedBytes: blocks << 20, Blocks: blocks}}
+		r.Disks = []*wire.DiskReport{
+			{Disk: disk, CapacityBytes: simulatedBytes, UsedBytes: blocks << 20, Blocks: blocks},
+		}
 		reply, err := master.Heartbeat(ctx, r)
 		if err != nil {
 			continue
@@ -92,14 +99,16 @@ func (f *fleet) run(ctx context.Context, master wire.MasterClient, disk uint64) 
 				defer listing.Unlock()
 				turn, _ := master.ScheduleInventory(ctx, &wire.ScheduleInventoryRequest{Disks: []uint64{disk}})
 				time.Sleep(time.Duration(turn.GetWaitNanos()))
-				_, _ = master.Inventory(ctx, &wire.InventoryRequest{Cluster: reply.Cluster, Disk: disk, Blocks: f.held(disk), First: true, Last: true})
+				_, _ = master.Inventory(ctx, &wire.InventoryRequest{
+					Cluster: reply.Cluster, Disk: disk, Blocks: f.held(disk), First: true, Last: true,
+				})
 			}()
 		}
 		r.Cluster = reply.Cluster
 	}
 }
 
-// fill commits one block to each set of one grant after another, and returns how long the grants took.
+// fill opens one grant after another, and commits one block to each set of each. It returns how long each grant took.
 func (f *fleet) fill(b *testing.B, master wire.MasterClient) (took []time.Duration) {
 	stream, err := master.Calls(b.Context())
 	must(b, err)
@@ -115,7 +124,8 @@ func (f *fleet) fill(b *testing.B, master wire.MasterClient) (took []time.Durati
 			replies, err := stream.Recv()
 			must(b, err)
 			for _, last = range replies.Replies {
-				if n++; last.Error != nil && last.Error.Code != wire.Code_CODE_GRANT_CLOSED { // balancing may seal a set at any time
+				// A closed grant is no failure: balancing may seal a set at any time.
+				if n++; last.Error != nil && last.Error.Code != wire.Code_CODE_GRANT_CLOSED {
 					b.Fatal(last.Error)
 				}
 			}
@@ -135,10 +145,14 @@ func (f *fleet) fill(b *testing.B, master wire.MasterClient) (took []time.Durati
 				f.blocks[r.Disk] = append(f.blocks[r.Disk], block)
 			}
 			f.mu.Unlock()
-			commit := &wire.Commit{Path: fmt.Appendf(nil, "/%d", block), Size: 1 << 20, Low: 8, High: 8, Extents: []*wire.Extent{{Block: block, Set: set.Id, Length: 1 << 20}}}
+			commit := &wire.Commit{
+				Path: fmt.Appendf(nil, "/%d", block), Size: 1 << 20, Low: 8, High: 8,
+				Extents: []*wire.Extent{{Block: block, Set: set.Id, Length: 1 << 20}},
+			}
 			requests, sets = append(requests, &wire.Request{Op: &wire.Request_Commit{Commit: commit}}), sets+1
 		}
-		call(append(requests, &wire.Request{Op: &wire.Request_CloseGrant{CloseGrant: &wire.CloseGrant{FirstBlock: reply.Grant.FirstBlock, Clean: true}}})...)
+		closeGrant := &wire.CloseGrant{FirstBlock: reply.Grant.FirstBlock, Clean: true}
+		call(append(requests, &wire.Request{Op: &wire.Request_CloseGrant{CloseGrant: closeGrant}})...)
 	}
 	slices.Sort(took)
 	return took
@@ -171,7 +185,10 @@ func BenchmarkSimulatedChunkservers(b *testing.B) {
 			f.heartbeats = nil
 			f.mu.Unlock()
 			start, busy := time.Now(), cpuSeconds(b, pid)
-			lookups := bystander(b, 5*time.Millisecond, func() error { _, err := sdk.Stat(b.Context(), "/"); return err })
+			lookups := bystander(b, 5*time.Millisecond, func() error {
+				_, err := sdk.Stat(b.Context(), "/")
+				return err
+			})
 			work()
 			results.add("cores/master-"+phase, (cpuSeconds(b, pid)-busy)/time.Since(start).Seconds())
 			results.add("ms/lookup-max-"+phase, quantile(lookups(), 1))

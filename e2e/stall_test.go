@@ -18,16 +18,18 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// narrow is a connection that takes in little of what its caller does not read.
+// narrow returns a connection with a small flow-control window, so the server soon blocks if replies are not read.
 func narrow(t testing.TB, address string) *grpc.ClientConn {
-	conn, err := grpc.NewClient(address, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithStaticStreamWindowSize(64<<10))
+	conn, err := grpc.NewClient(address,
+		grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithStaticStreamWindowSize(64<<10))
 	must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	return conn
 }
 
 func lookupOf(path string) *wire.CallBatch {
-	return &wire.CallBatch{Requests: []*wire.Request{{Op: &wire.Request_Lookup{Lookup: &wire.Lookup{Path: []byte(path)}}}}}
+	lookup := &wire.Lookup{Path: []byte(path)}
+	return &wire.CallBatch{Requests: []*wire.Request{{Op: &wire.Request_Lookup{Lookup: lookup}}}}
 }
 
 // lookUp opens a stream of calls, and makes one.
@@ -69,7 +71,9 @@ func TestCallersThatDoNotReadHoldUpNobodyAndAreCutOff(t *testing.T) {
 	large := sample{"/large", 1, 1e6}.write(t, c.dial())
 	_, found, err := lookUp(ctx, narrow(t, c.masters[0].address), large.path(0))
 	must(t, err)
-	read := &wire.ReadRequest{Disk: found.Sets[0].Replicas[0].Disk, Block: found.Entry.Extents[0].Block, Length: 1 << 20}
+	read := &wire.ReadRequest{
+		Disk: found.Sets[0].Replicas[0].Disk, Block: found.Entry.Extents[0].Block, Length: 1 << 20,
+	}
 
 	var receivers []func() (replies int, err error)
 	for range 12 {
@@ -109,7 +113,9 @@ func TestRequestsThatGrowWhenDecodedStayInTheBudget(t *testing.T) {
 	c := startCluster(t, shape{chunkservers: 1, replicas: 1})
 	sample{"/d", 1000, 10}.write(t, c.dial())
 	master := c.masters[0]
-	extents := &wire.Request{Op: &wire.Request_Commit{Commit: &wire.Commit{Extents: slices.Repeat([]*wire.Extent{{}}, 740)}}}
+	extents := &wire.Request{Op: &wire.Request_Commit{Commit: &wire.Commit{
+		Extents: slices.Repeat([]*wire.Extent{{}}, 740),
+	}}}
 	ids := &wire.Request{Op: &wire.Request_OpenGrant{OpenGrant: &wire.OpenGrant{Held: make([]uint64, 1_500_000)}}}
 	before := residentMiB(master.cmd.Process.Pid)
 	const streams = 24
@@ -119,7 +125,8 @@ func TestRequestsThatGrowWhenDecodedStayInTheBudget(t *testing.T) {
 		calls, dir, err := lookUp(t.Context(), conn, "/d")
 		must(t, err)
 		// The listings, which are never read, make the rest wait.
-		requests := slices.Concat(listings(dir, 100), [][]*wire.Request{slices.Repeat([]*wire.Request{extents}, 800), {ids}}[i%2])
+		large := [][]*wire.Request{slices.Repeat([]*wire.Request{extents}, 800), {ids}}[i%2]
+		requests := slices.Concat(listings(dir, 100), large)
 		sends = append(sends, func() error { return calls.Send(&wire.CallBatch{Requests: requests}) })
 	}
 	for _, send := range sends {
@@ -155,7 +162,7 @@ func TestSparseFilesCostTheMasterOnlyTheirExtents(t *testing.T) {
 	}
 }
 
-// deafMaster tells a real master's status, and takes calls without ever answering one.
+// deafMaster reports a real master's status, but never answers a call.
 type deafMaster struct {
 	wire.UnimplementedMasterServer
 	real wire.MasterClient

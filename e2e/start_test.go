@@ -30,7 +30,8 @@ func wantText(t *testing.T, master, name, want string) {
 func TestDevKeepsItsFiles(t *testing.T) {
 	t.Parallel()
 	dir, address, web := t.TempDir(), freeAddress(t), freeAddress(t)
-	dev := newProcess(t, filepath.Join(dir, "log"), address, *binary, "dev", "--dir", filepath.Join(dir, "data"), "--listen", address, "--http", web)
+	dev := newProcess(t, filepath.Join(dir, "log"), address, *binary,
+		"dev", "--dir", filepath.Join(dir, "data"), "--listen", address, "--http", web)
 	for i, sig := range []syscall.Signal{syscall.SIGKILL, syscall.SIGINT, syscall.SIGTERM} {
 		dev.start()
 		eventually(t, "the welcome", func() error {
@@ -41,7 +42,8 @@ func TestDevKeepsItsFiles(t *testing.T) {
 		})
 		if i == 0 {
 			putText(t, address, "/hello.txt", "hello")
-			rival, _ := command(t, "", "dev", "--dir", filepath.Join(dir, "data"), "--listen", freeAddress(t), "--http", "").CombinedOutput()
+			rival, _ := command(t, "", "dev", "--dir", filepath.Join(dir, "data"),
+				"--listen", freeAddress(t), "--http", "").CombinedOutput()
 			if !strings.Contains(string(rival), "in use by another process") {
 				t.Errorf("a second dev on the folder said: %s", rival)
 			}
@@ -72,7 +74,11 @@ func TestTheMasterWorksWithAStockEtcd(t *testing.T) {
 	}
 	c := newCluster(t, shape{chunkservers: 1, replicas: 1})
 	url := "http://" + c.etcd[0].address
-	c.etcd[0].args = []string{etcd, "--data-dir", c.etcdDir(0), "--listen-client-urls", url, "--advertise-client-urls", url, "--listen-peer-urls", "http://" + freeAddress(t)}
+	c.etcd[0].args = []string{
+		etcd, "--data-dir", c.etcdDir(0),
+		"--listen-client-urls", url, "--advertise-client-urls", url,
+		"--listen-peer-urls", "http://" + freeAddress(t),
+	}
 	c.start()
 	putText(t, c.address(), "/f", "kept")
 	c.run("bench", "smallfile", "--files", "80000", "--size", "0") // enough for a checkpoint

@@ -40,8 +40,11 @@ func TestCommandsBehaveOnATerminalAndInAPipe(t *testing.T) {
 	c := startCluster(t, shape{chunkservers: 1, replicas: 1})
 	sdk := c.dial()
 	must(t, errors.Join(sdk.WriteFile(t.Context(), name, nil), sdk.Symlink(t.Context(), name, "/d/link")))
-	for _, args := range [][]string{{"ls", "/d"}, {"ls", "-lR"}, {"stat", "/d/link"}, {"du", name}, {"cat", name + "/x"}, {"mkdir", name}} {
-		if shown := onTerminal(t, c.command(args...)); strings.Contains(shown, "\x1b]") || !strings.Contains(shown, `a\x1b]0;title\a`) {
+	for _, args := range [][]string{
+		{"ls", "/d"}, {"ls", "-lR"}, {"stat", "/d/link"}, {"du", name}, {"cat", name + "/x"}, {"mkdir", name},
+	} {
+		shown := onTerminal(t, c.command(args...))
+		if strings.Contains(shown, "\x1b]") || !strings.Contains(shown, `a\x1b]0;title\a`) {
 			t.Errorf("%q shows %q", args, shown)
 		}
 	}

@@ -32,20 +32,25 @@ func TestSmallFileThroughput(t *testing.T) {
 					Write, Read, Reread phase
 				}
 			}
-			args := []string{"bench", "compare", "FlatDFS=flatdfs://" + c.address(), "local=" + c.dir, "--json", "--files", fmt.Sprint(*throughputFiles), "--runs", fmt.Sprint(*throughputRuns)}
+			args := []string{
+				"bench", "compare", "FlatDFS=flatdfs://" + c.address(), "local=" + c.dir, "--json",
+				"--files", fmt.Sprint(*throughputFiles), "--runs", fmt.Sprint(*throughputRuns),
+			}
 			if *throughputRuns == 1 { // beside other tests, the machine never falls quiet
 				args = append(args, "--settle", "0")
 			}
 			must(t, json.Unmarshal([]byte(c.run(args...)), &report))
 			for _, s := range report.Systems {
 				for i, p := range []phase{s.Write, s.Read, s.Reread} {
-					t.Logf("%-8s %-7s %7.0f files/s   p50 %6.2f ms   p99 %6.2f ms", s.Name, []string{"write", "read", "reread"}[i], p.Rate, p.P50, p.P99)
+					t.Logf("%-8s %-7s %7.0f files/s   p50 %6.2f ms   p99 %6.2f ms",
+						s.Name, []string{"write", "read", "reread"}[i], p.Rate, p.P50, p.P99)
 					if p.Rate <= 0 {
 						t.Error("that is no rate")
 					}
 				}
 			}
-			t.Logf("durable writes run at %.2f times the local rate", report.Systems[0].Write.Rate/report.Systems[1].Write.Rate)
+			t.Logf("durable writes run at %.2f times the local rate",
+				report.Systems[0].Write.Rate/report.Systems[1].Write.Rate)
 		})
 	}
 }

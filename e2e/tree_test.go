@@ -57,7 +57,8 @@ func sameTrees(t *testing.T, original, copied string) {
 	}
 }
 
-// target is a folder to copy into. A Go from the module cache has read-only directories, and so has its copy.
+// target returns a folder to copy into, and makes it writable before it is removed. The tree that is copied
+// may be a Go toolchain from the module cache, whose directories are read-only.
 func target(t testing.TB) string {
 	dir := t.TempDir()
 	t.Cleanup(func() { _ = exec.Command("chmod", "-R", "u+w", dir).Run() })
@@ -71,7 +72,8 @@ func TestATreeSurvivesKillingEveryProcess(t *testing.T) {
 	if tree == "" {
 		tree = goSource(t)
 	}
-	c, copied := startCluster(t, shape{chunkservers: 3, replicas: 3, diskSize: "16GiB", masterFlags: []string{"--grace", "0"}}), target(t)
+	c := startCluster(t, shape{chunkservers: 3, replicas: 3, diskSize: "16GiB", masterFlags: []string{"--grace", "0"}})
+	copied := target(t)
 	c.run("put", "-r", tree, "/tree")
 	c.awaitHealthy() // on a busy machine, a server may have been passed over as slow
 	c.kill()
@@ -95,7 +97,8 @@ func TestInterruptedCopiesLeaveOnlyWholeFilesAndCanBeRunAgain(t *testing.T) {
 		_ = cmd.Process.Signal(sig)
 		t.Logf("%s ended with: %v", args[0], cmd.Wait())
 	}
-	interrupt(syscall.SIGINT, func() { c.await("a file", func(s *client.Status) bool { return s.Files > 0 }) }, "put", "-r", tree, "/tree")
+	awaitFile := func() { c.await("a file", func(s *client.Status) bool { return s.Files > 0 }) }
+	interrupt(syscall.SIGINT, awaitFile, "put", "-r", tree, "/tree")
 	c.run("put", "-r", tree, "/tree")
 
 	interrupt(syscall.SIGKILL, func() {

@@ -66,13 +66,14 @@ func TestAWipeErasesOneDiskOnce(t *testing.T) {
 	order := regexp.MustCompile(`first:\S+`).FindString(refusal)
 	p.args = append(p.args, "--format-unknown", "--wipe", order)
 
-	// It is for no other server, no other path and no other contents.
+	// The order to wipe applies to no other server, no other path and no other contents.
 	p.set("--name", "second")
 	c.refusal(0, image)
 	p.set("--name", "first")
 	twin := c.path("twin")
 	must(t, os.WriteFile(twin, image, 0o600))
-	wantIn(t, c.fails("chunkserver", "--listen", p.address, "--name", "first", "--wipe", order, "--device", twin), "XFS")
+	wantIn(t, c.fails("chunkserver", "--listen", p.address, "--name", "first",
+		"--wipe", order, "--device", twin), "XFS")
 	c.refusal(0, c.randomVolume(0, "XFSB"))
 
 	must(t, os.WriteFile(c.disk(0), image, 0o600))

@@ -64,7 +64,8 @@ func TestDefaultValues(t *testing.T) {
 func (r *release) worksAsInstalled(t *testing.T) {
 	t.Log(r.helm(t, "test", "flatdfs", "--logs"))
 	var job batchv1.Job
-	must(t, yaml.UnmarshalStrict([]byte(strings.ReplaceAll(string(get(os.ReadFile(root+"/examples/bench-job.yaml"))(t)), "REGISTRY/", *registry+"/")), &job))
+	example := string(get(os.ReadFile(root + "/examples/bench-job.yaml"))(t))
+	must(t, yaml.UnmarshalStrict([]byte(strings.ReplaceAll(example, "REGISTRY/", *registry+"/")), &job))
 	get(api.BatchV1().Jobs(r.namespace).Create(t.Context(), &job, metav1.CreateOptions{}))(t)
 	t.Logf("%s", r.finishJob(t, job.Name))
 
@@ -94,7 +95,11 @@ func (r *release) rolesHold(t *testing.T) {
 	} {
 		pod := userPod("probe", role, "access", "flatdfs-etcd-0:2379")
 		// The NetworkPolicy lets these labels through, so it is TLS that is being tested.
-		pod.Labels = map[string]string{"app.kubernetes.io/name": "flatdfs", "app.kubernetes.io/instance": "flatdfs", "app.kubernetes.io/component": "restore"}
+		pod.Labels = map[string]string{
+			"app.kubernetes.io/name":      "flatdfs",
+			"app.kubernetes.io/instance":  "flatdfs",
+			"app.kubernetes.io/component": "restore",
+		}
 		if got := decode[access](t, r.finish(t, r.start(t, pod))); got != want {
 			t.Errorf("the role %q: got %+v, want %+v", role, got, want)
 		}
@@ -111,11 +116,15 @@ func (r *release) leaderIsDeleted(t *testing.T) {
 }
 
 func (r *release) evict(t *testing.T, pod corev1.Pod, dryRun ...string) error {
-	return api.CoreV1().RESTClient().Post().Namespace(r.namespace).Resource("pods").Name(pod.Name).SubResource("eviction").MaxRetries(0).
-		Body(&policyv1.Eviction{ObjectMeta: metav1.ObjectMeta{Name: pod.Name}, DeleteOptions: &metav1.DeleteOptions{DryRun: dryRun}}).Do(t.Context()).Error()
+	eviction := &policyv1.Eviction{
+		ObjectMeta:    metav1.ObjectMeta{Name: pod.Name},
+		DeleteOptions: &metav1.DeleteOptions{DryRun: dryRun},
+	}
+	return api.CoreV1().RESTClient().Post().Namespace(r.namespace).Resource("pods").Name(pod.Name).
+		SubResource("eviction").MaxRetries(0).Body(eviction).Do(t.Context()).Error()
 }
 
-// nodeIsDrained evicts only the release's own pods, and opens the node again.
+// nodeIsDrained evicts only the release's own pods, and afterwards uncordons the node.
 func (r *release) nodeIsDrained(t *testing.T) {
 	r.underLoad(t, func() {
 		node := r.pod(t, "flatdfs-chunkserver-0").Spec.NodeName
@@ -129,7 +138,8 @@ func (r *release) nodeIsDrained(t *testing.T) {
 			t.Errorf("the eviction of a second chunkserver did not wait: %v", err)
 		}
 		eventually(t, "the node to be empty", func() error {
-			return unless(!slices.ContainsFunc(r.pods(t, ""), func(p corev1.Pod) bool { return p.Spec.NodeName == node }), "it is not")
+			onNode := func(p corev1.Pod) bool { return p.Spec.NodeName == node }
+			return unless(!slices.ContainsFunc(r.pods(t, ""), onNode), "it is not")
 		})
 		time.Sleep(15 * time.Second) // as for a reboot
 		must(t, cordon(t.Context(), node, false))
@@ -159,7 +169,8 @@ func (r *release) upgradeRollsEveryPod(t *testing.T) {
 	if sandbox != "" { // elsewhere, the StorageClass may not allow it
 		r.await(t, "the disks to grow", func(s *client.Status) bool { return s.CapacityBytes > 3*(5<<30) })
 	}
-	_, err := output("", "helm", append([]string{"upgrade", "flatdfs", chart, "--namespace", r.namespace, "--set", "chunkserver.disks.count=2"}, r.values...)...)
+	args := []string{"upgrade", "flatdfs", chart, "--namespace", r.namespace, "--set", "chunkserver.disks.count=2"}
+	_, err := output("", "helm", append(args, r.values...)...)
 	if err == nil || !strings.Contains(err.Error(), "that cannot change") {
 		t.Errorf("a change to the number of claims gave: %v", err)
 	}
@@ -188,7 +199,8 @@ func (r *release) chunkserversScale(t *testing.T) {
 	r.awaitHealth(t, 3)
 }
 
-// allChunkserversAreDeleted passes the disruption budget by. They take turns all the same.
+// allChunkserversAreDeleted deletes the pods directly, which bypasses the disruption budget. They must still
+// stop one at a time.
 func (r *release) allChunkserversAreDeleted(t *testing.T) {
 	r.underLoad(t, func() {
 		old := r.pods(t, "chunkserver")
@@ -207,7 +219,8 @@ func (r *release) apiServerIsDown(t *testing.T) {
 	}
 	longest := r.underLoad(t, func() {
 		leader := r.leader(t)
-		node, apiServer := pid(fmt.Sprintf("%s/logs/%s.pid", sandbox, leader.Spec.NodeName)), pid(sandbox+"/logs/apiserver.pid")
+		node := pid(fmt.Sprintf("%s/logs/%s.pid", sandbox, leader.Spec.NodeName))
+		apiServer := pid(sandbox + "/logs/apiserver.pid")
 		master := pid(fmt.Sprintf("/proc/%d/root/run/containerd/io.containerd.runtime.v2.task/k8s.io/%s/init.pid",
 			node, strings.TrimPrefix(leader.Status.ContainerStatuses[0].ContainerID, "containerd://")))
 		must(t, syscall.Kill(apiServer, syscall.SIGSTOP))
@@ -230,7 +243,8 @@ func (r *release) allPodsAreDeleted(t *testing.T) {
 
 func (r *release) wantSameDisks(t *testing.T, before *client.Status) {
 	after := r.awaitHealth(t, 3)
-	if after.Cluster != before.Cluster || after.Files != before.Files || !slices.EqualFunc(after.Disks, before.Disks, func(a, b client.DiskStatus) bool { return a.ID == b.ID }) {
+	if after.Cluster != before.Cluster || after.Files != before.Files ||
+		!slices.EqualFunc(after.Disks, before.Disks, func(a, b client.DiskStatus) bool { return a.ID == b.ID }) {
 		t.Errorf("the cluster was %+v\nand is %+v", before, after)
 	}
 }
@@ -259,14 +273,17 @@ func (r *release) chunkserverLosesItsVolume(t *testing.T) {
 	r.awaitEvent(t, "RepairFinished", "")
 }
 
-// lostVolumeIsNotReplaced leaves only Kubernetes to tell the master that waiting is of no use.
+// lostVolumeIsNotReplaced keeps a replacement pod from starting, so the master can only learn from Kubernetes
+// that the disk will not come back.
 func (r *release) lostVolumeIsNotReplaced(t *testing.T) {
 	r.upgrade(t, "chunkserver.replicas=4")
 	r.awaitHealth(t, 4)
 	quotas := api.CoreV1().ResourceQuotas(r.namespace)
 	get(quotas.Create(t.Context(), &corev1.ResourceQuota{
 		ObjectMeta: metav1.ObjectMeta{Name: "no-claims"},
-		Spec:       corev1.ResourceQuotaSpec{Hard: corev1.ResourceList{corev1.ResourcePersistentVolumeClaims: resource.MustParse("0")}},
+		Spec: corev1.ResourceQuotaSpec{
+			Hard: corev1.ResourceList{corev1.ResourcePersistentVolumeClaims: resource.MustParse("0")},
+		},
 	}, metav1.CreateOptions{}))(t)
 	r.underLoad(t, func() {
 		r.loseVolumes(t, r.pod(t, "flatdfs-chunkserver-3"))

@@ -21,10 +21,12 @@ import (
 )
 
 var (
-	kubeconfig   = flag.String("kubeconfig", "", "run on this cluster, in new namespaces (default: start one)")
-	registry     = flag.String("registry", "localhost", "with -kubeconfig, where the images flatdfs:0.1.0 and probe:0.1.0 are")
-	storageClass = flag.String("storage-class", "", "with -kubeconfig, a StorageClass that has both volume modes (default: the cluster's)")
-	hold         = flag.Bool("hold", false, "keep the cluster that was started until Ctrl-C")
+	kubeconfig = flag.String("kubeconfig", "", "run on this cluster, in new namespaces (default: start one)")
+	registry   = flag.String("registry", "localhost",
+		"with -kubeconfig, where the images flatdfs:0.1.0 and probe:0.1.0 are")
+	storageClass = flag.String("storage-class", "",
+		"with -kubeconfig, a StorageClass that has both volume modes (default: the cluster's)")
+	hold = flag.Bool("hold", false, "keep the cluster that was started until Ctrl-C")
 )
 
 const root = "../.."
@@ -50,8 +52,10 @@ func run(m *testing.M) error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	// Nothing that is run may find a cluster, or credentials, by itself.
-	for _, name := range []string{"KUBECONFIG", "FLATDFS_MASTER", "FLATDFS_CERTS", "FLATDFS_KUBE", "FLATDFS_KUBE_CONTEXT", "HELM_KUBECONTEXT"} {
+	// The programs that the tests run must not find the user's own cluster or credentials.
+	for _, name := range []string{
+		"KUBECONFIG", "FLATDFS_MASTER", "FLATDFS_CERTS", "FLATDFS_KUBE", "FLATDFS_KUBE_CONTEXT", "HELM_KUBECONTEXT",
+	} {
 		_ = os.Unsetenv(name)
 	}
 	addToPath(filepath.Join(dir, "bin"))
@@ -99,14 +103,16 @@ func buildTools(module string, flags ...string) error {
 		return nil
 	}
 	log.Printf("building %s into %s, which can take a quarter of an hour", source, dir)
-	args := append([]string{"CGO_ENABLED=0", "go", "build", "-C", source, "-gcflags=all=-dwarf=false", "-o", dir + ".new/"}, flags...)
+	args := append([]string{
+		"CGO_ENABLED=0", "go", "build", "-C", source, "-gcflags=all=-dwarf=false", "-o", dir + ".new/",
+	}, flags...)
 	if _, err := output("", "env", append(args, "tool")...); err != nil {
 		return err
 	}
 	return os.Rename(dir+".new", dir)
 }
 
-// output returns what a command printed. Its error has the rest.
+// output returns a command's standard output. If the command fails, the error includes its standard error.
 func output(stdin, program string, args ...string) (string, error) {
 	var stdout, stderr bytes.Buffer
 	cmd := exec.Command(program, args...)
@@ -132,7 +138,8 @@ func get[T any](value T, err error) func(testing.TB) T {
 	}
 }
 
-// patience is less than the chart's wait before repair, so a scenario that relied on that would fail.
+// patience is less than the chart's delay before repair, so a scenario that relied on that delay running out
+// would fail.
 const patience = 4 * time.Minute
 
 func eventually(t testing.TB, what string, check func() error) {
@@ -148,7 +155,7 @@ func eventually(t testing.TB, what string, check func() error) {
 	}
 }
 
-// unless is for the checks of eventually.
+// unless returns nil if ok, and otherwise the formatted error. It is for the checks of eventually.
 func unless(ok bool, format string, args ...any) error {
 	if ok {
 		return nil

@@ -20,7 +20,8 @@ func follow(t *testing.T, page, heading string, env ...string) string {
 	if commands == nil {
 		t.Fatalf("%s has no commands under %q", page, heading)
 	}
-	return get(output("", "env", append(append([]string{"--chdir", root}, env...), "bash", "-e", "-o", "pipefail", "-c", commands[1])...))(t)
+	args := append(append([]string{"--chdir", root}, env...), "bash", "-e", "-o", "pipefail", "-c", commands[1])
+	return get(output("", "env", args...))(t)
 }
 
 func TestTheREADME(t *testing.T) {
@@ -34,7 +35,8 @@ func TestTheREADME(t *testing.T) {
 }
 
 func TestAllOfEtcdIsLostAndABackupRestored(t *testing.T) {
-	r := newRelease(t, "baseline", "--set", "backup.enabled=true,backup.existingClaim=backups,backup.schedule=0 0 1 1 *")
+	r := newRelease(t, "baseline",
+		"--set", "backup.enabled=true,backup.existingClaim=backups,backup.schedule=0 0 1 1 *")
 	r.claim(t, "backups")
 	r.install(t)
 	r.underLoad(t, func() {})
@@ -49,7 +51,9 @@ func TestAllOfEtcdIsLostAndABackupRestored(t *testing.T) {
 	r.runCronJob(t, "restore")
 	r.upgrade(t, "master.replicas=2")
 
-	r.await(t, "the same file system", func(s *client.Status) bool { return s.Cluster == before.Cluster && s.Files == before.Files })
+	r.await(t, "the same file system", func(s *client.Status) bool {
+		return s.Cluster == before.Cluster && s.Files == before.Files
+	})
 	r.awaitHealth(t, 3)
 	r.verify(t)
 }

@@ -19,10 +19,13 @@ import (
 const oneNode = chart + "/values-one-node.yaml"
 
 func (r *release) claim(t *testing.T, name string) {
-	claim := &corev1.PersistentVolumeClaim{ObjectMeta: metav1.ObjectMeta{Name: name}, Spec: corev1.PersistentVolumeClaimSpec{
+	claim := &corev1.PersistentVolumeClaim{ObjectMeta: metav1.ObjectMeta{Name: name}}
+	claim.Spec = corev1.PersistentVolumeClaimSpec{
 		AccessModes: []corev1.PersistentVolumeAccessMode{corev1.ReadWriteOnce},
-		Resources:   corev1.VolumeResourceRequirements{Requests: corev1.ResourceList{corev1.ResourceStorage: resource.MustParse("1Gi")}},
-	}}
+		Resources: corev1.VolumeResourceRequirements{
+			Requests: corev1.ResourceList{corev1.ResourceStorage: resource.MustParse("1Gi")},
+		},
+	}
 	if *storageClass != "" {
 		claim.Spec.StorageClassName = storageClass
 	}
@@ -30,16 +33,20 @@ func (r *release) claim(t *testing.T, name string) {
 }
 
 func (r *release) runCronJob(t *testing.T, task string) {
-	template := get(api.BatchV1().CronJobs(r.namespace).Get(t.Context(), "flatdfs-"+task, metav1.GetOptions{}))(t).Spec.JobTemplate
-	get(api.BatchV1().Jobs(r.namespace).Create(t.Context(), &batchv1.Job{ObjectMeta: metav1.ObjectMeta{Name: task}, Spec: template.Spec}, metav1.CreateOptions{}))(t)
+	cronJob := get(api.BatchV1().CronJobs(r.namespace).Get(t.Context(), "flatdfs-"+task, metav1.GetOptions{}))(t)
+	template := cronJob.Spec.JobTemplate
+	job := &batchv1.Job{ObjectMeta: metav1.ObjectMeta{Name: task}, Spec: template.Spec}
+	get(api.BatchV1().Jobs(r.namespace).Create(t.Context(), job, metav1.CreateOptions{}))(t)
 	r.finishJob(t, task)
 }
 
 func TestOneNodeWithoutBlockModeIsRestricted(t *testing.T) {
 	r := newRelease(t, "restricted", "--values", oneNode)
 	if sandbox != "" {
-		r.values = append(r.values, "--set", "storageClass="+filesOnlyClass+",master.nodeSelector.kubernetes\\.io/hostname=node-1,"+
-			"etcd.nodeSelector.kubernetes\\.io/hostname=node-1,chunkserver.nodeSelector.kubernetes\\.io/hostname=node-1")
+		r.values = append(r.values, "--set",
+			"storageClass="+filesOnlyClass+",master.nodeSelector.kubernetes\\.io/hostname=node-1,"+
+				"etcd.nodeSelector.kubernetes\\.io/hostname=node-1,"+
+				"chunkserver.nodeSelector.kubernetes\\.io/hostname=node-1")
 	}
 	r.install(t)
 	r.helm(t, "test", "flatdfs")
@@ -52,7 +59,8 @@ func TestOneNodeWithoutBlockModeIsRestricted(t *testing.T) {
 
 func TestSeveralDevicesOfTheDiskGroupAreRestricted(t *testing.T) {
 	needSandbox(t) // elsewhere, the owner of devices is not known
-	r := newRelease(t, "restricted", "--set", "chunkserver.disks.shareAsRoot=false,chunkserver.disks.count=2,chunkserver.disks.storageClass="+diskGroupClass)
+	r := newRelease(t, "restricted", "--set", "chunkserver.disks.shareAsRoot=false,chunkserver.disks.count=2,"+
+		"chunkserver.disks.storageClass="+diskGroupClass)
 	r.install(t)
 	r.awaitHealth(t, 6)
 	r.underLoad(t, func() {})
@@ -64,7 +72,8 @@ func TestATemplateAppliedTwiceKeepsCredentialsAndClaims(t *testing.T) {
 	needSandbox(t) // for kubectl
 	r := newRelease(t, "baseline", "--set", "readZones=false")
 	apply := func(set string) {
-		manifest := r.helm(t, append([]string{"template", "flatdfs", chart, "--skip-tests"}, append(r.values, "--set", set)...)...)
+		args := append([]string{"template", "flatdfs", chart, "--skip-tests"}, append(r.values, "--set", set)...)
+		manifest := r.helm(t, args...)
 		get(output(manifest, "kubectl", "apply", "--filename", "-"))(t)
 	}
 	apply("podAnnotations.rolled=never")
@@ -83,7 +92,8 @@ func TestATemplateAppliedTwiceKeepsCredentialsAndClaims(t *testing.T) {
 
 func TestExistingSecretsAndAnExternalEtcd(t *testing.T) {
 	r := newRelease(t, "restricted", "--values", oneNode, "--set",
-		"tls.source=existing,tls.secrets.node=my-servers,etcd.external.endpoints={https://flatdfs:2379},etcd.external.secretName=flatdfs-etcd")
+		"tls.source=existing,tls.secrets.node=my-servers,"+
+			"etcd.external.endpoints={https://flatdfs:2379},etcd.external.secretName=flatdfs-etcd")
 	ours, etcds := t.TempDir(), t.TempDir()
 	for _, dir := range []string{ours, etcds} {
 		get(output("", "flatdfs", "certs", "--dir", dir))(t)
@@ -97,7 +107,8 @@ func TestExistingSecretsAndAnExternalEtcd(t *testing.T) {
 		return secret
 	}
 	for name, dir := range map[string]string{
-		"my-servers": ours + "/node", "flatdfs-admin": ours + "/admin", "flatdfs-writer": ours + "/writer", "flatdfs-reader": ours + "/reader", "flatdfs-etcd": etcds + "/node",
+		"my-servers": ours + "/node", "flatdfs-admin": ours + "/admin", "flatdfs-writer": ours + "/writer",
+		"flatdfs-reader": ours + "/reader", "flatdfs-etcd": etcds + "/node",
 	} {
 		get(secrets.Create(t.Context(), secretOf(name, dir), metav1.CreateOptions{}))(t)
 	}
@@ -106,14 +117,16 @@ func TestExistingSecretsAndAnExternalEtcd(t *testing.T) {
 	etcd := userPod("flatdfs", "etcd", "etcd", "--dir=/data", "--listen=:2379", "--advertise=flatdfs:2379")
 	etcd.Labels = map[string]string{"app": "etcd"}
 	etcd.Spec.Volumes = append(etcd.Spec.Volumes, corev1.Volume{Name: "data"})
-	etcd.Spec.Containers[0].VolumeMounts = append(etcd.Spec.Containers[0].VolumeMounts, corev1.VolumeMount{Name: "data", MountPath: "/data"})
+	etcd.Spec.Containers[0].VolumeMounts = append(etcd.Spec.Containers[0].VolumeMounts,
+		corev1.VolumeMount{Name: "data", MountPath: "/data"})
 	r.start(t, etcd)
 	get(api.CoreV1().Services(r.namespace).Create(t.Context(), &corev1.Service{
-		ObjectMeta: metav1.ObjectMeta{Name: "flatdfs"}, Spec: corev1.ServiceSpec{Selector: etcd.Labels, Ports: []corev1.ServicePort{{Port: 2379}}},
+		ObjectMeta: metav1.ObjectMeta{Name: "flatdfs"},
+		Spec:       corev1.ServiceSpec{Selector: etcd.Labels, Ports: []corev1.ServicePort{{Port: 2379}}},
 	}, metav1.CreateOptions{}))(t)
 	r.install(t)
 
-	// A Secret that changes reaches the servers, and one that ends soon is announced.
+	// The servers pick up a changed Secret, and warn of a certificate that expires soon.
 	old := r.pods(t, "")
 	r.underLoad(t, func() {
 		get(output("", "flatdfs", "certs", "--dir", ours, "--renew", "--valid-for", "15m"))(t)

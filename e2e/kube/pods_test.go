@@ -15,17 +15,25 @@ import (
 // userPod is a pod that meets the restricted level, with the credentials of a role or, for "", with none.
 func userPod(program, role string, args ...string) *corev1.Pod {
 	container := corev1.Container{
-		Name: program, Image: image(program), Args: args, Env: []corev1.EnvVar{{Name: "FLATDFS_MASTER", Value: "flatdfs-master:7400"}},
+		Name: program, Image: image(program), Args: args,
+		Env: []corev1.EnvVar{{Name: "FLATDFS_MASTER", Value: "flatdfs-master:7400"}},
 		SecurityContext: &corev1.SecurityContext{
-			RunAsNonRoot: new(true), AllowPrivilegeEscalation: new(false), Capabilities: &corev1.Capabilities{Drop: []corev1.Capability{"ALL"}},
+			RunAsNonRoot: new(true), AllowPrivilegeEscalation: new(false),
+			Capabilities:   &corev1.Capabilities{Drop: []corev1.Capability{"ALL"}},
 			SeccompProfile: &corev1.SeccompProfile{Type: corev1.SeccompProfileTypeRuntimeDefault},
 		},
 	}
-	pod := &corev1.Pod{ObjectMeta: metav1.ObjectMeta{GenerateName: args[0] + "-"}, Spec: corev1.PodSpec{RestartPolicy: corev1.RestartPolicyNever}}
+	pod := &corev1.Pod{
+		ObjectMeta: metav1.ObjectMeta{GenerateName: args[0] + "-"},
+		Spec:       corev1.PodSpec{RestartPolicy: corev1.RestartPolicyNever},
+	}
 	if role != "" {
 		container.Env = append(container.Env, corev1.EnvVar{Name: "FLATDFS_CERTS", Value: "/certs"})
 		container.VolumeMounts = []corev1.VolumeMount{{Name: "certs", MountPath: "/certs"}}
-		pod.Spec.Volumes = []corev1.Volume{{Name: "certs", VolumeSource: corev1.VolumeSource{Secret: &corev1.SecretVolumeSource{SecretName: "flatdfs-" + role}}}}
+		pod.Spec.Volumes = []corev1.Volume{{
+			Name:         "certs",
+			VolumeSource: corev1.VolumeSource{Secret: &corev1.SecretVolumeSource{SecretName: "flatdfs-" + role}},
+		}}
 	}
 	pod.Spec.Containers = []corev1.Container{container}
 	return pod
@@ -56,7 +64,8 @@ func (r *release) finishJob(t *testing.T, job string) []byte {
 	t.Helper()
 	var pods []corev1.Pod
 	eventually(t, "the pod of "+job, func() error {
-		pods = get(api.CoreV1().Pods(r.namespace).List(t.Context(), metav1.ListOptions{LabelSelector: "job-name=" + job}))(t).Items
+		ofJob := metav1.ListOptions{LabelSelector: "job-name=" + job}
+		pods = get(api.CoreV1().Pods(r.namespace).List(t.Context(), ofJob))(t).Items
 		return unless(len(pods) > 0, "there is none")
 	})
 	return r.finish(t, pods[0].Name)
@@ -68,7 +77,8 @@ func decode[T any](t *testing.T, data []byte) (value T) {
 	return value
 }
 
-// underLoad runs a scenario while a pod writes and reads. That pod may see no error. It returns its longest wait.
+// underLoad runs a scenario while a pod writes and reads, and fails if that pod sees an error. It returns the
+// pod's longest wait.
 func (r *release) underLoad(t *testing.T, scenario func()) time.Duration {
 	t.Helper()
 	dir := fmt.Sprint("/load-", len(r.written))
@@ -86,7 +96,8 @@ func (r *release) underLoad(t *testing.T, scenario func()) time.Duration {
 		Files   int
 		Longest time.Duration
 	}](t, r.finish(t, name))
-	t.Logf("%d files were written with no error; the longest wait was %v", report.Files, report.Longest.Round(time.Millisecond))
+	t.Logf("%d files were written with no error; the longest wait was %v",
+		report.Files, report.Longest.Round(time.Millisecond))
 	r.written[dir] = report.Files
 	return report.Longest
 }
@@ -98,7 +109,8 @@ func (r *release) verify(t *testing.T) {
 	for dir, files := range r.written {
 		args, total = append(args, dir, fmt.Sprint(files)), total+files
 	}
-	if compared := decode[int](t, r.finish(t, r.start(t, userPod("probe", "reader", args...)))); compared != total || total == 0 {
+	compared := decode[int](t, r.finish(t, r.start(t, userPod("probe", "reader", args...))))
+	if compared != total || total == 0 {
 		t.Fatalf("%d of %d files were compared", compared, total)
 	}
 }

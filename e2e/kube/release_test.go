@@ -35,7 +35,8 @@ func newRelease(t *testing.T, level string, values ...string) *release {
 		GenerateName: "flatdfs-test-", Labels: map[string]string{"pod-security.kubernetes.io/enforce": level},
 	}}, metav1.CreateOptions{}))(t)
 	r := &release{namespace: namespace.Name, chart: chart, written: map[string]int{}, values: append([]string{
-		"--set", "image.repository=" + *registry + "/flatdfs,storageClass=" + *storageClass + ",chunkserver.disks.size=4Gi,etcd.size=2Gi",
+		"--set", "image.repository=" + *registry + "/flatdfs,storageClass=" + *storageClass +
+			",chunkserver.disks.size=4Gi,etcd.size=2Gi",
 	}, values...)}
 	t.Cleanup(func() { r.remove(t) })
 	return r
@@ -50,9 +51,11 @@ func (r *release) remove(t *testing.T) {
 	ctx := context.Background()
 	// Helm knows nothing of what kubectl applied.
 	must(t, api.AppsV1().StatefulSets(r.namespace).DeleteCollection(ctx, metav1.DeleteOptions{}, metav1.ListOptions{}))
-	// Kubernetes looks at a namespace again only after half of its pods' grace period, or at its resync every 5 minutes.
+	// Wait for the pods before deleting the namespace. Kubernetes looks at a terminating namespace again only
+	// after half of its pods' grace period, or at its resync every 5 minutes.
 	eventually(t, "the chunkservers to stop", func() error {
-		pods, err := api.CoreV1().Pods(r.namespace).List(ctx, metav1.ListOptions{LabelSelector: "app.kubernetes.io/component=chunkserver"})
+		chunkservers := metav1.ListOptions{LabelSelector: "app.kubernetes.io/component=chunkserver"}
+		pods, err := api.CoreV1().Pods(r.namespace).List(ctx, chunkservers)
 		if err != nil {
 			return err
 		}
@@ -67,14 +70,16 @@ func (r *release) remove(t *testing.T) {
 
 func (r *release) describe(t *testing.T) {
 	ctx := context.Background()
-	if events, err := api.CoreV1().Events(r.namespace).List(ctx, metav1.ListOptions{FieldSelector: "type=Warning"}); err == nil {
+	warnings := metav1.ListOptions{FieldSelector: "type=Warning"}
+	if events, err := api.CoreV1().Events(r.namespace).List(ctx, warnings); err == nil {
 		for _, e := range events.Items[max(len(events.Items)-30, 0):] {
 			t.Logf("%s %s: %s", e.LastTimestamp.Format("15:04:05"), e.InvolvedObject.Name, e.Message)
 		}
 	}
 	if pods, err := api.CoreV1().Pods(r.namespace).List(ctx, metav1.ListOptions{}); err == nil {
 		for _, pod := range pods.Items {
-			logs, _ := api.CoreV1().Pods(r.namespace).GetLogs(pod.Name, &corev1.PodLogOptions{TailLines: new(int64(15))}).DoRaw(ctx)
+			tail := &corev1.PodLogOptions{TailLines: new(int64(15))}
+			logs, _ := api.CoreV1().Pods(r.namespace).GetLogs(pod.Name, tail).DoRaw(ctx)
 			t.Logf("%s, %s on %s at %s:\n%s", pod.Name, pod.Status.Phase, pod.Spec.NodeName, pod.Status.PodIP, logs)
 		}
 	}
@@ -135,7 +140,8 @@ func (r *release) pods(t *testing.T, component string) []corev1.Pod {
 	if component == "" {
 		component = "etcd,master,chunkserver"
 	}
-	return get(api.CoreV1().Pods(r.namespace).List(t.Context(), metav1.ListOptions{LabelSelector: "app.kubernetes.io/component in (" + component + ")"}))(t).Items
+	options := metav1.ListOptions{LabelSelector: "app.kubernetes.io/component in (" + component + ")"}
+	return get(api.CoreV1().Pods(r.namespace).List(t.Context(), options))(t).Items
 }
 
 // awaitPods waits until there are just that many servers, all ready, and none of them is one of old.
@@ -144,8 +150,11 @@ func (r *release) awaitPods(t *testing.T, count int, old ...corev1.Pod) {
 	eventually(t, fmt.Sprint(count, " ready pods"), func() error {
 		pods := r.pods(t, "")
 		for _, pod := range pods {
-			ready := slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool { return c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue })
-			if !ready || pod.DeletionTimestamp != nil || slices.ContainsFunc(old, func(o corev1.Pod) bool { return o.UID == pod.UID }) {
+			ready := slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
+				return c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue
+			})
+			samePod := func(o corev1.Pod) bool { return o.UID == pod.UID }
+			if !ready || pod.DeletionTimestamp != nil || slices.ContainsFunc(old, samePod) {
 				return fmt.Errorf("%s is old, or not ready", pod.Name)
 			}
 		}
@@ -171,7 +180,8 @@ func (r *release) loseVolumes(t *testing.T, pods ...corev1.Pod) {
 	for _, pod := range pods {
 		for _, v := range pod.Spec.Volumes {
 			if v.PersistentVolumeClaim != nil {
-				must(t, api.CoreV1().PersistentVolumeClaims(r.namespace).Delete(t.Context(), v.PersistentVolumeClaim.ClaimName, metav1.DeleteOptions{}))
+				claims := api.CoreV1().PersistentVolumeClaims(r.namespace)
+				must(t, claims.Delete(t.Context(), v.PersistentVolumeClaim.ClaimName, metav1.DeleteOptions{}))
 			}
 		}
 	}
@@ -186,10 +196,11 @@ func (r *release) leader(t *testing.T) corev1.Pod {
 	return masters[slices.IndexFunc(masters, func(p corev1.Pod) bool { return p.Status.PodIP == host })]
 }
 
-// events counts those of the masters that have a reason, and some text in their message.
+// events counts the masters' Events that have this reason, and this text in their message.
 func (r *release) events(t *testing.T, reason, text string) (count int) {
 	t.Helper()
-	for _, e := range get(api.CoreV1().Events(r.namespace).List(t.Context(), metav1.ListOptions{FieldSelector: "source=flatdfs-master,reason=" + reason}))(t).Items {
+	options := metav1.ListOptions{FieldSelector: "source=flatdfs-master,reason=" + reason}
+	for _, e := range get(api.CoreV1().Events(r.namespace).List(t.Context(), options))(t).Items {
 		if strings.Contains(e.Message, text) {
 			count++
 		}
@@ -199,19 +210,23 @@ func (r *release) events(t *testing.T, reason, text string) (count int) {
 
 func (r *release) awaitEvent(t *testing.T, reason, text string) {
 	t.Helper()
-	eventually(t, "the Event "+reason, func() error { return unless(r.events(t, reason, text) > 0, "there is none with %q", text) })
+	eventually(t, "the Event "+reason, func() error {
+		return unless(r.events(t, reason, text) > 0, "there is none with %q", text)
+	})
 }
 
 // credentials returns all certificates of the release, as one text.
 func (r *release) credentials(t *testing.T) (all string) {
 	t.Helper()
 	for _, name := range []string{"authority", "node", "admin", "writer", "reader"} {
-		all += string(get(api.CoreV1().Secrets(r.namespace).Get(t.Context(), "flatdfs-"+name, metav1.GetOptions{}))(t).Data["tls.crt"])
+		secret := get(api.CoreV1().Secrets(r.namespace).Get(t.Context(), "flatdfs-"+name, metav1.GetOptions{}))(t)
+		all += string(secret.Data["tls.crt"])
 	}
 	return all
 }
 
 func cordon(ctx context.Context, node string, on bool) error {
-	_, err := api.CoreV1().Nodes().Patch(ctx, node, types.MergePatchType, fmt.Appendf(nil, `{"spec":{"unschedulable":%t}}`, on), metav1.PatchOptions{})
+	patch := fmt.Appendf(nil, `{"spec":{"unschedulable":%t}}`, on)
+	_, err := api.CoreV1().Nodes().Patch(ctx, node, types.MergePatchType, patch, metav1.PatchOptions{})
 	return err
 }

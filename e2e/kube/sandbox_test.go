@@ -32,30 +32,39 @@ func needSandbox(t *testing.T) {
 	}
 }
 
-// enterSandbox runs the test again in namespaces of its own, and removes what outlives those.
+// enterSandbox runs the test again in Linux namespaces of its own, and afterwards removes what outlives them.
 func enterSandbox(dir string) error {
 	if os.Getuid() != 0 {
 		return errors.New("starting a cluster needs root; or name one of yours with -kubeconfig")
 	}
-	for _, program := range []string{"runc", "buildah", "iptables", "ip", "conntrack", "openssl", "losetup", "unshare", "/usr/lib/cni/ptp"} {
+	for _, program := range []string{
+		"runc", "buildah", "iptables", "ip", "conntrack", "openssl", "losetup", "unshare", "/usr/lib/cni/ptp",
+	} {
 		if _, err := exec.LookPath(program); err != nil {
-			return fmt.Errorf("%w; on Debian, run: apt-get install runc buildah containernetworking-plugins iptables iproute2 conntrack openssl", err)
+			return fmt.Errorf("%w; on Debian, run: "+
+				"apt-get install runc buildah containernetworking-plugins iptables iproute2 conntrack openssl", err)
 		}
 	}
-	version, err := output("", "go", "list", "-C", root+"/tools/kubernetes", "-m", "-f", "{{.Version}}", "k8s.io/kubernetes")
+	version, err := output("", "go", "list", "-C", root+"/tools/kubernetes",
+		"-m", "-f", "{{.Version}}", "k8s.io/kubernetes")
 	if err != nil {
 		return err
 	}
 	stamp := fmt.Sprintf("-X %[1]s.gitVersion=%[2]s -X %[1]s.gitMajor=1 -X %[1]s.gitMinor=%[3]s",
 		"k8s.io/component-base/version", strings.TrimSpace(version), strings.Split(version, ".")[1])
 	_, err = output("", "go", "mod", "download", "-C", root) // for the image, which is built with no network
-	if err := cmp.Or(err, buildTools("kubernetes", "-ldflags=-s -w "+stamp), buildTools("node", "-ldflags=-s -w", "-tags=no_btrfs")); err != nil {
+	err = cmp.Or(err,
+		buildTools("kubernetes", "-ldflags=-s -w "+stamp),
+		buildTools("node", "-ldflags=-s -w", "-tags=no_btrfs"))
+	if err != nil {
 		return err
 	}
 
 	// The shell stays as the first process, and reaps what containerd leaves to it.
-	cmd := exec.Command("unshare", append([]string{"--net", "--mount", "--uts", "--pid", "--fork", "--mount-proc", "--kill-child",
-		"bash", "-c", `"$@"; exit`, "-"}, os.Args...)...)
+	cmd := exec.Command("unshare", append([]string{
+		"--net", "--mount", "--uts", "--pid", "--fork", "--mount-proc", "--kill-child",
+		"bash", "-c", `"$@"; exit`, "-",
+	}, os.Args...)...)
 	cmd.Env, cmd.Stdout, cmd.Stderr = append(os.Environ(), sandboxVariable+"="+dir), os.Stdout, os.Stderr
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -63,7 +72,8 @@ func enterSandbox(dir string) error {
 	if err := cmd.Start(); err != nil {
 		return err
 	}
-	log.Printf("to look inside: nsenter --net=/proc/%d/ns/net env PATH=%q KUBECONFIG=%s/kubeconfig bash", cmd.Process.Pid, os.Getenv("PATH"), dir)
+	log.Printf("to look inside: nsenter --net=/proc/%d/ns/net env PATH=%q KUBECONFIG=%s/kubeconfig bash",
+		cmd.Process.Pid, os.Getenv("PATH"), dir)
 	context.AfterFunc(ctx, func() { _ = cmd.Process.Kill() })
 	if err = cmd.Wait(); err != nil && ctx.Err() == nil && os.Rename(filepath.Join(dir, "logs"), dir+"-logs") == nil {
 		log.Printf("the cluster's logs are kept in %s-logs", dir)
@@ -71,14 +81,15 @@ func enterSandbox(dir string) error {
 	return errors.Join(err, detachLoops(dir), removeCgroups(dir))
 }
 
-// removeCgroups is for the containers that were still running.
+// removeCgroups removes the cgroups of the containers that were still running when the sandbox ended.
 func removeCgroups(dir string) (err error) {
 	ids, _ := filepath.Glob(filepath.Join(dir, "node-*/lib/containerd/io.containerd.runtime.v2.task/k8s.io/*"))
 	for _, id := range ids {
 		unified, _ := filepath.Glob("/sys/fs/cgroup/k8s.io/" + filepath.Base(id))
 		split, _ := filepath.Glob("/sys/fs/cgroup/*/k8s.io/" + filepath.Base(id))
 		for _, group := range append(unified, split...) {
-			if removeErr := whileBusy(func() error { return syscall.Rmdir(group) }); removeErr != nil && !errors.Is(removeErr, syscall.ENOENT) {
+			removeErr := whileBusy(func() error { return syscall.Rmdir(group) })
+			if removeErr != nil && !errors.Is(removeErr, syscall.ENOENT) {
 				err = errors.Join(err, fmt.Errorf("remove %s: %w", group, removeErr))
 			}
 		}
@@ -111,7 +122,9 @@ func runInSandbox(m *testing.M, dir string) error {
 	}
 	for _, args := range [][]string{
 		{"build", "-t", image("flatdfs"), root}, {"push", image("flatdfs")},
-		{"build", "-t", image("probe"), "-f", root + "/examples/Dockerfile", "--build-arg", "PACKAGE=./e2e/kube/probe", root}, {"push", image("probe")},
+		{"build", "-t", image("probe"), "-f", root + "/examples/Dockerfile",
+			"--build-arg", "PACKAGE=./e2e/kube/probe", root},
+		{"push", image("probe")},
 	} {
 		if _, err := output("", "docker", args...); err != nil {
 			return err

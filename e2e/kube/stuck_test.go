@@ -52,7 +52,7 @@ func TestRandomVolumesAWipeAndABackupThatIsNeverScheduled(t *testing.T) {
 		t.Errorf("the file holds %q", got)
 	}
 
-	// The CronJob keeps only the last Job that failed, so a later one shows that it goes on.
+	// The CronJob keeps only its last failed Job, so seeing a second one shows that it keeps scheduling.
 	stopped := map[string]bool{}
 	eventually(t, "two backups to be stopped", func() error {
 		for _, job := range get(api.BatchV1().Jobs(r.namespace).List(t.Context(), metav1.ListOptions{}))(t).Items {

@@ -62,7 +62,8 @@ func startProvisioner(dir string) error {
 }
 
 func provide(ctx context.Context, dir string, claim corev1.PersistentVolumeClaim) (err error) {
-	node, size := claim.Annotations["volume.kubernetes.io/selected-node"], claim.Spec.Resources.Requests.Storage().Value()
+	node := claim.Annotations["volume.kubernetes.io/selected-node"]
+	size := claim.Spec.Resources.Requests.Storage().Value()
 	isBlock := *claim.Spec.VolumeMode == corev1.PersistentVolumeBlock
 	if _, err := os.Stat(dir); err == nil {
 		return enlarge(dir, size)
@@ -83,19 +84,28 @@ func provide(ctx context.Context, dir string, claim corev1.PersistentVolumeClaim
 	_, err = api.CoreV1().PersistentVolumes().Create(ctx, &corev1.PersistentVolume{
 		ObjectMeta: metav1.ObjectMeta{Name: string(claim.UID)},
 		Spec: corev1.PersistentVolumeSpec{
-			Capacity: claim.Spec.Resources.Requests, AccessModes: claim.Spec.AccessModes, VolumeMode: claim.Spec.VolumeMode,
-			StorageClassName:       *claim.Spec.StorageClassName,
-			ClaimRef:               &corev1.ObjectReference{Namespace: claim.Namespace, Name: claim.Name, UID: claim.UID},
+			Capacity:         claim.Spec.Resources.Requests,
+			AccessModes:      claim.Spec.AccessModes,
+			VolumeMode:       claim.Spec.VolumeMode,
+			StorageClassName: *claim.Spec.StorageClassName,
+			ClaimRef: &corev1.ObjectReference{
+				Namespace: claim.Namespace, Name: claim.Name, UID: claim.UID,
+			},
 			PersistentVolumeSource: corev1.PersistentVolumeSource{Local: &corev1.LocalVolumeSource{Path: path}},
-			NodeAffinity: &corev1.VolumeNodeAffinity{Required: &corev1.NodeSelector{NodeSelectorTerms: []corev1.NodeSelectorTerm{{
-				MatchExpressions: []corev1.NodeSelectorRequirement{{Key: corev1.LabelHostname, Operator: corev1.NodeSelectorOpIn, Values: []string{node}}},
-			}}}},
+			NodeAffinity: &corev1.VolumeNodeAffinity{Required: &corev1.NodeSelector{
+				NodeSelectorTerms: []corev1.NodeSelectorTerm{{
+					MatchExpressions: []corev1.NodeSelectorRequirement{
+						{Key: corev1.LabelHostname, Operator: corev1.NodeSelectorOpIn, Values: []string{node}},
+					},
+				}},
+			}},
 		},
 	}, metav1.CreateOptions{})
 	return err
 }
 
-// makeDevice gives the loop device a second file, so that owner and mode do not depend on this machine.
+// makeDevice creates a loop device with a device node of its own, so that its owner and mode do not depend on
+// this machine.
 func makeDevice(dir string, size int64, forGroup bool) (path string, err error) {
 	backing, path := filepath.Join(dir, "backing"), filepath.Join(dir, "device")
 	if err := cmp.Or(os.WriteFile(backing, nil, 0o600), os.Truncate(backing, size)); err != nil {
@@ -139,7 +149,8 @@ func enlarge(dir string, size int64) error {
 	return err
 }
 
-// detachLoops detaches the volumes' loop devices, and those that a kubelet put on top of them. It knows both by what backs them.
+// detachLoops detaches the volumes' loop devices, and those that a kubelet put on top of them. It recognises
+// both by their backing files.
 func detachLoops(dir string) (err error) {
 	type fileID struct{ device, inode uint64 }
 	ours := map[fileID]bool{}
@@ -155,8 +166,9 @@ func detachLoops(dir string) (err error) {
 		if openErr != nil {
 			continue
 		}
-		// One that is still in use goes when its last user does.
-		if status, statusErr := unix.IoctlLoopGetStatus64(int(loop.Fd())); statusErr == nil && ours[fileID{status.Device, status.Inode}] {
+		// A device that is still in use is detached when its last user closes it.
+		status, statusErr := unix.IoctlLoopGetStatus64(int(loop.Fd()))
+		if statusErr == nil && ours[fileID{status.Device, status.Inode}] {
 			err = errors.Join(err, unix.IoctlSetInt(int(loop.Fd()), unix.LOOP_CLR_FD, 0))
 		}
 		_ = loop.Close()

@@ -33,7 +33,7 @@ func access(ctx context.Context, etcd string) (r accessReport) {
 		_, err = c.ReadFile(ctx, "/hello.txt")
 		r.Read, r.Write = verdict(err), verdict(c.WriteFile(ctx, "/scribble", []byte("x")))
 	}
-	// Whoever wants in would not care who the server is.
+	// Skip verifying the server: what is tested is whether etcd admits this client.
 	careless := &tls.Config{InsecureSkipVerify: true}
 	if dir := os.Getenv("FLATDFS_CERTS"); dir != "" {
 		careless.Certificates = []tls.Certificate{must(tls.LoadX509KeyPair(dir+"/tls.crt", dir+"/tls.key"))}

@@ -1,7 +1,7 @@
 // Command probe is a user's program inside the cluster. It prints one line of JSON.
 //
 //	probe load DIR           writes and reads until DIR/stop exists; any error ends it
-//	probe verify DIR COUNT   compares the files that a load was told it had written; the pair may repeat
+//	probe verify DIR COUNT   checks the COUNT files that a load wrote in DIR; the pair may repeat
 //	probe access ETCD        tries to read, to write and to read etcd
 //	probe                    waits for a signal, as a pod's sandbox does
 package main
