@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/flatdfs/flatdfs/client"
-	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/load"
+	"github.com/flatdfs/flatdfs/internal/bench/load"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 )
 

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/layoutbench"
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
+	"github.com/flatdfs/flatdfs/internal/bench/layoutbench"
 )
 
 func newBenchLayout() *cobra.Command {

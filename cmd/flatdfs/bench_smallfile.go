@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/flatdfs/flatdfs/client"
-	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/load"
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
+	"github.com/flatdfs/flatdfs/internal/bench/load"
 )
 
 const (

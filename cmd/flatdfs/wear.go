@@ -10,9 +10,9 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/rig"
-	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/storebench"
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
+	"github.com/flatdfs/flatdfs/internal/bench/rig"
+	"github.com/flatdfs/flatdfs/internal/bench/storebench"
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 	"github.com/flatdfs/flatdfs/pkg/wear"
 )

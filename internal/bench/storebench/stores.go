@@ -11,7 +11,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/rig"
+	"github.com/flatdfs/flatdfs/internal/bench/rig"
 	"github.com/flatdfs/flatdfs/internal/checksum"
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 )

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/rig"
+	"github.com/flatdfs/flatdfs/internal/bench/rig"
 )
 
 const (

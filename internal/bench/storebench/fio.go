@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/rig"
+	"github.com/flatdfs/flatdfs/internal/bench/rig"
 )
 
 // measureFio shows what the bare device does: direct I/O with no checksums, no
