@@ -32,29 +32,9 @@ stored: the first extent fits the file, and a block takes only the pages it fill
 		if largest > layoutbench.MaxSize {
 			return usagef("--largest may be 1TiB at most")
 		}
-		results := []layoutbench.Result{}
-		measure := func(input string, sizes ...int64) error {
-			more, err := layoutbench.Measure(cmd.Context(), input, sizes)
-			results = append(results, more...)
+		results, err := layoutbench.Run(cmd.Context(), tree, int64(largest), words.Bytes)
+		if err != nil {
 			return err
-		}
-		if tree != "" {
-			sizes, err := layoutbench.TreeSizes(cmd.Context(), tree)
-			if err == nil {
-				err = measure(tree, sizes...)
-			}
-			if err != nil {
-				return err
-			}
-		}
-		// Sizes that are no power of two show the waste.
-		for _, size := range []int64{4 << 10, 100_000, 1 << 20, 10_000_000, 1 << 30, 100_000_000_000, 1 << 40} {
-			if size > int64(largest) {
-				break
-			}
-			if err := measure(words.Bytes(size), size); err != nil {
-				return err
-			}
 		}
 		if asJSON.on {
 			return asJSON.print(os.Stdout, results)

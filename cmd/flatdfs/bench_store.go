@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"slices"
 	"sync/atomic"
 	"text/tabwriter"
@@ -89,12 +88,8 @@ func checkStoreBench(cmd *cobra.Command, cfg *storebench.Config) error {
 		if !slices.Contains(storebench.Systems, system) {
 			return usagef("--systems takes some of %v, not %q", storebench.Systems, system)
 		}
-		tool := "mkfs." + system
-		if system == "fio" {
-			tool = system
-		}
-		switch _, err := exec.LookPath(tool); {
-		case err == nil || system == "flatlfs":
+		switch tool := storebench.MissingTool(system); {
+		case tool == "":
 			usable = append(usable, system)
 		case cmd.Flag("systems").Changed:
 			return fmt.Errorf("measuring %s needs %s; install it", system, tool)
@@ -110,7 +105,7 @@ func runStoreBench(ctx context.Context, r *rig.Rig, cfg storebench.Config) ([]st
 	var current atomic.Pointer[storebench.Case]
 	var begun atomic.Int64
 	current.Store(new(storebench.Case))
-	cases := int64(cfg.Runs * len(cfg.Systems) * len(storebench.Loads) * (1 + min(cfg.IOPS, 1)))
+	cases := int64(cfg.Cases())
 	bar := progress{sample: func() (int64, int64, string) {
 		return begun.Load(), cases, current.Load().System + ": " + current.Load().Load
 	}}

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -11,36 +10,18 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
-	"github.com/flatdfs/flatdfs/internal/bench/rig"
-	"github.com/flatdfs/flatdfs/internal/bench/storebench"
+	"github.com/flatdfs/flatdfs/internal/bench/wearbench"
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 	"github.com/flatdfs/flatdfs/pkg/wear"
 )
 
-const (
-	// wearBatch is how many files are in flight for the figures "in batches".
-	wearBatch       = 256
-	maxMeasuredSize = 4 << 20
-)
-
 type wearReport struct {
-	Size           byteSize  `json:"size"`
-	BlockSize      byteSize  `json:"block_size"`
-	DeviceSize     byteSize  `json:"device_size"`
-	Endurance      byteSize  `json:"endurance_bytes"`
-	FilesPerSecond float64   `json:"files_per_second"`
-	Systems        []wearRow `json:"systems"`
-}
-
-type wearRow struct {
-	System   string      `json:"system"`
-	InFlight int         `json:"in_flight"`
-	Model    wear.Bytes  `json:"model_bytes"`
-	Measured *wear.Bytes `json:"measured_bytes,omitempty"`
-	Usable   float64     `json:"usable_share"`
-	Years    float64     `json:"lifetime_years"`
-
-	measure func(context.Context, storebench.Wear) (wear.Bytes, error)
+	Size           byteSize        `json:"size"`
+	BlockSize      byteSize        `json:"block_size"`
+	DeviceSize     byteSize        `json:"device_size"`
+	Endurance      byteSize        `json:"endurance_bytes"`
+	FilesPerSecond float64         `json:"files_per_second"`
+	Systems        []wearbench.Row `json:"systems"`
 }
 
 func newWear() *cobra.Command {
@@ -67,21 +48,18 @@ temporary file. It needs Linux and root.`,
 	asJSON := jsonFlag[wearReport](cmd)
 	_ = cmd.MarkFlagRequired("size")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if err := r.model(); err != nil {
+		cfg, err := r.config()
+		if err != nil {
 			return usageError{err}
 		}
+		r.Systems = wearbench.Model(cfg)
 		if *measure {
-			if err := r.measure(cmd.Context(), *dir); err != nil {
+			if r.Size > wearbench.MaxMeasuredSize {
+				return usagef("--measure takes files of up to %s", words.Bytes(wearbench.MaxMeasuredSize))
+			}
+			if err := wearbench.Measure(cmd.Context(), cfg, *dir, r.Systems); err != nil {
 				return err
 			}
-		}
-		for i := range r.Systems {
-			row := &r.Systems[i]
-			perFile := row.Model
-			if row.Measured != nil {
-				perFile = *row.Measured
-			}
-			row.Years = wear.Years(wear.Bytes(r.Endurance), max(perFile, 1), r.FilesPerSecond)
 		}
 		if asJSON.on {
 			return asJSON.print(os.Stdout, r)
@@ -91,56 +69,22 @@ temporary file. It needs Linux and root.`,
 	return cmd
 }
 
-func (r *wearReport) model() error {
+// config checks the flags, and turns them into the settings of the benchmark.
+func (r *wearReport) config() (none wearbench.Config, err error) {
 	capacity, err := flatlfs.Capacity(int64(r.DeviceSize))
 	switch {
 	case err != nil:
-		return fmt.Errorf("--device-size: %w", err)
+		return none, fmt.Errorf("--device-size: %w", err)
 	case r.BlockSize != 1024 && r.BlockSize != 2048 && r.BlockSize != 4096:
-		return errors.New("--block-size must be 1KiB, 2KiB or 4KiB")
+		return none, errors.New("--block-size must be 1KiB, 2KiB or 4KiB")
 	case r.Size > 1<<50 || !(r.FilesPerSecond >= 1e-9 && r.FilesPerSecond <= 1e12):
-		return errors.New("--size may be 1PiB at most, and --rate must be between 1e-9 and 1e12")
+		return none, errors.New("--size may be 1PiB at most, and --rate must be between 1e-9 and 1e12")
 	}
-	size, block, device := wear.Bytes(r.Size), wear.Bytes(r.BlockSize), wear.Bytes(r.DeviceSize)
-	for _, inFlight := range []int{1, wearBatch} {
-		for _, mode := range []wear.Mode{wear.NoJournal, wear.Ordered, wear.DataJournal} {
-			format := wear.DefaultExt4Format(device, block)
-			if mode == wear.NoJournal {
-				format.Journal = 0
-			}
-			r.Systems = append(r.Systems, wearRow{
-				System: "ext4, " + mode.String(), InFlight: inFlight, Model: wear.Ext4(mode, size, block), Usable: format.Usable(device),
-				measure: func(ctx context.Context, w storebench.Wear) (wear.Bytes, error) {
-					return w.Ext4(ctx, mode, block, inFlight)
-				},
-			})
-		}
-		r.Systems = append(r.Systems, wearRow{
-			System: "FlatLFS", InFlight: inFlight, Model: wear.FlatLFS(size, inFlight), Usable: float64(capacity) / float64(device),
-			measure: func(ctx context.Context, w storebench.Wear) (wear.Bytes, error) { return w.FlatLFS(ctx, inFlight) },
-		})
-	}
-	return nil
-}
-
-func (r *wearReport) measure(ctx context.Context, dir string) (err error) {
-	if r.Size > maxMeasuredSize {
-		return usagef("--measure takes files of up to %s", words.Bytes(maxMeasuredSize))
-	}
-	loop, err := rig.OnLoop(ctx, dir, 2<<30, false)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, loop.Close()) }()
-	w := storebench.Wear{Rig: loop, Size: int64(r.Size), Files: int(min(4096, 1<<30/max(r.Size, 1)))}
-	for i := range r.Systems {
-		measured, err := r.Systems[i].measure(ctx, w)
-		if err != nil {
-			return err
-		}
-		r.Systems[i].Measured = &measured
-	}
-	return nil
+	return wearbench.Config{
+		FileSize: wear.Bytes(r.Size), BlockSize: wear.Bytes(r.BlockSize),
+		DeviceSize: wear.Bytes(r.DeviceSize), Capacity: wear.Bytes(capacity),
+		Endurance: wear.Bytes(r.Endurance), FilesPerSecond: r.FilesPerSecond,
+	}, nil
 }
 
 func (r *wearReport) print() error {

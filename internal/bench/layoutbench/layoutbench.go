@@ -43,8 +43,37 @@ type Result struct {
 	LookupNanos   float64 `json:"lookup_ns"`
 }
 
-// TreeSizes returns the sizes of the regular files below root.
-func TreeSizes(ctx context.Context, root string) (sizes []int64, err error) {
+// singleSizes are the sizes of the single files to measure. Those that are no power of two show the wasted space.
+var singleSizes = []int64{4 << 10, 100_000, 1 << 20, 10_000_000, 1 << 30, 100_000_000_000, 1 << 40}
+
+// Run measures the files below the local folder tree, unless that is empty, and then single files of up to largest
+// bytes. The Input of a single file's results is label(size).
+func Run(ctx context.Context, tree string, largest int64, label func(size int64) string) ([]Result, error) {
+	results := []Result{}
+	if tree != "" {
+		sizes, err := treeSizes(ctx, tree)
+		if err == nil {
+			results, err = Measure(ctx, tree, sizes)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	for _, size := range singleSizes {
+		if size > largest {
+			break
+		}
+		more, err := Measure(ctx, label(size), []int64{size})
+		if err != nil {
+			return nil, err
+		}
+		results = append(results, more...)
+	}
+	return results, nil
+}
+
+// treeSizes returns the sizes of the regular files below root.
+func treeSizes(ctx context.Context, root string) (sizes []int64, err error) {
 	if root, err = filepath.EvalSymlinks(root); err != nil {
 		return nil, err
 	}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os/exec"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -26,6 +27,21 @@ const (
 // Systems lists what can be measured.
 var Systems = []string{"flatlfs", "ext3", "ext4", "xfs", "fio"}
 
+// MissingTool returns the program that is needed to measure a system and is not installed, or "" if none is missing.
+func MissingTool(system string) string {
+	tool := "mkfs." + system
+	switch system {
+	case "flatlfs":
+		return ""
+	case "fio":
+		tool = system
+	}
+	if _, err := exec.LookPath(tool); err != nil {
+		return tool
+	}
+	return ""
+}
+
 // The loads, in the order in which they are reported.
 const (
 	seqWrite   = "sequential write, 1 MiB"
@@ -35,8 +51,7 @@ const (
 	smallWrite = "durable write, 4 KiB"
 )
 
-// Loads lists the loads.
-var Loads = []string{seqWrite, seqRead, randRead, randWrite, smallWrite}
+var loads = []string{seqWrite, seqRead, randRead, randWrite, smallWrite}
 
 // Config describes a measurement.
 type Config struct {
@@ -52,6 +67,9 @@ type Config struct {
 
 // DeviceBytes returns the size of the device that the measurement needs.
 func (c Config) DeviceBytes() int64 { return c.DataBytes*3/2 + 1<<30 }
+
+// Cases returns how many cases Run starts at most, for a progress bar.
+func (c Config) Cases() int { return c.Runs * len(c.Systems) * len(loads) * (1 + min(c.IOPS, 1)) }
 
 // Case names one measured thing.
 type Case struct {
@@ -112,7 +130,7 @@ func Run(ctx context.Context, r *rig.Rig, cfg Config, started func(Case)) ([]Res
 
 func (b *bench) medians() (medians []Result) {
 	for _, capped := range []bool{false, true} {
-		for _, load := range Loads {
+		for _, load := range loads {
 			for _, system := range b.Systems {
 				if runs := b.results[Case{system, load, capped}]; len(runs) > 0 {
 					slices.SortFunc(runs, func(x, y Result) int { return cmp.Compare(x.BlocksPerSecond, y.BlocksPerSecond) })

@@ -1,4 +1,4 @@
-package storebench
+package wearbench
 
 import (
 	"cmp"
@@ -18,48 +18,48 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wear"
 )
 
-// Wear counts the bytes that reach a device for each file that is created and made durable.
-type Wear struct {
-	Rig   *rig.Rig
-	Size  int64
-	Files int
+// meter counts the bytes that reach a device for each file that is created and made durable.
+type meter struct {
+	rig      *rig.Rig
+	fileSize int64
+	files    int
 }
 
 // perFile includes what closing writes, since that was only put off.
-func (w Wear) perFile(ctx context.Context, inFlight int, create func(i int, data []byte) error, closeAll func() error) (wear.Bytes, error) {
-	data := make([]byte, w.Size)
+func (m meter) perFile(ctx context.Context, inFlight int, create func(i int, data []byte) error, closeAll func() error) (wear.Bytes, error) {
+	data := make([]byte, m.fileSize)
 	_, _ = rand.Read(data) // never fails
-	before, errBefore := w.Rig.Counters()
+	before, errBefore := m.rig.Counters()
 	var next atomic.Int64
 	g, ctx := errgroup.WithContext(ctx)
 	for range inFlight {
 		g.Go(func() (err error) {
-			for i := int(next.Add(1)); i <= w.Files && err == nil; i = int(next.Add(1)) {
+			for i := int(next.Add(1)); i <= m.files && err == nil; i = int(next.Add(1)) {
 				err = cmp.Or(ctx.Err(), create(i, data))
 			}
 			return err
 		})
 	}
 	err := errors.Join(errBefore, g.Wait(), closeAll())
-	after, errAfter := w.Rig.Counters()
-	return wear.Bytes(after.Since(before).WrittenBytes / int64(w.Files)), errors.Join(err, errAfter, w.Rig.Wipe())
+	after, errAfter := m.rig.Counters()
+	return wear.Bytes(after.Since(before).WrittenBytes / int64(m.files)), errors.Join(err, errAfter, m.rig.Wipe())
 }
 
-// Ext4 measures files that are each synced, inFlight of them at a time.
-func (w Wear) Ext4(ctx context.Context, mode wear.Mode, blockSize wear.Bytes, inFlight int) (wear.Bytes, error) {
+// ext4 measures files that are each synced, inFlight of them at a time.
+func (m meter) ext4(ctx context.Context, mode wear.Mode, blockSize wear.Bytes, inFlight int) (wear.Bytes, error) {
 	args := []string{"-q", "-F", "-b", fmt.Sprint(blockSize), "-E", "lazy_itable_init=0,lazy_journal_init=0"}
 	options := map[wear.Mode]string{wear.NoJournal: "noatime", wear.Ordered: "noatime,data=ordered", wear.DataJournal: "noatime,data=journal"}[mode]
 	if mode == wear.NoJournal {
 		args = append(args, "-O", "^has_journal")
 	}
-	if _, err := rig.Run("mkfs.ext4", append(args, w.Rig.Device)...); err != nil {
+	if _, err := rig.Run("mkfs.ext4", append(args, m.rig.Device)...); err != nil {
 		return 0, err
 	}
-	dir, unmount, err := w.Rig.Mount("ext4", options)
+	dir, unmount, err := m.rig.Mount("ext4", options)
 	if err != nil {
 		return 0, err
 	}
-	return w.perFile(ctx, inFlight, func(i int, data []byte) error {
+	return m.perFile(ctx, inFlight, func(i int, data []byte) error {
 		f, err := os.Create(filepath.Join(dir, fmt.Sprint(i)))
 		if err != nil {
 			return err
@@ -69,14 +69,14 @@ func (w Wear) Ext4(ctx context.Context, mode wear.Mode, blockSize wear.Bytes, in
 	}, unmount)
 }
 
-// FlatLFS measures the blocks of files, inFlight files at a time.
-func (w Wear) FlatLFS(ctx context.Context, inFlight int) (wear.Bytes, error) {
-	disk, err := flatlfs.OpenPath(w.Rig.Device, 0)
+// flatLFS measures the blocks of files, inFlight files at a time.
+func (m meter) flatLFS(ctx context.Context, inFlight int) (wear.Bytes, error) {
+	disk, err := flatlfs.OpenPath(m.rig.Device, 0)
 	if err != nil {
 		return 0, err
 	}
 	var last atomic.Uint64
-	return w.perFile(ctx, inFlight, func(_ int, data []byte) error {
+	return m.perFile(ctx, inFlight, func(_ int, data []byte) error {
 		var blocks errgroup.Group
 		for block := range slices.Chunk(data, flatlfs.MaxBlockSize) {
 			blocks.Go(func() error { return disk.Write(flatlfs.BlockID(last.Add(1)), block) })
