@@ -19,7 +19,6 @@ import (
 	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/internal/wake"
-	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -41,19 +40,6 @@ type Server struct {
 	orders       orders
 	inventoryDue wake.Signal
 	inventorying sync.Mutex
-}
-
-// disk is a device with the state that the server keeps about it.
-type disk struct {
-	*flatlfs.Disk
-	path        string
-	newest      ident.Block // the highest ID that it had when it was opened
-	trash       trash
-	unaccounted atomic.Int64
-	undecided   []uint64 // guarded by Server.inventorying
-	damaged     damage
-	copying     copying
-	meters      diskMeters
 }
 
 // New opens the devices, and recovers them after a crash. Serve closes them.
@@ -81,16 +67,6 @@ func New(cfg Config) (*Server, error) {
 	}
 	s.registerMetrics()
 	return s, nil
-}
-
-// findNewest also raises the mark, which reaches the device some seconds after the blocks do.
-func (d *disk) findNewest() {
-	for id := range d.Blocks() {
-		d.newest = max(d.newest, ident.Block(id))
-	}
-	if d.Cluster() != 0 {
-		d.SetMark(max(d.Mark(), uint64(d.newest)))
-	}
 }
 
 // Serve runs the chunkserver until ctx ends. It waits for a master as long as it

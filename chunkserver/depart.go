@@ -49,3 +49,12 @@ func (s *Server) askToDepart(ctx context.Context, stop func()) (*wire.DepartResp
 	}
 	return reply, err
 }
+
+// leave tells the leader to send no more writers here.
+func (s *Server) leave(leader wire.MasterClient) {
+	ctx, cancel := context.WithTimeout(context.Background(), heartbeatInterval)
+	defer cancel()
+	r := s.report()
+	r.Leaving = true
+	_, _ = leader.Heartbeat(ctx, r) // or else it notices our silence
+}

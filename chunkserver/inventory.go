@@ -141,3 +141,7 @@ func (s *Server) judge(ctx context.Context, d *disk, r *wire.InventoryRequest) (
 	}
 	return reply.Unaccounted, nil
 }
+
+func (s *service) Audit(ctx context.Context, _ *wire.AuditRequest) (*wire.AuditResponse, error) {
+	return new(wire.AuditResponse), s.takeInventory(ctx)
+}

@@ -3,8 +3,6 @@ package chunkserver
 import (
 	"cmp"
 	"context"
-	"errors"
-	"sync"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -15,12 +13,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-const (
-	// orderTime is about how long an order runs before the server answers with what it has done.
-	orderTime = 2 * time.Second
-	// checkReads is how many blocks a deep check reads at once.
-	checkReads = 16
-)
+// orderTime is about how long an order runs before the server answers with what it has done.
+const orderTime = 2 * time.Second
 
 // accept finds the disk that an order is for, and refuses a deposed leader's.
 func (s *Server) accept(order *wire.Order, disk uint64, blocks []uint64) (*disk, error) {
@@ -57,51 +51,4 @@ func (s *service) Drop(_ context.Context, r *wire.DropRequest) (*wire.DropRespon
 
 func before(a, b *wire.Order) bool {
 	return cmp.Or(cmp.Compare(a.GetEpoch(), b.GetEpoch()), cmp.Compare(a.GetNumber(), b.GetNumber())) < 0
-}
-
-func (s *service) Check(ctx context.Context, r *wire.CheckRequest) (*wire.CheckResponse, error) {
-	d, err := s.accept(nil, r.Disk, r.Blocks)
-	if err != nil {
-		return nil, err
-	}
-	reply, start := new(wire.CheckResponse), time.Now()
-	var mu sync.Mutex
-	note := func(list *[]uint64, block uint64) {
-		mu.Lock()
-		defer mu.Unlock()
-		*list = append(*list, block)
-	}
-	turns := make(chan struct{}, checkReads)
-	for _, block := range r.Blocks {
-		id := flatlfs.BlockID(block)
-		switch _, ok := d.Size(id); {
-		case !ok:
-			note(&reply.Missing, block)
-		case d.damaged.has(id):
-			if !s.readsWell(d, id) {
-				note(&reply.Damaged, block)
-			}
-		case r.Deep:
-			turns <- struct{}{}
-			d.ReadAsync(id, 0, flatlfs.MaxBlockSize, func(u flatlfs.Units, err error) {
-				if u.Release(); s.noteRead(d, id, err) {
-					note(&reply.Damaged, block)
-				} else if errors.Is(err, flatlfs.ErrNotFound) {
-					note(&reply.Missing, block)
-				}
-				<-turns
-			})
-		}
-		if reply.Done++; ctx.Err() != nil || time.Since(start) > orderTime {
-			break
-		}
-	}
-	for range checkReads {
-		turns <- struct{}{}
-	}
-	return reply, ctx.Err()
-}
-
-func (s *service) Audit(ctx context.Context, _ *wire.AuditRequest) (*wire.AuditResponse, error) {
-	return new(wire.AuditResponse), s.takeInventory(ctx)
 }

@@ -4,8 +4,6 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/batch"
-	"github.com/flatdfs/flatdfs/internal/fserr"
-	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -83,19 +81,4 @@ func (s *service) Read(stream wire.Blocks_ReadServer) error {
 	return s.reads.Serve(stream.Context(), rpc.ServerStream[*wire.ReadRequest](stream, func(tags []batch.Tag, replies []*wire.ReadReply) *wire.ReadReplies {
 		return &wire.ReadReplies{Tags: tags, Replies: replies}
 	}))
-}
-
-// disk returns one that may be read and written.
-func (s *Server) disk(id uint64) (*disk, error) {
-	if s.refused.Load() {
-		return nil, fserr.New(fserr.ErrUnavailable, "the master has refused the chunkserver at %s; see flatdfs status", s.cfg.Advertise)
-	}
-	return s.findDisk(id)
-}
-
-func (s *Server) findDisk(id uint64) (*disk, error) {
-	if d := s.disks[ident.Disk(id)]; d != nil {
-		return d, nil
-	}
-	return nil, fserr.New(fserr.ErrUnavailable, "disk %v is not on the chunkserver at %s", ident.Disk(id), s.cfg.Advertise)
 }

@@ -1,0 +1,74 @@
+package chunkserver
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/flatdfs/flatdfs/pkg/flatlfs"
+)
+
+const (
+	// maxDamaged bounds the damaged blocks that a disk remembers, and maxReported those in a heartbeat.
+	maxDamaged  = 1 << 20
+	maxReported = 64
+)
+
+// damage lists the blocks that a read found bad, until they are replaced or deleted.
+type damage struct {
+	mu     sync.Mutex
+	blocks map[flatlfs.BlockID]struct{}
+}
+
+func (d *damage) has(id flatlfs.BlockID) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	_, ok := d.blocks[id]
+	return ok
+}
+
+func (d *damage) remove(id flatlfs.BlockID) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	delete(d.blocks, id)
+}
+
+// noteRead records the outcome of any read, and reports whether it found damage.
+func (s *Server) noteRead(d *disk, id flatlfs.BlockID, err error) (damaged bool) {
+	if err == nil || errors.Is(err, flatlfs.ErrNotFound) || errors.Is(err, flatlfs.ErrClosed) || errors.Is(err, flatlfs.ErrInvalid) {
+		return false
+	}
+	d.damaged.mu.Lock()
+	defer d.damaged.mu.Unlock()
+	if len(d.damaged.blocks) == 0 { // one line, however many follow
+		s.cfg.Log.Warn("a block is damaged, and will be replaced", "device", d.path, "error", err)
+		d.damaged.blocks = map[flatlfs.BlockID]struct{}{}
+	}
+	if len(d.damaged.blocks) < maxDamaged {
+		d.damaged.blocks[id] = struct{}{}
+	}
+	return true
+}
+
+// readsWell reads a whole block. If that works, an earlier failure was a passing one.
+func (s *Server) readsWell(d *disk, id flatlfs.BlockID) bool {
+	u, err := d.ReadUnits(id, 0, flatlfs.MaxBlockSize)
+	u.Release()
+	if s.noteRead(d, id, err); err == nil {
+		d.damaged.remove(id)
+	}
+	return err == nil
+}
+
+// damageReport returns a different sample each time, since a map's order is random.
+func (d *disk) damageReport() (sample []uint64, total int64) {
+	d.damaged.mu.Lock()
+	defer d.damaged.mu.Unlock()
+	for id := range d.damaged.blocks {
+		if _, exists := d.Size(id); !exists {
+			delete(d.damaged.blocks, id)
+		} else if sample = append(sample, uint64(id)); len(sample) == maxReported {
+			break
+		}
+	}
+	return sample, int64(len(d.damaged.blocks))
+}

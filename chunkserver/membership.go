@@ -1,0 +1,54 @@
+package chunkserver
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/pkg/flatlfs"
+)
+
+// join makes new disks the cluster's own, but none of them if any belongs to another.
+func (s *Server) join(cluster ident.Cluster) error {
+	for _, d := range s.disks {
+		if owner := ident.Cluster(d.Cluster()); owner != 0 && owner != cluster {
+			return fmt.Errorf("%s belongs to cluster %v but the master serves cluster %v, so it was %w; "+
+				"check --master, and that the master has the etcd that it had before; if its blocks are not needed, %s",
+				d.path, owner, cluster, flatlfs.ErrForeign, s.wipeHint(d.path, d.ID().String()))
+		}
+	}
+	for _, d := range s.disks {
+		// A disk that has failed is reported as such, and takes no blocks.
+		if err := d.Join(flatlfs.ClusterID(cluster)); err != nil && !errors.Is(err, flatlfs.ErrFailed) {
+			return err
+		}
+	}
+	s.orders.mu.Lock()
+	defer s.orders.mu.Unlock()
+	s.orders.cluster = cluster
+	return nil
+}
+
+// standDown leaves the disks alone until a master accepts them. Another server may hold their IDs.
+func (s *Server) standDown(takenForCopy bool) {
+	s.refused.Store(true)
+	s.ready.Store(false)
+	s.orders.mu.Lock()
+	defer s.orders.mu.Unlock()
+	s.orders.leader, s.orders.takenForCopy = nil, s.orders.takenForCopy || takenForCopy
+	for _, d := range s.disks {
+		d.trash.pardon()
+	}
+}
+
+// explainClaim adds how to wipe the disk that the master's refusal names.
+func (s *Server) explainClaim(refusal error) error {
+	for id, d := range s.disks {
+		if reason := rpc.Reason(refusal); strings.Contains(reason, id.String()) {
+			return fmt.Errorf("%s. If it is an old copy, and only then, %s", reason, s.wipeHint(d.path, id.String()))
+		}
+	}
+	return refusal
+}

@@ -1,0 +1,28 @@
+package chunkserver
+
+import (
+	"strings"
+
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+func (s *Server) report() *wire.HeartbeatRequest {
+	s.orders.mu.Lock()
+	r := &wire.HeartbeatRequest{Cluster: uint64(s.orders.cluster), Address: s.cfg.Advertise, Name: s.cfg.Name, Node: s.cfg.Node, Zone: s.cfg.Zone}
+	r.Starting, r.WasRefused = s.orders.epoch == 0, s.orders.takenForCopy
+	s.orders.mu.Unlock()
+	for id, d := range s.disks {
+		stats := d.Stats()
+		report := &wire.DiskReport{
+			Disk: uint64(id), Device: strings.ToValidUTF8(d.path, "?"), CapacityBytes: stats.CapacityBytes, UsedBytes: stats.UsedBytes, Blocks: stats.Blocks,
+			ReclaimableBytes: min(d.trash.size(), stats.UsedBytes), UnaccountedBlocks: d.unaccounted.Load(), Mark: d.Mark(),
+			NewestBlock: uint64(d.newest),
+		}
+		report.Damaged, report.DamagedBlocks = d.damageReport()
+		if err := d.Err(); err != nil {
+			report.Failure = err.Error()
+		}
+		r.Disks = append(r.Disks, report)
+	}
+	return r
+}
