@@ -1,0 +1,31 @@
+package main
+
+import (
+	"cmp"
+	"strings"
+	"testing"
+)
+
+func TestEveryDestructiveFlagSaysWhenAVariableSetsIt(t *testing.T) {
+	for key := range destructive {
+		t.Run(key, func(t *testing.T) {
+			path, name, _ := strings.Cut(key, " --")
+			for _, c := range []struct {
+				value string // or else the default
+				args  []string
+				notes int
+			}{{"true", nil, 1}, {"", nil, 0}, {"true", []string{"--" + name + "=true"}, 0}} {
+				cmd, _, err := newRoot().Find(strings.Fields(path))
+				if err != nil || cmd.ParseFlags(c.args) != nil || cmd.Flag(name) == nil {
+					t.Fatalf("there is no such flag (%v)", err)
+				}
+				t.Setenv(variableOf(cmd.Flag(name)), cmp.Or(c.value, cmd.Flag(name).DefValue))
+				var notes []error
+				err = applyEnvironment(cmd, func(note error) { notes = append(notes, note) })
+				if err != nil || len(notes) != c.notes {
+					t.Errorf("%+v: got %v, %v", c, notes, err)
+				}
+			}
+		})
+	}
+}

@@ -1,0 +1,73 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"syscall"
+
+	"github.com/flatdfs/flatdfs/internal/rpc"
+)
+
+// checkBind resolves an address to listen on, and refuses to expose an open server by accident.
+func (s *serverFlags) checkBind(flag, address string) (*net.TCPAddr, error) {
+	if _, err := rpc.SplitAddresses(address); err != nil {
+		return nil, usagef("--%s: %w", flag, err)
+	}
+	resolved, err := net.ResolveTCPAddr("tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("--%s: %w", flag, err)
+	}
+	if resolved.IP == nil {
+		resolved.IP = net.IPv4zero // etcd wants one; to Go it means IPv6 as well
+	}
+	if !resolved.IP.IsLoopback() && !s.insecure && s.certs() == "" {
+		return nil, usagef("--%s %s is open to other machines, and this server has no credentials; listen on 127.0.0.1, or give it --certs (see flatdfs certs) or --insecure", flag, address)
+	}
+	return resolved, nil
+}
+
+func (s *serverFlags) bind(flag, address string) (net.Listener, error) {
+	resolved, err := s.checkBind(flag, address)
+	if err != nil {
+		return nil, err
+	}
+	l, err := net.ListenTCP("tcp", resolved)
+	if err != nil {
+		return nil, explainBind(flag, err)
+	}
+	return l, nil
+}
+
+func explainBind(flag string, err error) error {
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return fmt.Errorf("%w; stop what is running there, or choose another address with --%s", err, flag)
+	}
+	return err
+}
+
+// checkReachable is for the flags --listen and --advertise with that prefix.
+func checkReachable(prefix string, listen *net.TCPAddr, advertise string) error {
+	if advertise == "" && listen.IP.IsUnspecified() {
+		return usagef("--%[1]slisten %[2]s does not tell others how to reach this server; add --%[1]sadvertise HOST:PORT", prefix, listen)
+	}
+	return nil
+}
+
+// open binds --listen, and settles the address to advertise.
+func (s *serverFlags) open() (net.Listener, error) {
+	resolved, err := s.checkBind("listen", s.listen)
+	if err != nil {
+		return nil, err
+	}
+	if err := checkReachable("", resolved, s.advertise); err != nil {
+		return nil, err
+	}
+	if list, _ := rpc.SplitAddresses(s.advertise); s.advertise != "" && len(list) != 1 {
+		return nil, usagef("--advertise takes one address, as host:port")
+	}
+	if host, port, err := net.SplitHostPort(s.advertise); err == nil {
+		s.advertise = net.JoinHostPort(host, port) // so that a template may put either kind of IP address in brackets
+	}
+	return s.bind("listen", s.listen)
+}
