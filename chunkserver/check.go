@@ -14,7 +14,7 @@ import (
 const checkReads = 16
 
 func (s *service) Check(ctx context.Context, r *wire.CheckRequest) (*wire.CheckResponse, error) {
-	d, err := s.accept(nil, r.Disk, r.Blocks)
+	d, err := s.acceptOrder(nil, r.Disk, r.Blocks)
 	if err != nil {
 		return nil, err
 	}
@@ -25,25 +25,25 @@ func (s *service) Check(ctx context.Context, r *wire.CheckRequest) (*wire.CheckR
 		defer mu.Unlock()
 		*list = append(*list, block)
 	}
-	turns := make(chan struct{}, checkReads)
+	slots := make(chan struct{}, checkReads)
 	for _, block := range r.Blocks {
 		id := flatlfs.BlockID(block)
 		switch _, ok := d.Size(id); {
 		case !ok:
 			note(&reply.Missing, block)
 		case d.damaged.has(id):
-			if !s.readsWell(d, id) {
+			if !s.verifyBlock(d, id) {
 				note(&reply.Damaged, block)
 			}
 		case r.Deep:
-			turns <- struct{}{}
+			slots <- struct{}{}
 			d.ReadAsync(id, 0, flatlfs.MaxBlockSize, func(u flatlfs.Units, err error) {
-				if u.Release(); s.noteRead(d, id, err) {
+				if u.Release(); s.recordRead(d, id, err) {
 					note(&reply.Damaged, block)
 				} else if errors.Is(err, flatlfs.ErrNotFound) {
 					note(&reply.Missing, block)
 				}
-				<-turns
+				<-slots
 			})
 		}
 		if reply.Done++; ctx.Err() != nil || time.Since(start) > orderTime {
@@ -51,7 +51,7 @@ func (s *service) Check(ctx context.Context, r *wire.CheckRequest) (*wire.CheckR
 		}
 	}
 	for range checkReads {
-		turns <- struct{}{}
+		slots <- struct{}{}
 	}
 	return reply, ctx.Err()
 }

@@ -37,7 +37,7 @@ type Server struct {
 	refused      atomic.Bool                // the master takes a disk for a copy of another server's
 	key          atomic.Pointer[permit.Key] // nil until a master has accepted the disks
 	reporting    sync.Mutex
-	orders       orders
+	leader       leaderState
 	inventoryDue wake.Signal
 	inventorying sync.Mutex
 }
@@ -76,7 +76,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	if s.cfg.AskBeforeStop {
 		serving, stop := context.WithCancel(context.WithoutCancel(ctx))
 		defer stop()
-		defer context.AfterFunc(ctx, func() { s.linger(serving, stop) })()
+		defer context.AfterFunc(ctx, func() { s.serveUntilReleased(serving, stop) })()
 		ctx = serving
 	}
 	server := rpc.NewServer(s.own)
@@ -89,7 +89,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	})
 	g.Go(func() error { s.inventoryLoop(ctx); return nil })
 	g.Go(func() error { s.own.Watch(ctx, s.cfg.Log); return nil })
-	g.Go(func() error { s.trashLoop(ctx); return nil })
+	g.Go(func() error { s.deleteLoop(ctx); return nil })
 	for _, d := range s.disks {
 		g.Go(func() error { s.scrubLoop(ctx, d); return nil })
 		g.Go(func() error { s.growLoop(ctx, d); return nil })

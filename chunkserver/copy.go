@@ -53,8 +53,8 @@ type copier struct {
 	disk    *disk
 	sources []*wire.Replica
 	limiter *rate.Limiter
-	// whole bounds the large blocks in memory.
-	whole chan struct{}
+	// largeSlots bounds the large blocks in memory.
+	largeSlots chan struct{}
 
 	mu    sync.Mutex
 	reply wire.CopyResponse
@@ -62,11 +62,11 @@ type copier struct {
 }
 
 func (s *service) Copy(ctx context.Context, r *wire.CopyRequest) (*wire.CopyResponse, error) {
-	d, err := s.accept(cmp.Or(r.Order, new(wire.Order)), r.Disk, r.Blocks)
+	d, err := s.acceptOrder(cmp.Or(r.Order, new(wire.Order)), r.Disk, r.Blocks)
 	if err != nil {
 		return nil, err
 	}
-	c := &copier{Server: s.Server, disk: d, sources: r.Sources, limiter: d.copying.begin(r), whole: make(chan struct{}, roundBytes/flatlfs.MaxBlockSize)}
+	c := &copier{Server: s.Server, disk: d, sources: r.Sources, limiter: d.copying.begin(r), largeSlots: make(chan struct{}, roundBytes/flatlfs.MaxBlockSize)}
 	// A round must end in good time even at the lowest rate, with several orders sharing it.
 	budget := min(roundBytes, int(c.limiter.Limit()))
 	for size, start := 1, time.Now(); int(c.reply.Done) < len(r.Blocks) && time.Since(start) < orderTime; {
@@ -90,7 +90,7 @@ func (s *service) Copy(ctx context.Context, r *wire.CopyRequest) (*wire.CopyResp
 // copy fails if a source that might have the block does not answer.
 func (c *copier) copy(ctx context.Context, id flatlfs.BlockID) (unanswered error) {
 	if size, ok := c.disk.Size(id); ok {
-		if err := c.spend(ctx, size); err != nil || c.readsWell(c.disk, id) {
+		if err := c.throttle(ctx, size); err != nil || c.verifyBlock(c.disk, id) {
 			return err
 		}
 	}
@@ -114,8 +114,8 @@ func (c *copier) copyFrom(ctx context.Context, source *wire.Replica, id flatlfs.
 	b, err := c.read(ctx, source, id, firstRead)
 	if len(b.Data) == firstRead {
 		select {
-		case c.whole <- struct{}{}:
-			defer func() { <-c.whole }()
+		case c.largeSlots <- struct{}{}:
+			defer func() { <-c.largeSlots }()
 			b, err = c.read(ctx, source, id, flatlfs.MaxBlockSize)
 		case <-ctx.Done():
 			return true, ctx.Err()
@@ -124,7 +124,7 @@ func (c *copier) copyFrom(ctx context.Context, source *wire.Replica, id flatlfs.
 	if err != nil || b.Data == nil {
 		return false, err
 	}
-	if err := c.spend(ctx, len(b.Data)); err != nil {
+	if err := c.throttle(ctx, len(b.Data)); err != nil {
 		return true, err
 	}
 	b.Rewrite = true
@@ -140,8 +140,8 @@ func (c *copier) copyFrom(ctx context.Context, source *wire.Replica, id flatlfs.
 	return true, nil
 }
 
-// spend paces the work, and counts it towards the round.
-func (c *copier) spend(ctx context.Context, bytes int) error {
+// throttle paces the work, and counts it towards the round.
+func (c *copier) throttle(ctx context.Context, bytes int) error {
 	bytes = max(bytes, pageSize)
 	c.mu.Lock()
 	c.bytes += bytes

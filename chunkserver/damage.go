@@ -32,8 +32,8 @@ func (d *damage) remove(id flatlfs.BlockID) {
 	delete(d.blocks, id)
 }
 
-// noteRead records the outcome of any read, and reports whether it found damage.
-func (s *Server) noteRead(d *disk, id flatlfs.BlockID, err error) (damaged bool) {
+// recordRead records the outcome of any read, and reports whether it found damage.
+func (s *Server) recordRead(d *disk, id flatlfs.BlockID, err error) (damaged bool) {
 	if err == nil || errors.Is(err, flatlfs.ErrNotFound) || errors.Is(err, flatlfs.ErrClosed) || errors.Is(err, flatlfs.ErrInvalid) {
 		return false
 	}
@@ -49,11 +49,11 @@ func (s *Server) noteRead(d *disk, id flatlfs.BlockID, err error) (damaged bool)
 	return true
 }
 
-// readsWell reads a whole block. If that works, an earlier failure was a passing one.
-func (s *Server) readsWell(d *disk, id flatlfs.BlockID) bool {
+// verifyBlock reads a whole block. If that works, an earlier failure was a passing one.
+func (s *Server) verifyBlock(d *disk, id flatlfs.BlockID) bool {
 	u, err := d.ReadUnits(id, 0, flatlfs.MaxBlockSize)
 	u.Release()
-	if s.noteRead(d, id, err); err == nil {
+	if s.recordRead(d, id, err); err == nil {
 		d.damaged.remove(id)
 	}
 	return err == nil

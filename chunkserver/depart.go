@@ -9,14 +9,14 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// departPatience outlasts a failover, and a master's restart. After it, a server that has heard from no master stops.
-const departPatience = 30 * time.Second
+// departTimeout outlasts a failover, and a master's restart. After it, a server that has heard from no master stops.
+const departTimeout = 30 * time.Second
 
-// linger calls stop once the master can spare this server, or has not answered for long.
-func (s *Server) linger(ctx context.Context, stop func()) {
+// serveUntilReleased calls stop once the master can spare this server, or has not answered for long.
+func (s *Server) serveUntilReleased(ctx context.Context, stop func()) {
 	defer stop()
 	reason := ""
-	for until := time.Now().Add(departPatience); s.ready.Load() && ctx.Err() == nil && time.Now().Before(until); {
+	for until := time.Now().Add(departTimeout); s.ready.Load() && ctx.Err() == nil && time.Now().Before(until); {
 		if reply, err := s.askToDepart(ctx, stop); err == nil && reply.StayBecause != "" {
 			if until = time.Now().Add(time.Duration(reply.PatienceNanos)); reply.StayBecause != reason {
 				reason = reply.StayBecause
@@ -37,9 +37,9 @@ func (s *Server) askToDepart(ctx context.Context, stop func()) (*wire.DepartResp
 	for id := range s.disks {
 		request.Disks = append(request.Disks, uint64(id))
 	}
-	s.orders.mu.Lock()
-	leader := s.orders.leader
-	s.orders.mu.Unlock()
+	s.leader.mu.Lock()
+	leader := s.leader.client
+	s.leader.mu.Unlock()
 	if leader == nil {
 		return nil, rpc.ErrNoMaster
 	}

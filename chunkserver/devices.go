@@ -51,8 +51,8 @@ func (s *Server) open(path string) error {
 		return err
 	}
 	id := ident.Disk(d.ID())
-	if twin := s.disks[id]; twin != nil {
-		return errors.Join(fmt.Errorf("%s is a copy of %s; give only one of them", path, twin.path), d.Close())
+	if duplicate := s.disks[id]; duplicate != nil {
+		return errors.Join(fmt.Errorf("%s is a copy of %s; give only one of them", path, duplicate.path), d.Close())
 	}
 	s.disks[id] = &disk{Disk: d, path: path}
 	if r := d.Recovery(); r.LostPages > 0 || r.LostLog {

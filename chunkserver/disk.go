@@ -11,14 +11,14 @@ import (
 // disk is a device with the state that the server keeps about it.
 type disk struct {
 	*flatlfs.Disk
-	path        string
-	newest      ident.Block // the highest ID that it had when it was opened
-	trash       trash
-	unaccounted atomic.Int64
-	undecided   []uint64 // guarded by Server.inventorying
-	damaged     damage
-	copying     copying
-	meters      diskMeters
+	path           string
+	newest         ident.Block // the highest ID that it had when it was opened
+	pendingDeletes pendingDeletes
+	unaccounted    atomic.Int64
+	undecided      []uint64 // guarded by Server.inventorying
+	damaged        damage
+	copying        copying
+	meters         diskMeters
 }
 
 // findNewest also raises the mark, which reaches the device some seconds after the blocks do.

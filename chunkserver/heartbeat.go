@@ -18,8 +18,8 @@ import (
 const (
 	heartbeatInterval = 500 * time.Millisecond
 	heartbeatTimeout  = 2 * time.Second
-	// quietFor is how long the master may be away before that is worth a warning.
-	quietFor = 5 * time.Second
+	// warnAfter is how long the master may be away before that is worth a warning.
+	warnAfter = 5 * time.Second
 )
 
 // heartbeatLoop reports to the leader, wherever it is. It fails only for a disk of another cluster.
@@ -42,7 +42,7 @@ func (s *Server) heartbeatLoop(ctx context.Context) error {
 		if errors.Is(err, flatlfs.ErrForeign) {
 			return err
 		}
-		if !warned && pacer.Elapsed() > quietFor && ctx.Err() == nil {
+		if !warned && pacer.Elapsed() > warnAfter && ctx.Err() == nil {
 			s.cfg.Log.Warn("cannot report to a master; retrying", "reason", rpc.Reason(err))
 			warned = true
 		}
@@ -60,10 +60,10 @@ func (s *Server) heartbeat(ctx context.Context, leader wire.MasterClient) (again
 	request := s.report()
 	reply, err := leader.Heartbeat(ctx, request)
 	if code := status.Code(err); code == codes.AlreadyExists {
-		s.standDown(true)
-		return false, s.explainClaim(err)
+		s.suspend(true)
+		return false, s.explainDuplicate(err)
 	} else if code == codes.Aborted {
-		s.standDown(false)
+		s.suspend(false)
 	}
 	if err != nil {
 		return false, err

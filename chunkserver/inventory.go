@@ -16,9 +16,9 @@ const (
 	// inventoryInterval catches what no event announced, such as a block that arrived after its grant closed.
 	inventoryInterval = 15 * time.Minute
 	inventoryTimeout  = 4 * time.Second
-	// inventoryRest is how many times its own duration a pass waits before the next.
-	inventoryRest    = 20
-	askAgainInterval = 2 * time.Second
+	// inventoryPauseFactor is how many times its own duration a pass waits before the next.
+	inventoryPauseFactor = 20
+	recheckInterval      = 2 * time.Second
 	// maxUndecided bounds the blocks that a disk asks about again. The next pass finds any others.
 	maxUndecided = 1 << 20
 )
@@ -27,44 +27,44 @@ const (
 func (s *Server) inventoryLoop(ctx context.Context) {
 	tick := time.NewTicker(inventoryInterval)
 	defer tick.Stop()
-	again := time.NewTicker(askAgainInterval)
+	again := time.NewTicker(recheckInterval)
 	defer again.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-again.C:
-			if s.askAgain(ctx) != nil {
+			if s.recheckUndecided(ctx) != nil {
 				s.inventoryDue.Send()
 			}
 			continue
 		case <-tick.C:
 		case <-s.inventoryDue:
 		}
-		s.awaitTurn(ctx)
+		s.awaitInventorySlot(ctx)
 		start := time.Now()
-		rest := heartbeatInterval
+		pause := heartbeatInterval
 		if s.takeInventory(ctx) != nil {
 			s.inventoryDue.Send()
 		} else {
-			rest = max(rest, inventoryRest*time.Since(start))
+			pause = max(pause, inventoryPauseFactor*time.Since(start))
 		}
-		_ = retry.Sleep(ctx, rest)
+		_ = retry.Sleep(ctx, pause)
 	}
 }
 
-// awaitTurn does not wait if no leader answers: the inventory then fails, and is asked for again.
-func (s *Server) awaitTurn(ctx context.Context) {
-	s.orders.mu.Lock()
-	leader := s.orders.leader
-	s.orders.mu.Unlock()
+// awaitInventorySlot does not wait if no leader answers: the inventory then fails, and is asked for again.
+func (s *Server) awaitInventorySlot(ctx context.Context) {
+	s.leader.mu.Lock()
+	leader := s.leader.client
+	s.leader.mu.Unlock()
 	if leader == nil {
 		return
 	}
 	asking, cancel := context.WithTimeout(ctx, inventoryTimeout)
 	defer cancel()
-	turn, _ := leader.ScheduleInventory(asking, &wire.ScheduleInventoryRequest{Disks: ident.Convert[uint64](slices.Collect(maps.Keys(s.disks)))})
-	_ = retry.Sleep(ctx, min(time.Duration(turn.GetWaitNanos()), inventoryInterval))
+	slot, _ := leader.ScheduleInventory(asking, &wire.ScheduleInventoryRequest{Disks: ident.Convert[uint64](slices.Collect(maps.Keys(s.disks)))})
+	_ = retry.Sleep(ctx, min(time.Duration(slot.GetWaitNanos()), inventoryInterval))
 }
 
 func (s *Server) takeInventory(ctx context.Context) error {
@@ -74,20 +74,20 @@ func (s *Server) takeInventory(ctx context.Context) error {
 		var unaccounted int64
 		r := &wire.InventoryRequest{Disk: uint64(id), First: true}
 		d.undecided = nil
-		judge := func() error {
-			n, err := s.judge(ctx, d, r)
+		send := func() error {
+			n, err := s.sendInventory(ctx, d, r)
 			r.Blocks, r.First, unaccounted = r.Blocks[:0], false, unaccounted+n
 			return err
 		}
 		for block := range d.Blocks() {
 			if r.Blocks = append(r.Blocks, uint64(block)); len(r.Blocks) == wire.MaxListedBlocks {
-				if err := judge(); err != nil {
+				if err := send(); err != nil {
 					return err
 				}
 			}
 		}
 		r.Last = true
-		if err := judge(); err != nil {
+		if err := send(); err != nil {
 			return err
 		}
 		if d.unaccounted.Swap(unaccounted) != unaccounted && unaccounted > 0 {
@@ -97,16 +97,16 @@ func (s *Server) takeInventory(ctx context.Context) error {
 	return nil
 }
 
-// askAgain is for the blocks that a pass found under an open grant. If one was
+// recheckUndecided is for the blocks that a pass found under an open grant. If one was
 // removed and the order to drop it was lost, nothing else would announce it.
-func (s *Server) askAgain(ctx context.Context) error {
+func (s *Server) recheckUndecided(ctx context.Context) error {
 	s.inventorying.Lock()
 	defer s.inventorying.Unlock()
 	for id, d := range s.disks {
 		blocks := d.undecided
 		d.undecided = nil
 		for part := range slices.Chunk(blocks, wire.MaxListedBlocks) {
-			unaccounted, err := s.judge(ctx, d, &wire.InventoryRequest{Disk: uint64(id), Blocks: part, Again: true})
+			unaccounted, err := s.sendInventory(ctx, d, &wire.InventoryRequest{Disk: uint64(id), Blocks: part, Again: true})
 			if d.unaccounted.Add(unaccounted); err != nil {
 				return err
 			}
@@ -115,12 +115,12 @@ func (s *Server) askAgain(ctx context.Context) error {
 	return nil
 }
 
-func (s *Server) judge(ctx context.Context, d *disk, r *wire.InventoryRequest) (unaccounted int64, err error) {
-	o := &s.orders
-	o.mu.Lock()
-	leader := o.leader
-	r.Cluster, r.Address = uint64(o.cluster), s.cfg.Advertise
-	o.mu.Unlock()
+func (s *Server) sendInventory(ctx context.Context, d *disk, r *wire.InventoryRequest) (unaccounted int64, err error) {
+	state := &s.leader
+	state.mu.Lock()
+	leader := state.client
+	r.Cluster, r.Address = uint64(state.cluster), s.cfg.Advertise
+	state.mu.Unlock()
 	if leader == nil {
 		return 0, rpc.ErrNoMaster
 	}
@@ -130,12 +130,12 @@ func (s *Server) judge(ctx context.Context, d *disk, r *wire.InventoryRequest) (
 	if err != nil {
 		return 0, err
 	}
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if ident.Epoch(reply.Epoch) < o.epoch || o.leader == nil {
+	state.mu.Lock()
+	defer state.mu.Unlock()
+	if ident.Epoch(reply.Epoch) < state.epoch || state.client == nil {
 		return 0, errOldEpoch
 	}
-	d.discard(reply.Dead, o.grace)
+	d.scheduleDelete(reply.Dead, state.grace)
 	if len(d.undecided) < maxUndecided {
 		d.undecided = append(d.undecided, reply.Undecided...)
 	}

@@ -25,26 +25,26 @@ func (s *Server) join(cluster ident.Cluster) error {
 			return err
 		}
 	}
-	s.orders.mu.Lock()
-	defer s.orders.mu.Unlock()
-	s.orders.cluster = cluster
+	s.leader.mu.Lock()
+	defer s.leader.mu.Unlock()
+	s.leader.cluster = cluster
 	return nil
 }
 
-// standDown leaves the disks alone until a master accepts them. Another server may hold their IDs.
-func (s *Server) standDown(takenForCopy bool) {
+// suspend leaves the disks alone until a master accepts them. Another server may hold their IDs.
+func (s *Server) suspend(refusedAsDuplicate bool) {
 	s.refused.Store(true)
 	s.ready.Store(false)
-	s.orders.mu.Lock()
-	defer s.orders.mu.Unlock()
-	s.orders.leader, s.orders.takenForCopy = nil, s.orders.takenForCopy || takenForCopy
+	s.leader.mu.Lock()
+	defer s.leader.mu.Unlock()
+	s.leader.client, s.leader.refusedAsDuplicate = nil, s.leader.refusedAsDuplicate || refusedAsDuplicate
 	for _, d := range s.disks {
-		d.trash.pardon()
+		d.pendingDeletes.cancel()
 	}
 }
 
-// explainClaim adds how to wipe the disk that the master's refusal names.
-func (s *Server) explainClaim(refusal error) error {
+// explainDuplicate adds how to wipe the disk that the master's refusal names.
+func (s *Server) explainDuplicate(refusal error) error {
 	for id, d := range s.disks {
 		if reason := rpc.Reason(refusal); strings.Contains(reason, id.String()) {
 			return fmt.Errorf("%s. If it is an old copy, and only then, %s", reason, s.wipeHint(d.path, id.String()))

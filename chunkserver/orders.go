@@ -16,8 +16,8 @@ import (
 // orderTime is about how long an order runs before the server answers with what it has done.
 const orderTime = 2 * time.Second
 
-// accept finds the disk that an order is for, and refuses a deposed leader's.
-func (s *Server) accept(order *wire.Order, disk uint64, blocks []uint64) (*disk, error) {
+// acceptOrder finds the disk that an order is for, and refuses a deposed leader's.
+func (s *Server) acceptOrder(order *wire.Order, disk uint64, blocks []uint64) (*disk, error) {
 	d, err := s.findDisk(disk)
 	if err != nil {
 		return nil, status.Error(codes.NotFound, err.Error())
@@ -25,10 +25,10 @@ func (s *Server) accept(order *wire.Order, disk uint64, blocks []uint64) (*disk,
 	if len(blocks) > wire.MaxListedBlocks {
 		return nil, status.Errorf(codes.InvalidArgument, "an order may list %d blocks", wire.MaxListedBlocks)
 	}
-	s.orders.mu.Lock()
-	defer s.orders.mu.Unlock()
+	s.leader.mu.Lock()
+	defer s.leader.mu.Unlock()
 	// A leader gives orders only to servers that have reported to it, and learned its epoch.
-	if order != nil && (s.orders.leader == nil || ident.Epoch(order.Epoch) != s.orders.epoch) {
+	if order != nil && (s.leader.client == nil || ident.Epoch(order.Epoch) != s.leader.epoch) {
 		return nil, status.Error(codes.FailedPrecondition, "the order is not from the leader that this server knows")
 	}
 	return d, nil
@@ -36,7 +36,7 @@ func (s *Server) accept(order *wire.Order, disk uint64, blocks []uint64) (*disk,
 
 func (s *service) Drop(_ context.Context, r *wire.DropRequest) (*wire.DropResponse, error) {
 	order := cmp.Or(r.Order, new(wire.Order))
-	d, err := s.accept(order, r.Disk, r.Blocks)
+	d, err := s.acceptOrder(order, r.Disk, r.Blocks)
 	if err != nil {
 		return nil, err
 	}

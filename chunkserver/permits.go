@@ -17,8 +17,8 @@ func (s *Server) errNotAccepted() error {
 	return fserr.New(fserr.ErrUnavailable, "the chunkserver at %s has not heard from a master yet", s.cfg.Advertise)
 }
 
-// admit returns the other copies of a client's block, if the master has granted the client that block.
-func (s *Server) admit(seen permits, r *wire.WriteRequest) ([]*wire.Replica, error) {
+// checkPermit returns the other copies of a client's block, if the master has granted the client that block.
+func (s *Server) checkPermit(seen permits, r *wire.WriteRequest) ([]*wire.Replica, error) {
 	p := seen[string(r.Permit)]
 	if p == nil {
 		key := s.key.Load()

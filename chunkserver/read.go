@@ -24,7 +24,7 @@ func (s *Server) read(call readCall, arrived time.Time) {
 	r, id := call.Request, flatlfs.BlockID(call.Request.Block)
 	d, err := s.disk(r.Disk)
 	if err != nil {
-		call.Reply(s.counted(arrived, &wire.ReadReply{Error: fserr.ToWire(err)}))
+		call.Reply(s.countRead(arrived, &wire.ReadReply{Error: fserr.ToWire(err)}))
 		return
 	}
 	// The disk decides whether the block is there, so that the cache hides no loss.
@@ -33,19 +33,19 @@ func (s *Server) read(call readCall, arrived time.Time) {
 	if whole {
 		if data, sum := s.cache.get(ident.Block(id)); data != nil {
 			s.metrics.cacheHits.Add(1)
-			call.Reply(s.counted(arrived, &wire.ReadReply{Data: data, Sums: []uint32{sum}}))
+			call.Reply(s.countRead(arrived, &wire.ReadReply{Data: data, Sums: []uint32{sum}}))
 			return
 		}
 	}
 	d.ReadAsync(id, int(r.Offset), int(r.Length), func(u flatlfs.Units, err error) {
-		if s.noteRead(d, id, err); whole && err == nil {
+		if s.recordRead(d, id, err); whole && err == nil {
 			s.cache.put(ident.Block(id), u.Data, u.Sums[0])
 		}
-		call.ReplyThen(s.counted(arrived, &wire.ReadReply{Error: fserr.ToWire(s.storeError(err)), Offset: uint32(u.Offset), Data: u.Data, Sums: u.Sums}), u.Release)
+		call.ReplyThen(s.countRead(arrived, &wire.ReadReply{Error: fserr.ToWire(s.storeError(err)), Offset: uint32(u.Offset), Data: u.Data, Sums: u.Sums}), u.Release)
 	})
 }
 
-func (s *Server) counted(arrived time.Time, reply *wire.ReadReply) *wire.ReadReply {
+func (s *Server) countRead(arrived time.Time, reply *wire.ReadReply) *wire.ReadReply {
 	s.metrics.reads.Answered(time.Since(arrived), reply.Error)
 	s.metrics.sentBytes.Add(int64(len(reply.Data)))
 	return reply

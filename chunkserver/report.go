@@ -7,15 +7,15 @@ import (
 )
 
 func (s *Server) report() *wire.HeartbeatRequest {
-	s.orders.mu.Lock()
-	r := &wire.HeartbeatRequest{Cluster: uint64(s.orders.cluster), Address: s.cfg.Advertise, Name: s.cfg.Name, Node: s.cfg.Node, Zone: s.cfg.Zone}
-	r.Starting, r.WasRefused = s.orders.epoch == 0, s.orders.takenForCopy
-	s.orders.mu.Unlock()
+	s.leader.mu.Lock()
+	r := &wire.HeartbeatRequest{Cluster: uint64(s.leader.cluster), Address: s.cfg.Advertise, Name: s.cfg.Name, Node: s.cfg.Node, Zone: s.cfg.Zone}
+	r.Starting, r.WasRefused = s.leader.epoch == 0, s.leader.refusedAsDuplicate
+	s.leader.mu.Unlock()
 	for id, d := range s.disks {
 		stats := d.Stats()
 		report := &wire.DiskReport{
 			Disk: uint64(id), Device: strings.ToValidUTF8(d.path, "?"), CapacityBytes: stats.CapacityBytes, UsedBytes: stats.UsedBytes, Blocks: stats.Blocks,
-			ReclaimableBytes: min(d.trash.size(), stats.UsedBytes), UnaccountedBlocks: d.unaccounted.Load(), Mark: d.Mark(),
+			ReclaimableBytes: min(d.pendingDeletes.size(), stats.UsedBytes), UnaccountedBlocks: d.unaccounted.Load(), Mark: d.Mark(),
 			NewestBlock: uint64(d.newest),
 		}
 		report.Damaged, report.DamagedBlocks = d.damageReport()

@@ -35,7 +35,7 @@ func (s *Server) scrubLoop(ctx context.Context, d *disk) {
 				if limiter.WaitN(ctx, max(size, scrubMinCost)) != nil {
 					return
 				}
-				s.readsWell(d, id)
+				s.verifyBlock(d, id)
 				d.meters.scrubbedBytes.Add(int64(size))
 			}
 		}

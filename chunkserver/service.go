@@ -59,7 +59,7 @@ func (s *service) serveWrites(stream wire.Blocks_WriteServer, budget *batch.Budg
 func (s *service) Write(stream wire.Blocks_WriteServer) error {
 	seen := permits{}
 	return s.serveWrites(stream, s.writes, func(c *copies) {
-		if others, err := s.admit(seen, c.call.Request); err != nil {
+		if others, err := s.checkPermit(seen, c.call.Request); err != nil {
 			c.done(c.call.Request.Disk, err)
 		} else {
 			s.write(c, others)

@@ -80,7 +80,7 @@ func (d *disk) store(b flatlfs.Block, done func(error)) {
 		if err == nil {
 			d.meters.storedBytes.Add(size)
 		} else if errors.Is(err, flatlfs.ErrNoSpace) {
-			d.trash.pressed.Store(true)
+			d.pendingDeletes.outOfSpace.Store(true)
 		}
 		done(err)
 	})

@@ -1,0 +1,116 @@
+package chunkserver
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/pkg/flatlfs"
+)
+
+const (
+	deleteInterval = 100 * time.Millisecond
+	// maxPendingDeletes bounds the dead blocks that a disk remembers; past it, the oldest go early.
+	maxPendingDeletes = 1 << 21
+	// A disk with less than 1/lowSpaceFraction of its space free cuts the grace period.
+	lowSpaceFraction = 8
+	pageSize         = 4096
+)
+
+// pendingDeletes holds dead blocks while their last readers finish. It lives in memory
+// only: after a restart, the inventory finds those blocks again.
+type pendingDeletes struct {
+	outOfSpace atomic.Bool // a write found no space
+
+	deleting sync.Mutex // held from choosing blocks until they are deleted
+	mu       sync.Mutex
+	queue    []deleteBatch
+	queued   map[flatlfs.BlockID]struct{}
+	bytes    int64
+}
+
+type deleteBatch struct {
+	due    time.Time
+	blocks []flatlfs.BlockID
+	bytes  int64
+}
+
+func (p *pendingDeletes) size() int64 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.bytes
+}
+
+// cancel is for a new epoch. If etcd was restored, dead blocks may be alive again; if not, the inventory finds them.
+func (p *pendingDeletes) cancel() {
+	p.deleting.Lock()
+	defer p.deleting.Unlock()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.queue, p.queued, p.bytes = nil, nil, 0
+}
+
+// scheduleDelete has blocks deleted after the grace period.
+func (d *disk) scheduleDelete(blocks []uint64, grace time.Duration) {
+	p := &d.pendingDeletes
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.queued == nil {
+		p.queued = map[flatlfs.BlockID]struct{}{}
+	}
+	batch := deleteBatch{due: time.Now().Add(grace)}
+	for _, block := range blocks {
+		id := flatlfs.BlockID(block)
+		_, known := p.queued[id]
+		if size, ok := d.Size(id); ok && !known {
+			p.queued[id] = struct{}{}
+			batch.blocks, batch.bytes = append(batch.blocks, id), batch.bytes+int64(size+pageSize-1)/pageSize*pageSize
+		}
+	}
+	if len(batch.blocks) > 0 {
+		p.queue, p.bytes = append(p.queue, batch), p.bytes+batch.bytes
+	}
+}
+
+// deleteOldest deletes the blocks that have waited longest, if their time has come.
+func (d *disk) deleteOldest(outOfSpace bool) bool {
+	stats := d.Stats()
+	lowOnSpace := stats.CapacityBytes-stats.UsedBytes < stats.CapacityBytes/lowSpaceFraction
+	p := &d.pendingDeletes
+	p.deleting.Lock()
+	defer p.deleting.Unlock()
+	p.mu.Lock()
+	if len(p.queue) == 0 || time.Now().Before(p.queue[0].due) && !outOfSpace && !lowOnSpace && len(p.queued) <= maxPendingDeletes {
+		p.mu.Unlock()
+		return false
+	}
+	batch := p.queue[0]
+	p.mu.Unlock()
+
+	_ = d.Delete(batch.blocks...) // a failure is the disk's, and the heartbeat reports it
+
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, id := range batch.blocks {
+		delete(p.queued, id)
+	}
+	p.queue[0] = deleteBatch{}
+	if p.queue, p.bytes = p.queue[1:], p.bytes-batch.bytes; len(p.queue) == 0 {
+		p.queue, p.queued = nil, nil
+	}
+	return true
+}
+
+func (s *Server) deleteLoop(ctx context.Context) {
+	for retry.Sleep(ctx, deleteInterval) == nil {
+		for _, d := range s.disks {
+			for outOfSpace := d.pendingDeletes.outOfSpace.Swap(false); ctx.Err() == nil; {
+				if !d.deleteOldest(outOfSpace) {
+					break
+				}
+			}
+		}
+	}
+}
