@@ -45,11 +45,11 @@ of each figure. CPU time is that of this whole machine. A PLACE is one of:
 		}
 		var systems []load.System
 		for _, arg := range args {
-			system, hangUp, err := openSystem(cmd, arg)
+			system, disconnect, err := openSystem(cmd, arg)
 			if err != nil {
 				return err
 			}
-			defer hangUp()
+			defer disconnect()
 			systems = append(systems, system)
 		}
 		err := showCalls(cmd.Context(), cfg.Calls()*int64(*runs*len(systems)), func(done *atomic.Int64) error {
@@ -68,10 +68,10 @@ of each figure. CPU time is that of this whole machine. A PLACE is one of:
 	return cmd
 }
 
-func openSystem(cmd *cobra.Command, arg string) (s load.System, hangUp func(), err error) {
+func openSystem(cmd *cobra.Command, arg string) (s load.System, disconnect func(), err error) {
 	name, place, _ := strings.Cut(arg, "=")
 	scheme, address, _ := strings.Cut(place, "://")
-	s.Name, hangUp = name, func() {}
+	s.Name, disconnect = name, func() {}
 	switch scheme {
 	case "flatdfs", "flatdfs+tls":
 		certs := ""
@@ -94,5 +94,5 @@ func openSystem(cmd *cobra.Command, arg string) (s load.System, hangUp func(), e
 		}
 		s.Target = load.Directory(place)
 	}
-	return s, hangUp, nil
+	return s, disconnect, nil
 }

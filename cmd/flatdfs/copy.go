@@ -53,7 +53,7 @@ func (c *copyFlags) check(streams bool) error {
 // run gives work a job with these flags. measure finds the size of one source.
 func (c *copyFlags) run(cmd *cobra.Command, cl *client.Client, sources []string, measure measurer, work copier) error {
 	if c.dryRun {
-		return c.rehearse(cl, work)
+		return c.printDryRun(cl, work)
 	}
 	measureAll := func(ctx context.Context) (all transfer.Totals, err error) {
 		for _, source := range sources {
@@ -76,8 +76,8 @@ type (
 	copier   func(*transfer.Job) error
 )
 
-// rehearse prints what work would change.
-func (c *copyFlags) rehearse(cl *client.Client, work copier) error {
+// printDryRun prints what work would change.
+func (c *copyFlags) printDryRun(cl *client.Client, work copier) error {
 	var mu sync.Mutex
 	var printErr error
 	j := transfer.New(cl, warn)

@@ -77,14 +77,14 @@ func roomOf(s *client.Status) dfJSON {
 	copies := int64(max(min(s.Replicas, len(servers)), 1))
 	room := dfJSON{SizeBytes: s.CapacityBytes / copies, UsedBytes: s.UsedBytes / copies, Replicas: s.Replicas}
 	if s.Writable {
-		room.AvailableBytes = fitting(slices.Collect(maps.Values(free)), max(s.WriteCopies, 1))
+		room.AvailableBytes = usableBytes(slices.Collect(maps.Values(free)), max(s.WriteCopies, 1))
 	}
 	return room
 }
 
-// fitting returns how many bytes fit if each has its copies on different servers.
+// usableBytes returns how many bytes fit if each has its copies on different servers.
 // A server with more room than that takes one copy of all, and the rest of it is of no use.
-func fitting(free []int64, copies int) int64 {
+func usableBytes(free []int64, copies int) int64 {
 	slices.SortFunc(free, func(a, b int64) int { return cmp.Compare(b, a) })
 	var sum int64
 	for _, bytes := range free {

@@ -12,8 +12,8 @@ import (
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 )
 
-// shownLacking bounds the names of files that only lack a copy. The others matter more, and are all shown.
-const shownLacking = 20
+// maxShownUnderReplicated bounds the names of files that only lack a copy. The others matter more, and are all shown.
+const maxShownUnderReplicated = 20
 
 // fsckJSON repeats, as bytes, the paths that JSON cannot hold.
 type fsckJSON struct {
@@ -88,8 +88,8 @@ func printFsck(w io.Writer, r *client.FsckReport) {
 	section(r.UnderReplicatedBlocks, "block", "blocks",
 		fmt.Sprintf("MISSING COPIES: %%s with too few (on disks that are up, %d copies are absent and %d damaged).\n", r.MissingCopies, r.DamagedCopies)+
 			"To see whether a disk is down, run: flatdfs status\nThese files can be read. Repair makes the copies up when enough chunkservers are up and have room:",
-		r.UnderReplicatedFiles[:min(len(r.UnderReplicatedFiles), shownLacking)])
-	if r.MoreFiles || len(r.UnderReplicatedFiles) > shownLacking {
+		r.UnderReplicatedFiles[:min(len(r.UnderReplicatedFiles), maxShownUnderReplicated)])
+	if r.MoreFiles || len(r.UnderReplicatedFiles) > maxShownUnderReplicated {
 		fmt.Fprintln(w, "  ... and more; --json names up to 10,000 files")
 	}
 	section(r.DeadCopies+r.SurplusCopies, "copy", "copies", "Leaks: %s that no file needs. The space comes back by itself, after --grace.", nil)

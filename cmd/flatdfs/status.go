@@ -17,8 +17,8 @@ import (
 )
 
 const (
-	// statusPatience outlasts an election.
-	statusPatience = 6 * time.Second
+	// statusTimeout outlasts an election.
+	statusTimeout = 6 * time.Second
 	// screenDisks is how many fit on one screen with the rest.
 	screenDisks = 8
 )
@@ -50,7 +50,7 @@ func newStatus() *cobra.Command {
 			return fmt.Errorf("the cluster takes no writes: %s", s.Problem)
 		}
 		return err
-	}, client.WithPatience(statusPatience))
+	}, client.WithPatience(statusTimeout))
 	return cmd
 }
 

@@ -17,8 +17,8 @@ const (
 	smallHeap = 4 << 20
 )
 
-// paceCollector sets the collector's headroom anew after every cycle, unless the user has set GOGC.
-func paceCollector() {
+// tuneGC sets the collector's headroom anew after every cycle, unless the user has set GOGC.
+func tuneGC() {
 	if os.Getenv("GOGC") != "" {
 		return
 	}
@@ -26,5 +26,5 @@ func paceCollector() {
 	metrics.Read(samples)
 	live := max(samples[0].Value.Uint64()+samples[1].Value.Uint64(), smallHeap)
 	debug.SetGCPercent(int(max(100*minHeadroom/live, minHeadroomPercent)))
-	runtime.AddCleanup(new(*byte), func(struct{}) { paceCollector() }, struct{}{})
+	runtime.AddCleanup(new(*byte), func(struct{}) { tuneGC() }, struct{}{})
 }

@@ -19,11 +19,11 @@ type System struct {
 
 // Compare has the systems take turns, so that a change in the machine's speed hits them alike.
 // Before each turn it waits, for at most patience, until the machine is quiet.
-func Compare(ctx context.Context, systems []System, cfg Config, runs int, patience time.Duration, done *atomic.Int64) error {
+func Compare(ctx context.Context, systems []System, cfg Config, runs int, maxWait time.Duration, done *atomic.Int64) error {
 	for range runs {
 		for i := range systems {
 			s := &systems[i]
-			awaitQuiet(ctx, patience)
+			awaitQuiet(ctx, maxWait)
 			result, err := Run(ctx, s.Target, cfg, done)
 			if err != nil {
 				return fmt.Errorf("%s: %w", s.Name, err)

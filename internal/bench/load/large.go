@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	streamStep = 1 << 20
-	maxBeside  = 2 << 30
+	streamStep    = 1 << 20
+	maxSecondSize = 2 << 30
 	// One small file at a time is read beside a stream.
 	probeFiles = 1000
 	probeSize  = 4 << 10
@@ -63,8 +63,8 @@ func Large(ctx context.Context, c *client.Client, size int64, done *atomic.Int64
 		}
 		way.result.BytesPerSecond = float64(size) / time.Since(start).Seconds()
 		second := file
-		second.name, second.size = target.root+"second", min(size, maxBeside)
-		if way.result.SmallReads, err = beside(ctx, target, func(ctx context.Context) error { return way.move(second, ctx) }); err != nil {
+		second.name, second.size = target.root+"second", min(size, maxSecondSize)
+		if way.result.SmallReads, err = probeDuring(ctx, target, func(ctx context.Context) error { return way.move(second, ctx) }); err != nil {
 			return r, err
 		}
 	}
@@ -72,7 +72,7 @@ func Large(ctx context.Context, c *client.Client, size int64, done *atomic.Int64
 }
 
 // LargeBytes returns how many Large moves.
-func LargeBytes(size int64) int64 { return 2 * (size + min(size, maxBeside)) }
+func LargeBytes(size int64) int64 { return 2 * (size + min(size, maxSecondSize)) }
 
 type largeFile struct {
 	client   *client.Client
@@ -130,8 +130,8 @@ func (c *comparer) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// beside returns how small reads fare while a stream runs.
-func beside(ctx context.Context, target Target, stream func(context.Context) error) (small Phase, err error) {
+// probeDuring returns how small reads fare while a stream runs.
+func probeDuring(ctx context.Context, target Target, stream func(context.Context) error) (small Phase, err error) {
 	var ended atomic.Bool
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() (err error) {

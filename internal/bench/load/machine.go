@@ -31,10 +31,10 @@ func dropPageCache() error {
 }
 
 // awaitQuiet lets the system that ran last finish tidying up, so that the next does not pay for it.
-func awaitQuiet(ctx context.Context, patience time.Duration) {
-	const look = 500 * time.Millisecond
-	for range patience / look {
-		if before := busyTime(); retry.Sleep(ctx, look) != nil || busyTime()-before < look/4 {
+func awaitQuiet(ctx context.Context, maxWait time.Duration) {
+	const sampleTime = 500 * time.Millisecond
+	for range maxWait / sampleTime {
+		if before := busyTime(); retry.Sleep(ctx, sampleTime) != nil || busyTime()-before < sampleTime/4 {
 			return
 		}
 	}

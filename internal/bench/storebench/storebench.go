@@ -176,7 +176,7 @@ func (b *bench) measureSystem(ctx context.Context, system string) error {
 			{smallWrite, smallCalls, b.SmallInFlight, false, func(i int, _ []byte) error { return s.write(firstSmall+i, b.data[:smallSize]) }},
 		} {
 			if st.load == randWrite {
-				if err := within(s, func() error { return s.remove(holes) }); err != nil {
+				if err := withOpenStore(s, func() error { return s.remove(holes) }); err != nil {
 					return err
 				}
 			}
@@ -184,7 +184,7 @@ func (b *bench) measureSystem(ctx context.Context, system string) error {
 			if pass > 0 && st.load == randRead {
 				limit *= cappedReadFactor
 			}
-			err := within(s, func() error {
+			err := withOpenStore(s, func() error {
 				return b.measure(Case{system, st.load, iops > 0}, func() (int, time.Duration, error) { return b.runStep(ctx, st, limit) })
 			})
 			if err != nil {
@@ -195,7 +195,7 @@ func (b *bench) measureSystem(ctx context.Context, system string) error {
 	return nil
 }
 
-func within(s store, do func() error) error {
+func withOpenStore(s store, do func() error) error {
 	if err := s.open(); err != nil {
 		return err
 	}

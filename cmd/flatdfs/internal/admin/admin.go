@@ -71,7 +71,7 @@ func (e *Endpoints) Started(p Probes) { e.probes.Store(&p) }
 
 // Serve answers on the listener in the background, until stop is called.
 func (e *Endpoints) Serve(listener net.Listener) (stop func()) {
-	server := &http.Server{Handler: e.mux, ReadTimeout: stall, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
+	server := &http.Server{Handler: e.mux, ReadTimeout: stallTimeout, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
 	go func() { _ = server.Serve(deadlineListener{listener}) }() // if it fails, so do the probes
 	return func() { _ = server.Close() }
 }

@@ -7,8 +7,8 @@ import (
 	"time"
 )
 
-// stall is how long a caller may take to send a request, or to read the next part of an answer.
-const stall = 20 * time.Second
+// stallTimeout is how long a caller may take to send a request, or to read the next part of an answer.
+const stallTimeout = 20 * time.Second
 
 // deadlineListener gives each write a deadline of its own. One for the whole answer would end long downloads.
 type deadlineListener struct{ net.Listener }
@@ -24,7 +24,7 @@ func (l deadlineListener) Accept() (net.Conn, error) {
 type deadlineConn struct{ net.Conn }
 
 func (c deadlineConn) Write(p []byte) (int, error) {
-	if err := c.SetWriteDeadline(time.Now().Add(stall)); err != nil {
+	if err := c.SetWriteDeadline(time.Now().Add(stallTimeout)); err != nil {
 		return 0, err
 	}
 	return c.Conn.Write(p)
@@ -33,15 +33,15 @@ func (c deadlineConn) Write(p []byte) (int, error) {
 // inMemory lets a handler finish before anything is sent, so that a slow reader holds none of its turns.
 func inMemory(h http.Handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		answer := &heldAnswer{ResponseWriter: w}
+		answer := &bufferedResponse{ResponseWriter: w}
 		h.ServeHTTP(answer, r)
 		_, _ = answer.body.WriteTo(w) // if this fails, the caller is gone
 	}
 }
 
-type heldAnswer struct {
+type bufferedResponse struct {
 	http.ResponseWriter
 	body bytes.Buffer
 }
 
-func (a *heldAnswer) Write(p []byte) (int, error) { return a.body.Write(p) }
+func (a *bufferedResponse) Write(p []byte) (int, error) { return a.body.Write(p) }

@@ -28,8 +28,8 @@ var (
 // policy has the browser refuse whatever else a page might be tricked into loading.
 const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'"
 
-// patience is short, since a page that says "no leader" is better than one that hangs.
-const patience = 2 * time.Second
+// leaderTimeout is short, since a page that says "no leader" is better than one that hangs.
+const leaderTimeout = 2 * time.Second
 
 // Config says which cluster to show.
 type Config struct {
@@ -75,7 +75,7 @@ func (s *Site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // connect needs s.mu.
 func (s *Site) connect(ctx context.Context) (_ *client.Client, err error) {
 	if s.client == nil {
-		s.client, err = client.Dial(ctx, s.cfg.Master, client.WithCerts(s.cfg.Certs), client.WithPatience(patience))
+		s.client, err = client.Dial(ctx, s.cfg.Master, client.WithCerts(s.cfg.Certs), client.WithPatience(leaderTimeout))
 	}
 	return s.client, err
 }

@@ -31,14 +31,14 @@ type diskRow struct {
 func (s *Site) serveStatus(w http.ResponseWriter, r *http.Request) {
 	s.mu.Lock()
 	if time.Since(s.latest.At) > maxAge {
-		s.latest = s.look(context.WithoutCancel(r.Context()))
+		s.latest = s.takeSnapshot(context.WithoutCancel(r.Context()))
 	}
 	latest := s.latest
 	s.mu.Unlock()
 	render(s, w, http.StatusOK, "status.html", latest)
 }
 
-func (s *Site) look(ctx context.Context) (shot snapshot) {
+func (s *Site) takeSnapshot(ctx context.Context) (shot snapshot) {
 	c, err := s.connect(ctx)
 	if err == nil {
 		shot.Status, err = c.Status(ctx)

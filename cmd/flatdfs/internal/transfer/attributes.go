@@ -93,7 +93,7 @@ func unlessRefused(err error) error {
 }
 
 // compare records what a local copy did not get.
-func (l *losses) compare(target string, source *client.Info, copied fs.FileInfo) {
+func (l *lostAttributes) compare(target string, source *client.Info, copied fs.FileInfo) {
 	if isRoot && !sameOwner(source, copied) {
 		l.add(lostOwner, target)
 	}

@@ -8,9 +8,9 @@ import (
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/partial"
 )
 
-// clashes finds the names in one directory that differ only in case. On a target
+// caseCollisions finds the names in one directory that differ only in case. On a target
 // that ignores case, as SMB, FAT and macOS do, the later would replace the earlier.
-type clashes struct {
+type caseCollisions struct {
 	ignoresCase func() bool
 	// capitalized holds only names with a capital, by their lower case. That is
 	// enough, since in byte order the name without any comes last.
@@ -18,7 +18,7 @@ type clashes struct {
 }
 
 // check must be given the names in byte order.
-func (c *clashes) check(dir *localDir, name string) error {
+func (c *caseCollisions) check(dir *localDir, name string) error {
 	lower := strings.ToLower(name)
 	switch earlier, seen := c.capitalized[lower]; {
 	case seen && c.ignoresCase():

@@ -8,7 +8,7 @@ import (
 
 func TestNamesThatDifferOnlyInCaseClashWhereTheTargetIgnoresIt(t *testing.T) {
 	for ignores, want := range map[bool][]string{true: {"Readme", "readme", "é"}, false: nil} {
-		c := clashes{ignoresCase: func() bool { return ignores }, capitalized: map[string]string{}}
+		c := caseCollisions{ignoresCase: func() bool { return ignores }, capitalized: map[string]string{}}
 		var refused []string
 		for _, name := range []string{"Makefile", "README", "Readme", "a", "readme", "É", "é"} {
 			if c.check(&localDir{}, name) != nil {

@@ -35,63 +35,63 @@ func (j *Job) GetStream(ctx context.Context, remote string, w io.Writer) error {
 }
 
 // download writes a file under a temporary name. It calls stat if the file was replaced since it was listed.
-func (g *getter) download(ctx context.Context, root *os.Root, a arrival, stat statFunc) (_ arrival, err error) {
-	a.temporary = partial.Name(a.name)
-	if err = g.downloadVersion(ctx, root, a); errors.Is(err, client.ErrStale) {
-		_ = root.Remove(a.temporary)
-		if a.source, err = stat(ctx, a.source.Path()); err != nil {
-			return a, err
-		} else if !a.source.Mode().IsRegular() {
-			return a, changedType(a.source.Path())
+func (g *getter) download(ctx context.Context, root *os.Root, s stagedEntry, stat statFunc) (_ stagedEntry, err error) {
+	s.temporary = partial.Name(s.name)
+	if err = g.downloadVersion(ctx, root, s); errors.Is(err, client.ErrStale) {
+		_ = root.Remove(s.temporary)
+		if s.source, err = stat(ctx, s.source.Path()); err != nil {
+			return s, err
+		} else if !s.source.Mode().IsRegular() {
+			return s, changedType(s.source.Path())
 		}
-		err = g.downloadVersion(ctx, root, a)
+		err = g.downloadVersion(ctx, root, s)
 	}
-	if err = g.checkArrival(root, a, err); err == nil {
+	if err = g.checkStaged(root, s, err); err == nil {
 		g.files.Add(1)
 	}
-	return a, err
+	return s, err
 }
 
-// checkArrival notes the attributes that a temporary entry lacks, or after a failure removes it.
-func (g *getter) checkArrival(root *os.Root, a arrival, err error) error {
+// checkStaged notes the attributes that a temporary entry lacks, or after a failure removes it.
+func (g *getter) checkStaged(root *os.Root, s stagedEntry, err error) error {
 	if err == nil {
 		var copied fs.FileInfo
-		if copied, err = root.Lstat(a.temporary); err == nil {
-			g.losses.compare(a.dir.pathOf(a.name), a.source, copied)
+		if copied, err = root.Lstat(s.temporary); err == nil {
+			g.lostAttributes.compare(s.dir.pathOf(s.name), s.source, copied)
 			return nil
 		}
-		err = a.dir.explain(a.name, err)
+		err = s.dir.explain(s.name, err)
 	}
-	_ = root.Remove(a.temporary)
+	_ = root.Remove(s.temporary)
 	return err
 }
 
-func (g *getter) downloadVersion(ctx context.Context, root *os.Root, a arrival) error {
-	in, err := g.client.OpenEntry(ctx, a.source)
+func (g *getter) downloadVersion(ctx context.Context, root *os.Root, s stagedEntry) error {
+	in, err := g.client.OpenEntry(ctx, s.source)
 	if err != nil {
 		return err
 	}
 	defer in.Abort()
-	f, err := root.OpenFile(a.temporary, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	f, err := root.OpenFile(s.temporary, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
-		return a.dir.explain(a.name, err)
+		return s.dir.explain(s.name, err)
 	}
-	if err := g.copyBytes(localFile{f, a}, in, a.source.Size()); err != nil {
+	if err := g.copyBytes(localFile{f, s}, in, s.source.Size()); err != nil {
 		_ = f.Close()
 		return err
 	}
-	setTime := func() error { return unlessRefused(root.Chtimes(a.temporary, time.Time{}, a.source.ModTime())) }
-	if err = setOwnerAndMode(f, a.source); err == nil && a.dir.fs.NeedsEach() {
-		err = cmp.Or(setTime(), a.dir.fs.AddFile(f))
+	setTime := func() error { return unlessRefused(root.Chtimes(s.temporary, time.Time{}, s.source.ModTime())) }
+	if err = setOwnerAndMode(f, s.source); err == nil && s.dir.fs.NeedsEach() {
+		err = cmp.Or(setTime(), s.dir.fs.AddFile(f))
 	}
 	// The time comes last, since across a network closing a file may write to it.
-	return a.dir.explain(a.name, cmp.Or(err, f.Close(), setTime()))
+	return s.dir.explain(s.name, cmp.Or(err, f.Close(), setTime()))
 }
 
 // localFile is a temporary file whose errors have its final name.
 type localFile struct {
 	file *os.File
-	arrival
+	stagedEntry
 }
 
 func (f localFile) Write(p []byte) (int, error) {
@@ -156,21 +156,21 @@ func (g *getter) copySparse(out localFile, in *client.File, size int64) error {
 }
 
 // makeLink creates a link under a temporary name.
-func (g *getter) makeLink(root *os.Root, a arrival) (arrival, error) {
-	a.temporary = partial.Name(a.name)
-	err := root.Symlink(a.source.LinkTarget(), a.temporary)
+func (g *getter) makeLink(root *os.Root, s stagedEntry) (stagedEntry, error) {
+	s.temporary = partial.Name(s.name)
+	err := root.Symlink(s.source.LinkTarget(), s.temporary)
 	if err != nil && unlessRefused(err) == nil {
-		return a, refusedLink(a.dir.explain(a.name, err))
+		return s, refusedLink(s.dir.explain(s.name, err))
 	}
 	if err == nil {
-		uid, gid := ownerToSet(a.source)
-		err = cmp.Or(unlessRefused(setLinkTime(root, a.temporary, a.source.ModTime())),
-			unlessRefused(root.Lchown(a.temporary, uid, gid)))
+		uid, gid := ownerToSet(s.source)
+		err = cmp.Or(unlessRefused(setLinkTime(root, s.temporary, s.source.ModTime())),
+			unlessRefused(root.Lchown(s.temporary, uid, gid)))
 	}
-	if err = g.checkArrival(root, a, a.dir.explain(a.name, err)); err == nil {
-		g.copiedLink(a.dir.pathOf(a.name))
+	if err = g.checkStaged(root, s, s.dir.explain(s.name, err)); err == nil {
+		g.copiedLink(s.dir.pathOf(s.name))
 	}
-	return a, err
+	return s, err
 }
 
 func refusedLink(err error) error {

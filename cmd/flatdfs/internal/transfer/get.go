@@ -20,9 +20,9 @@ import (
 // getter is a job with a local directory to write into.
 type getter struct {
 	*Job
-	top      *localDir
-	systems  fileSystems
-	arrivals chan arrival
+	top     *localDir
+	systems fileSystems
+	staged  chan stagedEntry
 }
 
 // into creates a local directory if it is missing, and calls get to write one file there, or many.
@@ -33,7 +33,7 @@ func (j *Job) into(local string, many bool, get func(*getter) error) error {
 	switch there, err := os.Stat(local); {
 	case err == nil && !there.IsDir():
 		return notDirectory(local)
-	case errors.Is(err, fs.ErrNotExist) && j.pretends(Mkdir, local):
+	case errors.Is(err, fs.ErrNotExist) && j.skipForDryRun(Mkdir, local):
 		g.top.isNew = true
 		return get(g)
 	}
@@ -61,7 +61,7 @@ func (g *getter) findFileSystem(dir *localDir, root *os.Root) (err error) {
 
 // Get copies a file or a tree out of FlatDFS. What it reports as done is flushed.
 func (j *Job) Get(ctx context.Context, remote, local string) error {
-	defer j.losses.note(j.report)
+	defer j.lostAttributes.note(j.report)
 	info, err := j.client.Stat(ctx, remote)
 	switch {
 	case err != nil:
@@ -76,7 +76,7 @@ func (j *Job) Get(ctx context.Context, remote, local string) error {
 			if there, err := os.Stat(local); err == nil && !g.dry() {
 				makeWritable(g.top.top, ".", there)
 			}
-			return g.landing(ctx, func() error { return g.getEntries(ctx, info, g.top) })
+			return g.withPublisher(ctx, func() error { return g.getEntries(ctx, info, g.top) })
 		})
 	})
 }
@@ -90,13 +90,13 @@ func (j *Job) GetInto(ctx context.Context, remotes []string, local string) error
 			return j.Get(ctx, remotes[0], local)
 		}
 	}
-	defer j.losses.note(j.report)
+	defer j.lostAttributes.note(j.report)
 	if there, err := os.Stat(local); (err != nil || !there.IsDir()) && !endsInSeparator(local) {
 		return cannotTakeSeveral(local)
 	}
 	return j.many(ctx, func(ctx context.Context) error {
 		return j.into(local, true, func(g *getter) error {
-			return g.landing(ctx, func() error { g.getNamed(ctx, remotes); return nil })
+			return g.withPublisher(ctx, func() error { g.getNamed(ctx, remotes); return nil })
 		})
 	})
 }
@@ -123,23 +123,23 @@ func (g *getter) getNamed(ctx context.Context, remotes []string) {
 		}
 		switch {
 		case err != nil:
-			g.finished(ctx, err)
+			g.recordResult(ctx, err)
 		case g.Exclude.match(name, info.IsDir()):
 		case info.IsDir() && !g.Recursive:
-			g.finished(ctx, needsRecursive(remote))
+			g.recordResult(ctx, needsRecursive(remote))
 		case info.IsDir():
 			g.startDir(ctx, &entries, func() error { return g.getDir(ctx, info, g.top, name, false) })
 		default:
 			g.startFile(ctx, &entries, info.Size(), func() error {
 				return g.top.use(func(root *os.Root) error {
-					return g.fetch(ctx, root, arrival{dir: g.top, name: name, source: info}, g.client.Stat)
+					return g.fetch(ctx, root, stagedEntry{dir: g.top, name: name, source: info}, g.client.Stat)
 				})
 			})
 		}
 	}
 	entries.Wait()
 	if !g.dry() {
-		g.arrivals <- arrival{dir: g.top}
+		g.staged <- stagedEntry{dir: g.top}
 	}
 }
 
@@ -157,21 +157,21 @@ func (j *Job) getOne(ctx context.Context, info *client.Info, local string) error
 			return err
 		}
 	}
-	if j.pretends(Copy, local) {
+	if j.skipForDryRun(Copy, local) {
 		return nil
 	}
 	return j.into(filepath.Dir(local), false, func(g *getter) error {
 		root, name := g.top.top, filepath.Base(local)
 		partial.RemoveFor(root, name)
-		a, err := g.download(ctx, root, arrival{dir: g.top, name: name, source: info}, g.client.Stat)
+		s, err := g.download(ctx, root, stagedEntry{dir: g.top, name: name, source: info}, g.client.Stat)
 		if err != nil {
 			return err
 		}
 		if err := g.systems.commit(); err != nil {
-			a.discard()
+			s.discard()
 			return err
 		}
-		if err := a.rename(root); err != nil {
+		if err := s.rename(root); err != nil {
 			return err
 		}
 		return g.systems.commit() // which covers the directory that it was opened by
@@ -179,7 +179,7 @@ func (j *Job) getOne(ctx context.Context, info *client.Info, local string) error
 }
 
 func (j *Job) getIntoSpecial(ctx context.Context, info *client.Info, local string) error {
-	if j.pretends(Copy, local) {
+	if j.skipForDryRun(Copy, local) {
 		return nil
 	}
 	f, err := os.OpenFile(local, os.O_WRONLY, 0)
@@ -219,7 +219,7 @@ func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDi
 		if err := g.prepare(ctx, info, dir, root); err != nil {
 			return err
 		}
-		cases := clashes{capitalized: map[string]string{}}
+		cases := caseCollisions{capitalized: map[string]string{}}
 		cases.ignoresCase = sync.OnceValue(func() bool { return !g.dry() && ignoresCase(root) })
 		for entry, err := range g.list(ctx, info) {
 			if err = cmp.Or(err, ctx.Err()); err != nil {
@@ -230,14 +230,14 @@ func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDi
 			}
 			switch err := cases.check(dir, entry.Name()); {
 			case err != nil:
-				g.finished(ctx, err)
+				g.recordResult(ctx, err)
 			case entry.IsDir():
 				getDir := func() error { return g.getDir(ctx, entry, dir, entry.Name(), true) }
 				if !g.tryStartDir(ctx, &entries, getDir) {
 					postponed = append(postponed, getDir)
 				}
 			default:
-				g.startGet(ctx, &entries, arrival{dir: dir, name: entry.Name(), source: entry}, root)
+				g.startGet(ctx, &entries, stagedEntry{dir: dir, name: entry.Name(), source: entry}, root)
 			}
 		}
 		return nil
@@ -250,7 +250,7 @@ func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDi
 		return err
 	}
 	g.directories.Add(1)
-	g.arrivals <- arrival{dir: dir, source: info}
+	g.staged <- stagedEntry{dir: dir, source: info}
 	return nil
 }
 
@@ -290,7 +290,7 @@ func (g *getter) getDir(ctx context.Context, info *client.Info, parent *localDir
 				return err
 			}
 		}
-		if dir.isNew = true; g.pretends(Mkdir, dir.path) {
+		if dir.isNew = true; g.skipForDryRun(Mkdir, dir.path) {
 			dir.top = nil
 			return nil
 		}
@@ -303,45 +303,45 @@ func (g *getter) getDir(ctx context.Context, info *client.Info, parent *localDir
 }
 
 // startGet starts on a file or link of a tree, unless the target has it.
-func (g *getter) startGet(ctx context.Context, entries *sync.WaitGroup, a arrival, root *os.Root) {
-	there, err := a.dir.lstat(root, a.name)
+func (g *getter) startGet(ctx context.Context, entries *sync.WaitGroup, s stagedEntry, root *os.Root) {
+	there, err := s.dir.lstat(root, s.name)
 	if err != nil {
-		g.finished(ctx, err)
+		g.recordResult(ctx, err)
 		return
 	}
-	alike := g.isAlike(root, a.source, there)
-	if alike && hasAttributes(a.source, there) {
-		g.skip(a.source)
+	sameContent := g.contentLooksSame(root, s.source, there)
+	if sameContent && hasAttributes(s.source, there) {
+		g.skip(s.source)
 		return
 	}
-	g.startFile(ctx, entries, a.source.Size(), func() error {
-		return a.dir.use(func(root *os.Root) error {
-			if alike && there.Mode().IsRegular() && !g.dry() && isNearest(root, a.source, there) {
-				g.skip(a.source)
+	g.startFile(ctx, entries, s.source.Size(), func() error {
+		return s.dir.use(func(root *os.Root) error {
+			if sameContent && there.Mode().IsRegular() && !g.dry() && hasClosestAttributes(root, s.source, there) {
+				g.skip(s.source)
 				return nil
 			}
 			if there != nil && there.IsDir() {
-				if err := g.clearLocalDir(ctx, a.dir, a.name); err != nil {
+				if err := g.clearLocalDir(ctx, s.dir, s.name); err != nil {
 					return err
 				}
 			}
-			return g.fetch(ctx, root, a, g.client.Lstat)
+			return g.fetch(ctx, root, s, g.client.Lstat)
 		})
 	})
 }
 
 // fetch writes a file or link, and sends it off to be landed.
-func (g *getter) fetch(ctx context.Context, root *os.Root, a arrival, stat statFunc) (err error) {
+func (g *getter) fetch(ctx context.Context, root *os.Root, s stagedEntry, stat statFunc) (err error) {
 	switch {
-	case g.pretends(Copy, a.dir.pathOf(a.name)):
+	case g.skipForDryRun(Copy, s.dir.pathOf(s.name)):
 		return nil
-	case a.source.Type() == fs.ModeSymlink:
-		a, err = g.makeLink(root, a)
+	case s.source.Type() == fs.ModeSymlink:
+		s, err = g.makeLink(root, s)
 	default:
-		a, err = g.download(ctx, root, a, stat)
+		s, err = g.download(ctx, root, s, stat)
 	}
 	if err == nil {
-		g.arrivals <- a
+		g.staged <- s
 	}
 	return err
 }

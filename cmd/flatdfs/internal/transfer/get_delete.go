@@ -63,7 +63,7 @@ func (g *getter) emptyLocal(ctx context.Context, dir *localDir, keep names) (all
 			return false, ctx.Err()
 		}
 		gone, err := g.deleteLocal(ctx, dir, entry.Name(), entry.IsDir())
-		g.finished(ctx, err)
+		g.recordResult(ctx, err)
 		all = all && gone
 	}
 	return all, nil
@@ -96,7 +96,7 @@ func (g *getter) deleteLocal(ctx context.Context, parent *localDir, name string,
 }
 
 func (g *getter) removeLocal(parent *localDir, name string) error {
-	if g.pretends(Delete, parent.pathOf(name)) {
+	if g.skipForDryRun(Delete, parent.pathOf(name)) {
 		return nil
 	}
 	return parent.use(func(root *os.Root) error {

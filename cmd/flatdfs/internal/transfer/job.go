@@ -25,8 +25,8 @@ const (
 	maxDirs      = 128
 	// openPerWorker is how many descriptors the copy of one file or directory may hold, at any depth.
 	openPerWorker = 3
-	// plentyOfFiles is a limit on open files that holds nothing back.
-	plentyOfFiles = 1 << 16
+	// ampleOpenFiles is a limit on open files that holds nothing back.
+	ampleOpenFiles = 1 << 16
 	// maxOutages is how many files in a row may find no cluster, or no space, before a job gives up.
 	maxOutages  = 32
 	readDirStep = 1024
@@ -65,15 +65,15 @@ type Job struct {
 	memory    *semaphore.Weighted
 	minWeight int64
 	dirs      *semaphore.Weighted
-	giveUp    context.CancelCauseFunc
+	abort     context.CancelCauseFunc
 
 	bytes, files, directories, symlinks atomic.Int64
 	skipped, skippedBytes               atomic.Int64
 	missing, outages                    atomic.Int64
 
-	losses losses
-	mu     sync.Mutex
-	links  []string // local ones, to look at when all is copied
+	lostAttributes lostAttributes
+	mu             sync.Mutex
+	links          []string // local ones, to look at when all is copied
 }
 
 // New returns a job that calls report, concurrently, for each problem that does not end it.
@@ -102,8 +102,8 @@ func (j *Job) skip(source fs.FileInfo) {
 	}
 }
 
-// pretends reports whether a change must be left out, because this is a dry run.
-func (j *Job) pretends(action Action, target string) bool {
+// skipForDryRun reports whether a change must be left out, because this is a dry run.
+func (j *Job) skipForDryRun(action Action, target string) bool {
 	if j.dry() {
 		j.DryRun(action, target)
 	}
@@ -114,8 +114,8 @@ func (j *Job) dry() bool { return j.DryRun != nil }
 
 // many runs a copy of several entries and sums up how it went.
 func (j *Job) many(ctx context.Context, copyAll func(context.Context) error) error {
-	ctx, j.giveUp = context.WithCancelCause(ctx)
-	defer j.giveUp(nil)
+	ctx, j.abort = context.WithCancelCause(ctx)
+	defer j.abort(nil)
 	err := copyAll(ctx)
 	switch cause := context.Cause(ctx); {
 	case errors.Is(cause, context.Canceled):
@@ -138,8 +138,8 @@ func (j *Job) many(ctx context.Context, copyAll func(context.Context) error) err
 	}
 }
 
-// finished records how one of several entries went.
-func (j *Job) finished(ctx context.Context, err error) {
+// recordResult records how one of several entries went.
+func (j *Job) recordResult(ctx context.Context, err error) {
 	// One file that is too large for the target does not mean that the others are.
 	outage := errors.Is(err, syscall.ENOSPC) || errors.Is(err, client.ErrUnavailable)
 	switch {
@@ -147,7 +147,7 @@ func (j *Job) finished(ctx context.Context, err error) {
 		j.outages.Store(0)
 	case ctx.Err() != nil:
 	case outage && j.outages.Add(1) >= maxOutages:
-		j.giveUp(err)
+		j.abort(err)
 	default:
 		j.missing.Add(1)
 		j.report(err)
@@ -160,7 +160,7 @@ func (j *Job) startFile(ctx context.Context, entries *sync.WaitGroup, size int64
 	if j.memory.Acquire(ctx, weight) == nil {
 		entries.Go(func() {
 			defer j.memory.Release(weight)
-			j.finished(ctx, copyFile())
+			j.recordResult(ctx, copyFile())
 		})
 	}
 }
@@ -170,7 +170,7 @@ func (j *Job) startFile(ctx context.Context, entries *sync.WaitGroup, size int64
 // must have nothing open, or a deep tree would use up the descriptors.
 func (j *Job) startDir(ctx context.Context, entries *sync.WaitGroup, copyDir func() error) {
 	if ctx.Err() == nil && !j.tryStartDir(ctx, entries, copyDir) {
-		j.finished(ctx, copyDir())
+		j.recordResult(ctx, copyDir())
 	}
 }
 
@@ -181,7 +181,7 @@ func (j *Job) tryStartDir(ctx context.Context, entries *sync.WaitGroup, copyDir 
 	}
 	entries.Go(func() {
 		defer j.dirs.Release(1)
-		j.finished(ctx, copyDir())
+		j.recordResult(ctx, copyDir())
 	})
 	return true
 }

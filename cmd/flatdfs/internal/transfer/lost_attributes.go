@@ -20,8 +20,8 @@ const (
 	lostTime  attribute = "the time"
 )
 
-// losses gathers the attributes that could not be kept, for one note at the end.
-type losses struct {
+// lostAttributes gathers the attributes that could not be kept, for one note at the end.
+type lostAttributes struct {
 	mu   sync.Mutex
 	lost map[attribute]loss
 }
@@ -31,7 +31,7 @@ type loss struct {
 	example string
 }
 
-func (l *losses) add(what attribute, target string) {
+func (l *lostAttributes) add(what attribute, target string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.lost == nil {
@@ -40,7 +40,7 @@ func (l *losses) add(what attribute, target string) {
 	l.lost[what] = loss{l.lost[what].entries + 1, target}
 }
 
-func (l *losses) note(report func(error)) {
+func (l *lostAttributes) note(report func(error)) {
 	var parts []string
 	for _, what := range slices.Sorted(maps.Keys(l.lost)) {
 		where := l.lost[what].example

@@ -30,39 +30,39 @@ const (
 // parallelRenames is how many directories of a batch are worked on at once, for targets across a network.
 const parallelRenames = 4
 
-// arrival is a complete file or link that has yet to get its name. Without a
+// stagedEntry is a complete file or link that has yet to get its name. Without a
 // temporary name it is dir itself, all of whose entries arrived before it.
-type arrival struct {
+type stagedEntry struct {
 	dir             *localDir
 	temporary, name string
 	source          *client.Info // nil for a directory that keeps its attributes
 }
 
-// landing runs download, and lands what that sends to g.arrivals. It does so
+// withPublisher runs download, and lands what that sends to g.arrivals. It does so
 // also after an interruption, so that the next run need not fetch it again.
-func (g *getter) landing(ctx context.Context, download func() error) error {
-	g.arrivals = make(chan arrival, batchEntries)
-	var landed sync.WaitGroup
+func (g *getter) withPublisher(ctx context.Context, download func() error) error {
+	g.staged = make(chan stagedEntry, batchEntries)
+	var publisher sync.WaitGroup
 	var flushErr error
-	landed.Go(func() {
+	publisher.Go(func() {
 		for batch := g.nextBatch(); batch != nil; batch = g.nextBatch() {
 			// Linux reports a failed write once, so a later flush that succeeds proves nothing.
-			if flushErr == nil && slices.ContainsFunc(batch, func(a arrival) bool { return a.temporary != "" }) {
+			if flushErr == nil && slices.ContainsFunc(batch, func(s stagedEntry) bool { return s.temporary != "" }) {
 				flushErr = g.systems.commit()
 			}
 			if flushErr == nil {
-				g.land(ctx, batch)
+				g.publish(ctx, batch)
 				continue
 			}
-			g.giveUp(flushErr)
-			for _, a := range batch {
-				a.discard()
+			g.abort(flushErr)
+			for _, s := range batch {
+				s.discard()
 			}
 		}
 	})
 	err := download()
-	close(g.arrivals)
-	landed.Wait()
+	close(g.staged)
+	publisher.Wait()
 	if flushErr == nil {
 		flushErr = g.systems.commit() // the names, with those that a killed run left unflushed
 	}
@@ -70,16 +70,16 @@ func (g *getter) landing(ctx context.Context, download func() error) error {
 }
 
 // nextBatch returns nil when nothing more will arrive.
-func (g *getter) nextBatch() (batch []arrival) {
+func (g *getter) nextBatch() (batch []stagedEntry) {
 	var due <-chan time.Time
 	for bytes := int64(0); len(batch) < batchEntries && bytes < batchBytes; {
 		select {
-		case a, more := <-g.arrivals:
+		case s, more := <-g.staged:
 			if !more {
 				return batch
 			}
-			if batch = append(batch, a); a.temporary != "" {
-				bytes += a.source.Size()
+			if batch = append(batch, s); s.temporary != "" {
+				bytes += s.source.Size()
 			}
 			if due == nil {
 				due = time.After(batchDelay)
@@ -91,26 +91,26 @@ func (g *getter) nextBatch() (batch []arrival) {
 	return batch
 }
 
-// land renames the files of a batch that is flushed, and then finishes its directories, children first.
-func (g *getter) land(ctx context.Context, batch []arrival) {
+// publish renames the files of a batch that is flushed, and then finishes its directories, children first.
+func (g *getter) publish(ctx context.Context, batch []stagedEntry) {
 	failed := func(err error) {
 		if err != nil {
-			g.finished(ctx, err)
+			g.recordResult(ctx, err)
 		}
 	}
-	files := map[*localDir][]arrival{}
-	for _, a := range batch {
-		if a.temporary != "" {
-			files[a.dir] = append(files[a.dir], a)
+	files := map[*localDir][]stagedEntry{}
+	for _, s := range batch {
+		if s.temporary != "" {
+			files[s.dir] = append(files[s.dir], s)
 		}
 	}
 	var renames errgroup.Group
 	renames.SetLimit(parallelRenames)
-	for dir, arrived := range files {
+	for dir, entries := range files {
 		renames.Go(func() error {
 			failed(dir.use(func(root *os.Root) error {
-				for _, a := range arrived {
-					failed(a.rename(root))
+				for _, s := range entries {
+					failed(s.rename(root))
 				}
 				return nil
 			}))
@@ -118,31 +118,31 @@ func (g *getter) land(ctx context.Context, batch []arrival) {
 		})
 	}
 	_ = renames.Wait()
-	for _, a := range batch {
-		if a.temporary == "" {
-			failed(g.finishDir(a.dir, a.source))
+	for _, s := range batch {
+		if s.temporary == "" {
+			failed(g.finishDir(s.dir, s.source))
 		}
 	}
 }
 
-func (a arrival) rename(root *os.Root) error {
-	err := root.Rename(a.temporary, a.name)
+func (s stagedEntry) rename(root *os.Root) error {
+	err := root.Rename(s.temporary, s.name)
 	if err == nil {
 		return nil
 	}
-	_ = root.Remove(a.temporary)
-	switch err = a.dir.explain(a.name, err); {
+	_ = root.Remove(s.temporary)
+	switch err = s.dir.explain(s.name, err); {
 	case errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("%w; another program removed the unfinished file, so run the same command again", err)
 	case errors.Is(err, fs.ErrExist):
-		return fmt.Errorf("%s is a directory; remove it, or name another target", a.dir.pathOf(a.name))
+		return fmt.Errorf("%s is a directory; remove it, or name another target", s.dir.pathOf(s.name))
 	}
 	return err
 }
 
-func (a arrival) discard() {
-	if a.temporary != "" {
-		_ = a.dir.use(func(root *os.Root) error { return root.Remove(a.temporary) })
+func (s stagedEntry) discard() {
+	if s.temporary != "" {
+		_ = s.dir.use(func(root *os.Root) error { return root.Remove(s.temporary) })
 	}
 }
 
@@ -174,7 +174,7 @@ func (g *getter) setDirAttributes(dir *localDir, root *os.Root, f *os.File, sour
 	}
 	after, err := f.Stat()
 	if err == nil {
-		g.losses.compare(dir.path, source, after)
+		g.lostAttributes.compare(dir.path, source, after)
 	}
 	return err
 }

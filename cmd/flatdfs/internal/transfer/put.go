@@ -32,7 +32,7 @@ func (e entry) child(name string) entry {
 
 // Put copies a file or a tree into FlatDFS.
 func (j *Job) Put(ctx context.Context, local, remote string) error {
-	defer j.losses.note(j.report)
+	defer j.lostAttributes.note(j.report)
 	e := entry{local: local, remote: remote, named: true}
 	info, err := os.Stat(local)
 	switch {
@@ -51,7 +51,7 @@ func (j *Job) Put(ctx context.Context, local, remote string) error {
 
 // PutInto copies files and trees into a remote directory, each under its own name.
 func (j *Job) PutInto(ctx context.Context, locals []string, dir string) error {
-	defer j.losses.note(j.report)
+	defer j.lostAttributes.note(j.report)
 	switch there, err := j.client.Stat(ctx, dir); {
 	case errors.Is(err, fs.ErrNotExist) && strings.HasSuffix(dir, "/"):
 	case errors.Is(err, fs.ErrNotExist), err == nil && !there.IsDir():
@@ -72,7 +72,7 @@ func (j *Job) PutInto(ctx context.Context, locals []string, dir string) error {
 			}
 			switch e := (entry{local: local, remote: joinRemote(dir, name), relative: name, named: true}); {
 			case err != nil:
-				j.finished(ctx, err)
+				j.recordResult(ctx, err)
 			case j.Exclude.match(name, info.IsDir()):
 			case info.IsDir():
 				j.startDir(ctx, &entries, func() error { return j.putTree(ctx, e, j.client.Lstat) })
@@ -89,7 +89,7 @@ func (j *Job) putNamedFile(ctx context.Context, e entry, info fs.FileInfo) error
 	if info.Mode().IsRegular() {
 		return j.putFile(ctx, e)
 	}
-	if j.pretends(Copy, e.remote) {
+	if j.skipForDryRun(Copy, e.remote) {
 		return nil
 	}
 	f, err := os.Open(e.local)
@@ -169,7 +169,7 @@ func (j *Job) putEntries(ctx context.Context, e entry, there *client.Info) error
 
 // putEmptyDir returns nil for a directory that it made, and describes one that someone else has just made.
 func (j *Job) putEmptyDir(ctx context.Context, remote string, mode fs.FileMode) (*client.Info, error) {
-	if j.pretends(Mkdir, remote) {
+	if j.skipForDryRun(Mkdir, remote) {
 		return nil, nil
 	}
 	err := j.client.Mkdir(ctx, remote, mode)
@@ -232,7 +232,7 @@ func (j *Job) putDir(ctx context.Context, e entry, inNewDir bool) error {
 func (j *Job) startPut(ctx context.Context, entries *sync.WaitGroup, e entry, inNewDir bool) {
 	info, err := os.Lstat(e.local)
 	if err != nil {
-		j.finished(ctx, err)
+		j.recordResult(ctx, err)
 		return
 	}
 	var put func(context.Context, entry, fs.FileInfo, *client.Info) error
@@ -242,10 +242,10 @@ func (j *Job) startPut(ctx context.Context, entries *sync.WaitGroup, e entry, in
 	case fs.ModeSymlink:
 		put = j.putLink
 	case fs.ModeDir:
-		j.finished(ctx, changedType(e.local))
+		j.recordResult(ctx, changedType(e.local))
 		return
 	default:
-		j.finished(ctx, unsupported(e.local, kind))
+		j.recordResult(ctx, unsupported(e.local, kind))
 		return
 	}
 	j.startFile(ctx, entries, info.Size(), func() error {
@@ -303,7 +303,7 @@ func (j *Job) putLink(ctx context.Context, e entry, info fs.FileInfo, there *cli
 			return err
 		}
 	}
-	if j.pretends(Copy, e.remote) {
+	if j.skipForDryRun(Copy, e.remote) {
 		return nil
 	}
 	if err := j.client.Symlink(ctx, target, e.remote, j.timeAndOwner(e.remote, info)...); err != nil {

@@ -42,7 +42,7 @@ func (j *Job) emptyRemote(ctx context.Context, e entry, keep names) (empty bool,
 	removals.SetLimit(parallelDeletes)
 	remove := func(there *client.Info) {
 		gone, err := j.deleteRemote(ctx, e.child(there.Name()), there)
-		if j.finished(ctx, err); !gone {
+		if j.recordResult(ctx, err); !gone {
 			left.Store(true)
 		}
 	}
@@ -73,7 +73,7 @@ func (j *Job) deleteRemote(ctx context.Context, e entry, there *client.Info) (go
 			return false, err
 		}
 	}
-	if j.pretends(Delete, e.remote) {
+	if j.skipForDryRun(Delete, e.remote) {
 		return true, nil
 	}
 	if err := remove(ctx, e.remote); err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -94,7 +94,7 @@ func (j *Job) clearRemote(ctx context.Context, e entry, there *client.Info) erro
 			}
 			return j.directoryInTheWay(e.remote)
 		}
-		if j.pretends(Delete, e.remote) {
+		if j.skipForDryRun(Delete, e.remote) {
 			return nil
 		}
 		return j.client.Remove(ctx, e.remote)

@@ -26,8 +26,8 @@ import (
 // sets them only when its page was clean. So a file that changed lately is read twice.
 const (
 	fineTick = 20 * time.Millisecond
-	// lately is longer than Linux leaves a page dirty.
-	lately = time.Minute
+	// recentWindow is longer than Linux leaves a page dirty.
+	recentWindow = time.Minute
 	// minSparse is the size up to which holes are not worth looking for.
 	minSparse = 64 << 10
 )
@@ -91,7 +91,7 @@ func openSource(ctx context.Context, e entry) (*source, error) {
 		}
 	}
 	hasHoles := canSeekHoles && info.Size() > minSparse && sparse.HasHoles(f, info.Size())
-	return &source{File: f, info: info, hasHoles: hasHoles, recent: age < lately}, nil
+	return &source{File: f, info: info, hasHoles: hasHoles, recent: age < recentWindow}, nil
 }
 
 func (s *source) add(d *digest, p []byte, offset int64) {

@@ -18,6 +18,6 @@ func localOwner(fs.FileInfo) (o owner, known bool) { return owner{}, false }
 
 func deviceOf(fs.FileInfo) device { return 0 }
 
-func maxOpenFiles() int64 { return plentyOfFiles }
+func maxOpenFiles() int64 { return ampleOpenFiles }
 
 func setLinkTime(*os.Root, string, time.Time) error { return errors.ErrUnsupported }

@@ -29,9 +29,9 @@ func deviceOf(info fs.FileInfo) device {
 func maxOpenFiles() int64 {
 	var limit syscall.Rlimit
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
-		return plentyOfFiles
+		return ampleOpenFiles
 	}
-	return int64(min(limit.Cur, plentyOfFiles))
+	return int64(min(limit.Cur, ampleOpenFiles))
 }
 
 func setLinkTime(dir *os.Root, name string, mtime time.Time) error {

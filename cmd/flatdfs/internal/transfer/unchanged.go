@@ -10,9 +10,9 @@ import (
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/partial"
 )
 
-// isAlike reports whether a local file or link can stay if its attributes are right.
+// contentLooksSame reports whether a local file or link can stay if its attributes are right.
 // A file gets its name only together with all its bytes.
-func (g *getter) isAlike(root *os.Root, source *client.Info, there fs.FileInfo) bool {
+func (g *getter) contentLooksSame(root *os.Root, source *client.Info, there fs.FileInfo) bool {
 	if g.Overwrite || there == nil || there.Mode().Type() != source.Type() {
 		return false
 	}
@@ -23,11 +23,11 @@ func (g *getter) isAlike(root *os.Root, source *client.Info, there fs.FileInfo) 
 	return there.Size() == source.Size()
 }
 
-// isNearest reports whether a new copy would get the very attributes that the old one
+// hasClosestAttributes reports whether a new copy would get the very attributes that the old one
 // has. It tries them on an empty file, since a file system does not say how it rounds
 // or clamps times, or which modes and owners it keeps. A fixed tolerance would miss
 // true changes on a target that keeps times exactly.
-func isNearest(root *os.Root, source *client.Info, there fs.FileInfo) bool {
+func hasClosestAttributes(root *os.Root, source *client.Info, there fs.FileInfo) bool {
 	name := partial.Name(there.Name())
 	f, err := root.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {

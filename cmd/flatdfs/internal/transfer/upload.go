@@ -55,7 +55,7 @@ func (j *Job) PutStream(ctx context.Context, r io.Reader, remote string) error {
 
 // putFile stores one version of a regular file, or nothing.
 func (j *Job) putFile(ctx context.Context, e entry) error {
-	if j.pretends(Copy, e.remote) {
+	if j.skipForDryRun(Copy, e.remote) {
 		return nil
 	}
 	for reads := 1; ; reads++ {
@@ -147,7 +147,7 @@ func (j *Job) timeAndOwner(remote string, info fs.FileInfo) []client.WriteOption
 func (j *Job) timeFor(remote string, info fs.FileInfo) time.Time {
 	t := storableTime(info.ModTime())
 	if !t.Equal(info.ModTime()) {
-		j.losses.add(lostTime, remote)
+		j.lostAttributes.add(lostTime, remote)
 	}
 	return t
 }
