@@ -8,15 +8,20 @@ import (
 )
 
 const (
-	// maxCached leaves out blocks for which a device is about as fast as memory, and which would push out many small ones.
+	// maxCached is the size of the largest block that is cached. A device reads larger ones about as fast as memory
+	// does, and each would evict many small ones.
 	maxCached   = checksum.UnitSize
 	segmentSize = 1 << 20
-	// cachedOverhead is what the index spends on a block.
+	// cachedOverhead is the memory that the index takes for each block. It counts against the cache's size.
 	cachedOverhead = 96
 )
 
-// cache keeps small blocks that were read lately, since direct I/O has no page cache.
-// A block never changes and its ID is never used again, so nothing here gets stale.
+// cache keeps small blocks that were read recently, since direct I/O has no page cache. A block never changes and its
+// ID is never used again, so nothing here gets stale.
+//
+// Blocks are appended to segments, and the oldest segment is evicted as a whole. When the cache is full, a block that
+// is read while it is in the oldest quarter is appended again, so that hot blocks survive. Segments are never
+// overwritten, so a reply may point into one even after it was evicted.
 //
 // Blocks are appended to segments, and the oldest segment goes as a whole. One that
 // is read while it is in the oldest quarter is appended again. Segments are never
@@ -27,7 +32,8 @@ type cache struct {
 	mu       sync.Mutex
 	index    map[ident.Block]cached
 	segments []*segment // the oldest first
-	dropped  uint32     // the number of the first segment
+	// dropped counts the evicted segments, and so is the sequence number of segments[0].
+	dropped uint32
 }
 
 type segment struct {
@@ -41,7 +47,7 @@ func newCache(bytes int64) *cache {
 	return &cache{maxSegments: int(bytes / segmentSize), index: map[ident.Block]cached{}}
 }
 
-// get returns a block with its writer's sum, or nil.
+// get returns a block with the checksum that its writer computed, or nil if the block is not cached.
 func (c *cache) get(id ident.Block) (data []byte, sum uint32) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -57,7 +63,7 @@ func (c *cache) get(id ident.Block) (data []byte, sum uint32) {
 	return data, at.sum
 }
 
-// put copies a whole block.
+// put adds a copy of data, which must be the whole block, to the cache.
 func (c *cache) put(id ident.Block, data []byte, sum uint32) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -33,13 +33,13 @@ type Server struct {
 	peers   rpc.Chunkservers
 
 	ready        atomic.Bool
-	wipeName     string                     // what an order to wipe calls this server
-	refused      atomic.Bool                // the master takes a disk for a copy of another server's
+	wipeName     string                     // this server's name in the value of Config.Wipe
+	refused      atomic.Bool                // the master has refused a disk, whose ID another server may hold
 	key          atomic.Pointer[permit.Key] // nil until a master has accepted the disks
-	reporting    sync.Mutex
+	reporting    sync.Mutex                 // held during a heartbeat, and during a request to depart
 	leader       leaderState
 	inventoryDue wake.Signal
-	inventorying sync.Mutex
+	inventorying sync.Mutex // held while blocks are listed to the leader
 }
 
 // New opens the devices, and recovers them after a crash. Serve closes them.
@@ -69,8 +69,8 @@ func New(cfg Config) (*Server, error) {
 	return s, nil
 }
 
-// Serve runs the chunkserver until ctx ends. It waits for a master as long as it
-// takes. Call it once; it closes the listener and the devices.
+// Serve runs the chunkserver until ctx ends. If no master answers, it keeps trying without limit. Call it only once: it
+// closes the listener and the devices.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	s.cfg.Advertise = cmp.Or(s.cfg.Advertise, listener.Addr().String())
 	if s.cfg.AskBeforeStop {
@@ -110,5 +110,5 @@ func (s *Server) Ready() bool {
 	return false
 }
 
-// Ping returns soon unless the server hangs. It depends on no other server.
+// Ping is a liveness check: it returns quickly unless the server hangs. It depends on no other server.
 func (s *Server) Ping() { s.report() }

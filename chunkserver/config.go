@@ -23,8 +23,9 @@ type Config struct {
 	// FormatUnknown also formats a device that holds unknown bytes, as a new cloud volume may.
 	// One with the signature of a known format or a trace of FlatLFS is still refused.
 	FormatUnknown bool
-	// Wipe, if not empty, destroys the contents of one device at the start. The error that refuses a device
-	// gives the value, which names this server, the path and the present contents, and so works only once.
+	// Wipe, if not empty, erases one device when the server starts. Copy the value from the error with which the device
+	// was refused. It names this server, the path and the device's present contents, so it has no effect once the
+	// device is erased.
 	Wipe string
 	// CreateSize, if positive, creates a missing device as a sparse file of that many bytes.
 	CreateSize int64
@@ -32,17 +33,18 @@ type Config struct {
 	Grow bool
 	// Advertise is the address at which others reach this server. The default is the listener's.
 	Advertise string
-	// Certs is a folder with the credentials of the role node. Without it, anybody who can connect may do anything.
+	// Certs is a folder with the credentials of the "node" role. Without it, anybody who can connect may do anything.
 	Certs string
-	// Name tells this server from the others if its address may change. No two may have the same.
+	// Name identifies this server even if its address changes. It must be unique in the cluster.
 	Name string
 	// Node names the machine, if several servers may share one.
 	Node string
-	// AskBeforeStop has the server go on, after Serve's context has ended, until the master can spare it.
+	// AskBeforeStop keeps the server running after Serve's context has ended, until the master agrees that it may stop.
 	AskBeforeStop bool
 	// Zone names a group of servers that may fail together.
 	Zone string
-	// CacheSize bounds the bytes of memory for small blocks that were read lately. A negative one turns the cache off.
+	// CacheSize is the memory, in bytes, for caching small blocks that were read recently. A negative size turns the
+	// cache off.
 	CacheSize int64
 	// ScrubRate bounds the bytes per second that each disk reads to find damage.
 	ScrubRate int64

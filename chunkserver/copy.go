@@ -20,18 +20,19 @@ import (
 )
 
 const (
-	// Blocks are copied in rounds. A round has as many as would, going by the
-	// last one, make up roundBytes: many small ones, or a few large.
+	// Blocks are copied in rounds, and those of one round in parallel. A round aims to move roundBytes, as many small
+	// blocks or a few large ones. Their number is estimated from the block sizes of the previous round.
 	roundBytes     = 8 << 20
 	maxRoundBlocks = 512
-	// firstRead is how much of a block is asked for before its size is known.
+	// firstRead is how many bytes of a block are requested at first, since its size is not known. If that many come
+	// back, the block may be longer and is requested again in full.
 	firstRead = checksum.UnitSize
 )
 
 // copying is a disk's state for Copy and Drop orders.
 type copying struct {
 	mu      sync.Mutex
-	latest  *wire.Order // of a Copy
+	latest  *wire.Order // the newest Copy order so far; Drop refuses orders that are older
 	limiter *rate.Limiter
 }
 
@@ -53,12 +54,12 @@ type copier struct {
 	disk    *disk
 	sources []*wire.Replica
 	limiter *rate.Limiter
-	// largeSlots bounds the large blocks in memory.
+	// largeSlots is a semaphore that limits how many large blocks are in memory at once.
 	largeSlots chan struct{}
 
 	mu    sync.Mutex
 	reply wire.CopyResponse
-	bytes int // of this round
+	bytes int // read in the current round
 }
 
 func (s *service) Copy(ctx context.Context, r *wire.CopyRequest) (*wire.CopyResponse, error) {
@@ -67,7 +68,8 @@ func (s *service) Copy(ctx context.Context, r *wire.CopyRequest) (*wire.CopyResp
 		return nil, err
 	}
 	c := &copier{Server: s.Server, disk: d, sources: r.Sources, limiter: d.copying.begin(r), largeSlots: make(chan struct{}, roundBytes/flatlfs.MaxBlockSize)}
-	// A round must end in good time even at the lowest rate, with several orders sharing it.
+	// Limit a round to one second's worth of bytes, so that it ends in time even at the lowest rate and with several
+	// orders sharing that rate.
 	budget := min(roundBytes, int(c.limiter.Limit()))
 	for size, start := 1, time.Now(); int(c.reply.Done) < len(r.Blocks) && time.Since(start) < orderTime; {
 		g, ctx := errgroup.WithContext(ctx)
@@ -87,14 +89,15 @@ func (s *service) Copy(ctx context.Context, r *wire.CopyRequest) (*wire.CopyResp
 	return &c.reply, nil
 }
 
-// copy fails if a source that might have the block does not answer.
+// copy gives the disk a good copy of one block, from the first source that has one. If none has, it adds the block to
+// NotFound. It then also returns an error if a source did not answer, since that source may have the block.
 func (c *copier) copy(ctx context.Context, id flatlfs.BlockID) (unanswered error) {
 	if size, ok := c.disk.Size(id); ok {
 		if err := c.throttle(ctx, size); err != nil || c.verifyBlock(c.disk, id) {
 			return err
 		}
 	}
-	// Runs of neighbouring blocks come from the same source, so that they share messages.
+	// Blocks with neighbouring IDs start at the same source, so that their requests can be batched.
 	first := int(id / maxRoundBlocks % flatlfs.BlockID(max(len(c.sources), 1)))
 	for _, source := range slices.Concat(c.sources[first:], c.sources[:first]) {
 		done, err := c.copyFrom(ctx, source, id)
@@ -109,7 +112,8 @@ func (c *copier) copy(ctx context.Context, id flatlfs.BlockID) (unanswered error
 	return unanswered
 }
 
-// copyFrom is not done if another source should be tried. Then a nil error means that this one has no good copy.
+// copyFrom fetches a block from one source and stores it. If done is false, the caller should try the next source: err
+// is then nil if this one has no good copy, and otherwise says why it did not answer.
 func (c *copier) copyFrom(ctx context.Context, source *wire.Replica, id flatlfs.BlockID) (done bool, err error) {
 	b, err := c.read(ctx, source, id, firstRead)
 	if len(b.Data) == firstRead {
@@ -140,7 +144,7 @@ func (c *copier) copyFrom(ctx context.Context, source *wire.Replica, id flatlfs.
 	return true, nil
 }
 
-// throttle paces the work, and counts it towards the round.
+// throttle waits until the rate limit allows that many bytes, and counts them towards the current round.
 func (c *copier) throttle(ctx context.Context, bytes int) error {
 	bytes = max(bytes, pageSize)
 	c.mu.Lock()
@@ -149,7 +153,8 @@ func (c *copier) throttle(ctx context.Context, bytes int) error {
 	return c.limiter.WaitN(ctx, bytes)
 }
 
-// read returns an empty block if the source has none, or a damaged one.
+// read fetches up to length bytes of a block. If the source lacks the block or its copy is damaged, the result has no
+// data and the error is nil.
 func (c *copier) read(ctx context.Context, source *wire.Replica, id flatlfs.BlockID, length int) (none flatlfs.Block, err error) {
 	conn, err := c.peers.Conn(source.Address, length)
 	if err != nil {

@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	// maxDamaged bounds the damaged blocks that a disk remembers, and maxReported those in a heartbeat.
+	// maxDamaged limits how many damaged blocks a disk remembers, and maxReported how many one heartbeat names.
 	maxDamaged  = 1 << 20
 	maxReported = 64
 )
@@ -39,7 +39,7 @@ func (s *Server) recordRead(d *disk, id flatlfs.BlockID, err error) (damaged boo
 	}
 	d.damaged.mu.Lock()
 	defer d.damaged.mu.Unlock()
-	if len(d.damaged.blocks) == 0 { // one line, however many follow
+	if len(d.damaged.blocks) == 0 { // log only the first, so that a failing disk does not flood the log
 		s.cfg.Log.Warn("a block is damaged, and will be replaced", "device", d.path, "error", err)
 		d.damaged.blocks = map[flatlfs.BlockID]struct{}{}
 	}
@@ -49,7 +49,8 @@ func (s *Server) recordRead(d *disk, id flatlfs.BlockID, err error) (damaged boo
 	return true
 }
 
-// verifyBlock reads a whole block. If that works, an earlier failure was a passing one.
+// verifyBlock reads a whole block and reports whether it is intact. If so, any earlier failure was transient, and the
+// block no longer counts as damaged.
 func (s *Server) verifyBlock(d *disk, id flatlfs.BlockID) bool {
 	u, err := d.ReadUnits(id, 0, flatlfs.MaxBlockSize)
 	u.Release()
@@ -59,7 +60,8 @@ func (s *Server) verifyBlock(d *disk, id flatlfs.BlockID) bool {
 	return err == nil
 }
 
-// damageReport returns a different sample each time, since a map's order is random.
+// damageReport returns some of the damaged blocks and their total, and forgets deleted ones that it comes across. Maps
+// are iterated in random order, so successive heartbeats name different blocks.
 func (d *disk) damageReport() (sample []uint64, total int64) {
 	d.damaged.mu.Lock()
 	defer d.damaged.mu.Unlock()

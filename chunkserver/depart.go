@@ -9,10 +9,12 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// departTimeout outlasts a failover, and a master's restart. After it, a server that has heard from no master stops.
+// departTimeout is how long a server that wants to stop keeps asking if no master answers. It is longer than a failover
+// or a master's restart takes.
 const departTimeout = 30 * time.Second
 
-// serveUntilReleased calls stop once the master can spare this server, or has not answered for long.
+// serveUntilReleased asks the leader again and again whether this server may stop. It calls stop when the leader
+// agrees, or when no master has answered for departTimeout, or for the time that the last answer named.
 func (s *Server) serveUntilReleased(ctx context.Context, stop func()) {
 	defer stop()
 	reason := ""
@@ -27,7 +29,8 @@ func (s *Server) serveUntilReleased(ctx context.Context, stop func()) {
 	}
 }
 
-// askToDepart excludes heartbeats: one that followed the master's consent would have it count on this server again.
+// askToDepart asks the leader once, and calls stop if it agrees. It holds s.reporting until then, because a heartbeat
+// that arrived after the consent would make the leader count on this server again.
 func (s *Server) askToDepart(ctx context.Context, stop func()) (*wire.DepartResponse, error) {
 	s.reporting.Lock()
 	defer s.reporting.Unlock()
@@ -50,11 +53,11 @@ func (s *Server) askToDepart(ctx context.Context, stop func()) (*wire.DepartResp
 	return reply, err
 }
 
-// leave tells the leader to send no more writers here.
+// leave sends a last heartbeat, which tells the leader to direct no more writes to this server.
 func (s *Server) leave(leader wire.MasterClient) {
 	ctx, cancel := context.WithTimeout(context.Background(), heartbeatInterval)
 	defer cancel()
 	r := s.report()
 	r.Leaving = true
-	_, _ = leader.Heartbeat(ctx, r) // or else it notices our silence
+	_, _ = leader.Heartbeat(ctx, r) // if this fails, the leader notices the missing heartbeats
 }

@@ -8,7 +8,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 )
 
-// openDisks leaves out a device that has failed, as long as another one works.
+// openDisks opens all devices. One that has failed is logged and skipped, unless none works. Any other error, such as a
+// wrong path, stops the server from starting.
 func (s *Server) openDisks() (broken error) {
 	for _, path := range s.cfg.Devices {
 		switch err := s.open(path); {

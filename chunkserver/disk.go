@@ -12,16 +12,20 @@ import (
 type disk struct {
 	*flatlfs.Disk
 	path           string
-	newest         ident.Block // the highest ID that it had when it was opened
+	newest         ident.Block // the highest block ID on the disk when it was opened
 	pendingDeletes pendingDeletes
 	unaccounted    atomic.Int64
-	undecided      []uint64 // guarded by Server.inventorying
+	undecided      []uint64 // blocks for recheckUndecided; guarded by Server.inventorying
 	damaged        damage
 	copying        copying
 	meters         diskMeters
 }
 
-// findNewest also raises the mark, which reaches the device some seconds after the blocks do.
+// findNewest records the highest block ID on the disk, and raises the disk's mark to at least that ID.
+//
+// The mark says how far the cluster's counter of block IDs has come. A new leader reads it to avoid reusing an ID, and
+// to notice that etcd was restored. It becomes durable some seconds after the blocks do, so after a crash it may be
+// lower than the ID of a stored block.
 func (d *disk) findNewest() {
 	for id := range d.Blocks() {
 		d.newest = max(d.newest, ident.Block(id))
@@ -31,7 +35,7 @@ func (d *disk) findNewest() {
 	}
 }
 
-// disk returns one that may be read and written.
+// disk returns the disk for a read or a write. It fails while the master refuses this server.
 func (s *Server) disk(id uint64) (*disk, error) {
 	if s.refused.Load() {
 		return nil, fserr.New(fserr.ErrUnavailable, "the master has refused the chunkserver at %s; see flatdfs status", s.cfg.Advertise)

@@ -10,8 +10,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 )
 
-// isDeviceError tells a device that does not work from one that was named or set up wrongly.
-// A read ends with EOF if the device has gone or shrunk.
+// isDeviceError reports whether err means that a device is faulty, rather than named or set up wrongly. EOF counts too:
+// a read ends with it if the device has disappeared or shrunk.
 func isDeviceError(err error) bool {
 	errno, _ := errors.AsType[syscall.Errno](err)
 	return slices.Contains(deviceErrnos, errno) || slices.Contains(systemDeviceErrnos, errno) || errors.Is(err, io.EOF)
@@ -32,6 +32,7 @@ var storeErrors = []struct{ store, kind error }{
 	{flatlfs.ErrFailed, fserr.ErrUnavailable},
 }
 
+// storeError translates an error of the block store into one whose kind a client can recognize.
 func (s *Server) storeError(err error) error {
 	if err == nil {
 		return nil

@@ -12,7 +12,8 @@ import (
 
 const growInterval = 2 * time.Second
 
-// growLoop enlarges a disk's file as its volume allows, which may grow later or never. The disk notices by itself.
+// growLoop enlarges a disk that is a regular file towards Config.CreateSize, using at most 90 % of the file system that
+// holds it. It keeps checking, since that volume may be expanded at any time. FlatLFS notices the new size by itself.
 func (s *Server) growLoop(ctx context.Context, d *disk) {
 	for ; s.cfg.Grow && ctx.Err() == nil; _ = retry.Sleep(ctx, growInterval) {
 		info, err := os.Stat(d.path)

@@ -18,11 +18,12 @@ import (
 const (
 	heartbeatInterval = 500 * time.Millisecond
 	heartbeatTimeout  = 2 * time.Second
-	// warnAfter is how long the master may be away before that is worth a warning.
+	// warnAfter is how long heartbeats may fail before a warning is logged.
 	warnAfter = 5 * time.Second
 )
 
-// heartbeatLoop reports to the leader, wherever it is. It fails only for a disk of another cluster.
+// heartbeatLoop sends heartbeats to the leader, and finds the new one after a failover. It retries every error but one:
+// it gives up if a disk belongs to another cluster.
 func (s *Server) heartbeatLoop(ctx context.Context) error {
 	var pacer retry.Pacer
 	for warned := false; ctx.Err() == nil; {

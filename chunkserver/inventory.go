@@ -13,17 +13,20 @@ import (
 )
 
 const (
-	// inventoryInterval catches what no event announced, such as a block that arrived after its grant closed.
+	// inventoryInterval is the time between routine inventories. They find garbage that no event announced, such as a
+	// block that arrived after its grant had closed.
 	inventoryInterval = 15 * time.Minute
 	inventoryTimeout  = 4 * time.Second
-	// inventoryPauseFactor is how many times its own duration a pass waits before the next.
+	// inventoryPauseFactor limits the load of inventories: after each, the server pauses for this many times as long as
+	// it took.
 	inventoryPauseFactor = 20
 	recheckInterval      = 2 * time.Second
-	// maxUndecided bounds the blocks that a disk asks about again. The next pass finds any others.
+	// maxUndecided limits how many blocks a disk remembers for recheckUndecided. The next inventory finds the others.
 	maxUndecided = 1 << 20
 )
 
-// inventoryLoop lists the blocks of every disk for the master to judge.
+// inventoryLoop takes an inventory whenever one is due: it sends the IDs of all blocks to the leader, which answers
+// with those that no file needs any more.
 func (s *Server) inventoryLoop(ctx context.Context) {
 	tick := time.NewTicker(inventoryInterval)
 	defer tick.Stop()
@@ -53,7 +56,8 @@ func (s *Server) inventoryLoop(ctx context.Context) {
 	}
 }
 
-// awaitInventorySlot does not wait if no leader answers: the inventory then fails, and is asked for again.
+// awaitInventorySlot asks the leader when to send the inventory, and sleeps until then, so that not all servers send
+// theirs at once. If no leader answers, it does not sleep: the inventory then fails and is retried.
 func (s *Server) awaitInventorySlot(ctx context.Context) {
 	s.leader.mu.Lock()
 	leader := s.leader.client
@@ -97,8 +101,9 @@ func (s *Server) takeInventory(ctx context.Context) error {
 	return nil
 }
 
-// recheckUndecided is for the blocks that a pass found under an open grant. If one was
-// removed and the order to drop it was lost, nothing else would announce it.
+// recheckUndecided asks the leader again about the blocks that it could not judge, because no file named them but their
+// grant was still open. If such a block had been removed and the order to delete it was lost, no other event would
+// announce that.
 func (s *Server) recheckUndecided(ctx context.Context) error {
 	s.inventorying.Lock()
 	defer s.inventorying.Unlock()
@@ -115,6 +120,8 @@ func (s *Server) recheckUndecided(ctx context.Context) error {
 	return nil
 }
 
+// sendInventory sends one batch of block IDs to the leader, and schedules the deletion of those that are dead. It
+// returns how many of them the leader has no record of, as after a restore of etcd. Those are kept.
 func (s *Server) sendInventory(ctx context.Context, d *disk, r *wire.InventoryRequest) (unaccounted int64, err error) {
 	state := &s.leader
 	state.mu.Lock()

@@ -10,20 +10,23 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// orders is what the server remembers of the leader.
+// leaderState is what the server has learned from the leader's replies to its heartbeats.
 type leaderState struct {
-	mu                 sync.Mutex
-	client             wire.MasterClient
-	cluster            ident.Cluster // zero until every disk has joined
-	epoch              ident.Epoch
-	grace              time.Duration
-	inventoryRound     uint64
-	heardAt            time.Time
-	refusedAsDuplicate bool // which the next leader must be told
+	mu             sync.Mutex
+	client         wire.MasterClient // nil until a leader accepts the disks, and while it refuses them
+	cluster        ident.Cluster     // zero until every disk has joined
+	epoch          ident.Epoch
+	grace          time.Duration
+	inventoryRound uint64
+	heardAt        time.Time
+	// refusedAsDuplicate is set when a leader refuses a disk as a copy of another server's. Heartbeats carry it until a
+	// leader accepts the disks, so that a new leader learns of the refusal.
+	refusedAsDuplicate bool
 }
 
 var errOldEpoch = errors.New("the master's epoch is older than one seen before")
 
+// applyHeartbeatReply records that the leader has accepted the disks, and schedules the deletes that it orders.
 func (s *Server) applyHeartbeatReply(leader wire.MasterClient, reply *wire.HeartbeatResponse) error {
 	state := &s.leader
 	state.mu.Lock()
@@ -32,7 +35,8 @@ func (s *Server) applyHeartbeatReply(leader wire.MasterClient, reply *wire.Heart
 	if epoch < state.epoch {
 		return errOldEpoch
 	}
-	// Orders may have been lost while there was no contact.
+	// Send an inventory if the leader is new or asks for one, and also after a gap in the heartbeats, since orders to
+	// delete blocks may have been lost in that time.
 	if epoch > state.epoch || !s.ready.Load() || reply.InventoryRound != state.inventoryRound || time.Since(state.heardAt) > heartbeatTimeout {
 		s.inventoryDue.Send()
 	}

@@ -10,7 +10,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 )
 
-// join makes new disks the cluster's own, but none of them if any belongs to another.
+// join records the cluster's ID on the disks that have none. If any disk belongs to another cluster, it changes none of
+// them.
 func (s *Server) join(cluster ident.Cluster) error {
 	for _, d := range s.disks {
 		if owner := ident.Cluster(d.Cluster()); owner != 0 && owner != cluster {
@@ -20,7 +21,7 @@ func (s *Server) join(cluster ident.Cluster) error {
 		}
 	}
 	for _, d := range s.disks {
-		// A disk that has failed is reported as such, and takes no blocks.
+		// A failed disk need not join: heartbeats report the failure, and it gets no blocks.
 		if err := d.Join(flatlfs.ClusterID(cluster)); err != nil && !errors.Is(err, flatlfs.ErrFailed) {
 			return err
 		}
@@ -31,7 +32,8 @@ func (s *Server) join(cluster ident.Cluster) error {
 	return nil
 }
 
-// suspend leaves the disks alone until a master accepts them. Another server may hold their IDs.
+// suspend stops all reads, writes and deletes until a master accepts the disks again. It is called when the master
+// refuses them, because another server may hold disks with the same IDs.
 func (s *Server) suspend(refusedAsDuplicate bool) {
 	s.refused.Store(true)
 	s.ready.Store(false)
@@ -43,7 +45,7 @@ func (s *Server) suspend(refusedAsDuplicate bool) {
 	}
 }
 
-// explainDuplicate adds how to wipe the disk that the master's refusal names.
+// explainDuplicate adds to the master's refusal of a duplicate disk a hint on how to wipe that disk.
 func (s *Server) explainDuplicate(refusal error) error {
 	for id, d := range s.disks {
 		if reason := rpc.Reason(refusal); strings.Contains(reason, id.String()) {

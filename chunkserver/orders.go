@@ -16,7 +16,8 @@ import (
 // orderTime is about how long an order runs before the server answers with what it has done.
 const orderTime = 2 * time.Second
 
-// acceptOrder finds the disk that an order is for, and refuses a deposed leader's.
+// acceptOrder returns the disk that a request of the leader is for. It refuses an order from any epoch but the current
+// one, such as a deposed leader's. A request that changes nothing passes a nil order.
 func (s *Server) acceptOrder(order *wire.Order, disk uint64, blocks []uint64) (*disk, error) {
 	d, err := s.findDisk(disk)
 	if err != nil {
@@ -27,7 +28,8 @@ func (s *Server) acceptOrder(order *wire.Order, disk uint64, blocks []uint64) (*
 	}
 	s.leader.mu.Lock()
 	defer s.leader.mu.Unlock()
-	// A leader gives orders only to servers that have reported to it, and learned its epoch.
+	// The epoch cannot be newer than ours: a leader gives orders only to servers that have learned its epoch from a
+	// heartbeat.
 	if order != nil && (s.leader.client == nil || ident.Epoch(order.Epoch) != s.leader.epoch) {
 		return nil, status.Error(codes.FailedPrecondition, "the order is not from the leader that this server knows")
 	}
@@ -40,7 +42,8 @@ func (s *service) Drop(_ context.Context, r *wire.DropRequest) (*wire.DropRespon
 	if err != nil {
 		return nil, err
 	}
-	// The lock is held to the end, or a Copy could find a block present that is about to go.
+	// Hold the lock until the blocks are deleted. Otherwise a later Copy could see a block, skip it as present, and
+	// report success just before it is deleted.
 	d.copying.mu.Lock()
 	defer d.copying.mu.Unlock()
 	if before(order, d.copying.latest) {

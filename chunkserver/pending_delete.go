@@ -12,15 +12,16 @@ import (
 
 const (
 	deleteInterval = 100 * time.Millisecond
-	// maxPendingDeletes bounds the dead blocks that a disk remembers; past it, the oldest go early.
+	// maxPendingDeletes limits how many blocks of a disk wait for deletion. Beyond it, the oldest are deleted early.
 	maxPendingDeletes = 1 << 21
-	// A disk with less than 1/lowSpaceFraction of its space free cuts the grace period.
+	// A disk with less than 1/lowSpaceFraction of its space free deletes blocks without waiting for the grace period.
 	lowSpaceFraction = 8
 	pageSize         = 4096
 )
 
-// pendingDeletes holds dead blocks while their last readers finish. It lives in memory
-// only: after a restart, the inventory finds those blocks again.
+// pendingDeletes queues the blocks that no file needs any more. They stay on the disk for a grace period, so that
+// clients that are still reading them can finish. The queue is kept only in memory: after a restart, the inventory
+// finds those blocks again.
 type pendingDeletes struct {
 	outOfSpace atomic.Bool // a write found no space
 
@@ -31,6 +32,7 @@ type pendingDeletes struct {
 	bytes    int64
 }
 
+// deleteBatch is a group of blocks whose grace period ends at the same time.
 type deleteBatch struct {
 	due    time.Time
 	blocks []flatlfs.BlockID
@@ -43,7 +45,9 @@ func (p *pendingDeletes) size() int64 {
 	return p.bytes
 }
 
-// cancel is for a new epoch. If etcd was restored, dead blocks may be alive again; if not, the inventory finds them.
+// cancel forgets all pending deletes, after waiting for one that is under way. It is called when a new leader takes
+// over, and when the master refuses the disks. If etcd was restored from a backup, files may need these blocks again.
+// If not, the next inventory schedules them anew.
 func (p *pendingDeletes) cancel() {
 	p.deleting.Lock()
 	defer p.deleting.Unlock()
@@ -52,7 +56,7 @@ func (p *pendingDeletes) cancel() {
 	p.queue, p.queued, p.bytes = nil, nil, 0
 }
 
-// scheduleDelete has blocks deleted after the grace period.
+// scheduleDelete queues blocks for deletion after the grace period.
 func (d *disk) scheduleDelete(blocks []uint64, grace time.Duration) {
 	p := &d.pendingDeletes
 	p.mu.Lock()
@@ -74,7 +78,8 @@ func (d *disk) scheduleDelete(blocks []uint64, grace time.Duration) {
 	}
 }
 
-// deleteOldest deletes the blocks that have waited longest, if their time has come.
+// deleteOldest deletes the oldest batch if its grace period is over, or early if the disk is short of space or the
+// queue is too long. It reports whether it deleted one.
 func (d *disk) deleteOldest(outOfSpace bool) bool {
 	stats := d.Stats()
 	lowOnSpace := stats.CapacityBytes-stats.UsedBytes < stats.CapacityBytes/lowSpaceFraction
@@ -89,7 +94,7 @@ func (d *disk) deleteOldest(outOfSpace bool) bool {
 	batch := p.queue[0]
 	p.mu.Unlock()
 
-	_ = d.Delete(batch.blocks...) // a failure is the disk's, and the heartbeat reports it
+	_ = d.Delete(batch.blocks...) // an error means that the disk has failed, which heartbeats report
 
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -7,17 +7,18 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// maxPermits is more than a client has in use at once.
+// maxPermits limits the permits that are cached for one stream. It is more than a client uses at once.
 const maxPermits = 128
 
-// permits holds those that one stream has shown, so that each is verified once.
+// permits caches the valid permits that a stream has presented, so that each signature is verified only once.
 type permits map[string]*wire.Permit
 
 func (s *Server) errNotAccepted() error {
 	return fserr.New(fserr.ErrUnavailable, "the chunkserver at %s has not heard from a master yet", s.cfg.Advertise)
 }
 
-// checkPermit returns the other copies of a client's block, if the master has granted the client that block.
+// checkPermit verifies that the master has allowed the client to write this block, with this disk as the first replica.
+// It returns the other replicas, to which the block must be forwarded.
 func (s *Server) checkPermit(seen permits, r *wire.WriteRequest) ([]*wire.Replica, error) {
 	p := seen[string(r.Permit)]
 	if p == nil {

@@ -10,7 +10,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// readCost allows for a range that reaches into one more unit at each end.
+// readCost estimates the memory that a read needs. Replies hold whole checksum units, so one may be up to a unit longer
+// than the requested range at each end.
 func (s *Server) readCost(r *wire.ReadRequest) int {
 	cost := int(min(r.Length, flatlfs.MaxBlockSize)) + 2*checksum.UnitSize
 	if d := s.disks[ident.Disk(r.Disk)]; d != nil {
@@ -27,7 +28,7 @@ func (s *Server) read(call readCall, arrived time.Time) {
 		call.Reply(s.countRead(arrived, &wire.ReadReply{Error: fserr.ToWire(err)}))
 		return
 	}
-	// The disk decides whether the block is there, so that the cache hides no loss.
+	// Look the block up in the disk's index first, so that the cache never serves a block that the disk has lost.
 	size, _ := d.Size(id)
 	whole := size <= maxCached && int64(r.Offset) < int64(size) && r.Length > 0
 	if whole {

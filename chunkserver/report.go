@@ -6,6 +6,7 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
+// report builds a heartbeat from the present state of the server and its disks.
 func (s *Server) report() *wire.HeartbeatRequest {
 	s.leader.mu.Lock()
 	r := &wire.HeartbeatRequest{Cluster: uint64(s.leader.cluster), Address: s.cfg.Advertise, Name: s.cfg.Name, Node: s.cfg.Node, Zone: s.cfg.Zone}

@@ -12,9 +12,9 @@ import (
 )
 
 const (
-	// scrubDelay keeps the first pass out of the way of a start.
+	// scrubDelay postpones the first scrub, so that it does not compete with the work after a start.
 	scrubDelay = 10 * time.Minute
-	// scrubMinCost is what a small block counts for, so that the rate bounds the I/Os too.
+	// scrubMinCost is the least that a block counts against the rate limit, which thereby also limits I/Os per second.
 	scrubMinCost = 32 << 10
 )
 
@@ -23,7 +23,8 @@ func (s *Server) scrubLoop(ctx context.Context, d *disk) {
 	limiter := rate.NewLimiter(rate.Limit(s.cfg.ScrubRate), flatlfs.MaxBlockSize)
 	for next := time.Now().Add(min(scrubDelay, s.cfg.ScrubInterval)); retry.Sleep(ctx, time.Until(next)) == nil; {
 		next = time.Now().Add(s.cfg.ScrubInterval)
-		// Starting anywhere gets to every block in the end, even on a server that restarts more often than a pass takes.
+		// Start at a random block and wrap around. That way every block is scrubbed eventually, even on a server that
+		// always restarts before a pass is complete.
 		start := rand.Int64N(d.Stats().Blocks + 1)
 		for _, fromStart := range []bool{true, false} {
 			n := int64(0)

@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// serviceBudget bounds the memory of each kind of call.
+	// serviceBudget limits the memory of the calls in progress. Reads, writes and forwarded writes each get this much.
 	serviceBudget = 64 << 20
 	callOverhead  = 1 << 10
 )
@@ -19,8 +19,10 @@ type (
 	readCall  = batch.Call[*wire.ReadRequest, *wire.ReadReply]
 )
 
-// service answers the Blocks RPCs. Forwarded writes have a budget of their own:
-// with a shared one, two full servers would wait for each other.
+// service answers the Blocks RPCs.
+//
+// Forwarded writes have a memory budget of their own to avoid a deadlock. With a shared one, two servers could each
+// fill theirs with clients' writes, all of which wait for the other server to accept a forwarded copy.
 type service struct {
 	wire.UnimplementedBlocksServer
 	*Server
@@ -69,7 +71,8 @@ func (s *service) Write(stream wire.Blocks_WriteServer) error {
 
 func (s *service) Forward(stream wire.Blocks_ForwardServer) error {
 	return s.serveWrites(stream, s.forwards, func(c *copies) {
-		if s.key.Load() == nil { // the disk may be a copy of the one that is meant
+		// Until a master accepts this server, its disk may be a stale clone of the one that the sender means.
+		if s.key.Load() == nil {
 			c.done(c.call.Request.Disk, s.errNotAccepted())
 		} else {
 			s.write(c, nil)

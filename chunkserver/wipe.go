@@ -9,8 +9,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 )
 
-// wipeOrder is the value of Config.Wipe for a device with that fingerprint. The
-// fingerprint alone would also name the copies that one snapshot gives to several servers.
+// wipeOrder returns the value of Config.Wipe that erases the device at path, if it has that fingerprint. The value
+// includes the server's name and the path, because volumes that were cloned from one snapshot share a fingerprint.
 func (s *Server) wipeOrder(path, fingerprint string) string {
 	return strings.TrimPrefix(s.wipeName+":", ":") + path + ":" + fingerprint
 }
@@ -39,7 +39,8 @@ func (s *Server) wipeIfNamed(path string) (err error) {
 	return flatlfs.Explain(path, flatlfs.Wipe(dev))
 }
 
-// explainRefusal adds the remedies that need no shell, since a pod that keeps crashing offers none.
+// explainRefusal adds to the error of a refused device the flags that would resolve it. It suggests flags rather than
+// commands, because a pod that keeps crashing offers no shell.
 func (s *Server) explainRefusal(path string, cause error) error {
 	err := flatlfs.Explain(path, cause)
 	if !errors.Is(cause, flatlfs.ErrForeign) && !errors.Is(cause, flatlfs.ErrShrunk) {
@@ -57,7 +58,7 @@ func (s *Server) explainRefusal(path string, cause error) error {
 	return err
 }
 
-// wipeHint takes the fingerprint of a device, which for a disk is its ID.
+// wipeHint tells the operator how to erase a device. The fingerprint of a FlatLFS disk is its ID.
 func (s *Server) wipeHint(path, fingerprint string) string {
 	return "to have the chunkserver erase it for good, set --wipe (in the chart, chunkserver.disks.wipe) to " +
 		s.wipeOrder(path, fingerprint)

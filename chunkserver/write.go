@@ -14,13 +14,14 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// A copy is called slow if it took this long, and this many times as long as the one before it.
+// The last replica to finish a write is reported to the client as slow if it took longer than slowTime, and also more
+// than slowFactor times as long as the replica that finished before it.
 const (
 	slowTime   = 200 * time.Millisecond
 	slowFactor = 10
 )
 
-// copies collects the results of one block's copies, and replies after the last.
+// copies collects the results of writing one block to each of its replicas, and replies when the last is in.
 type copies struct {
 	call  writeCall
 	meter *metric.Calls
@@ -28,11 +29,11 @@ type copies struct {
 
 	mu       sync.Mutex
 	pending  int
-	previous time.Duration // that the last copy so far took
+	previous time.Duration // how long the most recently finished replica took
 	failures []*wire.CopyFailure
 }
 
-// stored is the reply to nearly every write.
+// stored is the reply for a plain success. It is shared, to save an allocation on nearly every write.
 var stored = new(wire.WriteReply)
 
 func (c *copies) done(disk uint64, err error) {
@@ -56,7 +57,7 @@ func (c *copies) done(disk uint64, err error) {
 	c.call.Reply(reply)
 }
 
-// write forwards a block to its other copies while it stores its own.
+// write stores a block on the local disk and, in parallel, forwards it to the other replicas.
 func (s *Server) write(c *copies, others []*wire.Replica) {
 	r := c.call.Request
 	d, err := s.disk(r.Disk)

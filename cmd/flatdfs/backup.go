@@ -49,7 +49,7 @@ against the loss of the disks, and not against rm. For that, use get -r.`,
 	return cmd
 }
 
-// saveBackup leaves the earlier ones alone until the new one is whole and durable.
+// saveBackup writes a backup to file. It touches earlier backups only once the new one is complete and durable.
 func saveBackup(ctx context.Context, c *client.Client, file string, keep int) error {
 	if info, err := os.Lstat(file); err == nil && !info.Mode().IsRegular() {
 		return fmt.Errorf("%s is not a regular file; name one, or use - for standard output", file)
@@ -72,7 +72,8 @@ func saveBackup(ctx context.Context, c *client.Client, file string, keep int) er
 	if err := cmp.Or(c.Backup(ctx, f), f.Sync(), f.Close()); err != nil {
 		return err
 	}
-	// Masters that lose etcd start an empty cluster, whose backups would push out the ones that are then needed.
+	// Masters that lose etcd's data start a new, empty cluster. Scheduled backups of that cluster must not rotate away
+	// the old cluster's backups, just when those are needed.
 	if was, is := clusterOfBackup(file), clusterOfBackup(f.Name()); was != "" && was != is {
 		return fmt.Errorf("%s is a backup of cluster %s and was left untouched, since this is cluster %s; "+
 			"if etcd was lost, restore that backup, and otherwise move it away", file, was, is)
@@ -89,7 +90,7 @@ func saveBackup(ctx context.Context, c *client.Client, file string, keep int) er
 	return nil
 }
 
-// clusterOfBackup returns "" for anything but a backup.
+// clusterOfBackup returns the cluster ID in a backup's header, or "" if the file is missing or is not a backup.
 func clusterOfBackup(file string) string {
 	f, err := os.Open(file)
 	if err != nil {
@@ -103,7 +104,7 @@ func clusterOfBackup(file string) string {
 	return ""
 }
 
-// keepEarlier gives each backup the next number, and so drops the oldest.
+// keepEarlier rotates the backups: FILE becomes FILE.1, FILE.1 becomes FILE.2, and so on. The oldest is overwritten.
 func keepEarlier(file string, keep int) error {
 	for n := keep - 1; n > 1; n-- {
 		if err := os.Rename(fmt.Sprint(file, ".", n-1), fmt.Sprint(file, ".", n)); err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -113,7 +114,7 @@ func keepEarlier(file string, keep int) error {
 	if keep == 1 {
 		return nil
 	}
-	// With a link, there is no moment without a newest one. Not every file system has links.
+	// Prefer a hard link to a rename, so that FILE exists at every moment. Not every file system has hard links.
 	_ = os.Remove(file + ".1")
 	if os.Link(file, file+".1") == nil {
 		return nil

@@ -55,7 +55,7 @@ disks, and the second from the chunkservers' caches as far as those reach.`,
 	return cmd
 }
 
-// loadFlags adds and checks those that describe a load.
+// loadFlags adds the flags that describe a small-file load, and has cmd check them before it runs.
 func loadFlags(cmd *cobra.Command) *load.Config {
 	cfg, f := &load.Config{Size: 4 << 10}, cmd.Flags()
 	f.IntVar(&cfg.Files, "files", 20_000, "how many files")

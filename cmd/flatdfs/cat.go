@@ -12,7 +12,7 @@ import (
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/transfer"
 )
 
-// catStyle is how cat changes text.
+// catStyle holds the flags of cat that change the output.
 type catStyle struct {
 	number, numberNonblank, squeeze bool
 	all, ends, tabs, nonprinting    bool
@@ -56,7 +56,7 @@ type catWriter struct {
 	midLine, afterBlank bool
 }
 
-// Write leaves it to the flush to report a failure.
+// Write ignores the errors of single writes, because a bufio.Writer remembers the first and Flush returns it.
 func (w *catWriter) Write(p []byte) (int, error) {
 	for _, c := range p {
 		if !w.midLine {

@@ -33,7 +33,7 @@ Some new volumes, such as encrypted ones, read as random bytes: use --format-unk
 			if cfg.Masters, err = masterAddresses(cmd); err != nil {
 				return err
 			}
-			cfg.CacheSize = cmp.Or(cfg.CacheSize, -1) // to the package, 0 means the default
+			cfg.CacheSize = cmp.Or(cfg.CacheSize, -1) // --cache 0 means off, but 0 in the Config means the default
 			listener, err := flags.open()
 			if err != nil {
 				return err

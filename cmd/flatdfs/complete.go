@@ -15,12 +15,13 @@ import (
 )
 
 const (
-	// A shell waits for completions, so they give up soon.
+	// completionTimeout is short, because the user's shell is blocked until the completion returns.
 	completionTimeout = 3 * time.Second
 	maxCompletions    = 1000
 )
 
-// remoteAt completes the arguments at those positions, or all, as remote paths, and the others as local ones.
+// remoteAt returns a shell completion that offers remote paths for the arguments at the given positions, and local
+// paths for the others. Without positions, all arguments are remote.
 func remoteAt(positions ...int) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, typed string) (paths []cobra.Completion, directive cobra.ShellCompDirective) {
 		if len(positions) > 0 && !slices.Contains(positions, len(args)) {
@@ -29,7 +30,7 @@ func remoteAt(positions ...int) cobra.CompletionFunc {
 		ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
 		defer cancel()
 		cmd.SetContext(ctx)
-		// Whatever goes wrong, the command itself will say it better.
+		// Errors are ignored here. The command reports them properly when the user runs it.
 		if applyEnvironment(cmd, func(error) {}) == nil {
 			_ = withClient(func(_ *cobra.Command, c *client.Client, _ []string) error {
 				paths = completePath(ctx, c, cmp.Or(typed, "/"))
@@ -47,7 +48,7 @@ func completePath(ctx context.Context, c *client.Client, typed string) (paths []
 	dir, start := path.Split(typed)
 	for entry, err := range c.List(ctx, cmp.Or(dir, "/")) {
 		if err != nil {
-			return nil // a part of the names would have the shell fill in too much
+			return nil // given only some of the names, the shell could complete to a wrong common prefix
 		}
 		switch name := entry.Name(); {
 		case name < start, words.Printable(name) != name:

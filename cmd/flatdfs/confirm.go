@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// answers is shared, since a reader takes in more than the line that it returns.
+// answers is shared by all questions. It reads ahead, so a new reader for each would lose the answers that follow.
 var answers = bufio.NewReader(os.Stdin)
 
 func confirm(cmd *cobra.Command, question string) bool {

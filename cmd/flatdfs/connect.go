@@ -58,7 +58,7 @@ func findCluster(cmd *cobra.Command) (address string, _ []client.Option, err err
 		masters, err := masterAddresses(cmd)
 		return strings.Join(masters, ","), []client.Option{certs}, err
 	}
-	if cmd.Flag("master").Changed { // to guess could be to remove files from the wrong cluster
+	if cmd.Flag("master").Changed { // do not pick one: a wrong guess could remove files from the wrong cluster
 		return "", nil, usagef("--kube and --master both name a cluster; give one, and unset the other's variable (FLATDFS_KUBE, FLATDFS_MASTER)")
 	}
 	api, name, err := connectKube(cmd, "kube")
@@ -77,7 +77,8 @@ func findCluster(cmd *cobra.Command) (address string, _ []client.Option, err err
 	return release.Address(), []client.Option{certs, client.WithDialer(release.Dial)}, nil
 }
 
-// connectKube reads a flag of the form NAMESPACE/NAME. Without a namespace, it is that of the kubeconfig or the pod.
+// connectKube connects to Kubernetes for a flag whose value is NAMESPACE/NAME or NAME, and returns the name. The
+// default namespace is that of the kubeconfig, or of the pod that this runs in.
 func connectKube(cmd *cobra.Command, flag string) (_ *kube.API, name string, err error) {
 	namespace, name, hasNamespace := strings.Cut(flagValue(cmd, flag), "/")
 	if !hasNamespace {

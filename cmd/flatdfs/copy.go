@@ -12,7 +12,7 @@ import (
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/transfer"
 )
 
-// changeJSON is one change that a dry run tells of.
+// changeJSON is one change that a dry run reports.
 type changeJSON struct {
 	Action    transfer.Action `json:"action"`
 	Path      string          `json:"path"`
@@ -50,7 +50,8 @@ func (c *copyFlags) check(streams bool) error {
 	return nil
 }
 
-// run gives work a job with these flags. measure finds the size of one source.
+// run calls work with a transfer job that is set up from the flags. measure finds the size of one source, for the
+// progress bar.
 func (c *copyFlags) run(cmd *cobra.Command, cl *client.Client, sources []string, measure measurer, work copier) error {
 	if c.dryRun {
 		return c.printDryRun(cl, work)

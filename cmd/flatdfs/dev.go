@@ -37,7 +37,7 @@ root and nothing else installed. Started again, it has all its files.`,
 			if cfg.Replicas < 1 || cfg.Chunkservers < 1 || cfg.DiskSize < 1 {
 				return usagef("--replicas, --chunkservers and --disk-size must be more than 0")
 			}
-			if cfg.Grace == 0 { // to the package, 0 means the default
+			if cfg.Grace == 0 { // 0 in the Config means the default, so use 1 ns for no grace period
 				cfg.Grace = 1
 			}
 			return runDev(cmd, &flags, cfg)
@@ -76,7 +76,7 @@ func runDev(cmd *cobra.Command, flags *serverFlags, cfg localcluster.Config) (er
 		if err != nil {
 			return server{}, explainBind("listen", err)
 		}
-		// With credentials, files are only for those who have some.
+		// The file browser asks for no credentials, so it is off in a cluster that requires them.
 		site := pages.New(pages.Config{Master: cluster.Address(), Certs: cfg.Certs, Browse: cfg.Certs == ""})
 		return server{admin.Probes{Pages: site}, func(ctx context.Context) error {
 			defer site.Close()

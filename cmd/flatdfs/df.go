@@ -14,7 +14,7 @@ import (
 	"github.com/flatdfs/flatdfs/client"
 )
 
-// dfJSON counts bytes as files see them, with all the copies of a byte as one.
+// dfJSON is the output of df. Its sizes are logical bytes: all the copies of a byte count as one.
 type dfJSON struct {
 	Path           string `json:"path"`
 	PathBytes      []byte `json:"path_base64,omitempty"`
@@ -82,8 +82,9 @@ func roomOf(s *client.Status) dfJSON {
 	return room
 }
 
-// usableBytes returns how many bytes fit if each has its copies on different servers.
-// A server with more room than that takes one copy of all, and the rest of it is of no use.
+// usableBytes returns how many logical bytes fit on servers with the given free space, if the copies of each byte must
+// be on different servers. A server can hold only one copy of everything, so if it has much more room than the others,
+// the excess cannot be used.
 func usableBytes(free []int64, copies int) int64 {
 	slices.SortFunc(free, func(a, b int64) int { return cmp.Compare(b, a) })
 	var sum int64

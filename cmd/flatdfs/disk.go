@@ -12,7 +12,7 @@ func newDisk() *cobra.Command {
 	return parent("disk", "Work on a device that no chunkserver has open", newDiskInspect(), newDiskCheck(), newDiskFormat(), newDiskWipe(), newDiskShare())
 }
 
-// withDevice runs a command on its one argument.
+// withDevice returns a command's RunE, which opens the device that the only argument names and passes it to run.
 func withDevice(run func(*cobra.Command, string, flatlfs.Device) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		dev, err := flatlfs.OpenDevice(args[0], 0)

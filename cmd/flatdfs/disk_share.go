@@ -45,7 +45,7 @@ func shareDevice(path, shared string, uid uint32) error {
 	if device.Mode().Type() != fs.ModeDevice {
 		return fmt.Errorf("%s is not a block device; give a file its owner with chown", path)
 	}
-	// After a reboot, an earlier one may stand for another device.
+	// Replace the device file of an earlier run: after a reboot, its device number may belong to another device.
 	if earlier, err := os.Lstat(shared); err == nil {
 		own, _ := os.Lstat(path)
 		if earlier.Mode().Type() != fs.ModeDevice || os.SameFile(earlier, device) || os.SameFile(earlier, own) {

@@ -15,7 +15,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/retry"
 )
 
-// drainStall is how long a drain may get nowhere before the user is told.
+// drainStall is how long a drain may make no progress before the user is warned.
 const drainStall = 30 * time.Second
 
 func newDrain() *cobra.Command {

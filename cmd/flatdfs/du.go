@@ -72,7 +72,7 @@ func newDu() *cobra.Command {
 	return cmd
 }
 
-// addUp prints the line of a directory after those of its entries.
+// addUp returns the totals of a tree, and prints its lines down to maxDepth, each directory after its entries.
 func (u *duOptions) addUp(
 	ctx context.Context, c *client.Client, w *bufio.Writer, info *client.Info, depth uint,
 ) (sum transfer.Totals, err error) {

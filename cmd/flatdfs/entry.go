@@ -55,7 +55,7 @@ var specialModes = [...]struct {
 	letter string // with and without the execute bit
 }{{fs.ModeSetuid, 3, "sS"}, {fs.ModeSetgid, 6, "sS"}, {fs.ModeSticky, 9, "tT"}}
 
-// modeString writes a mode as ls does, which is not quite as Go does.
+// modeString formats a mode as ls does. FileMode.String differs for links, and for the setuid, setgid and sticky bits.
 func modeString(mode fs.FileMode) string {
 	text := []byte((mode & (fs.ModePerm | fs.ModeDir)).String())
 	if mode.Type() == fs.ModeSymlink {

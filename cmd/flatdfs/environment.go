@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/pflag"
 )
 
-// destructive says what each flag does that can destroy data, or leave a copy undone.
-// A variable outlives the command that it was set for, so its use is never silent.
+// destructive lists the flags that can destroy data or keep a copy from being made, each with its effect. A note is
+// printed whenever an environment variable sets one, because the variable may be left over from an earlier command.
 var destructive = map[string]string{
 	"put --delete":               "deletes from the target what the source does not have",
 	"get --delete":               "deletes from the target what the source does not have",
@@ -39,7 +39,7 @@ func applyEnvironment(cmd *cobra.Command, note func(error)) (err error) {
 			return
 		}
 		before := f.Value.String()
-		if f.Value.Type() == "bool" && before != f.DefValue { // given by its second letter
+		if f.Value.Type() == "bool" && before != f.DefValue { // already set through an alias from addLetter
 			return
 		}
 		if setErr := cmd.Flags().Set(f.Name, value); setErr != nil {

@@ -11,7 +11,7 @@ func TestEveryDestructiveFlagSaysWhenAVariableSetsIt(t *testing.T) {
 		t.Run(key, func(t *testing.T) {
 			path, name, _ := strings.Cut(key, " --")
 			for _, c := range []struct {
-				value string // or else the default
+				value string // of the variable; empty means the flag's default
 				args  []string
 				notes int
 			}{{"true", nil, 1}, {"", nil, 0}, {"true", []string{"--" + name + "=true"}, 0}} {

@@ -13,8 +13,8 @@ import (
 	"github.com/flatdfs/flatdfs/master"
 )
 
-// byteSize is a flag such as 4096, 4k, 4KiB, 1Gi or 1.5 GB. A lone letter
-// counts in powers of two, as in dd and fio.
+// byteSize is the value of a flag such as 4096, 4k, 4KiB, 1Gi or 1.5 GB. A unit of one letter is binary, as in dd and
+// fio, so 4k is 4096.
 type byteSize int64
 
 func (s *byteSize) Type() string { return "size" }
@@ -45,7 +45,8 @@ func (s *byteSize) Set(text string) error {
 	return nil
 }
 
-// etcdFlags adds those that say how etcd is reached, and returns what puts them into a master's settings.
+// etcdFlags adds the flags for connecting to etcd. The function that it returns checks them, and copies them into a
+// master's Config.
 func etcdFlags(cmd *cobra.Command) func(*master.Config) error {
 	list := cmd.Flags().String("etcd", defaultEtcd, "`addresses` of etcd's members, with commas between them; for another etcd than the built-in one, with https:// or http://")
 	certs := cmd.Flags().String("etcd-certs", "", "`folder` with ca.crt, tls.crt and tls.key for members with https://")
@@ -62,7 +63,8 @@ func etcdFlags(cmd *cobra.Command) func(*master.Config) error {
 	}
 }
 
-// refuseZero is for flags whose packages take 0 to mean the default.
+// refuseZero returns a usage error if one of the named flags is 0. It is for flags whose Config field takes 0 to mean
+// the default, which is not what the user would expect.
 func refuseZero(cmd *cobra.Command, names ...string) error {
 	for _, name := range names {
 		if value := flagValue(cmd, name); value == "0" || value == "0s" {

@@ -12,10 +12,11 @@ import (
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 )
 
-// maxShownUnderReplicated bounds the names of files that only lack a copy. The others matter more, and are all shown.
+// maxShownUnderReplicated limits how many under-replicated files are listed. Lost and unavailable files matter more, so
+// all that the report names are listed.
 const maxShownUnderReplicated = 20
 
-// fsckJSON repeats, as bytes, the paths that JSON cannot hold.
+// fsckJSON is the output of fsck. JSON strings cannot hold invalid UTF-8, so such paths are also given in base64.
 type fsckJSON struct {
 	*client.FsckReport
 	LostBytes            [][]byte `json:"lost_files_base64,omitempty"`

@@ -9,7 +9,8 @@ import (
 	"github.com/spf13/pflag"
 )
 
-// jsonOutput is the flag --json. It knows what it prints, so that a test can hold that to its promise.
+// jsonOutput is the value of the flag --json. T is the type that the command prints, which lets a test compare the JSON
+// fields with those in promised/json.txt.
 type jsonOutput[T any] struct {
 	pflag.Value
 	on bool

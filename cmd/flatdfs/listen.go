@@ -9,7 +9,8 @@ import (
 	"github.com/flatdfs/flatdfs/internal/rpc"
 )
 
-// checkBind resolves an address to listen on, and refuses to expose an open server by accident.
+// checkBind resolves an address to listen on. So that nobody exposes a server by accident, it allows only loopback
+// addresses unless --certs or --insecure is given.
 func (s *serverFlags) checkBind(flag, address string) (*net.TCPAddr, error) {
 	if _, err := rpc.SplitAddresses(address); err != nil {
 		return nil, usagef("--%s: %w", flag, err)
@@ -19,7 +20,7 @@ func (s *serverFlags) checkBind(flag, address string) (*net.TCPAddr, error) {
 		return nil, fmt.Errorf("--%s: %w", flag, err)
 	}
 	if resolved.IP == nil {
-		resolved.IP = net.IPv4zero // etcd wants one; to Go it means IPv6 as well
+		resolved.IP = net.IPv4zero // etcd needs an explicit IP; Go still listens on IPv6 too
 	}
 	if !resolved.IP.IsLoopback() && !s.insecure && s.certs() == "" {
 		return nil, usagef("--%s %s is open to other machines, and this server has no credentials; listen on 127.0.0.1, or give it --certs (see flatdfs certs) or --insecure", flag, address)
@@ -46,7 +47,8 @@ func explainBind(flag string, err error) error {
 	return err
 }
 
-// checkReachable is for the flags --listen and --advertise with that prefix.
+// checkReachable refuses a wildcard address to listen on if there is no address to advertise. prefix is that of the two
+// flags' names: "" or "peer-".
 func checkReachable(prefix string, listen *net.TCPAddr, advertise string) error {
 	if advertise == "" && listen.IP.IsUnspecified() {
 		return usagef("--%[1]slisten %[2]s does not tell others how to reach this server; add --%[1]sadvertise HOST:PORT", prefix, listen)
@@ -67,7 +69,8 @@ func (s *serverFlags) open() (net.Listener, error) {
 		return nil, usagef("--advertise takes one address, as host:port")
 	}
 	if host, port, err := net.SplitHostPort(s.advertise); err == nil {
-		s.advertise = net.JoinHostPort(host, port) // so that a template may put either kind of IP address in brackets
+		// Normalize the brackets, so that a template can write [IP]:PORT for IPv4 as well as for IPv6.
+		s.advertise = net.JoinHostPort(host, port)
 	}
 	return s.bind("listen", s.listen)
 }

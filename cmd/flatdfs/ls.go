@@ -103,7 +103,8 @@ func (l *lister) listDir(ctx context.Context, c *client.Client, w *bufio.Writer,
 	return nil
 }
 
-// inOrder sorts a listing. Only the order of names streams; any other needs the whole directory in memory.
+// inOrder sorts a listing as the flags ask. The default order, by name, is streamed. Any other needs the whole
+// directory in memory.
 func (l *lister) inOrder(byName iter.Seq2[*client.Info, error]) iter.Seq2[*client.Info, error] {
 	if !l.bySize && !l.byTime && !l.reverse {
 		return byName

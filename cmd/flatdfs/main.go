@@ -24,7 +24,8 @@ const (
 // errReported ends a command that has already said what went wrong.
 var errReported = errors.New("reported")
 
-// usageError is a mistake in the command line that only the command can see.
+// usageError is a mistake in the command line that the command itself found, after cobra had accepted the flags. It is
+// printed with the usage, and the exit status is exitUsage.
 type usageError struct{ error }
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
@@ -114,7 +115,7 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 	return root
 }
 
-// parent returns a command that only holds others.
+// parent returns a command that only groups subcommands.
 func parent(name, short string, children ...*cobra.Command) *cobra.Command {
 	var names []string
 	for _, child := range children {

@@ -38,7 +38,7 @@ func newMaster() *cobra.Command {
 			if cfg.Replicas < 1 || cfg.Grace < 0 || cfg.RepairAfter < 0 {
 				return usagef("--replicas must be more than 0, and neither --grace nor --repair-after less")
 			}
-			// To the package, 0 means the default.
+			// 0 in the Config means the default, so a 0 from the user becomes 1 ns.
 			cfg.Grace, cfg.RepairAfter = max(cfg.Grace, 1), max(cfg.RepairAfter, 1)
 			listener, err := flags.open()
 			if err != nil {

@@ -62,7 +62,7 @@ func makeDir(ctx context.Context, c *client.Client, dir string, mode fs.FileMode
 	switch {
 	case !parents:
 	case errors.Is(err, fs.ErrExist):
-		return false, c.MkdirAll(ctx, dir, mode) // which accepts only a directory
+		return false, c.MkdirAll(ctx, dir, mode) // succeeds only if what exists is a directory
 	case errors.Is(err, fs.ErrNotExist):
 		if parent, _ := path.Split(strings.TrimRight(dir, "/")); mode != defaultDirMode && parent != "" {
 			if err := c.MkdirAll(ctx, parent, defaultDirMode); err != nil {

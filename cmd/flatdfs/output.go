@@ -26,7 +26,7 @@ func printableLines(s string) string {
 	return strings.Join(lines, "\n")
 }
 
-// shown is a name for standard output: escaped for a terminal, byte for byte for a pipe.
+// shown prepares a name for standard output. It is escaped for a terminal, and unchanged for a pipe or a file.
 func shown(name string) string {
 	if stdoutIsTerminal() {
 		return words.Printable(name)
@@ -38,7 +38,7 @@ func warn(err error) { warnTo(os.Stderr, err) }
 
 func warnTo(w io.Writer, err error) { fmt.Fprintln(w, "flatdfs:", words.Printable(err.Error())) }
 
-// buffered gives print standard output, and reports a failure to write it.
+// buffered calls print with a buffered writer for standard output, flushes it, and returns any write error.
 func buffered(print func(*bufio.Writer) error) error {
 	w := bufio.NewWriter(os.Stdout)
 	err := print(w)

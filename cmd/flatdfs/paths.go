@@ -2,7 +2,8 @@ package main
 
 import "github.com/spf13/cobra"
 
-// forEach goes on after a path fails, as the Unix commands do.
+// forEach calls do for each path. Like the Unix commands, it prints a failure and goes on with the next path, unless
+// the command was interrupted.
 func forEach(cmd *cobra.Command, paths []string, do func(path string) error) (result error) {
 	for _, path := range paths {
 		err := do(path)

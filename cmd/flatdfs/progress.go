@@ -20,12 +20,12 @@ import (
 )
 
 const (
-	// progressDelay keeps quick work quiet.
+	// progressDelay is how long work runs before a bar appears, so that quick commands show none.
 	progressDelay   = 400 * time.Millisecond
 	progressRefresh = 150 * time.Millisecond
 )
 
-// progress is a bar on a terminal, and nothing in a pipe.
+// progress is a progress bar on standard error. It shows nothing unless that is a terminal.
 type progress struct {
 	// sample returns how far the work is, with total 0 while that is unknown, and the words to show.
 	sample func() (done, total int64, text string)
@@ -78,7 +78,7 @@ func (p *progress) draw(ctx context.Context) {
 	p.bars = nil
 }
 
-// warn prints above the bar.
+// warn prints a warning without garbling the bar: above it, if it is shown.
 func (p *progress) warn(err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -89,7 +89,7 @@ func (p *progress) warn(err error) {
 	warnTo(w, err)
 }
 
-// showBlocks shows a bar for work that tells how many blocks it has done.
+// showBlocks shows a progress bar that counts blocks. Call report to move it, and stop to remove it.
 func showBlocks(ctx context.Context) (report func(done, total int64), stop func()) {
 	var done, total atomic.Int64
 	bar := progress{sample: func() (int64, int64, string) {
@@ -98,9 +98,11 @@ func showBlocks(ctx context.Context) (report func(done, total int64), stop func(
 	return func(n, of int64) { done.Store(n); total.Store(of) }, bar.show(ctx, nil)
 }
 
-// withProgress runs a transfer. measure, if not nil, finds its size, but only if a bar is shown.
+// withProgress runs a transfer with a progress bar. measure, if not nil, finds the total size. It is called only once
+// the bar appears, since it walks the whole source.
 func withProgress(cmd *cobra.Command, c *client.Client, measure func(context.Context) (transfer.Totals, error), run func(*transfer.Job) error) error {
-	// A file's own cost is about that of this many bytes, so small ones move the bar too.
+	// Each file counts as this many extra bytes, about what its fixed overhead costs, so that small files move the bar
+	// too.
 	const fileWeight = 16 << 10
 	var total atomic.Pointer[transfer.Totals]
 	p, start := new(progress), time.Now()

@@ -14,7 +14,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/promise"
 )
 
-// ownCommands leaves out what cobra adds.
+// ownCommands returns cmd and all commands below it, except help and completion, which cobra adds.
 func ownCommands(cmd *cobra.Command) []*cobra.Command {
 	all := []*cobra.Command{cmd}
 	for _, child := range cmd.Commands() {
@@ -31,7 +31,8 @@ func TestTheCommandLineKeepsItsPromise(t *testing.T) {
 		features = append(features, cmd.CommandPath())
 		cmd.LocalFlags().VisitAll(func(f *pflag.Flag) {
 			line := fmt.Sprintf("%s --%s %s", cmd.CommandPath(), f.Name, f.Value.Type())
-			if f.Annotations[cobra.BashCompOneRequiredFlag] == nil { // one that becomes required loses this line
+			// Only an optional flag is listed with its default, so making a flag required breaks the promise.
+			if f.Annotations[cobra.BashCompOneRequiredFlag] == nil {
 				features = append(features, line+" = "+cmp.Or(f.DefValue, `""`))
 			}
 			if f.Shorthand != "" {

@@ -20,7 +20,7 @@ func newRm() *cobra.Command {
 		Example:           "  flatdfs rm -r /photos/2019",
 		ValidArgsFunction: remoteAt(),
 		Args: func(cmd *cobra.Command, paths []string) error {
-			if force { // as for a list of paths that came out empty
+			if force { // like Unix rm -f, accept no paths, since a script's list may be empty
 				return nil
 			}
 			return cobra.MinimumNArgs(1)(cmd, paths)

@@ -12,7 +12,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/metric"
 )
 
-// serverFlags are those that every server has.
+// serverFlags are the flags that all server commands share.
 type serverFlags struct {
 	listen, advertise, http string
 	insecure, pprof         bool
@@ -36,13 +36,13 @@ func (s *serverFlags) registerAdvertise(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&s.advertise, "advertise", "", "`address` at which others reach this server (default: that of --listen)")
 }
 
-// server is one that has started.
+// server is a server that has started: its health probes, and the function that runs it until the context ends.
 type server struct {
 	admin.Probes
 	run func(context.Context) error
 }
 
-// serve starts and runs a server, with HTTP if it has an address for that.
+// serve starts and runs a server. If --http is set, it also serves the HTTP endpoints there.
 func (s *serverFlags) serve(ctx context.Context, start func(context.Context) (server, error)) (err error) {
 	relaxTimers()
 	var web net.Listener
@@ -54,9 +54,11 @@ func (s *serverFlags) serve(ctx context.Context, start func(context.Context) (se
 	return s.serveWith(ctx, web, start)
 }
 
-// serveWith answers probes for as long as the process lives: a start may wait for peers, and a stop for a drain.
+// serveWith starts and runs a server, with the HTTP endpoints on web unless that is nil. They answer from before the
+// start until after the stop, because both can take long: a start may wait for peers, and a stop for a drain. A failed
+// liveness probe in that time would get the process killed.
 func (s *serverFlags) serveWith(ctx context.Context, web net.Listener, start func(context.Context) (server, error)) error {
-	own, _ := creds.Load(s.certs()) // the server itself says what is wrong with them
+	own, _ := creds.Load(s.certs()) // only for metrics; the server loads them too, and reports any error
 	s.metrics.MustRegister(metric.Collector(func(to metric.Sink) { collectProcess(to, own) }))
 	endpoints := admin.New(s.metrics, s.pprof)
 	if web != nil {

@@ -17,9 +17,9 @@ import (
 )
 
 const (
-	// statusTimeout outlasts an election.
+	// statusTimeout is how long status waits for a leader. It is longer than an election takes.
 	statusTimeout = 6 * time.Second
-	// screenDisks is how many fit on one screen with the rest.
+	// screenDisks is how many lines of disks fit on one screen, together with the rest of the status.
 	screenDisks = 8
 )
 

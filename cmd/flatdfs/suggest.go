@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// otherNames are what other tools call a command.
+// otherNames maps what other tools call a command to its name here.
 var otherNames = map[string]string{
 	"list": "ls", "dir": "ls", "ll": "ls", "upload": "put", "download": "get",
 	"cp": "put", "copy": "put", "sync": "put",
@@ -28,7 +28,7 @@ func unknownCommand(args []string) error {
 	return fmt.Errorf("unknown command %q for %q%s", typed, cmd.CommandPath(), hint)
 }
 
-// nearestCommand returns nil if none is near enough to be a good guess.
+// nearestCommand returns the subcommand that the user most likely meant, or nil if none is similar enough.
 func nearestCommand(parent *cobra.Command, typed string) (nearest *cobra.Command) {
 	least := 1 + min(len(typed)/2, 2+len(typed)/8)
 	for _, cmd := range parent.Commands() {
@@ -38,7 +38,7 @@ func nearestCommand(parent *cobra.Command, typed string) (nearest *cobra.Command
 		} else if len(typed) > 2 && strings.HasPrefix(cmd.Name(), typed) {
 			distance = min(distance, 1)
 		}
-		// Of two that are as near, one of the same length is the likelier.
+		// On a tie, prefer the command whose name is as long as what was typed.
 		if distance < least || distance == least && nearest != nil && len(cmd.Name()) == len(typed) {
 			nearest, least = cmd, distance
 		}
@@ -46,7 +46,7 @@ func nearestCommand(parent *cobra.Command, typed string) (nearest *cobra.Command
 	if nearest != nil {
 		return nearest
 	}
-	for _, group := range parent.Commands() { // such as wipe, for disk wipe
+	for _, group := range parent.Commands() { // look one level down, to suggest "disk wipe" for "wipe"
 		if cmd, _, err := group.Find([]string{typed}); err == nil && cmd != group {
 			return cmd
 		}
@@ -54,7 +54,7 @@ func nearestCommand(parent *cobra.Command, typed string) (nearest *cobra.Command
 	return nil
 }
 
-// editDistance counts the letters to add, drop, change or swap with their neighbour.
+// editDistance returns how many insertions, deletions, substitutions and swaps of adjacent letters turn a into b.
 func editDistance(a, b string) int {
 	d := make([][]int, len(a)+1)
 	for i := range d {

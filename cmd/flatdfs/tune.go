@@ -7,9 +7,9 @@ import (
 	"runtime/metrics"
 )
 
-// Go lets the heap double between collections. That suits neither a small heap
-// through which many blocks pass, which is then collected all the time, nor a
-// master's large one, which has few pointers and is cheap to collect.
+// By default, Go lets the heap double between garbage collections. A small heap through which many blocks pass is then
+// collected all the time. A master's large heap wastes memory, although it has few pointers and is cheap to collect. So
+// the heap may instead grow by minHeadroom bytes or by minHeadroomPercent, whichever is more.
 const (
 	minHeadroom        = 24 << 20
 	minHeadroomPercent = 20
@@ -17,7 +17,8 @@ const (
 	smallHeap = 4 << 20
 )
 
-// tuneGC sets the collector's headroom anew after every cycle, unless the user has set GOGC.
+// tuneGC sets the garbage collector's headroom from the size of the live heap, and arranges to run again after the next
+// collection. It does nothing if the user has set GOGC.
 func tuneGC() {
 	if os.Getenv("GOGC") != "" {
 		return

@@ -11,9 +11,12 @@ import (
 
 const timerSlack = time.Millisecond
 
-// relaxTimers lets the kernel wake this process's timers a little late. While a
-// Go program is busy its monitor thread wakes every 20 µs, and in a virtual
-// machine those wake-ups cost more than the work. No request waits for a timer.
+// relaxTimers raises the timer slack, which lets the kernel fire this process's timers a little late. While a Go
+// program is busy, the runtime's monitor thread (sysmon) wakes every 20 µs, and in a virtual machine those wake-ups
+// cost more than the real work. The slack delays no request, since none waits for a timer.
+//
+// Use it only for servers. The monitor thread also frees a processor whose thread is blocked in a system call, so a
+// program that makes many blocking calls, as when copying local files, would slow down.
 //
 // It is for servers only. That thread also hands the processor on from a blocked
 // system call, so a program that makes many of those, as on local files, would slow down.
@@ -21,7 +24,8 @@ func relaxTimers() {
 	if _, _, errno := syscall.AllThreadsSyscall(unix.SYS_PRCTL, unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0); errno == 0 {
 		return
 	}
-	// A build with cgo cannot do that. This way needs CAP_SYS_NICE; without it, the default stays.
+	// AllThreadsSyscall fails in a build with cgo, so fall back to /proc. That needs CAP_SYS_NICE; without it, the
+	// default slack stays.
 	threads, _ := os.ReadDir("/proc/self/task")
 	for _, thread := range threads {
 		_ = os.WriteFile("/proc/"+thread.Name()+"/timerslack_ns", strconv.AppendInt(nil, int64(timerSlack), 10), 0)

@@ -8,20 +8,22 @@ import (
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 )
 
-// addLetter adds a second letter for a flag. The flag package needs a long name for it, so that is the letter too.
+// addLetter adds a hidden one-letter alias for a boolean flag, such as -R for -r. Package pflag requires a long name
+// for every flag, so the letter serves as that too.
 func addLetter(cmd *cobra.Command, letter string, value *bool) {
 	cmd.Flags().BoolVarP(value, letter, letter, false, "")
 	cmd.Flag(letter).Hidden = true
 }
 
-// addIgnoredLetters accepts flags of the Unix command that ask for what this one does anyway.
+// addIgnoredLetters accepts and ignores flags that people type out of habit from the Unix command of the same name,
+// such as ls -a. Use it only where this command behaves that way anyway.
 func addIgnoredLetters(cmd *cobra.Command, letters ...string) {
 	for _, letter := range letters {
 		addLetter(cmd, letter, new(bool))
 	}
 }
 
-// addHumanReadable adds -h, which on other commands asks for help.
+// addHumanReadable adds -h for human-readable sizes. It defines --help too, or cobra would claim -h for that.
 func addHumanReadable(cmd *cobra.Command, value *bool, usage string) {
 	cmd.Flags().Bool("help", false, "help for "+cmd.Name())
 	cmd.Flags().BoolVarP(value, "human-readable", "h", false, usage)

@@ -14,7 +14,7 @@ import (
 // The linker sets these for a release, which may be built with no git at hand.
 var version, commit string
 
-// pseudoVersion is what go install makes of a commit that has no tag.
+// pseudoVersion matches the version that Go gives a commit without a tag, and captures the commit's hash.
 var pseudoVersion = regexp.MustCompile(`[-.]\d{14}-([0-9a-f]{12})`)
 
 type versionInfo struct {

@@ -97,7 +97,7 @@ func (r *wearReport) print() error {
 		if row.Measured != nil {
 			measured = fmt.Sprintf("%.1f KiB", float64(*row.Measured)/1024)
 		} else if row.InFlight > 1 && row.System != "FlatLFS" {
-			continue // the model of ext4 knows no batches
+			continue // the model of ext4 ignores batching, so this row would repeat an earlier one
 		}
 		fmt.Fprintf(table, "%s\t%d\t%.1f KiB\t%s\t%.2f %%\t%s years\n",
 			row.System, row.InFlight, float64(row.Model)/1024, measured, 100*row.Usable, humanize.CommafWithDigits(row.Years, 1))

@@ -13,7 +13,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
-// MaxSize is the largest file, and the largest tree, to measure: its pointers take 1 GiB of memory.
+// MaxSize is the size of the largest file or tree that can be measured. The triple-indirect map of that much data takes
+// 1 GiB of memory.
 const MaxSize = 1 << 40
 
 const (

@@ -6,7 +6,7 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
-// All schemes store an address in four bytes, so that only their shapes are compared.
+// addressSize is the same for all schemes, so that only their structure affects the size of their metadata.
 const addressSize = 4
 
 type address uint32
@@ -22,7 +22,8 @@ type fileMap interface {
 
 func units(size int64) int64 { return (size + layout.UnitSize - 1) / layout.UnitSize }
 
-// arithmetic is power-length extents and, with Low == High, fixed ones.
+// arithmetic is a map that computes which extent holds an offset. It serves for power-length extents, and for extents
+// of a fixed size if the layout has Low == High.
 type arithmetic struct {
 	layout layout.Layout
 	table  layout.Table[address]

@@ -11,7 +11,7 @@ import (
 const chartStyle = `text{font:14px system-ui,sans-serif;fill:#1f2328}.title{font-weight:600}.page{fill:#fff}.ours{fill:#0969da}.peer{fill:#8c959f}` +
 	`@media(prefers-color-scheme:dark){text{fill:#e6edf3}.page{fill:#0d1117}.ours{fill:#4493f8}.peer{fill:#6e7681}}`
 
-// Chart draws the rates of writing and reading as bars from zero, in SVG.
+// Chart draws the write and read rates of each system as an SVG bar chart.
 func Chart(caption string, cfg Config, systems []System) []byte {
 	const width, margin, labelWidth, barWidth, row = 760, 16, 190, 460, 24
 	firstRead := "First random read"

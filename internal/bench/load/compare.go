@@ -17,8 +17,8 @@ type System struct {
 	Runs []Result `json:"runs"`
 }
 
-// Compare has the systems take turns, so that a change in the machine's speed hits them alike.
-// Before each turn it waits, for at most patience, until the machine is quiet.
+// Compare runs the load on the systems in turn, runs times over, so that a drift in the machine's speed affects them
+// all alike. Before each run it waits up to maxWait for the machine to become idle.
 func Compare(ctx context.Context, systems []System, cfg Config, runs int, maxWait time.Duration, done *atomic.Int64) error {
 	for range runs {
 		for i := range systems {

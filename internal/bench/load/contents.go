@@ -6,14 +6,14 @@ import (
 	"math/rand/v2"
 )
 
-// contents gives each file its own random bytes, at the cost of a copy: a window
-// into one random pool, stamped with the file's number.
+// contents gives each file its own random bytes without generating them anew: a file is a window into one shared random
+// pool, with the file's number in its first four bytes.
 type contents struct {
 	pool []byte
 	size int
 }
 
-const windows = 1<<20 - 3 // a prime
+const windows = 1<<20 - 3 // how many different windows there are; a prime, so that every one is used
 
 func newContents(size int64) contents {
 	var seed [32]byte

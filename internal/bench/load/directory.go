@@ -9,7 +9,7 @@ import (
 
 type directory string
 
-// Directory loads whatever file system holds dir. It syncs each file, but no directory.
+// Directory returns a Target for the local file system that holds dir. It syncs each file, but no directory.
 func Directory(dir string) Target { return directory(filepath.Join(dir, runName())) }
 
 func (d directory) path(name string) string { return filepath.Join(string(d), name) }

@@ -11,7 +11,7 @@ type cluster struct {
 	root   string
 }
 
-// Cluster loads FlatDFS through its SDK.
+// Cluster returns a Target for a FlatDFS cluster, which it reaches through the SDK.
 func Cluster(c *client.Client) Target { return cluster{c, "/" + runName() + "/"} }
 
 func (c cluster) Mkdir(ctx context.Context, name string) error {

@@ -18,7 +18,7 @@ import (
 const (
 	streamStep    = 1 << 20
 	maxSecondSize = 2 << 30
-	// One small file at a time is read beside a stream.
+	// To show how a stream delays other calls, a probe reads small files, one at a time, while the stream runs.
 	probeFiles = 1000
 	probeSize  = 4 << 10
 	probePause = time.Millisecond
@@ -28,7 +28,7 @@ const (
 // Stream is the result of moving a large file one way.
 type Stream struct {
 	BytesPerSecond float64 `json:"bytes_per_second"`
-	// SmallReads were made by the same client, beside a second stream.
+	// SmallReads are the probe's reads, which the same client made while it streamed a second file.
 	SmallReads Phase `json:"small_reads"`
 }
 
@@ -51,7 +51,8 @@ func Large(ctx context.Context, c *client.Client, size int64, done *atomic.Int64
 	if r.SmallReadsAlone, err = probe(ctx, target, func(reads int) bool { return reads < aloneReads }); err != nil {
 		return r, err
 	}
-	// The rates are taken alone, since on a small machine the small reads cost a tenth of it.
+	// The rate is measured without the probe, which would take a tenth of a small machine. The probe runs afterwards,
+	// during the transfer of a second file.
 	file := largeFile{c, target.root + "large", size, newContents(streamStep), done}
 	for _, way := range []struct {
 		result *Stream
@@ -71,7 +72,7 @@ func Large(ctx context.Context, c *client.Client, size int64, done *atomic.Int64
 	return r, nil
 }
 
-// LargeBytes returns how many Large moves.
+// LargeBytes returns how many bytes Large writes and reads in all, for a progress bar.
 func LargeBytes(size int64) int64 { return 2 * (size + min(size, maxSecondSize)) }
 
 type largeFile struct {
@@ -110,7 +111,7 @@ func (l largeFile) read(ctx context.Context) error {
 	return err
 }
 
-// comparer takes a file that is made of one window after another.
+// comparer is a writer that checks its input against what largeFile.write wrote: one window of contents after another.
 type comparer struct {
 	contents
 	done *atomic.Int64
@@ -130,7 +131,7 @@ func (c *comparer) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// probeDuring returns how small reads fare while a stream runs.
+// probeDuring measures small reads for as long as stream runs.
 func probeDuring(ctx context.Context, target Target, stream func(context.Context) error) (small Phase, err error) {
 	var ended atomic.Bool
 	g, ctx := errgroup.WithContext(ctx)

@@ -39,11 +39,11 @@ type Config struct {
 	Concurrency int   `json:"concurrency"`
 	// Cold empties this machine's page cache before the first read.
 	Cold bool `json:"cold,omitempty"`
-	// Names adds the phases from Stat on.
+	// Names adds the phases that measure metadata calls: stat, list, rename and delete.
 	Names bool `json:"names"`
 }
 
-// Calls returns how many a run makes.
+// Calls returns how many measured calls one run makes, for a progress bar.
 func (cfg Config) Calls() int64 {
 	if cfg.Names {
 		return 6*int64(cfg.Files) + directories
@@ -56,7 +56,7 @@ type Phase struct {
 	FilesPerSecond float64 `json:"files_per_second"`
 	P50Millis      float64 `json:"p50_ms"`
 	P99Millis      float64 `json:"p99_ms"`
-	// CPUMicros is what this whole machine spent on each file. It is 0 except on Linux.
+	// CPUMicros is the CPU time that the whole machine spent for each file. It is 0 except on Linux.
 	CPUMicros float64 `json:"cpu_us_per_file,omitempty"`
 }
 
@@ -71,22 +71,22 @@ type Result struct {
 	Delete Phase `json:"delete,omitzero"`
 }
 
-// PhaseNames is in the order of Phases.
+// PhaseNames names the phases, in the same order as Result.Phases.
 var PhaseNames = []string{"write", "read", "reread", "stat", "list", "rename", "delete"}
 
-// Phases returns them in the order in which they run.
+// Phases returns the phases in the order in which they run.
 func (r *Result) Phases() []*Phase {
 	return []*Phase{&r.Write, &r.Read, &r.Reread, &r.Stat, &r.List, &r.Rename, &r.Delete}
 }
 
-// run is one pass through the phases. After a failure, it passes over the rest.
+// run is one pass through the phases. After a failure, it skips the remaining ones.
 type run struct {
 	Config
 	done *atomic.Int64
 	err  error
 }
 
-// call is for one file. It may use scratch, which has a file's size.
+// call performs the measured operation on one file. It may use scratch, a buffer of the size of a file.
 type call func(ctx context.Context, file int, scratch []byte) error
 
 // Run writes the files, reads them twice in random order, compares every one, and
@@ -158,7 +158,7 @@ func (r *run) measureNames(ctx context.Context, target Target, result *Result) {
 
 func dirName(file int) string { return "d" + strconv.Itoa(file%directories) }
 
-// fileName does without package fmt, which would show in the time of a read.
+// fileName avoids package fmt, which is slow enough to show in the measured time of a read.
 func fileName(file int) string {
 	name := strconv.AppendInt(append(make([]byte, 0, 32), 'd'), int64(file%directories), 10)
 	return string(strconv.AppendInt(append(name, "/f"...), 1e8+int64(file), 10))
@@ -174,7 +174,7 @@ func (r *run) measure(ctx context.Context, order []int, do call) Phase {
 	start, busy := time.Now(), busyTime()
 	for range min(r.Concurrency, len(order)) {
 		g.Go(func() error {
-			// Like independent callers, workers do not contend for one context.
+			// Each worker has a context of its own, as independent callers would, so they do not contend for its lock.
 			ctx, cancel := context.WithCancel(ctx)
 			defer cancel()
 			scratch := make([]byte, r.Size)

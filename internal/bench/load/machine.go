@@ -10,7 +10,8 @@ import (
 	"github.com/flatdfs/flatdfs/internal/retry"
 )
 
-// busyTime is the time that all processors have worked, for servers and the kernel too. It is 0 except on Linux.
+// busyTime returns the CPU time that the whole machine has used since it booted, which includes local servers and the
+// kernel. It is 0 except on Linux.
 func busyTime() time.Duration {
 	const tick = 10 * time.Millisecond
 	stat, _ := os.ReadFile("/proc/stat")
@@ -30,7 +31,8 @@ func dropPageCache() error {
 	return nil
 }
 
-// awaitQuiet lets the system that ran last finish tidying up, so that the next does not pay for it.
+// awaitQuiet waits up to maxWait for the CPUs to become nearly idle, so that the background work of the system that ran
+// last does not count against the next.
 func awaitQuiet(ctx context.Context, maxWait time.Duration) {
 	const sampleTime = 500 * time.Millisecond
 	for range maxWait / sampleTime {

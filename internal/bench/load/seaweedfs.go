@@ -15,14 +15,15 @@ type filer struct {
 	address, root string
 }
 
-// SeaweedFS loads the filer at a host:port, over connections that stay open. The filer's settings decide the number of copies.
+// SeaweedFS returns a Target for the filer at host:port. It reuses its connections. The filer's own settings decide the
+// number of copies.
 func SeaweedFS(address string) Target {
 	const buffer = 64 << 10 // so that a small file takes one system call
 	transport := &http.Transport{MaxIdleConnsPerHost: 8192, DisableCompression: true, WriteBufferSize: buffer, ReadBufferSize: buffer}
 	return filer{&http.Client{Transport: transport}, address, "/" + runName() + "/"}
 }
 
-// do returns the body of the answer, and the length that it declares.
+// do sends one request, and returns the body of the response and its Content-Length.
 func (f filer) do(ctx context.Context, method, name string, body []byte, header http.Header) ([]byte, int64, error) {
 	request, err := http.NewRequestWithContext(ctx, method, "http://"+f.address+f.root+name, bytes.NewReader(body))
 	if err != nil {

@@ -11,7 +11,7 @@ import (
 
 const cgroupRoot = "/sys/fs/cgroup"
 
-// Limits are control groups that hold this process, until the Rig is closed.
+// Limits are the control groups that limit this process's memory and I/O until the Rig is closed.
 type Limits struct {
 	unified bool // cgroup v2
 	io      string
@@ -47,7 +47,8 @@ func (r *Rig) Confine(memoryBytes int64) (*Limits, error) {
 	return l, nil
 }
 
-// diskNumber is that of the whole disk, since a partition cannot be throttled.
+// diskNumber returns the major:minor of the device. For a partition it returns that of the whole disk, since a
+// partition cannot be throttled.
 func (r *Rig) diskNumber() (string, error) {
 	dir, err := filepath.EvalSymlinks(r.sysfs)
 	if err != nil {
@@ -60,7 +61,8 @@ func (r *Rig) diskNumber() (string, error) {
 	return strings.TrimSpace(string(number)), err
 }
 
-// enterGroup moves this process to a new group of a controller, or with "" of the unified tree.
+// enterGroup moves this process into a new control group, and returns its directory. controller names a cgroup v1
+// controller, or is empty for cgroup v2.
 func (r *Rig) enterGroup(controller string) (string, error) {
 	own, err := os.ReadFile("/proc/self/cgroup")
 	if err != nil {
@@ -75,7 +77,8 @@ func (r *Rig) enterGroup(controller string) (string, error) {
 			}
 		}
 	}
-	// Under v1 the new group stays below ours and its limits. Under v2 a group with processes can have no children.
+	// Under v1 the new group is a child of our present one, whose limits then still apply. Under v2 a group that holds
+	// processes cannot pass controllers on to children, so the new group goes under the root.
 	parent, pid := home, strconv.Itoa(os.Getpid())
 	if controller == "" {
 		parent = root

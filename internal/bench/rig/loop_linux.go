@@ -8,7 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// addLoop makes a loop device that nobody else has used, or will: some settings outlast a detach.
+// addLoop creates a new loop device, to be removed after use. It does not borrow a free one, because some settings
+// outlast a detach, and would pass from one user to the next.
 func addLoop() (path string, remove func() error, err error) {
 	control, err := os.OpenFile("/dev/loop-control", os.O_RDWR, 0)
 	if err != nil {

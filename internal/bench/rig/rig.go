@@ -17,7 +17,7 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 )
 
-// Rig is a block device that holds nothing of value. Close undoes all that was set up.
+// Rig is a scratch block device for a measurement. Close undoes all that was set up on it.
 type Rig struct {
 	Device string
 	Size   int64
@@ -25,7 +25,8 @@ type Rig struct {
 	undo   []func() error
 }
 
-// Run runs a system tool. It is never cut short, so that what it sets up can be undone.
+// Run runs a system tool and returns its output. It takes no context on purpose: a tool that was killed halfway could
+// leave a mount or a device that Close does not know of.
 func Run(name string, args ...string) (string, error) {
 	var stderr strings.Builder
 	cmd := exec.Command(name, args...)
@@ -60,8 +61,8 @@ func OnDevice(path string) (*Rig, error) {
 	return r, nil
 }
 
-// OnLoop makes a loop device over a temporary file in dir. With written, the file is
-// filled and stays so: then no system pays for allocating it.
+// OnLoop makes a loop device over a temporary file in dir. If written is set, the file is first filled with zeros and
+// discards are turned off, so that no measured system pays for allocating the file's space.
 func OnLoop(ctx context.Context, dir string, size int64, written bool) (_ *Rig, err error) {
 	if err := checkSystem(); err != nil {
 		return nil, err

@@ -20,7 +20,8 @@ import (
 const (
 	largeSize = 1 << 20
 	smallSize = 4 << 10
-	// cappedReadFactor lengthens that load, whose first seconds a file system spends on its directories.
+	// cappedReadFactor is how many times longer random reads run under the IOPS cap. A file system spends the first
+	// seconds loading its directories, so a short run would be unfair to it.
 	cappedReadFactor = 8
 )
 
@@ -71,7 +72,7 @@ func (c Config) DeviceBytes() int64 { return c.DataBytes*3/2 + 1<<30 }
 // Cases returns how many cases Run starts at most, for a progress bar.
 func (c Config) Cases() int { return c.Runs * len(c.Systems) * len(loads) * (1 + min(c.IOPS, 1)) }
 
-// Case names one measured thing.
+// Case identifies one measurement: a load on a system, with or without the IOPS cap.
 type Case struct {
 	System string `json:"system"`
 	Load   string `json:"load"`
@@ -90,7 +91,7 @@ type Result struct {
 // store keeps numbered blocks on the rig's device. Every write is durable, and every read checked.
 type store interface {
 	format() error
-	// open starts with nothing in the page cache.
+	// open makes the store ready for use, with nothing of it in the page cache.
 	open() error
 	write(id int, data []byte) error
 	read(id int, buf []byte) error

@@ -21,7 +21,7 @@ type flatStore struct {
 	disk *flatlfs.Disk
 }
 
-func (s *flatStore) format() error { return nil } // opening does
+func (s *flatStore) format() error { return nil } // open formats a blank device
 func (s *flatStore) close() error  { return s.disk.Close() }
 
 func (s *flatStore) open() (err error) {

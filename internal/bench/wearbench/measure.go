@@ -25,7 +25,8 @@ type meter struct {
 	files    int
 }
 
-// perFile includes what closing writes, since that was only put off.
+// perFile creates the files, and returns the bytes written to the device for each. That includes what closeAll writes,
+// since those writes were only deferred.
 func (m meter) perFile(ctx context.Context, inFlight int, create func(i int, data []byte) error, closeAll func() error) (wear.Bytes, error) {
 	data := make([]byte, m.fileSize)
 	_, _ = rand.Read(data) // never fails

@@ -14,19 +14,21 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
 
-// maxScrapes bounds what anyone who reaches the port can make a leader do at once.
+// maxScrapes limits concurrent requests for /metrics. They need no credentials, and each makes work for a leader.
 const maxScrapes = 4
 
 // Probes tell how a server is doing. Each may be nil.
 type Probes struct {
 	// Pages get the requests that are for no other endpoint.
 	Pages http.Handler
-	// Ping returns unless the server hangs. Since that gets it restarted, it must depend on no other server.
+	// Ping is the liveness check: it returns unless the server hangs. A server that fails it gets restarted, so it must
+	// not depend on any other server.
 	Ping  func()
 	Ready func() bool
 }
 
-// Endpoints call a server alive and not ready until it has started.
+// Endpoints are /healthz, /readyz, /metrics and the pages. Until Started is called, they report the server as alive but
+// not ready.
 type Endpoints struct {
 	mux    *http.ServeMux
 	probes atomic.Pointer[Probes]
@@ -66,7 +68,7 @@ func New(registry *prometheus.Registry, profiles bool) *Endpoints {
 	return e
 }
 
-// Started has the endpoints ask the server from now on.
+// Started makes the endpoints answer from the server's own probes from now on.
 func (e *Endpoints) Started(p Probes) { e.probes.Store(&p) }
 
 // Serve answers on the listener in the background, until stop is called.

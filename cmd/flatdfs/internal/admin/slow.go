@@ -10,7 +10,8 @@ import (
 // stallTimeout is how long a caller may take to send a request, or to read the next part of an answer.
 const stallTimeout = 20 * time.Second
 
-// deadlineListener gives each write a deadline of its own. One for the whole answer would end long downloads.
+// deadlineListener gives each write on its connections a deadline of its own. A single deadline for the whole response
+// would cut off long downloads.
 type deadlineListener struct{ net.Listener }
 
 func (l deadlineListener) Accept() (net.Conn, error) {
@@ -30,7 +31,8 @@ func (c deadlineConn) Write(p []byte) (int, error) {
 	return c.Conn.Write(p)
 }
 
-// inMemory lets a handler finish before anything is sent, so that a slow reader holds none of its turns.
+// inMemory buffers a handler's response, and sends it after the handler has returned. That way a client that reads
+// slowly does not occupy one of the maxScrapes slots.
 func inMemory(h http.Handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		answer := &bufferedResponse{ResponseWriter: w}

@@ -12,7 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 )
 
-// unread is the answer to a caller that never reads.
+// unread is a ResponseWriter whose client never reads.
 type unread struct {
 	http.ResponseWriter
 	conn net.Conn

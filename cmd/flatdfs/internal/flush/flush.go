@@ -20,9 +20,11 @@ type FileSystem struct {
 	whole bool
 }
 
-// New takes over dir, which is any directory of the file system. Open it before
-// writing: Linux reports only the errors since then. Without many, files are
-// flushed one by one, which does not wait for what other programs have written.
+// New returns the FileSystem that holds dir, and takes ownership of dir. Open dir before writing any file, because
+// Linux reports only the write errors that occur after the open.
+//
+// Set many if many files will be written, to flush the whole file system at once where that is possible. For a few
+// files, flushing each is quicker, since it does not wait for what other programs have written.
 func New(dir *os.File, many bool) *FileSystem {
 	return &FileSystem{dir: dir, whole: many && canSyncWhole(dir)}
 }
@@ -30,7 +32,7 @@ func New(dir *os.File, many bool) *FileSystem {
 // NeedsEach reports whether AddFile and AddDir do anything.
 func (s *FileSystem) NeedsEach() bool { return !s.whole }
 
-// AddFile has the next Commit cover the bytes and attributes of f, which may then be closed.
+// AddFile makes sure that the bytes and attributes of f are durable after the next Commit. f may be closed before that.
 func (s *FileSystem) AddFile(f *os.File) error {
 	if s.whole {
 		return nil
@@ -38,7 +40,7 @@ func (s *FileSystem) AddFile(f *os.File) error {
 	return unlessUnsupported(syncToDrive(f))
 }
 
-// AddDir has the next Commit cover the names and attributes of dir.
+// AddDir makes sure that the entries and attributes of dir are durable after the next Commit.
 func (s *FileSystem) AddDir(dir *os.File) error {
 	if runtime.GOOS == "windows" {
 		return nil
@@ -98,7 +100,7 @@ func MkdirAll(path string) error {
 	return nil
 }
 
-// unlessUnsupported drops the answer of a file system that has no flush.
+// unlessUnsupported returns err, or nil if it only says that the file system does not support flushing.
 func unlessUnsupported(err error) error {
 	if errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
 		return nil

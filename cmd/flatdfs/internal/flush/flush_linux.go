@@ -7,7 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// canSyncWhole is false where syncfs hands the data to a server without asking that to flush it.
+// canSyncWhole reports whether syncfs makes the file system of dir durable. On FUSE, SMB and 9P it does not: it hands
+// the data to the server without asking the server to flush it.
 func canSyncWhole(dir *os.File) bool {
 	var stat unix.Statfs_t
 	if unix.Fstatfs(int(dir.Fd()), &stat) != nil {

@@ -38,10 +38,11 @@ type Finding struct {
 	Problem, Remedy string
 }
 
-// nearlyFull is the share of the disks, or of etcd's limit, that is worth a warning. The alert rules have the same.
+// nearlyFull is the used fraction of the disks, or of etcd's limit, above which there is a warning. The chart's alert
+// rules use the same threshold.
 const nearlyFull = 0.8
 
-// Diagnose judges a status.
+// Diagnose turns a cluster's status into a verdict, and a list of problems with their remedies.
 func Diagnose(s *client.Status) (r Report) {
 	r.Findings = slices.Concat(ofBlocks(s), ofDisks(s), ofServers(s))
 	slices.SortStableFunc(r.Findings, func(a, b Finding) int { return cmp.Compare(b.Level, a.Level) })
@@ -155,7 +156,7 @@ func ofServers(s *client.Status) (f findings) {
 	return f
 }
 
-// Share is 0 for a whole of 0.
+// Share returns part divided by whole, or 0 if whole is 0.
 func Share(part, whole int64) float64 {
 	if whole == 0 {
 		return 0
@@ -163,7 +164,7 @@ func Share(part, whole int64) float64 {
 	return float64(part) / float64(whole)
 }
 
-// Disk describes the state of one.
+// Disk returns how much attention a disk needs, and its state in words.
 func Disk(d client.DiskStatus) (Level, string) {
 	level, states := Good, []string{"up"}
 	if !d.Up {
@@ -184,7 +185,7 @@ func Disk(d client.DiskStatus) (Level, string) {
 	return level, strings.Join(states, ", ")
 }
 
-// WorstFirst returns the disks in that order.
+// WorstFirst returns a sorted copy of disks, with those that need the most attention first.
 func WorstFirst(disks []client.DiskStatus) []client.DiskStatus {
 	level := func(d client.DiskStatus) Level { l, _ := Disk(d); return l }
 	return slices.SortedStableFunc(slices.Values(disks), func(a, b client.DiskStatus) int { return cmp.Compare(level(b), level(a)) })

@@ -17,9 +17,9 @@ import (
 
 const pageEntries = 500
 
-// listing is one page of a directory, or why there is none.
+// listing is one page of a directory's entries, or the error that prevented listing it.
 type listing struct {
-	Trail   []link // from the root down
+	Trail   []link // the breadcrumbs, from the root down
 	Entries []*client.Info
 	Path    string
 	More    string // the name after which the next page begins
@@ -53,7 +53,8 @@ func (s *Site) serveFiles(w http.ResponseWriter, r *http.Request) {
 	render(s, w, code, "files.html", l)
 }
 
-// isDirect refuses a name of someone else's that resolves to this machine, by which their page could read the files.
+// isDirect reports whether a request names this server as localhost or by IP address. Refusing other names prevents DNS
+// rebinding, in which a foreign site points its own name at this machine so that its scripts can read the files.
 func isDirect(hostPort string) bool {
 	host := (&url.URL{Host: hostPort}).Hostname()
 	return host == "localhost" || net.ParseIP(host) != nil

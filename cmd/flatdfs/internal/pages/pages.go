@@ -25,10 +25,12 @@ var (
 	sources embed.FS
 )
 
-// policy has the browser refuse whatever else a page might be tricked into loading.
+// policy is the Content-Security-Policy. It lets a page load only this site's own scripts, styles, images and data, in
+// case markup is ever injected into it.
 const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'"
 
-// leaderTimeout is short, since a page that says "no leader" is better than one that hangs.
+// leaderTimeout is how long a page waits for a leader. It is short, since a page that says "no leader" is better than
+// one that hangs.
 const leaderTimeout = 2 * time.Second
 
 // Config says which cluster to show.
@@ -38,7 +40,7 @@ type Config struct {
 	Browse bool
 }
 
-// Site is the pages.
+// Site is the http.Handler that serves the pages.
 type Site struct {
 	cfg       Config
 	mux       *http.ServeMux
@@ -49,7 +51,7 @@ type Site struct {
 	latest snapshot
 }
 
-// New connects to nothing yet.
+// New returns a Site. It connects to the cluster only when a page is requested.
 func New(cfg Config) *Site {
 	s := &Site{cfg: cfg, mux: http.NewServeMux()}
 	s.templates = template.Must(template.New("").Funcs(template.FuncMap{
@@ -72,7 +74,7 @@ func (s *Site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.mux.ServeHTTP(w, r)
 }
 
-// connect needs s.mu.
+// connect returns the client, and dials on first use. The caller must hold s.mu.
 func (s *Site) connect(ctx context.Context) (_ *client.Client, err error) {
 	if s.client == nil {
 		s.client, err = client.Dial(ctx, s.cfg.Master, client.WithCerts(s.cfg.Certs), client.WithPatience(leaderTimeout))
@@ -80,7 +82,7 @@ func (s *Site) connect(ctx context.Context) (_ *client.Client, err error) {
 	return s.client, err
 }
 
-// Close hangs up on the cluster.
+// Close closes the connection to the cluster.
 func (s *Site) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()

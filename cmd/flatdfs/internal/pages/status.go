@@ -10,7 +10,7 @@ import (
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 )
 
-// maxAge bounds how often the leader is asked, however many people watch.
+// maxAge is how long a status is cached, so that many viewers cause no more calls to the leader than one.
 const maxAge = time.Second
 
 // snapshot is what the status page shows. Without a leader, it has only the Report.

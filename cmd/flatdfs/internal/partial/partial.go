@@ -1,4 +1,5 @@
-// Package partial names local files until they are complete, and removes those that a killed process left.
+// Package partial gives temporary names to local files that are still being written, and removes such files when a
+// killed process has left them behind.
 package partial
 
 import (
@@ -15,12 +16,13 @@ import (
 const (
 	prefix      = ".flatdfs-"
 	readDirStep = 1024
-	// maxSearched keeps a command that writes one file quick in a huge directory.
+	// maxSearched limits how many entries RemoveFor looks at, so that writing one file into a huge directory stays
+	// quick.
 	maxSearched = 64 * readDirStep
 )
 
-// A name holds a checksum of the final name, a random number and the writer's process ID.
-// Release 0.1 wrote no process ID, and gave backups names of their own.
+// pattern matches temporary names. One holds a checksum of the final name, a random number and the writer's process ID.
+// It also matches the names of release 0.1, which had no process ID, and had a separate form for backups.
 var pattern = regexp.MustCompile(`^\.flatdfs-(?:[0-9a-f]{16}(?:-([0-9]+))?\.part|backup-[0-9]+)$`)
 
 var ownPID = os.Getpid()
@@ -40,19 +42,20 @@ func InUse(name string) bool {
 	if match == nil {
 		return false
 	}
-	// In a container, the killed process often had the ID that this one has.
+	// A name with our own process ID is not another process's. In a container, each run often gets the same ID, so a
+	// killed run may have left it.
 	pid, err := strconv.Atoi(match[1])
 	return err == nil && pid != 0 && pid != ownPID && isRunning(pid)
 }
 
-// RemoveAll removes the abandoned partial files in dir. Call it before writing there.
-// It is a courtesy, so it reports no failure.
+// RemoveAll removes the abandoned partial files in dir. Call it before writing there, or it removes this process's own
+// too. The cleanup is best effort, so it reports no errors.
 func RemoveAll(dir *os.Root) {
 	remove(dir, math.MaxInt, func(string) bool { return true })
 }
 
-// RemoveFor is RemoveAll for only those that were to get one of the final
-// names. The others may belong to a process on another machine.
+// RemoveFor is like RemoveAll, but removes only the partial files for the given final names, and those of release 0.1.
+// The others may be in use by a process on another machine, which InUse cannot see.
 func RemoveFor(dir *os.Root, finals ...string) {
 	wanted := map[string]bool{}
 	for _, final := range finals {

@@ -18,7 +18,7 @@ func TestOnlyAbandonedFilesAreRemoved(t *testing.T) {
 		Name("f"): 1, ".flatdfs-0123456789abcdef.part": 1, ".flatdfs-backup-123": 1, Name("other"): 2,
 		"f": 3, "f.part": 3, ".flatdfs-notes.part": 3,
 	}
-	if runtime.GOOS == "linux" { // another program has the ID by now
+	if runtime.GOOS == "linux" { // the writer's process ID has been reused by a different program
 		goesAt[fmt.Sprintf("%s00000000-%d.part", prefixFor("f"), os.Getppid())] = 1
 	}
 	for name := range goesAt {

@@ -11,7 +11,8 @@ import (
 
 // isRunning reports whether a process may be another run of this program.
 func isRunning(pid int) bool {
-	// After a restart the ID may belong to some daemon, or to a thread, for good.
+	// Compare the program's name too. After a reboot, the ID may belong to a daemon or a thread that never exits, and
+	// the file would never be removed.
 	if ours, theirs := procStatus("self"), procStatus(fmt.Sprint(pid)); ours != nil && theirs != nil {
 		isZombie := strings.HasPrefix(theirs["State"], "Z")
 		return theirs["Name"] == ours["Name"] && theirs["Tgid"] == fmt.Sprint(pid) && !isZombie
@@ -25,7 +26,7 @@ func isRunning(pid int) bool {
 	return err == nil || errors.Is(err, os.ErrPermission) || runtime.GOOS == "windows"
 }
 
-// procStatus returns what Linux tells of a process, and nil elsewhere.
+// procStatus returns the fields of /proc/PROCESS/status, or nil if that cannot be read, as on systems other than Linux.
 func procStatus(process string) map[string]string {
 	text, err := os.ReadFile("/proc/" + process + "/status")
 	if err != nil {

@@ -14,13 +14,14 @@ import (
 	"github.com/flatdfs/flatdfs/internal/kube"
 )
 
-// forward connects to a pod's port. It opens no local port, which other users of the machine could reach.
+// forward connects to a pod's port through the API server. Unlike kubectl port-forward it opens no local port, because
+// other users of the machine could connect to that.
 func forward(ctx context.Context, api *kube.API, pod, port string) (net.Conn, error) {
 	type result struct {
 		conn net.Conn
 		err  error
 	}
-	// client-go's dialers take no context.
+	// client-go's dialers take no context, so dial in a goroutine that can be abandoned.
 	done := make(chan result)
 	go func() {
 		conn, err := tunnel(api, pod, port)
@@ -60,7 +61,7 @@ func tunnel(api *kube.API, pod, port string) (net.Conn, error) {
 			return nil, err
 		}
 	}
-	// A pipe supplies the deadlines that a stream lacks.
+	// A net.Conn must support deadlines. The stream does not, so a net.Pipe goes in front of it.
 	near, far := net.Pipe()
 	pump := func(to io.Writer, from io.Reader) {
 		_, _ = io.Copy(to, from)
@@ -77,7 +78,7 @@ func tunnel(api *kube.API, pod, port string) (net.Conn, error) {
 	return near, nil
 }
 
-// newDialer prefers WebSockets, which pass proxies, to the SPDY that older API servers need.
+// newDialer tries WebSockets first, since they pass through proxies, and falls back to SPDY for older API servers.
 func newDialer(api *kube.API, pod string) (httpstream.Dialer, error) {
 	url := api.Do(http.MethodPost, "pods").Name(pod).SubResource("portforward").URL()
 	websocket, err := portforward.NewSPDYOverWebsocketDialerForStreaming(url, api.Config)

@@ -42,7 +42,8 @@ func Find(ctx context.Context, api *kube.API, name string) (*Release, error) {
 		return nil, fmt.Errorf("the namespace %q has no FlatDFS release %q; to see them all, run: helm list --all-namespaces", api.Namespace, name)
 	}
 	r := &Release{api, name, &services.Items[0]}
-	// Inside gRPC, the reason would be taken for that of a master that is down.
+	// Try one connection now. If it first failed inside gRPC, a missing permission would look like a master that is
+	// down.
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	conn, err := r.Dial(ctx, r.Address())
@@ -53,12 +54,12 @@ func Find(ctx context.Context, api *kube.API, name string) (*Release, error) {
 	return r, nil
 }
 
-// Address is that of the masters, as Dial understands it.
+// Address returns the address of the masters, in the form that Dial accepts.
 func (r *Release) Address() string {
 	return net.JoinHostPort(r.masters.Name, strconv.Itoa(int(r.masters.Spec.Ports[0].Port)))
 }
 
-// Credentials returns those of the strongest client role whose Secret the user may read.
+// Credentials returns the credentials of the most privileged client role whose Secret the user may read.
 func (r *Release) Credentials(ctx context.Context) (creds.PEM, error) {
 	var first error
 	for _, role := range []creds.Role{creds.Admin, creds.Writer, creds.Reader} {
@@ -71,7 +72,8 @@ func (r *Release) Credentials(ctx context.Context) (creds.PEM, error) {
 	return creds.PEM{}, fmt.Errorf("cannot read the credentials of any role: %w; ask for access, or give some with --certs", first)
 }
 
-// Dial connects to the pod that has an address. Like the Service, the masters' address leads to any of them.
+// Dial connects to the release's pod with the given address. For the masters' address it picks any master, as their
+// Service would.
 func (r *Release) Dial(ctx context.Context, address string) (net.Conn, error) {
 	host, port, err := net.SplitHostPort(address)
 	if err != nil {

@@ -13,7 +13,7 @@ import (
 
 const (
 	setID = fs.ModeSetuid | fs.ModeSetgid
-	// coarsestTick is the step of times on FAT. Rounding to it is not worth a note.
+	// coarsestTick is the resolution of timestamps on FAT. A time that is off by less is not reported as lost.
 	coarsestTick = 2 * time.Second
 )
 
@@ -24,7 +24,7 @@ func remoteOwner(info *client.Info) owner {
 	return owner{uid, gid}
 }
 
-// These ask the kernel once, not for each file.
+// The process's IDs are looked up once, to save system calls for each file.
 var (
 	isRoot       = os.Geteuid() == 0
 	processOwner = owner{os.Getuid(), os.Getgid()}
@@ -46,7 +46,8 @@ func sameOwner(remote *client.Info, local fs.FileInfo) bool {
 	return known && o == remoteOwner(remote)
 }
 
-// allowedMode is the mode for a local copy, which has setuid and setgid only if it has the source's owner.
+// allowedMode returns the mode for a local copy. It drops setuid and setgid unless the copy has the source's owner,
+// since the program would otherwise run with somebody else's rights.
 func allowedMode(source *client.Info, copied fs.FileInfo) fs.FileMode {
 	if sameOwner(source, copied) {
 		return source.Mode()
@@ -54,13 +55,15 @@ func allowedMode(source *client.Info, copied fs.FileInfo) fs.FileMode {
 	return source.Mode() &^ setID
 }
 
-// hasAttributes reports whether a local entry has all that this process can give it.
+// hasAttributes reports whether a local entry already has the source's time and mode and, if this process is root, its
+// owner.
 func hasAttributes(source *client.Info, copied fs.FileInfo) bool {
 	return copied.ModTime().Equal(source.ModTime()) && (!isRoot || sameOwner(source, copied)) &&
 		(source.Type() == fs.ModeSymlink || copied.Mode() == allowedMode(source, copied))
 }
 
-// ownerToSet leaves the user alone unless this is root. Others may still choose among their own groups.
+// ownerToSet returns the arguments for chown. Only root can change a file's user, so for anyone else uid is -1, which
+// leaves it unchanged. They may still set the group to one of their own.
 func ownerToSet(source *client.Info) (uid, gid int) {
 	if uid, gid = source.Owner(); !isRoot {
 		uid = -1
@@ -68,7 +71,8 @@ func ownerToSet(source *client.Info) (uid, gid int) {
 	return uid, gid
 }
 
-// setOwnerAndMode goes by the owner that f then has: a file system may accept chown and ignore it.
+// setOwnerAndMode gives f the source's owner and mode, as far as it can. It reads the owner back before it allows
+// setuid or setgid, because some file systems accept chown and ignore it.
 func setOwnerAndMode(f *os.File, source *client.Info) error {
 	now, err := f.Stat()
 	if err == nil && !sameOwner(source, now) {
@@ -82,7 +86,7 @@ func setOwnerAndMode(f *os.File, source *client.Info) error {
 	return unlessRefused(f.Chmod(allowedMode(source, now)))
 }
 
-// unlessRefused drops the errors by which a file system says that it does not keep an attribute.
+// unlessRefused returns err, or nil if it only says that an attribute is not permitted or not supported.
 func unlessRefused(err error) error {
 	for _, refusal := range []error{fs.ErrPermission, errors.ErrUnsupported, syscall.EINVAL, syscall.EOVERFLOW} {
 		if errors.Is(err, refusal) {
@@ -92,7 +96,7 @@ func unlessRefused(err error) error {
 	return err
 }
 
-// compare records what a local copy did not get.
+// compare records the attributes of source that the local copy did not get.
 func (l *lostAttributes) compare(target string, source *client.Info, copied fs.FileInfo) {
 	if isRoot && !sameOwner(source, copied) {
 		l.add(lostOwner, target)

@@ -12,12 +12,12 @@ import (
 // that ignores case, as SMB, FAT and macOS do, the later would replace the earlier.
 type caseCollisions struct {
 	ignoresCase func() bool
-	// capitalized holds only names with a capital, by their lower case. That is
-	// enough, since in byte order the name without any comes last.
+	// capitalized holds the names seen so far that have a capital letter, keyed by their lower case. Other names need
+	// not be remembered: in byte order, the all-lower-case spelling comes after all that it collides with.
 	capitalized map[string]string
 }
 
-// check must be given the names in byte order.
+// check returns an error if name collides with an earlier one. It must be given the names in byte order.
 func (c *caseCollisions) check(dir *localDir, name string) error {
 	lower := strings.ToLower(name)
 	switch earlier, seen := c.capitalized[lower]; {
@@ -30,7 +30,7 @@ func (c *caseCollisions) check(dir *localDir, name string) error {
 	return nil
 }
 
-// ignoresCase tries it out on an empty file.
+// ignoresCase reports whether a directory ignores case. It creates an empty file and looks it up in upper case.
 func ignoresCase(root *os.Root) bool {
 	name := partial.Name("")
 	if root.WriteFile(name, nil, 0o600) != nil {

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// changeTime moves with every change of a file, also one that puts the modification time back.
+// changeTime returns the ctime. It advances with every change to a file, even if the modification time is set back.
 func changeTime(info fs.FileInfo) time.Time {
 	return time.Unix(info.Sys().(*syscall.Stat_t).Ctim.Unix())
 }

@@ -34,7 +34,8 @@ func (j *Job) GetStream(ctx context.Context, remote string, w io.Writer) error {
 	return err
 }
 
-// download writes a file under a temporary name. It calls stat if the file was replaced since it was listed.
+// download writes a file under a temporary name. If the remote file was replaced since it was listed, download looks it
+// up again with stat, and retries once.
 func (g *getter) download(ctx context.Context, root *os.Root, s stagedEntry, stat statFunc) (_ stagedEntry, err error) {
 	s.temporary = partial.Name(s.name)
 	if err = g.downloadVersion(ctx, root, s); errors.Is(err, client.ErrStale) {
@@ -52,7 +53,8 @@ func (g *getter) download(ctx context.Context, root *os.Root, s stagedEntry, sta
 	return s, err
 }
 
-// checkStaged notes the attributes that a temporary entry lacks, or after a failure removes it.
+// checkStaged finishes the staging of an entry, which ended with err. On success it records the attributes that the
+// entry did not get. On failure it removes the temporary file.
 func (g *getter) checkStaged(root *os.Root, s stagedEntry, err error) error {
 	if err == nil {
 		var copied fs.FileInfo
@@ -84,11 +86,11 @@ func (g *getter) downloadVersion(ctx context.Context, root *os.Root, s stagedEnt
 	if err = setOwnerAndMode(f, s.source); err == nil && s.dir.fs.NeedsEach() {
 		err = cmp.Or(setTime(), s.dir.fs.AddFile(f))
 	}
-	// The time comes last, since across a network closing a file may write to it.
+	// Set the time after closing. On a network file system, closing may write data and so change the time.
 	return s.dir.explain(s.name, cmp.Or(err, f.Close(), setTime()))
 }
 
-// localFile is a temporary file whose errors have its final name.
+// localFile is a temporary file. Its errors mention the final name, which is the one that the user knows.
 type localFile struct {
 	file *os.File
 	stagedEntry
@@ -99,7 +101,8 @@ func (f localFile) Write(p []byte) (int, error) {
 	return n, f.dir.explain(f.name, err)
 }
 
-// writeSparse writes p, but for its pages of zeros: FlatDFS stores a short hole as zeros.
+// writeSparse writes p, but skips pages that are all zeros. FlatDFS stores a short hole as zeros, and this turns it
+// back into a hole.
 func (f localFile) writeSparse(p []byte, offset int64) error {
 	isZero := func(at int) bool { return bytes.HasPrefix(zeroPage[:], p[at:min(at+pageSize, len(p))]) }
 	for start := 0; start < len(p); {

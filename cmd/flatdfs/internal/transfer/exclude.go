@@ -16,7 +16,8 @@ type pattern struct {
 	dirsOnly bool
 }
 
-// Set adds a pattern. It refuses one that would match less than it seems to, since --delete would remove the rest.
+// Set adds a pattern. It refuses one that would match less than the user expects, such as one with **, because --delete
+// would then remove files that the user meant to protect.
 func (p *Patterns) Set(text string) error {
 	glob, dirsOnly := strings.CutSuffix(text, "/")
 	anchored := strings.Contains(glob, "/")

@@ -13,9 +13,9 @@ import (
 // device identifies a local file system.
 type device uint64
 
-// fileSystems are those that a target spans.
+// fileSystems are the local file systems that get writes to. There are several if the target contains mount points.
 type fileSystems struct {
-	many bool // files are to be written
+	many bool // whether many files will be written; see flush.New
 
 	mu   sync.Mutex
 	open map[device]*flush.FileSystem

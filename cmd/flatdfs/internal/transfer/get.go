@@ -25,7 +25,8 @@ type getter struct {
 	staged  chan stagedEntry
 }
 
-// into creates a local directory if it is missing, and calls get to write one file there, or many.
+// into creates the local directory if it is missing, and calls get with a getter for it. many says whether get will
+// write many files, which decides how they are flushed.
 func (j *Job) into(local string, many bool, get func(*getter) error) error {
 	g := &getter{Job: j, top: &localDir{relative: ".", path: local}}
 	g.systems.many, g.systems.open = many, map[device]*flush.FileSystem{}
@@ -83,7 +84,7 @@ func (j *Job) Get(ctx context.Context, remote, local string) error {
 
 // GetInto copies files and trees into a local directory, each under its own name.
 func (j *Job) GetInto(ctx context.Context, remotes []string, local string) error {
-	if len(remotes) == 1 { // one file needs no flush of a whole file system
+	if len(remotes) == 1 { // Get flushes a single file by itself, which is cheaper than flushing the file system
 		if info, err := j.client.Stat(ctx, remotes[0]); err != nil {
 			return err
 		} else if !info.IsDir() || !j.Recursive {
@@ -174,7 +175,7 @@ func (j *Job) getOne(ctx context.Context, info *client.Info, local string) error
 		if err := s.rename(root); err != nil {
 			return err
 		}
-		return g.systems.commit() // which covers the directory that it was opened by
+		return g.systems.commit() // flushes the file's directory, and so makes the rename durable
 	})
 }
 
@@ -189,7 +190,8 @@ func (j *Job) getIntoSpecial(ctx context.Context, info *client.Info, local strin
 	return cmp.Or(j.GetStream(ctx, info.Path(), f), flush.Stream(f), f.Close())
 }
 
-// list yields the entries of that very directory. Going by its path could follow a link that has taken its place.
+// list yields the entries of the directory that info describes. It does not go by the path, which would follow a link
+// if one had replaced the directory in the meantime.
 func (j *Job) list(ctx context.Context, info *client.Info) iter.Seq2[*client.Info, error] {
 	return func(yield func(*client.Info, error) bool) {
 		dir, err := j.client.OpenEntry(ctx, info)
@@ -254,8 +256,9 @@ func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDi
 	return nil
 }
 
-// prepare deletes before anything is copied. Afterwards, on a target that ignores
-// case, a file that was just found up to date could pass for one too many.
+// prepare removes abandoned partial files from a directory and, with Delete, the entries that the source lacks.
+// Deleting must come before copying. On a target that ignores case, a local "README" can be found up to date for the
+// source's "readme", and a later delete would remove it as an extra.
 func (g *getter) prepare(ctx context.Context, info *client.Info, dir *localDir, root *os.Root) error {
 	if err := g.findFileSystem(dir, root); err != nil || dir.isNew {
 		return err
@@ -269,7 +272,8 @@ func (g *getter) prepare(ctx context.Context, info *client.Info, dir *localDir, 
 	return nil
 }
 
-// getDir copies a directory. With replace, it takes the place of a file or a link.
+// getDir copies a directory. If a file or a link has its name, that is deleted if replace is set, and is an error
+// otherwise.
 func (g *getter) getDir(ctx context.Context, info *client.Info, parent *localDir, name string, replace bool) error {
 	dir := parent.child(name)
 	err := parent.use(func(root *os.Root) error {
@@ -302,7 +306,7 @@ func (g *getter) getDir(ctx context.Context, info *client.Info, parent *localDir
 	return g.getEntries(ctx, info, dir)
 }
 
-// startGet starts on a file or link of a tree, unless the target has it.
+// startGet starts to copy a file or link of a tree, unless the target's copy is up to date.
 func (g *getter) startGet(ctx context.Context, entries *sync.WaitGroup, s stagedEntry, root *os.Root) {
 	there, err := s.dir.lstat(root, s.name)
 	if err != nil {
@@ -330,7 +334,7 @@ func (g *getter) startGet(ctx context.Context, entries *sync.WaitGroup, s staged
 	})
 }
 
-// fetch writes a file or link, and sends it off to be landed.
+// fetch writes a file or link under a temporary name, and queues it to be flushed and renamed.
 func (g *getter) fetch(ctx context.Context, root *os.Root, s stagedEntry, stat statFunc) (err error) {
 	switch {
 	case g.skipForDryRun(Copy, s.dir.pathOf(s.name)):

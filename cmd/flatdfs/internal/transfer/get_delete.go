@@ -13,7 +13,8 @@ import (
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/partial"
 )
 
-// deleteLocalExtras removes what the remote directory lacks, if all of that can be listed.
+// deleteLocalExtras removes the local entries that the remote directory lacks. It removes nothing unless it could list
+// the remote directory completely.
 func (g *getter) deleteLocalExtras(ctx context.Context, info *client.Info, dir *localDir) error {
 	keep := names{}
 	for entry, err := range g.list(ctx, info) {
@@ -26,7 +27,8 @@ func (g *getter) deleteLocalExtras(ctx context.Context, info *client.Info, dir *
 	return err
 }
 
-// entriesBut lists a directory without some names, and leaves it closed for the sake of deep trees.
+// entriesBut returns a directory's entries, except those in keep. It reads them all before it returns, so that a caller
+// that recurses does not hold a descriptor for each level of a deep tree.
 func (d *localDir) entriesBut(keep names) (others []fs.DirEntry, err error) {
 	err = d.use(func(root *os.Root) error {
 		f, err := root.Open(".")
@@ -50,8 +52,8 @@ func (d *localDir) entriesBut(keep names) (others []fs.DirEntry, err error) {
 	return others, err
 }
 
-// emptyLocal removes the entries of a directory, but for those to keep and those that
-// are excluded. It reports whether it removed all but those to keep.
+// emptyLocal removes a directory's entries, except those in keep and those that are excluded. It reports whether every
+// entry outside keep is gone.
 func (g *getter) emptyLocal(ctx context.Context, dir *localDir, keep names) (all bool, err error) {
 	others, err := dir.entriesBut(keep)
 	if err != nil {
@@ -69,7 +71,8 @@ func (g *getter) emptyLocal(ctx context.Context, dir *localDir, keep names) (all
 	return all, nil
 }
 
-// deleteLocal removes a link itself, and never what it points to.
+// deleteLocal removes an entry with all below it, except what is excluded or is being written by another process. It
+// never follows a link.
 func (g *getter) deleteLocal(ctx context.Context, parent *localDir, name string, isDir bool) (gone bool, err error) {
 	if g.Exclude.match(parent.relativeOf(name), isDir) || partial.InUse(name) {
 		return false, nil
@@ -86,7 +89,7 @@ func (g *getter) deleteLocal(ctx context.Context, parent *localDir, name string,
 			return false, err
 		}
 	}
-	if isDir { // still, and not a link by now
+	if isDir { // checked again above, since a link may have replaced it after the listing
 		if all, err := g.emptyLocal(ctx, parent.child(name), nil); !all {
 			return false, err
 		}
@@ -107,7 +110,8 @@ func (g *getter) removeLocal(parent *localDir, name string) error {
 	})
 }
 
-// clearLocalDir removes a directory that is in the way of a file or link. If it holds anything, that takes Delete.
+// clearLocalDir removes a directory that is in the way of a file or link. One that is not empty is removed only if
+// Options.Delete is set.
 func (g *getter) clearLocalDir(ctx context.Context, parent *localDir, name string) error {
 	dir := parent.child(name)
 	if g.Exclude.match(dir.relative, true) {

@@ -25,9 +25,10 @@ const (
 	maxDirs      = 128
 	// openPerWorker is how many descriptors the copy of one file or directory may hold, at any depth.
 	openPerWorker = 3
-	// ampleOpenFiles is a limit on open files that holds nothing back.
+	// ampleOpenFiles is a limit on open files that is high enough not to reduce the concurrency.
 	ampleOpenFiles = 1 << 16
-	// maxOutages is how many files in a row may find no cluster, or no space, before a job gives up.
+	// maxOutages is how many files in a row may fail because the cluster is unavailable or the target is full, before
+	// the job is aborted.
 	maxOutages  = 32
 	readDirStep = 1024
 )
@@ -36,27 +37,27 @@ const (
 type Options struct {
 	// Recursive allows directories.
 	Recursive bool
-	// Overwrite has a tree's files copied even where the target looks the same.
+	// Overwrite copies a tree's files even where the target's copy looks up to date.
 	Overwrite bool
 	// Delete removes from a tree's target what its source does not have.
 	Delete bool
 	// Exclude names what is neither copied nor deleted.
 	Exclude Patterns
-	// DryRun, if set, is told each change, concurrently, and none is made.
+	// DryRun, if set, is called for each change instead of making it. It may be called concurrently.
 	DryRun func(action Action, target string)
 }
 
 // Action is a kind of change to the target.
 type Action string
 
-// The actions that a dry run tells of.
+// The actions that a dry run reports.
 const (
 	Copy   Action = "copy"
 	Mkdir  Action = "mkdir"
 	Delete Action = "delete"
 )
 
-// Job is one copy. In a tree it reports what it cannot copy, and goes on with the rest.
+// Job is one run of put or get. In a tree it reports what it cannot copy, and goes on with the rest.
 type Job struct {
 	Options
 
@@ -73,12 +74,12 @@ type Job struct {
 
 	lostAttributes lostAttributes
 	mu             sync.Mutex
-	links          []string // local ones, to look at when all is copied
+	links          []string // the local paths of copied links, for noteDanglingLinks
 }
 
 // New returns a job that calls report, concurrently, for each problem that does not end it.
 func New(c *client.Client, report func(error)) *Job {
-	// Half of the descriptors are left for connections and for landing files.
+	// Workers get half of the descriptors. The rest are for connections, and for flushing and renaming files.
 	workers := maxOpenFiles() / 2 / openPerWorker
 	files, dirs := min(max(workers*2/3, 1), maxFiles), min(workers/3, maxDirs)
 	return &Job{
@@ -102,7 +103,7 @@ func (j *Job) skip(source fs.FileInfo) {
 	}
 }
 
-// skipForDryRun reports whether a change must be left out, because this is a dry run.
+// skipForDryRun returns true if this is a dry run, after reporting the change that the caller must then skip.
 func (j *Job) skipForDryRun(action Action, target string) bool {
 	if j.dry() {
 		j.DryRun(action, target)
@@ -112,7 +113,7 @@ func (j *Job) skipForDryRun(action Action, target string) bool {
 
 func (j *Job) dry() bool { return j.DryRun != nil }
 
-// many runs a copy of several entries and sums up how it went.
+// many runs copyAll, which copies several entries, and returns one error that sums up any failures.
 func (j *Job) many(ctx context.Context, copyAll func(context.Context) error) error {
 	ctx, j.abort = context.WithCancelCause(ctx)
 	defer j.abort(nil)
@@ -138,9 +139,10 @@ func (j *Job) many(ctx context.Context, copyAll func(context.Context) error) err
 	}
 }
 
-// recordResult records how one of several entries went.
+// recordResult records the outcome of one entry. A failure is reported and the job goes on, unless it makes maxOutages
+// in a row.
 func (j *Job) recordResult(ctx context.Context, err error) {
-	// One file that is too large for the target does not mean that the others are.
+	// A single ENOSPC does not abort the job: one file may be too large for the target while the others fit.
 	outage := errors.Is(err, syscall.ENOSPC) || errors.Is(err, client.ErrUnavailable)
 	switch {
 	case err == nil:
@@ -154,7 +156,7 @@ func (j *Job) recordResult(ctx context.Context, err error) {
 	}
 }
 
-// startFile copies a file or link in the background, once there is room.
+// startFile copies a file or link in the background. It first waits for the file's share of memoryBudget.
 func (j *Job) startFile(ctx context.Context, entries *sync.WaitGroup, size int64, copyFile func() error) {
 	weight := max(min(3*min(size, maxWeight), maxWeight), j.minWeight)
 	if j.memory.Acquire(ctx, weight) == nil {
@@ -165,16 +167,16 @@ func (j *Job) startFile(ctx context.Context, entries *sync.WaitGroup, size int64
 	}
 }
 
-// startDir copies a directory in the background if it can, and else at once:
-// waiting for a turn could deadlock, since its ancestors hold theirs. The caller
-// must have nothing open, or a deep tree would use up the descriptors.
+// startDir copies a directory in the background if a slot is free, and otherwise in the calling goroutine. Waiting for
+// a slot could deadlock, since the directory's ancestors may hold them all. The caller must have no directory open, or
+// a deep tree would use up the descriptors.
 func (j *Job) startDir(ctx context.Context, entries *sync.WaitGroup, copyDir func() error) {
 	if ctx.Err() == nil && !j.tryStartDir(ctx, entries, copyDir) {
 		j.recordResult(ctx, copyDir())
 	}
 }
 
-// tryStartDir copies a directory in the background, and reports false if there is no room for that.
+// tryStartDir starts to copy a directory in the background. It returns false if no slot is free.
 func (j *Job) tryStartDir(ctx context.Context, entries *sync.WaitGroup, copyDir func() error) bool {
 	if !j.dirs.TryAcquire(1) {
 		return false
@@ -201,7 +203,8 @@ func (c counting) Write(p []byte) (int, error) {
 // names is a set of the names in one directory.
 type names map[string]bool
 
-// claim gives one of several sources its name in the target directory.
+// claim reserves a name in the target directory for one of several sources. It fails if an earlier source has that
+// name.
 func (taken names) claim(source, name string) error {
 	switch {
 	case strings.Trim(name, `/\`) == "":

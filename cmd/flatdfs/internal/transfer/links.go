@@ -8,7 +8,8 @@ import (
 	"slices"
 )
 
-// maxCheckedLinks bounds the memory of a courtesy.
+// maxCheckedLinks is how many copied links are remembered, to warn at the end about those that dangle. The warning is
+// only a convenience, so further links go unchecked rather than take unbounded memory.
 const maxCheckedLinks = 100_000
 
 func (j *Job) copiedLink(local string) {
@@ -20,7 +21,8 @@ func (j *Job) copiedLink(local string) {
 	}
 }
 
-// noteDanglingLinks is no failure: such a link is copied like any other.
+// noteDanglingLinks prints a note for each copied link whose local target does not exist. That does not fail the job:
+// such a link is copied like any other.
 func (j *Job) noteDanglingLinks() {
 	slices.Sort(j.links)
 	for _, link := range j.links {

@@ -38,7 +38,7 @@ func (d *localDir) child(name string) *localDir {
 func (d *localDir) relativeOf(name string) string { return path.Join(d.relative, name) }
 func (d *localDir) pathOf(name string) string     { return filepath.Join(d.path, name) }
 
-// use calls do with the directory open. In one that does not exist, do gets nil.
+// use calls do with the directory open. In a dry run, do gets nil for a directory that would have been created.
 func (d *localDir) use(do func(*os.Root) error) error {
 	if d.top == nil {
 		return do(nil)
@@ -71,7 +71,7 @@ func (d *localDir) release() {
 	}
 }
 
-// lstat describes what has that name, and returns nil if nothing has.
+// lstat describes the entry with that name, and returns nil if there is none.
 func (d *localDir) lstat(root *os.Root, name string) (fs.FileInfo, error) {
 	if d.isNew {
 		return nil, nil
@@ -83,7 +83,7 @@ func (d *localDir) lstat(root *os.Root, name string) (fs.FileInfo, error) {
 	return there, d.explain(name, err)
 }
 
-// explain puts the path that the user knows into a local error.
+// explain rewrites a local error to name the path that the user knows, instead of a temporary or relative one.
 func (d *localDir) explain(name string, err error) error {
 	if err == nil {
 		return nil
@@ -91,8 +91,8 @@ func (d *localDir) explain(name string, err error) error {
 	return fmt.Errorf("write %s: %w", d.pathOf(name), cmp.Or(errors.Unwrap(err), err))
 }
 
-// makeWritable opens up a directory that an earlier run gave its final mode.
-// If that fails, so will what follows, with a better message.
+// makeWritable gives the owner full access to a directory, which an earlier run may have made read-only like its
+// source. It ignores errors, since the writes that follow then fail with a better message.
 func makeWritable(parent *os.Root, name string, there fs.FileInfo) {
 	if there.Mode()&0o700 != 0o700 {
 		_ = parent.Chmod(name, there.Mode()|0o700)

@@ -10,7 +10,7 @@ import (
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
 )
 
-// attribute is something that a target may be unable to keep, in the words of the note.
+// attribute is a file attribute that a target may be unable to keep. Its value is how the final note names it.
 type attribute string
 
 const (

@@ -16,9 +16,11 @@ import (
 	"github.com/flatdfs/flatdfs/client"
 )
 
-// A file is written under a temporary name, flushed, and only then renamed. In any
-// other order a power cut could leave its name, size and time without its bytes,
-// in place of the old version, and the next run would skip it.
+// get stages each file under a temporary name, flushes it, and only then publishes it by renaming it. In any other
+// order, a power cut could replace the old version with a file that has the right name, size and time but not its
+// bytes. The next run would then skip that file as up to date.
+//
+// Files are published in batches, which share one flush. A batch is full when any of these limits is reached.
 //
 // Files land in batches, which share one flush. A batch is full when any of these is reached.
 const (
@@ -27,26 +29,28 @@ const (
 	batchDelay   = 2 * time.Second
 )
 
-// parallelRenames is how many directories of a batch are worked on at once, for targets across a network.
+// parallelRenames is how many directories of a batch have their files renamed at once. It hides the latency of a target
+// on a network file system.
 const parallelRenames = 4
 
-// stagedEntry is a complete file or link that has yet to get its name. Without a
-// temporary name it is dir itself, all of whose entries arrived before it.
+// stagedEntry is a complete file or link that still has its temporary name. If temporary is empty, it stands for the
+// directory dir itself, which is queued after all its entries so that its attributes are set last.
 type stagedEntry struct {
 	dir             *localDir
 	temporary, name string
 	source          *client.Info // nil for a directory that keeps its attributes
 }
 
-// withPublisher runs download, and lands what that sends to g.arrivals. It does so
-// also after an interruption, so that the next run need not fetch it again.
+// withPublisher runs download while a goroutine flushes and publishes what it sends to g.staged. Complete files are
+// published even after an interruption, so that the next run need not fetch them again.
 func (g *getter) withPublisher(ctx context.Context, download func() error) error {
 	g.staged = make(chan stagedEntry, batchEntries)
 	var publisher sync.WaitGroup
 	var flushErr error
 	publisher.Go(func() {
 		for batch := g.nextBatch(); batch != nil; batch = g.nextBatch() {
-			// Linux reports a failed write once, so a later flush that succeeds proves nothing.
+			// After a failed flush, publish nothing more. Linux reports a write error only once, so a later flush could
+			// succeed although data was lost.
 			if flushErr == nil && slices.ContainsFunc(batch, func(s stagedEntry) bool { return s.temporary != "" }) {
 				flushErr = g.systems.commit()
 			}
@@ -64,12 +68,13 @@ func (g *getter) withPublisher(ctx context.Context, download func() error) error
 	close(g.staged)
 	publisher.Wait()
 	if flushErr == nil {
-		flushErr = g.systems.commit() // the names, with those that a killed run left unflushed
+		// Make the renames durable, including any that a killed earlier run made and never flushed.
+		flushErr = g.systems.commit()
 	}
 	return cmp.Or(flushErr, err)
 }
 
-// nextBatch returns nil when nothing more will arrive.
+// nextBatch collects staged entries until a batch is full. It returns nil once g.staged is closed and empty.
 func (g *getter) nextBatch() (batch []stagedEntry) {
 	var due <-chan time.Time
 	for bytes := int64(0); len(batch) < batchEntries && bytes < batchBytes; {
@@ -146,7 +151,7 @@ func (s stagedEntry) discard() {
 	}
 }
 
-// finishDir gives a directory the attributes of source, if there is one, and has the next flush cover it.
+// finishDir gives a directory the attributes of source, unless that is nil, and includes it in the next flush.
 func (g *getter) finishDir(dir *localDir, source *client.Info) error {
 	return dir.use(func(root *os.Root) error {
 		f, err := root.Open(".")

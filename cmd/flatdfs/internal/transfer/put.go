@@ -16,11 +16,11 @@ import (
 	"github.com/flatdfs/flatdfs/client"
 )
 
-// entry is something local, and its place in FlatDFS.
+// entry is a local file, link or directory, with the path that it gets in FlatDFS.
 type entry struct {
 	local, remote string
-	relative      string // below the target, for patterns
-	named         bool   // by the user, so a link is followed
+	relative      string // the path below the target, which exclude patterns match
+	named         bool   // given on the command line, so it is followed if it is a link
 }
 
 func (e entry) child(name string) entry {
@@ -84,7 +84,8 @@ func (j *Job) PutInto(ctx context.Context, locals []string, dir string) error {
 	})
 }
 
-// putNamedFile also takes a FIFO or a device, which a tree's copy leaves out.
+// putNamedFile copies a file that was given on the command line. It also reads a FIFO or a device, which would be
+// skipped inside a tree.
 func (j *Job) putNamedFile(ctx context.Context, e entry, info fs.FileInfo) error {
 	if info.Mode().IsRegular() {
 		return j.putFile(ctx, e)
@@ -103,7 +104,8 @@ func (j *Job) putNamedFile(ctx context.Context, e entry, info fs.FileInfo) error
 // statFunc is the client's Stat or Lstat.
 type statFunc func(context.Context, string) (*client.Info, error)
 
-// putTree copies a directory that the user named. It replaces nothing that is in its way.
+// putTree copies a directory that was given on the command line. If the target exists and is not a directory, it fails
+// rather than replace it.
 func (j *Job) putTree(ctx context.Context, e entry, stat statFunc) error {
 	if !j.Recursive {
 		return needsRecursive(e.local)
@@ -125,7 +127,8 @@ func (j *Job) putTree(ctx context.Context, e entry, stat statFunc) error {
 	return j.putEntries(ctx, e, there)
 }
 
-// putEntries fills a remote directory, and then gives it its attributes. If there is nil, it creates it first.
+// putEntries fills a remote directory, and then gives it its attributes. The argument there describes that directory,
+// or is nil if it must be created first.
 func (j *Job) putEntries(ctx context.Context, e entry, there *client.Info) error {
 	dir, info, err := openListed(e, fs.ModeDir)
 	if err != nil {
@@ -167,7 +170,8 @@ func (j *Job) putEntries(ctx context.Context, e entry, there *client.Info) error
 	return j.putDirAttributes(ctx, e.remote, info, there)
 }
 
-// putEmptyDir returns nil for a directory that it made, and describes one that someone else has just made.
+// putEmptyDir creates a remote directory, and returns nil. If another client has just created it, it returns the Info
+// of that directory instead.
 func (j *Job) putEmptyDir(ctx context.Context, remote string, mode fs.FileMode) (*client.Info, error) {
 	if j.skipForDryRun(Mkdir, remote) {
 		return nil, nil
@@ -205,7 +209,8 @@ func (j *Job) putDirAttributes(ctx context.Context, remote string, info fs.FileI
 	return j.client.Chtimes(ctx, remote, j.timeFor(remote, info))
 }
 
-// remoteAt describes what is in the place of an entry, and returns nil if nothing is.
+// remoteAt describes what exists at an entry's remote path, and returns nil if nothing does. inNewDir saves the lookup
+// when the parent was just created.
 func (j *Job) remoteAt(ctx context.Context, e entry, inNewDir bool) (*client.Info, error) {
 	if inNewDir {
 		return nil, nil
@@ -228,7 +233,7 @@ func (j *Job) putDir(ctx context.Context, e entry, inNewDir bool) error {
 	return j.putEntries(ctx, e, there)
 }
 
-// startPut starts on an entry that is no directory.
+// startPut starts to copy an entry of a tree that is not a directory.
 func (j *Job) startPut(ctx context.Context, entries *sync.WaitGroup, e entry, inNewDir bool) {
 	info, err := os.Lstat(e.local)
 	if err != nil {
@@ -265,7 +270,8 @@ func unsupported(local string, kind fs.FileMode) error {
 	return fmt.Errorf("%s is %s and was skipped; FlatDFS stores files, directories and links", local, name)
 }
 
-// looksStored compares the times. A file gets its time only together with all its bytes.
+// looksStored reports whether the remote entry has the local one's modification time. That time is committed together
+// with the bytes, so an interrupted upload never matches.
 func (j *Job) looksStored(info fs.FileInfo, there *client.Info) bool {
 	return !j.Overwrite && there != nil && there.ModTime().Equal(storableTime(info.ModTime()))
 }
@@ -276,7 +282,9 @@ func (j *Job) putRegular(ctx context.Context, e entry, info fs.FileInfo, there *
 		case !known || o == remoteOwner(there):
 			j.skip(info)
 			return nil
-		case info.Mode()&setID == 0 && !j.dry(): // with setuid, another owner's bytes are not taken on trust
+		// Only the owner differs, so chown is enough. A setuid or setgid file is uploaded again instead, or bytes that
+		// another user wrote would run with the new owner's rights.
+		case info.Mode()&setID == 0 && !j.dry():
 			j.skip(info)
 			return j.client.Chown(ctx, e.remote, o.uid, o.gid)
 		}

@@ -15,10 +15,11 @@ import (
 	"github.com/flatdfs/flatdfs/client"
 )
 
-// parallelDeletes lets the removals in one directory share their writes to etcd.
+// parallelDeletes is how many entries of a directory are removed at once. Concurrent removals share writes to etcd.
 const parallelDeletes = 64
 
-// deleteRemoteExtras removes what the local directory lacks, if all of that can be listed. It rewinds dir.
+// deleteRemoteExtras removes the remote entries that the local directory lacks. It removes nothing unless it could list
+// dir completely. It rewinds dir for the caller.
 func (j *Job) deleteRemoteExtras(ctx context.Context, e entry, dir *os.File) error {
 	listed, err := dir.Readdirnames(0)
 	if err == nil {
@@ -35,7 +36,7 @@ func (j *Job) deleteRemoteExtras(ctx context.Context, e entry, dir *os.File) err
 	return err
 }
 
-// emptyRemote removes the entries of a directory, but for those to keep and those that are excluded.
+// emptyRemote removes a directory's entries, except those in keep and those that are excluded.
 func (j *Job) emptyRemote(ctx context.Context, e entry, keep names) (empty bool, err error) {
 	var left atomic.Bool
 	var removals errgroup.Group
@@ -82,7 +83,8 @@ func (j *Job) deleteRemote(ctx context.Context, e entry, there *client.Info) (go
 	return true, nil
 }
 
-// clearRemote removes what is in the way of an entry. For a directory that holds anything, that takes Delete.
+// clearRemote removes what is in the way of an entry. A directory that is not empty is removed only if Options.Delete
+// is set.
 func (j *Job) clearRemote(ctx context.Context, e entry, there *client.Info) error {
 	if j.Exclude.match(e.relative, there.IsDir()) {
 		return excludedInTheWay(e.remote)

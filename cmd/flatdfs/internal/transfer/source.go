@@ -17,7 +17,14 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
-// A write during the read shows in the file's size or times, with two exceptions.
+// put must not store a mix of two versions of a file that is being written. It notices a write during the read by a
+// change in the file's size or times. That misses two cases:
+//
+// First, a write in the same tick of the kernel's clock as the previous change leaves the times as they were. So the
+// read does not begin until that tick is over.
+//
+// Second, a write call that is under way has already set the times, and a write through mmap sets them only if its page
+// was clean. So a file that changed recently is read twice, and the checksums are compared.
 //
 // One within the same tick of the kernel's clock leaves the times as they were. So
 // the read does not begin until the tick of the last change is over.
@@ -26,7 +33,7 @@ import (
 // sets them only when its page was clean. So a file that changed lately is read twice.
 const (
 	fineTick = 20 * time.Millisecond
-	// recentWindow is longer than Linux leaves a page dirty.
+	// recentWindow is how long after its last change a file is read twice. It is longer than Linux leaves a page dirty.
 	recentWindow = time.Minute
 	// minSparse is the size up to which holes are not worth looking for.
 	minSparse = 64 << 10
@@ -37,7 +44,7 @@ var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 )
 
-// source is a local regular file, with what it takes to tell that one version of it was read.
+// source is an open local file, with the state that is needed to detect that it changed while it was read.
 type source struct {
 	*os.File
 	info     fs.FileInfo // as of before the read
@@ -45,15 +52,15 @@ type source struct {
 	recent   bool
 }
 
-// digest sums up one reading of a source.
+// digest is the length and checksum of one pass over a source.
 type digest struct {
 	size     int64
-	checksum uint32 // only of a recent one
+	checksum uint32 // computed only if the source changed recently
 }
 
-// openListed opens what was a file or directory, with that type, when it was listed.
+// openListed opens a file or directory, and fails if it is no longer of the kind that it was when it was listed.
 func openListed(e entry, kind fs.FileMode) (*os.File, fs.FileInfo, error) {
-	flags := os.O_RDONLY | syscall.O_NONBLOCK // it may have become a FIFO
+	flags := os.O_RDONLY | syscall.O_NONBLOCK // do not hang if a FIFO has replaced it
 	if !e.named {
 		flags |= noFollow
 	}
@@ -100,8 +107,8 @@ func (s *source) add(d *digest, p []byte, offset int64) {
 	}
 }
 
-// read passes all but the holes to use, in order. It goes by where the file
-// ends and not by its size, which in /proc and /sys means nothing.
+// read calls use with the file's data, in order, and skips holes. It reads until EOF instead of trusting the size,
+// which is meaningless for files in /proc and /sys.
 func (s *source) read(ctx context.Context, use func(p []byte, offset int64) error) (d digest, err error) {
 	buf := buffer.Get(int(min(max(s.info.Size()+1, minSparse), layout.MaxExtentSize)))
 	defer buffer.Put(buf)
@@ -145,7 +152,8 @@ func (s *source) checkTimes() error {
 
 // verify returns errChanged unless what was read is one version of the file.
 func (s *source) verify(ctx context.Context, first digest) error {
-	// A file whose size is not its length is made up anew for each read.
+	// If the length that was read is not the file's size, as in /proc, the contents are generated for each read, and a
+	// second read would prove nothing.
 	if s.recent && first.size == s.info.Size() {
 		second, err := s.read(ctx, func([]byte, int64) error { return nil })
 		if err != nil {

@@ -7,7 +7,8 @@ import (
 	"time"
 )
 
-// Otherwise a write could follow the read and leave the times alone, and every later run would skip the file.
+// If a file were read within the clock tick of its last change, a write just after the read could leave its times
+// unchanged, and every later run would skip the file as up to date.
 func TestAFileIsNotReadWithinTheTickOfItsLastChange(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "f")
 	if err := os.WriteFile(path, []byte("x"), 0o644); err != nil {

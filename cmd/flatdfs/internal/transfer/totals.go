@@ -16,7 +16,7 @@ type Totals struct {
 	Symlinks    int64 `json:"symlinks"`
 }
 
-// Add counts another tree as well.
+// Add adds other to t.
 func (t *Totals) Add(other Totals) {
 	t.Bytes += other.Bytes
 	t.Files += other.Files

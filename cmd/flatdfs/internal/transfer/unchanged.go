@@ -10,8 +10,9 @@ import (
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/partial"
 )
 
-// contentLooksSame reports whether a local file or link can stay if its attributes are right.
-// A file gets its name only together with all its bytes.
+// contentLooksSame reports whether a local file has the source's size, or a local link the source's target. If its
+// attributes match too, it need not be copied. It cannot be an interrupted download, since a file gets its final name
+// only once it is complete.
 func (g *getter) contentLooksSame(root *os.Root, source *client.Info, there fs.FileInfo) bool {
 	if g.Overwrite || there == nil || there.Mode().Type() != source.Type() {
 		return false
@@ -23,10 +24,11 @@ func (g *getter) contentLooksSame(root *os.Root, source *client.Info, there fs.F
 	return there.Size() == source.Size()
 }
 
-// hasClosestAttributes reports whether a new copy would get the very attributes that the old one
-// has. It tries them on an empty file, since a file system does not say how it rounds
-// or clamps times, or which modes and owners it keeps. A fixed tolerance would miss
-// true changes on a target that keeps times exactly.
+// hasClosestAttributes reports whether a local file's attributes are as close to the source's as the target allows, so
+// that copying it again would change nothing.
+//
+// It finds out by setting them on an empty file, since a file system does not say how it rounds or clamps times, or
+// which modes and owners it keeps. A fixed tolerance would miss real changes on a target that keeps exact times.
 func hasClosestAttributes(root *os.Root, source *client.Info, there fs.FileInfo) bool {
 	name := partial.Name(there.Name())
 	f, err := root.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
@@ -34,7 +36,7 @@ func hasClosestAttributes(root *os.Root, source *client.Info, there fs.FileInfo)
 		return false
 	}
 	defer root.Remove(name) //nolint:errcheck // the next run removes what is left
-	// Without times, nothing tells that the file is unchanged.
+	// Here even an unsupported Chtimes counts as a failure: without times, nothing shows that the file is unchanged.
 	if cmp.Or(setOwnerAndMode(f, source), f.Close(), root.Chtimes(name, time.Time{}, source.ModTime())) != nil {
 		return false
 	}

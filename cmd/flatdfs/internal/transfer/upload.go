@@ -15,16 +15,17 @@ import (
 )
 
 const (
-	// maxReads is how often a file that changes is read before it is reported.
+	// maxReads is how many times put tries to read a file that keeps changing, before it reports a failure.
 	maxReads = 3
-	// rereadPause lets a writer finish.
+	// rereadPause is the wait between those tries, to let the writer finish.
 	rereadPause = 200 * time.Millisecond
 )
 
 // PutStream copies r, which may block for ever, to a file.
 func (j *Job) PutStream(ctx context.Context, r io.Reader, remote string) error {
 	var options []client.WriteOption
-	// The file keeps its mode and owner, but these bytes are not that owner's program.
+	// A file that is overwritten keeps its mode and owner. Clear setuid and setgid, so that the new contents do not run
+	// with that owner's rights.
 	if there, err := j.client.Stat(ctx, remote); err == nil && there.Mode()&setID != 0 {
 		options = append(options, client.WithMode(there.Mode()&^setID))
 	} else if errors.Is(err, client.ErrUnavailable) {
@@ -53,7 +54,8 @@ func (j *Job) PutStream(ctx context.Context, r io.Reader, remote string) error {
 	return nil
 }
 
-// putFile stores one version of a regular file, or nothing.
+// putFile uploads a regular file. If the file changes during the upload it tries again, so that it stores one
+// consistent version or nothing.
 func (j *Job) putFile(ctx context.Context, e entry) error {
 	if j.skipForDryRun(Copy, e.remote) {
 		return nil
@@ -85,7 +87,7 @@ func (j *Job) putVersion(ctx context.Context, e entry) error {
 	if in.hasHoles || in.info.Size() > layout.MaxExtentSize {
 		return j.putInPieces(ctx, in, e.remote, options)
 	}
-	// One byte more than expected tells whether the file has ended.
+	// Read one byte more than the size. If that succeeds, the file is longer than it claims, and is streamed instead.
 	buf := buffer.Get(int(in.info.Size()) + 1)
 	defer buffer.Put(buf)
 	n, err := in.ReadAt(*buf, 0)

@@ -21,7 +21,8 @@ function totalsOf(page) {
   return totals;
 }
 
-// The totals of another leader, or of a restarted one, leave a gap.
+// Rates are differences between two readings of the leader's counters. If the leader has changed or restarted, the
+// readings cannot be compared, and the chart gets a gap.
 function addPoint(next) {
   if (next.at <= last.at) return;
   const point = { at: next.at, rate: {}, latency: {} };
