@@ -27,7 +27,8 @@ func TestTheCacheIsBoundedAndKeepsWhatIsReadOften(t *testing.T) {
 		}
 	}
 	if len(c.segments) != segments || len(c.index) > 400 || !bytes.Equal(first, contents(hot)) {
-		t.Errorf("%d segments hold %d blocks, or bytes that were handed out have changed", len(c.segments), len(c.index))
+		t.Errorf("%d segments hold %d blocks, or bytes that were handed out have changed",
+			len(c.segments), len(c.index))
 	}
 	off := newCache(-1)
 	if off.put(hot, contents(hot), 0); len(off.index) > 0 {

@@ -50,13 +50,21 @@ func New(cfg Config) (*Server, error) {
 	if cfg.ScrubRate < 0 || cfg.ScrubInterval < 0 {
 		return nil, errors.New("the rate and the interval of scrubbing cannot be negative")
 	}
-	cfg.ScrubRate, cfg.ScrubInterval = cmp.Or(cfg.ScrubRate, DefaultScrubRate), cmp.Or(cfg.ScrubInterval, DefaultScrubInterval)
+	cfg.ScrubRate = cmp.Or(cfg.ScrubRate, DefaultScrubRate)
+	cfg.ScrubInterval = cmp.Or(cfg.ScrubInterval, DefaultScrubInterval)
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 	own, err := creds.LoadNode(cfg.Certs)
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{cfg: cfg, wipeName: cmp.Or(cfg.Name, cfg.Advertise), own: own, cache: newCache(cmp.Or(cfg.CacheSize, DefaultCacheSize)), disks: map[ident.Disk]*disk{}, inventoryDue: wake.New()}
+	s := &Server{
+		cfg:          cfg,
+		wipeName:     cmp.Or(cfg.Name, cfg.Advertise),
+		own:          own,
+		cache:        newCache(cmp.Or(cfg.CacheSize, DefaultCacheSize)),
+		disks:        map[ident.Disk]*disk{},
+		inventoryDue: wake.New(),
+	}
 	s.peers.Dialer.Credentials = own
 	s.masters = rpc.NewMasters(s.peers.Dialer, cfg.Masters)
 	if err := s.openDisks(); err != nil {

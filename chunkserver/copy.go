@@ -67,7 +67,10 @@ func (s *service) Copy(ctx context.Context, r *wire.CopyRequest) (*wire.CopyResp
 	if err != nil {
 		return nil, err
 	}
-	c := &copier{Server: s.Server, disk: d, sources: r.Sources, limiter: d.copying.begin(r), largeSlots: make(chan struct{}, roundBytes/flatlfs.MaxBlockSize)}
+	c := &copier{
+		Server: s.Server, disk: d, sources: r.Sources, limiter: d.copying.begin(r),
+		largeSlots: make(chan struct{}, roundBytes/flatlfs.MaxBlockSize),
+	}
 	// Limit a round to one second's worth of bytes, so that it ends in time even at the lowest rate and with several
 	// orders sharing that rate.
 	budget := min(roundBytes, int(c.limiter.Limit()))
@@ -155,7 +158,9 @@ func (c *copier) throttle(ctx context.Context, bytes int) error {
 
 // read fetches up to length bytes of a block. If the source lacks the block or its copy is damaged, the result has no
 // data and the error is nil.
-func (c *copier) read(ctx context.Context, source *wire.Replica, id flatlfs.BlockID, length int) (none flatlfs.Block, err error) {
+func (c *copier) read(
+	ctx context.Context, source *wire.Replica, id flatlfs.BlockID, length int,
+) (none flatlfs.Block, err error) {
 	conn, err := c.peers.Conn(source.Address, length)
 	if err != nil {
 		return none, err

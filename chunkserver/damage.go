@@ -34,7 +34,8 @@ func (d *damage) remove(id flatlfs.BlockID) {
 
 // recordRead records the outcome of any read, and reports whether it found damage.
 func (s *Server) recordRead(d *disk, id flatlfs.BlockID, err error) (damaged bool) {
-	if err == nil || errors.Is(err, flatlfs.ErrNotFound) || errors.Is(err, flatlfs.ErrClosed) || errors.Is(err, flatlfs.ErrInvalid) {
+	if err == nil || errors.Is(err, flatlfs.ErrNotFound) ||
+		errors.Is(err, flatlfs.ErrClosed) || errors.Is(err, flatlfs.ErrInvalid) {
 		return false
 	}
 	d.damaged.mu.Lock()

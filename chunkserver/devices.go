@@ -57,9 +57,11 @@ func (s *Server) open(path string) error {
 	}
 	s.disks[id] = &disk{Disk: d, path: path}
 	if r := d.Recovery(); r.LostPages > 0 || r.LostLog {
-		s.cfg.Log.Error("metadata was damaged beyond mending, and blocks may be lost", "device", path, "pages", r.LostPages, "log", r.LostLog)
+		s.cfg.Log.Error("metadata was damaged beyond mending, and blocks may be lost",
+			"device", path, "pages", r.LostPages, "log", r.LostLog)
 	}
-	s.cfg.Log.Info("disk is open", "device", path, "disk", id, "formatted", d.Recovery().Formatted, "blocks", d.Stats().Blocks, "io", d.IOMode())
+	s.cfg.Log.Info("disk is open", "device", path, "disk", id,
+		"formatted", d.Recovery().Formatted, "blocks", d.Stats().Blocks, "io", d.IOMode())
 	return nil
 }
 

@@ -38,7 +38,8 @@ func (d *disk) findNewest() {
 // disk returns the disk for a read or a write. It fails while the master refuses this server.
 func (s *Server) disk(id uint64) (*disk, error) {
 	if s.refused.Load() {
-		return nil, fserr.New(fserr.ErrUnavailable, "the master has refused the chunkserver at %s; see flatdfs status", s.cfg.Advertise)
+		return nil, fserr.New(fserr.ErrUnavailable,
+			"the master has refused the chunkserver at %s; see flatdfs status", s.cfg.Advertise)
 	}
 	return s.findDisk(id)
 }
@@ -47,5 +48,6 @@ func (s *Server) findDisk(id uint64) (*disk, error) {
 	if d := s.disks[ident.Disk(id)]; d != nil {
 		return d, nil
 	}
-	return nil, fserr.New(fserr.ErrUnavailable, "disk %v is not on the chunkserver at %s", ident.Disk(id), s.cfg.Advertise)
+	return nil, fserr.New(fserr.ErrUnavailable,
+		"disk %v is not on the chunkserver at %s", ident.Disk(id), s.cfg.Advertise)
 }

@@ -38,7 +38,8 @@ func (s *Server) storeError(err error) error {
 		return nil
 	}
 	kind := fserr.ErrUnavailable
-	if i := slices.IndexFunc(storeErrors, func(e struct{ store, kind error }) bool { return errors.Is(err, e.store) }); i >= 0 {
+	matches := func(e struct{ store, kind error }) bool { return errors.Is(err, e.store) }
+	if i := slices.IndexFunc(storeErrors, matches); i >= 0 {
 		kind = storeErrors[i].kind
 	} else if isDeviceError(err) {
 		kind = fserr.ErrDamaged

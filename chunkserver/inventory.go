@@ -67,7 +67,8 @@ func (s *Server) awaitInventorySlot(ctx context.Context) {
 	}
 	asking, cancel := context.WithTimeout(ctx, inventoryTimeout)
 	defer cancel()
-	slot, _ := leader.ScheduleInventory(asking, &wire.ScheduleInventoryRequest{Disks: ident.Convert[uint64](slices.Collect(maps.Keys(s.disks)))})
+	disks := ident.Convert[uint64](slices.Collect(maps.Keys(s.disks)))
+	slot, _ := leader.ScheduleInventory(asking, &wire.ScheduleInventoryRequest{Disks: disks})
 	_ = retry.Sleep(ctx, min(time.Duration(slot.GetWaitNanos()), inventoryInterval))
 }
 
@@ -95,7 +96,8 @@ func (s *Server) takeInventory(ctx context.Context) error {
 			return err
 		}
 		if d.unaccounted.Swap(unaccounted) != unaccounted && unaccounted > 0 {
-			s.cfg.Log.Warn("keeping blocks that the master knows nothing of; was etcd restored?", "device", d.path, "blocks", unaccounted)
+			s.cfg.Log.Warn("keeping blocks that the master knows nothing of; was etcd restored?",
+				"device", d.path, "blocks", unaccounted)
 		}
 	}
 	return nil
@@ -111,7 +113,8 @@ func (s *Server) recheckUndecided(ctx context.Context) error {
 		blocks := d.undecided
 		d.undecided = nil
 		for part := range slices.Chunk(blocks, wire.MaxListedBlocks) {
-			unaccounted, err := s.sendInventory(ctx, d, &wire.InventoryRequest{Disk: uint64(id), Blocks: part, Again: true})
+			request := &wire.InventoryRequest{Disk: uint64(id), Blocks: part, Again: true}
+			unaccounted, err := s.sendInventory(ctx, d, request)
 			if d.unaccounted.Add(unaccounted); err != nil {
 				return err
 			}

@@ -37,7 +37,8 @@ func (s *Server) applyHeartbeatReply(leader wire.MasterClient, reply *wire.Heart
 	}
 	// Send an inventory if the leader is new or asks for one, and also after a gap in the heartbeats, since orders to
 	// delete blocks may have been lost in that time.
-	if epoch > state.epoch || !s.ready.Load() || reply.InventoryRound != state.inventoryRound || time.Since(state.heardAt) > heartbeatTimeout {
+	afterGap := !s.ready.Load() || time.Since(state.heardAt) > heartbeatTimeout
+	if epoch > state.epoch || reply.InventoryRound != state.inventoryRound || afterGap {
 		s.inventoryDue.Send()
 	}
 	state.heardAt, state.refusedAsDuplicate = time.Now(), false
@@ -46,7 +47,8 @@ func (s *Server) applyHeartbeatReply(leader wire.MasterClient, reply *wire.Heart
 			d.pendingDeletes.cancel()
 		}
 	}
-	state.client, state.epoch, state.grace, state.inventoryRound = leader, epoch, time.Duration(reply.GraceNanos), reply.InventoryRound
+	state.client, state.epoch = leader, epoch
+	state.grace, state.inventoryRound = time.Duration(reply.GraceNanos), reply.InventoryRound
 	for _, dead := range reply.Dead {
 		if d := s.disks[ident.Disk(dead.Disk)]; d != nil {
 			d.scheduleDelete(dead.Blocks, state.grace)

@@ -25,8 +25,10 @@ func (s *Server) registerMetrics() {
 }
 
 func (s *Server) collect(to metric.Sink) {
-	to.Counter("flatdfs_chunkserver_read_bytes_total", "Bytes of blocks that were sent to readers.", s.metrics.sentBytes.Load())
-	to.Counter("flatdfs_chunkserver_cache_hits_total", "Reads that were answered from memory.", s.metrics.cacheHits.Load())
+	to.Counter("flatdfs_chunkserver_read_bytes_total",
+		"Bytes of blocks that were sent to readers.", s.metrics.sentBytes.Load())
+	to.Counter("flatdfs_chunkserver_cache_hits_total",
+		"Reads that were answered from memory.", s.metrics.cacheHits.Load())
 	for _, d := range s.disks {
 		to.Labels = map[string]string{"device": strings.ToValidUTF8(d.path, "?")}
 		stats := d.Stats()
@@ -36,9 +38,12 @@ func (s *Server) collect(to metric.Sink) {
 		to.Gauge("flatdfs_disk_used_bytes", "Room that blocks take.", stats.UsedBytes)
 		to.Gauge("flatdfs_disk_blocks", "Blocks on the disk.", stats.Blocks)
 		to.Gauge("flatdfs_disk_damaged_blocks", "Blocks that failed a read, and have not been replaced.", damaged)
-		to.Counter("flatdfs_disk_stored_bytes_total", "Bytes of the blocks that were stored.", d.meters.storedBytes.Load())
-		to.Counter("flatdfs_disk_written_bytes_total", "Bytes written to the device, with padding, metadata and compaction.", d.WrittenBytes())
-		to.Counter("flatdfs_disk_scrubbed_bytes_total", "Bytes that were read to find damage.", d.meters.scrubbedBytes.Load())
+		to.Counter("flatdfs_disk_stored_bytes_total", "Bytes of the blocks that were stored.",
+			d.meters.storedBytes.Load())
+		to.Counter("flatdfs_disk_written_bytes_total", "Bytes written to the device, with padding, metadata and compaction.",
+			d.WrittenBytes())
+		to.Counter("flatdfs_disk_scrubbed_bytes_total", "Bytes that were read to find damage.",
+			d.meters.scrubbedBytes.Load())
 		to.Counter("flatdfs_disk_scrubs_total", "Scrubs of the whole disk that have ended.", d.meters.scrubs.Load())
 	}
 }

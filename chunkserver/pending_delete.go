@@ -87,7 +87,8 @@ func (d *disk) deleteOldest(outOfSpace bool) bool {
 	p.deleting.Lock()
 	defer p.deleting.Unlock()
 	p.mu.Lock()
-	if len(p.queue) == 0 || time.Now().Before(p.queue[0].due) && !outOfSpace && !lowOnSpace && len(p.queued) <= maxPendingDeletes {
+	early := outOfSpace || lowOnSpace || len(p.queued) > maxPendingDeletes
+	if len(p.queue) == 0 || time.Now().Before(p.queue[0].due) && !early {
 		p.mu.Unlock()
 		return false
 	}

@@ -33,7 +33,8 @@ func (s *Server) checkPermit(seen permits, r *wire.WriteRequest) ([]*wire.Replic
 			seen[string(r.Permit)] = p
 		}
 	}
-	if p == nil || r.Block < p.FirstBlock || r.Block-p.FirstBlock >= uint64(p.Blocks) || len(p.Replicas) == 0 || p.Replicas[0].Disk != r.Disk {
+	coversBlock := p != nil && r.Block >= p.FirstBlock && r.Block-p.FirstBlock < uint64(p.Blocks)
+	if !coversBlock || len(p.Replicas) == 0 || p.Replicas[0].Disk != r.Disk {
 		return nil, fserr.New(syscall.EACCES, "the writer has no grant for block %d on this disk", r.Block)
 	}
 	return p.Replicas[1:], nil

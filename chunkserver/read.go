@@ -42,7 +42,10 @@ func (s *Server) read(call readCall, arrived time.Time) {
 		if s.recordRead(d, id, err); whole && err == nil {
 			s.cache.put(ident.Block(id), u.Data, u.Sums[0])
 		}
-		call.ReplyThen(s.countRead(arrived, &wire.ReadReply{Error: fserr.ToWire(s.storeError(err)), Offset: uint32(u.Offset), Data: u.Data, Sums: u.Sums}), u.Release)
+		reply := &wire.ReadReply{
+			Error: fserr.ToWire(s.storeError(err)), Offset: uint32(u.Offset), Data: u.Data, Sums: u.Sums,
+		}
+		call.ReplyThen(s.countRead(arrived, reply), u.Release)
 	})
 }
 

@@ -31,7 +31,7 @@ type service struct {
 }
 
 func newService(s *Server) *service {
-	return &service{Server: s, writes: batch.NewBudget(serviceBudget), forwards: batch.NewBudget(serviceBudget), reads: batch.Handler[*wire.ReadRequest, *wire.ReadReply]{
+	reads := batch.Handler[*wire.ReadRequest, *wire.ReadReply]{
 		Budget: batch.NewBudget(serviceBudget),
 		Cost:   s.readCost,
 		Handle: func(calls []readCall) {
@@ -40,10 +40,16 @@ func newService(s *Server) *service {
 				s.read(c, arrived)
 			}
 		},
-	}}
+	}
+	return &service{
+		Server: s, writes: batch.NewBudget(serviceBudget), forwards: batch.NewBudget(serviceBudget), reads: reads,
+	}
 }
 
 func (s *service) serveWrites(stream wire.Blocks_WriteServer, budget *batch.Budget, write func(*copies)) error {
+	pack := func(tags []batch.Tag, replies []*wire.WriteReply) *wire.WriteReplies {
+		return &wire.WriteReplies{Tags: tags, Replies: replies}
+	}
 	return batch.Handler[*wire.WriteRequest, *wire.WriteReply]{
 		Budget: budget,
 		Cost:   func(r *wire.WriteRequest) int { return callOverhead + r.SizeVT() },
@@ -53,9 +59,7 @@ func (s *service) serveWrites(stream wire.Blocks_WriteServer, budget *batch.Budg
 				write(&copies{call: c, meter: &s.metrics.writes, began: arrived, pending: 1})
 			}
 		},
-	}.Serve(stream.Context(), rpc.ServerStream[*wire.WriteRequest](stream, func(tags []batch.Tag, replies []*wire.WriteReply) *wire.WriteReplies {
-		return &wire.WriteReplies{Tags: tags, Replies: replies}
-	}))
+	}.Serve(stream.Context(), rpc.ServerStream[*wire.WriteRequest](stream, pack))
 }
 
 func (s *service) Write(stream wire.Blocks_WriteServer) error {
@@ -81,7 +85,8 @@ func (s *service) Forward(stream wire.Blocks_ForwardServer) error {
 }
 
 func (s *service) Read(stream wire.Blocks_ReadServer) error {
-	return s.reads.Serve(stream.Context(), rpc.ServerStream[*wire.ReadRequest](stream, func(tags []batch.Tag, replies []*wire.ReadReply) *wire.ReadReplies {
+	pack := func(tags []batch.Tag, replies []*wire.ReadReply) *wire.ReadReplies {
 		return &wire.ReadReplies{Tags: tags, Replies: replies}
-	}))
+	}
+	return s.reads.Serve(stream.Context(), rpc.ServerStream[*wire.ReadRequest](stream, pack))
 }

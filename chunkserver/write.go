@@ -72,7 +72,8 @@ func (s *Server) write(c *copies, others []*wire.Replica) {
 	for _, replica := range others {
 		s.forward(r, replica, c)
 	}
-	d.store(flatlfs.Block{ID: flatlfs.BlockID(r.Block), Data: r.Data, Sums: r.Sums}, func(err error) { c.done(r.Disk, s.storeError(err)) })
+	block := flatlfs.Block{ID: flatlfs.BlockID(r.Block), Data: r.Data, Sums: r.Sums}
+	d.store(block, func(err error) { c.done(r.Disk, s.storeError(err)) })
 }
 
 func (d *disk) store(b flatlfs.Block, done func(error)) {

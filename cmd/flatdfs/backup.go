@@ -107,7 +107,8 @@ func clusterOfBackup(file string) string {
 // keepEarlier rotates the backups: FILE becomes FILE.1, FILE.1 becomes FILE.2, and so on. The oldest is overwritten.
 func keepEarlier(file string, keep int) error {
 	for n := keep - 1; n > 1; n-- {
-		if err := os.Rename(fmt.Sprint(file, ".", n-1), fmt.Sprint(file, ".", n)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		err := os.Rename(fmt.Sprint(file, ".", n-1), fmt.Sprint(file, ".", n))
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}

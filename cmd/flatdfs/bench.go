@@ -3,5 +3,6 @@ package main
 import "github.com/spf13/cobra"
 
 func newBench() *cobra.Command {
-	return parent("bench", "Measure speed", newBenchSmallfile(), newBenchLarge(), newBenchCompare(), newBenchStore(), newBenchLayout())
+	return parent("bench", "Measure speed",
+		newBenchSmallfile(), newBenchLarge(), newBenchCompare(), newBenchStore(), newBenchLayout())
 }

@@ -90,7 +90,8 @@ func openSystem(cmd *cobra.Command, arg string) (s load.System, disconnect func(
 		s.Target = load.SeaweedFS(address)
 	default:
 		if info, err := os.Stat(place); err != nil || !info.IsDir() {
-			return s, nil, usagef("%q is not NAME=PLACE, with a folder that exists or a flatdfs:// or seaweedfs:// address", arg)
+			return s, nil, usagef("%q is not NAME=PLACE, "+
+				"with a folder that exists or a flatdfs:// or seaweedfs:// address", arg)
 		}
 		s.Target = load.Directory(place)
 	}

@@ -40,7 +40,9 @@ how much a stream delays those.`,
 	asJSON := jsonFlag[largeJSON](cmd)
 	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
 		var done atomic.Int64
-		bar := progress{sample: func() (int64, int64, string) { return done.Load(), load.LargeBytes(size), words.Bytes(done.Load()) }}
+		bar := progress{sample: func() (int64, int64, string) {
+			return done.Load(), load.LargeBytes(size), words.Bytes(done.Load())
+		}}
 		stop := bar.show(cmd.Context(), nil)
 		r, err := load.Large(cmd.Context(), c, size, &done)
 		if stop(); err != nil {
@@ -53,7 +55,8 @@ how much a stream delays those.`,
 		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', tabwriter.AlignRight)
 		fmt.Fprintln(table, "\tMiB/s\tsmall reads: p50 ms\tp99 ms\t")
 		row := func(name string, s load.Stream) {
-			fmt.Fprintf(table, "%s\t%.0f\t%.2f\t%.2f\t\n", name, s.BytesPerSecond/(1<<20), s.SmallReads.P50Millis, s.SmallReads.P99Millis)
+			fmt.Fprintf(table, "%s\t%.0f\t%.2f\t%.2f\t\n",
+				name, s.BytesPerSecond/(1<<20), s.SmallReads.P50Millis, s.SmallReads.P99Millis)
 		}
 		row("no stream", load.Stream{SmallReads: r.SmallReadsAlone})
 		row("write", r.Write)

@@ -42,7 +42,8 @@ stored: the first extent fits the file, and a block takes only the pages it fill
 		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 		fmt.Fprintln(table, "INPUT\tSCHEME\tWASTED\tSPACE/DATA\tMETADATA\tLOOKUP")
 		for _, r := range results {
-			fmt.Fprintf(table, "%s\t%s\t%s\t%.2f\t%s\t%.1f ns\n", words.Printable(r.Input), r.Scheme, words.Bytes(r.WastedBytes),
+			fmt.Fprintf(table, "%s\t%s\t%s\t%.2f\t%s\t%.1f ns\n",
+				words.Printable(r.Input), r.Scheme, words.Bytes(r.WastedBytes),
 				1+float64(r.WastedBytes)/float64(max(r.DataBytes, 1)), words.Bytes(r.MetadataBytes), r.LookupNanos)
 		}
 		return table.Flush()

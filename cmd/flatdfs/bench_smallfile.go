@@ -64,7 +64,8 @@ func loadFlags(cmd *cobra.Command) *load.Config {
 	f.BoolVar(&cfg.Names, "names", false, "also measure stat, list, rename and delete")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
 		if cfg.Files < 1 || cfg.Files > maxBenchFiles || cfg.Concurrency < 1 || cfg.Concurrency > maxBenchConcurrency {
-			return usagef("--files must be between 1 and %d, and --concurrency between 1 and %d", maxBenchFiles, maxBenchConcurrency)
+			return usagef("--files must be between 1 and %d, and --concurrency between 1 and %d",
+				maxBenchFiles, maxBenchConcurrency)
 		}
 		if cfg.Size > maxBenchMemory/int64(min(cfg.Concurrency, cfg.Files)) {
 			return usagef("--size times --concurrency may be %s; lower one of them", words.Bytes(maxBenchMemory))
@@ -76,13 +77,16 @@ func loadFlags(cmd *cobra.Command) *load.Config {
 
 func showCalls(ctx context.Context, calls int64, run func(done *atomic.Int64) error) error {
 	var done atomic.Int64
-	bar := progress{sample: func() (int64, int64, string) { return done.Load(), calls, words.Count(done.Load(), "call", "calls") }}
+	bar := progress{sample: func() (int64, int64, string) {
+		return done.Load(), calls, words.Count(done.Load(), "call", "calls")
+	}}
 	defer bar.show(ctx, nil)()
 	return run(&done)
 }
 
 func describeLoad(cfg load.Config) string {
-	return fmt.Sprintf("%s of %s, %d in flight", words.Count(int64(cfg.Files), "file", "files"), words.Bytes(cfg.Size), cfg.Concurrency)
+	return fmt.Sprintf("%s of %s, %d in flight",
+		words.Count(int64(cfg.Files), "file", "files"), words.Bytes(cfg.Size), cfg.Concurrency)
 }
 
 func printLoad(cfg load.Config, systems ...load.System) error {
@@ -92,7 +96,8 @@ func printLoad(cfg load.Config, systems ...load.System) error {
 	for i, name := range load.PhaseNames {
 		for _, s := range systems {
 			if p := s.Phases()[i]; p.FilesPerSecond > 0 {
-				fmt.Fprintf(table, "%s\t%s\t%s\t%.2f\t%.2f\t%.0f\t\n", name, words.Printable(s.Name), humanize.Comma(int64(p.FilesPerSecond)), p.P50Millis, p.P99Millis, p.CPUMicros)
+				fmt.Fprintf(table, "%s\t%s\t%s\t%.2f\t%.2f\t%.0f\t\n", name, words.Printable(s.Name),
+					humanize.Comma(int64(p.FilesPerSecond)), p.P50Millis, p.P99Millis, p.CPUMicros)
 			}
 		}
 	}

@@ -36,17 +36,20 @@ unthrottled and once under a cap on I/Os per second.
 
 It needs Linux and root. It uses a loop device over a temporary file, or a
 --device that must be blank and is left blank.`,
-		Example: "  sudo flatdfs bench store --device /dev/nvme1n1\n  sudo flatdfs bench store --dir /var/tmp --systems flatlfs,ext4",
-		Args:    cobra.NoArgs,
+		Example: "  sudo flatdfs bench store --device /dev/nvme1n1\n" +
+			"  sudo flatdfs bench store --dir /var/tmp --systems flatlfs,ext4",
+		Args: cobra.NoArgs,
 	}
 	f := cmd.Flags()
 	f.StringVar(&device, "device", "", "`path` of a blank block device")
 	f.StringVar(&dir, "dir", ".", "`folder` for the loop device's file, without --device")
-	f.StringSliceVar(&cfg.Systems, "systems", storebench.Systems, "what to measure; by default those that are not installed are left out")
+	f.StringSliceVar(&cfg.Systems, "systems", storebench.Systems,
+		"what to measure; by default those that are not installed are left out")
 	f.Var((*byteSize)(&cfg.DataBytes), "data", "how much to store")
 	f.Var((*byteSize)(&cfg.MemoryBytes), "memory", "cap on memory, the page cache included")
 	f.IntVar(&cfg.IOPS, "iops", 200, "the cap on reads, and on writes, each second; 0 leaves that part out")
-	f.DurationVar(&cfg.Duration, "duration", 2*time.Second, "time for each load; capped random reads get eight times that, and uncapped large writes what they need")
+	f.DurationVar(&cfg.Duration, "duration", 2*time.Second,
+		"time for each load; capped random reads get eight times that, and uncapped large writes what they need")
 	f.IntVar(&cfg.Runs, "runs", 3, "runs of which the median is reported")
 	f.IntVar(&cfg.LargeInFlight, "large-concurrency", 16, "1 MiB blocks in flight")
 	f.IntVar(&cfg.SmallInFlight, "concurrency", 256, "4 KiB blocks in flight")
@@ -79,8 +82,10 @@ It needs Linux and root. It uses a loop device over a temporary file, or a
 func checkStoreBench(cmd *cobra.Command, cfg *storebench.Config) error {
 	switch {
 	case cfg.DataBytes < 64<<20 || cfg.DataBytes > 16<<40 || cfg.MemoryBytes < 128<<20+4<<20*int64(cfg.LargeInFlight):
-		return usagef("--data must be between 64MiB and 16TiB, and --memory at least 128MiB plus 4MiB for each large block in flight")
-	case cfg.IOPS < 0 || cfg.Duration <= 0 || min(cfg.Runs, cfg.LargeInFlight, cfg.SmallInFlight) < 1 || max(cfg.LargeInFlight, cfg.SmallInFlight) > 1024:
+		return usagef("--data must be between 64MiB and 16TiB, " +
+			"and --memory at least 128MiB plus 4MiB for each large block in flight")
+	case cfg.IOPS < 0 || cfg.Duration <= 0 || min(cfg.Runs, cfg.LargeInFlight, cfg.SmallInFlight) < 1 ||
+		max(cfg.LargeInFlight, cfg.SmallInFlight) > 1024:
 		return usagef("--duration and --runs must be more than 0, and the concurrencies between 1 and 1024")
 	}
 	var usable []string
@@ -127,11 +132,13 @@ func printStoreBench(cfg storebench.Config, results []storebench.Result) error {
 			limit = fmt.Sprint(cfg.IOPS, "/s")
 		}
 		ours := storebench.Case{System: "flatlfs", Load: r.Load, Capped: r.Capped}
-		if i := slices.IndexFunc(results, func(r storebench.Result) bool { return r.Case == ours }); i >= 0 && r.Case != ours {
+		i := slices.IndexFunc(results, func(r storebench.Result) bool { return r.Case == ours })
+		if i >= 0 && r.Case != ours {
 			ratio = fmt.Sprintf("%.2f", results[i].BlocksPerSecond/r.BlocksPerSecond)
 		}
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%.2f\t%.2f\t%.1f\t%s\n", limit, r.Load, r.System,
-			humanize.Comma(int64(r.BlocksPerSecond)), r.ReadsPerBlock, r.WritesPerBlock, r.WrittenBytesPerBlock/1024, ratio)
+			humanize.Comma(int64(r.BlocksPerSecond)),
+			r.ReadsPerBlock, r.WritesPerBlock, r.WrittenBytesPerBlock/1024, ratio)
 	}
 	return table.Flush()
 }

@@ -36,7 +36,8 @@ this keeps what exists and renews what is in the last third of its life.`,
 	}
 	f := cmd.Flags()
 	f.StringVar(&dir, "dir", "", "`folder` for the credentials")
-	f.StringVar(&secrets, "secrets", "", "keep them in Kubernetes instead, in Secrets named like `NAMESPACE/PREFIX`-reader")
+	f.StringVar(&secrets, "secrets", "",
+		"keep them in Kubernetes instead, in Secrets named like `NAMESPACE/PREFIX`-reader")
 	f.DurationVar(&life, "valid-for", creds.DefaultLife, "how long new certificates last")
 	f.BoolVar(&renew, "renew", false, "renew all of them now; the old ones stay valid")
 	asJSON := jsonFlag[[]creds.Outcome](cmd)
@@ -54,7 +55,8 @@ this keeps what exists and renews what is in the last third of its life.`,
 			if err != nil {
 				return err
 			}
-			store, place = kube.Secrets{API: api, Prefix: prefix + "-"}, func(role creds.Role) string { return prefix + "-" + string(role) }
+			store = kube.Secrets{API: api, Prefix: prefix + "-"}
+			place = func(role creds.Role) string { return prefix + "-" + string(role) }
 		}
 		outcomes, err := creds.Ensure(cmd.Context(), store, life, renew)
 		if err != nil {

@@ -23,7 +23,9 @@ const (
 // remoteAt returns a shell completion that offers remote paths for the arguments at the given positions, and local
 // paths for the others. Without positions, all arguments are remote.
 func remoteAt(positions ...int) cobra.CompletionFunc {
-	return func(cmd *cobra.Command, args []string, typed string) (paths []cobra.Completion, directive cobra.ShellCompDirective) {
+	return func(
+		cmd *cobra.Command, args []string, typed string,
+	) (paths []cobra.Completion, directive cobra.ShellCompDirective) {
 		if len(positions) > 0 && !slices.Contains(positions, len(args)) {
 			return nil, cobra.ShellCompDirectiveDefault
 		}

@@ -37,7 +37,9 @@ func masterAddresses(cmd *cobra.Command) ([]string, error) {
 }
 
 // withClient turns a function that needs a cluster into a command's RunE.
-func withClient(run func(*cobra.Command, *client.Client, []string) error, options ...client.Option) func(*cobra.Command, []string) error {
+func withClient(
+	run func(*cobra.Command, *client.Client, []string) error, options ...client.Option,
+) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		address, reach, err := findCluster(cmd)
 		if err != nil {
@@ -59,7 +61,8 @@ func findCluster(cmd *cobra.Command) (address string, _ []client.Option, err err
 		return strings.Join(masters, ","), []client.Option{certs}, err
 	}
 	if cmd.Flag("master").Changed { // do not pick one: a wrong guess could remove files from the wrong cluster
-		return "", nil, usagef("--kube and --master both name a cluster; give one, and unset the other's variable (FLATDFS_KUBE, FLATDFS_MASTER)")
+		return "", nil, usagef("--kube and --master both name a cluster; " +
+			"give one, and unset the other's variable (FLATDFS_KUBE, FLATDFS_MASTER)")
 	}
 	api, name, err := connectKube(cmd, "kube")
 	if err != nil {
@@ -85,7 +88,8 @@ func connectKube(cmd *cobra.Command, flag string) (_ *kube.API, name string, err
 		namespace, name = "", namespace
 	}
 	if hasNamespace && validation.IsDNS1123Label(namespace) != nil || validation.IsDNS1123Subdomain(name) != nil {
-		return nil, "", usagef("--%s takes a namespace and a name, such as flatdfs/flatdfs, not %q", flag, flagValue(cmd, flag))
+		return nil, "", usagef("--%s takes a namespace and a name, such as flatdfs/flatdfs, not %q",
+			flag, flagValue(cmd, flag))
 	}
 	klog.SetLogger(logr.Discard()) // client-go also logs the errors that it returns
 	api, err := kube.Connect(flagValue(cmd, "kube-context"), namespace)

@@ -70,7 +70,8 @@ func runDev(cmd *cobra.Command, flags *serverFlags, cfg localcluster.Config) (er
 			return err
 		}
 	}
-	cfg.Listen, cfg.Certs, cfg.Metrics, cfg.Log = flags.listen, flags.certs(), flags.metrics, flags.logFormat.newLog(slog.LevelWarn)
+	cfg.Listen, cfg.Certs = flags.listen, flags.certs()
+	cfg.Metrics, cfg.Log = flags.metrics, flags.logFormat.newLog(slog.LevelWarn)
 	return flags.serveWith(cmd.Context(), web, func(ctx context.Context) (server, error) {
 		cluster, err := localcluster.Start(ctx, cfg)
 		if err != nil {
@@ -92,7 +93,8 @@ func runDev(cmd *cobra.Command, flags *serverFlags, cfg localcluster.Config) (er
 
 func printWelcome(cluster *localcluster.Cluster, cfg localcluster.Config, web net.Listener) {
 	fmt.Printf("FlatDFS is ready, with %s and %s of each block.\n\n  Master: %s\n",
-		words.Count(int64(cluster.Chunkservers()), "chunkserver", "chunkservers"), words.Count(int64(cluster.Replicas()), "copy", "copies"), cluster.Address())
+		words.Count(int64(cluster.Chunkservers()), "chunkserver", "chunkservers"),
+		words.Count(int64(cluster.Replicas()), "copy", "copies"), cluster.Address())
 	if web != nil {
 		fmt.Printf("  Status: http://%s\n", web.Addr())
 	}

@@ -9,7 +9,8 @@ import (
 )
 
 func newDisk() *cobra.Command {
-	return parent("disk", "Work on a device that no chunkserver has open", newDiskInspect(), newDiskCheck(), newDiskFormat(), newDiskWipe(), newDiskShare())
+	return parent("disk", "Work on a device that no chunkserver has open",
+		newDiskInspect(), newDiskCheck(), newDiskFormat(), newDiskWipe(), newDiskShare())
 }
 
 // withDevice returns a command's RunE, which opens the device that the only argument names and passes it to run.

@@ -10,9 +10,10 @@ import (
 
 func newDiskCheck() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "check PATH",
-		Short:   "Read and check every block of a disk, without writing to it",
-		Long:    "Read and check every block of a disk, without writing to it. The exit status is 1 if anything is lost.",
+		Use:   "check PATH",
+		Short: "Read and check every block of a disk, without writing to it",
+		Long: "Read and check every block of a disk, without writing to it. " +
+			"The exit status is 1 if anything is lost.",
 		Example: "  flatdfs disk check /dev/xvdb",
 		Args:    cobra.ExactArgs(1),
 	}

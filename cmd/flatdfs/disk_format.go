@@ -25,7 +25,8 @@ func newDiskFormat() *cobra.Command {
 			}
 			if r, err := flatlfs.Inspect(dev); !errors.Is(err, flatlfs.ErrBlank) {
 				if _ = dev.Close(); err == nil {
-					err = fmt.Errorf("is already disk %v, with %s, and was %w", r.ID, words.Count(r.Stats.Blocks, "block", "blocks"), flatlfs.ErrForeign)
+					err = fmt.Errorf("is already disk %v, with %s, and was %w",
+						r.ID, words.Count(r.Stats.Blocks, "block", "blocks"), flatlfs.ErrForeign)
 				}
 				return flatlfs.Explain(path, err)
 			}
@@ -36,7 +37,8 @@ func newDiskFormat() *cobra.Command {
 			if err := d.Close(); err != nil {
 				return err
 			}
-			_, err = fmt.Printf("%s is now disk %v, with room for %s.\n", shown(path), d.ID(), words.Bytes(d.Stats().CapacityBytes))
+			_, err = fmt.Printf("%s is now disk %v, with room for %s.\n",
+				shown(path), d.ID(), words.Bytes(d.Stats().CapacityBytes))
 			return err
 		},
 	}

@@ -13,7 +13,12 @@ import (
 )
 
 func newDiskInspect() *cobra.Command {
-	cmd := &cobra.Command{Use: "inspect PATH", Short: "Describe a disk, without writing to it", Example: "  flatdfs disk inspect /dev/xvdb", Args: cobra.ExactArgs(1)}
+	cmd := &cobra.Command{
+		Use:     "inspect PATH",
+		Short:   "Describe a disk, without writing to it",
+		Example: "  flatdfs disk inspect /dev/xvdb",
+		Args:    cobra.ExactArgs(1),
+	}
 	asJSON := jsonFlag[diskJSON](cmd)
 	cmd.RunE = withDevice(func(_ *cobra.Command, path string, dev flatlfs.Device) error {
 		r, err := flatlfs.Inspect(dev)
@@ -44,8 +49,10 @@ type diskJSON struct {
 
 func printDisk(r flatlfs.Report, asJSON *jsonOutput[diskJSON]) error {
 	d := diskJSON{
-		ID: r.ID.String(), FormatVersion: r.FormatVersion, Formatted: r.Formatted.UTC(), Changed: r.Changed.UTC(), ClosedCleanly: r.ClosedCleanly,
-		DeviceBytes: r.DeviceBytes, CapacityBytes: r.Stats.CapacityBytes, UsedBytes: r.Stats.UsedBytes, Blocks: r.Stats.Blocks,
+		ID: r.ID.String(), FormatVersion: r.FormatVersion,
+		Formatted: r.Formatted.UTC(), Changed: r.Changed.UTC(), ClosedCleanly: r.ClosedCleanly,
+		DeviceBytes:   r.DeviceBytes,
+		CapacityBytes: r.Stats.CapacityBytes, UsedBytes: r.Stats.UsedBytes, Blocks: r.Stats.Blocks,
 		MendablePages: r.Recovery.MendedPages, LostPages: r.Recovery.LostPages, LostLog: r.Recovery.LostLog,
 	}
 	owner := "none yet"
@@ -62,15 +69,18 @@ func printDisk(r flatlfs.Report, asJSON *jsonOutput[diskJSON]) error {
 		fmt.Fprintf(w, "Disk:     %s\nCluster:  %s\nFormat:   version %d, made %s\nChanged:  %s\n",
 			d.ID, owner, d.FormatVersion, r.Formatted.Format(time.DateTime), r.Changed.Format(time.DateTime))
 		fmt.Fprintf(w, "Space:    %s of %s used, on a device of %s\nBlocks:   %s\n",
-			words.Bytes(d.UsedBytes), words.Bytes(d.CapacityBytes), words.Bytes(d.DeviceBytes), humanize.Comma(d.Blocks))
+			words.Bytes(d.UsedBytes), words.Bytes(d.CapacityBytes), words.Bytes(d.DeviceBytes),
+			humanize.Comma(d.Blocks))
 		if !d.ClosedCleanly {
 			fmt.Fprintln(w, "Log:      not closed cleanly; the next start replays it")
 		}
 		if d.MendablePages > 0 {
-			fmt.Fprintf(w, "Mendable: %s of metadata; the next start rewrites them from their twins\n", words.Count(int64(d.MendablePages), "page", "pages"))
+			fmt.Fprintf(w, "Mendable: %s of metadata; the next start rewrites them from their twins\n",
+				words.Count(int64(d.MendablePages), "page", "pages"))
 		}
 		if d.LostPages > 0 {
-			fmt.Fprintf(w, "Lost:     %s of metadata, in both copies\n", words.Count(int64(d.LostPages), "page", "pages"))
+			fmt.Fprintf(w, "Lost:     %s of metadata, in both copies\n",
+				words.Count(int64(d.LostPages), "page", "pages"))
 		}
 		if d.LostLog {
 			fmt.Fprintln(w, "Lost:     the log, with the changes of the last seconds")

@@ -27,7 +27,9 @@ CAP_MKNOD and CAP_CHOWN, and nothing else.`,
 			if err := os.MkdirAll(dir, 0o755); err != nil {
 				return err
 			}
-			return forEach(cmd, paths, func(path string) error { return shareDevice(path, filepath.Join(dir, filepath.Base(path)), uid) })
+			return forEach(cmd, paths, func(path string) error {
+				return shareDevice(path, filepath.Join(dir, filepath.Base(path)), uid)
+			})
 		},
 	}
 	cmd.Flags().StringVar(&dir, "dir", "", "`folder` for the new device files, on a file system without nodev")

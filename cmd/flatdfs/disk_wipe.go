@@ -12,9 +12,10 @@ import (
 
 func newDiskWipe() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "wipe PATH",
-		Short:   "Make a device blank, destroying what it holds",
-		Long:    "Make a device blank, destroying what it holds. It is no secure erase. It asks first, unless given --yes.",
+		Use:   "wipe PATH",
+		Short: "Make a device blank, destroying what it holds",
+		Long: "Make a device blank, destroying what it holds. It is no secure erase. " +
+			"It asks first, unless given --yes.",
 		Example: "  flatdfs disk wipe /dev/xvdb",
 		Args:    cobra.ExactArgs(1),
 	}

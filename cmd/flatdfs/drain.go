@@ -75,7 +75,8 @@ func awaitDrain(ctx context.Context, c *client.Client, disks []string) error {
 			movedAt, copied = time.Now(), s.CopiedBlocks
 			most.Store(max(most.Load(), needed))
 		case time.Since(movedAt) > drainStall:
-			bar.warn(fmt.Errorf("note: %s not moving; see flatdfs status for a disk that is down or full, and flatdfs fsck for lost files", words.Count(needed, "block is", "blocks are")))
+			bar.warn(fmt.Errorf("note: %s not moving; see flatdfs status for a disk that is down or full, "+
+				"and flatdfs fsck for lost files", words.Count(needed, "block is", "blocks are")))
 			movedAt = time.Now()
 		}
 		if err := retry.Sleep(ctx, progressRefresh); err != nil {

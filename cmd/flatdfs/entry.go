@@ -30,7 +30,8 @@ type entryJSON struct {
 func describe(info *client.Info) entryJSON {
 	e := entryJSON{
 		Name: info.Name(), Path: info.Path(), PathBytes: unlessUTF8(info.Path()), Type: "file", Size: info.Size(),
-		Mode: fmt.Sprintf("%04o", posixmode.Bits(info.Mode())), ModTime: info.ModTime().UTC(), Version: uint64(info.Version()),
+		Mode:    fmt.Sprintf("%04o", posixmode.Bits(info.Mode())),
+		ModTime: info.ModTime().UTC(), Version: uint64(info.Version()),
 		Target: info.LinkTarget(), TargetBytes: unlessUTF8(info.LinkTarget()),
 	}
 	e.UID, e.GID = info.Owner()

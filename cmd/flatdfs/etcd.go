@@ -29,8 +29,10 @@ func newEtcd() *cobra.Command {
 
 For a cluster, give each of three or five members the same --peers. To replace a
 member that lost its disk, start it again with the same flags and an empty --dir.`,
-		Example: "  flatdfs etcd --dir etcd\n  flatdfs etcd --dir etcd1 --listen 127.0.0.1:2371 --peer-listen 127.0.0.1:2381 \\\n    --peers 127.0.0.1:2381,127.0.0.1:2382,127.0.0.1:2383",
-		Args:    cobra.NoArgs,
+		Example: "  flatdfs etcd --dir etcd\n" +
+			"  flatdfs etcd --dir etcd1 --listen 127.0.0.1:2371 --peer-listen 127.0.0.1:2381 \\\n" +
+			"    --peers 127.0.0.1:2381,127.0.0.1:2382,127.0.0.1:2383",
+		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if cfg.QuotaBytes < 16<<20 {
 				return usagef("--quota must be 16MiB or more")
@@ -43,14 +45,19 @@ member that lost its disk, start it again with the same flags and an empty --dir
 			if err != nil {
 				return err
 			}
-			if err := cmp.Or(checkReachable("", listen, flags.advertise), checkReachable("peer-", peerListen, cfg.PeerAdvertise)); err != nil {
+			if err := checkReachable("", listen, flags.advertise); err != nil {
 				return err
 			}
-			cfg.Advertise, cfg.PeerAdvertise = cmp.Or(flags.advertise, flags.listen), cmp.Or(cfg.PeerAdvertise, cfg.PeerListen)
+			if err := checkReachable("peer-", peerListen, cfg.PeerAdvertise); err != nil {
+				return err
+			}
+			cfg.Advertise = cmp.Or(flags.advertise, flags.listen)
+			cfg.PeerAdvertise = cmp.Or(cfg.PeerAdvertise, cfg.PeerListen)
 			if cfg.Peers, err = checkPeers(peers, cfg); err != nil {
 				return err
 			}
-			cfg.Listen, cfg.PeerListen, cfg.Log = listen.String(), peerListen.String(), flags.logFormat.newLog(slog.LevelInfo)
+			cfg.Listen, cfg.PeerListen = listen.String(), peerListen.String()
+			cfg.Log = flags.logFormat.newLog(slog.LevelInfo)
 			if cfg.Credentials, err = creds.LoadNode(flags.certs()); err != nil {
 				return err
 			}
@@ -71,8 +78,10 @@ member that lost its disk, start it again with the same flags and an empty --dir
 	cmd.Flags().StringVar(&cfg.Dir, "dir", "", "`folder` for etcd's data")
 	cmd.Flags().StringVar(&cfg.PeerListen, "peer-listen", "127.0.0.1:2380", "`address` for other members")
 	flags.registerAdvertise(cmd)
-	cmd.Flags().StringVar(&cfg.PeerAdvertise, "peer-advertise", "", "`address` at which other members reach this one (default: that of --peer-listen)")
-	cmd.Flags().StringVar(&peers, "peers", "", "peer `addresses` of all members, this one included, with commas between them")
+	cmd.Flags().StringVar(&cfg.PeerAdvertise, "peer-advertise", "",
+		"`address` at which other members reach this one (default: that of --peer-listen)")
+	cmd.Flags().StringVar(&peers, "peers", "",
+		"peer `addresses` of all members, this one included, with commas between them")
 	cmd.Flags().Var((*byteSize)(&cfg.QuotaBytes), "quota", "largest size of the database")
 	_ = cmd.MarkFlagRequired("dir")
 	return cmd
@@ -87,7 +96,8 @@ func checkPeers(list string, cfg etcdserver.Config) ([]string, error) {
 	case err != nil:
 		return nil, usagef("--peers: %w", err)
 	case !slices.Contains(peers, cfg.PeerAdvertise):
-		return nil, usagef("--peers must include this member's own address, %s; set that with --peer-advertise", cfg.PeerAdvertise)
+		return nil, usagef("--peers must include this member's own address, %s; set that with --peer-advertise",
+			cfg.PeerAdvertise)
 	case len(peers)%2 == 0 || len(peers) > 7 || len(slices.Compact(slices.Sorted(slices.Values(peers)))) < len(peers):
 		return nil, usagef("--peers must list 1, 3, 5 or 7 different members, since a majority has to be up")
 	}

@@ -48,7 +48,8 @@ func (s *byteSize) Set(text string) error {
 // etcdFlags adds the flags for connecting to etcd. The function that it returns checks them, and copies them into a
 // master's Config.
 func etcdFlags(cmd *cobra.Command) func(*master.Config) error {
-	list := cmd.Flags().String("etcd", defaultEtcd, "`addresses` of etcd's members, with commas between them; for another etcd than the built-in one, with https:// or http://")
+	list := cmd.Flags().String("etcd", defaultEtcd, "`addresses` of etcd's members, with commas between them; "+
+		"for another etcd than the built-in one, with https:// or http://")
 	certs := cmd.Flags().String("etcd-certs", "", "`folder` with ca.crt, tls.crt and tls.key for members with https://")
 	var quota byteSize
 	cmd.Flags().Var(&quota, "etcd-quota",
@@ -57,7 +58,8 @@ func etcdFlags(cmd *cobra.Command) func(*master.Config) error {
 		if _, err := rpc.SplitAddresses(strings.NewReplacer("https://", "", "http://", "").Replace(*list)); err != nil {
 			return usagef("--etcd: %w", err)
 		}
-		cfg.Etcd, cfg.EtcdCerts, cfg.Certs = strings.Split(strings.ReplaceAll(*list, " ", ""), ","), *certs, flagValue(cmd, "certs")
+		cfg.Etcd = strings.Split(strings.ReplaceAll(*list, " ", ""), ",")
+		cfg.EtcdCerts, cfg.Certs = *certs, flagValue(cmd, "certs")
 		cfg.EtcdQuota = int64(quota)
 		return nil
 	}

@@ -44,7 +44,8 @@ The exit status is 0 only when every block has all its copies on disks that are 
 		Args:    cobra.NoArgs,
 	}
 	cmd.Flags().BoolVar(&options.Deep, "deep", false, "also read and check the bytes of every copy")
-	cmd.Flags().BoolVar(&options.CollectUnaccounted, "collect-unaccounted", false, "give up, for good, the blocks that were kept after a restore")
+	cmd.Flags().BoolVar(&options.CollectUnaccounted, "collect-unaccounted", false,
+		"give up, for good, the blocks that were kept after a restore")
 	asJSON := jsonFlag[fsckJSON](cmd)
 	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
 		var stop func()
@@ -55,7 +56,9 @@ The exit status is 0 only when every block has all its copies on disks that are 
 		}
 		err = buffered(func(w *bufio.Writer) error {
 			if asJSON.on {
-				return asJSON.print(w, fsckJSON{r, notUTF8(r.LostFiles), notUTF8(r.UnavailableFiles), notUTF8(r.UnderReplicatedFiles)})
+				return asJSON.print(w, fsckJSON{
+					r, notUTF8(r.LostFiles), notUTF8(r.UnavailableFiles), notUTF8(r.UnderReplicatedFiles),
+				})
 			}
 			if options.CollectUnaccounted {
 				fmt.Fprintln(w, "The blocks that were kept after a restore are given up, and now count as leaks.")
@@ -83,17 +86,25 @@ func printFsck(w io.Writer, r *client.FsckReport) {
 	if fmt.Fprintf(w, "Checked %s.\n", words.Count(r.Blocks, "block", "blocks")); r.Healthy {
 		fmt.Fprintln(w, "Every block has all its copies.")
 	}
-	section(r.LostBlocks, "block", "blocks", "LOST: %s without any good copy. Remove these files, or write them again (put -r needs --overwrite):", r.LostFiles)
+	section(r.LostBlocks, "block", "blocks",
+		"LOST: %s without any good copy. Remove these files, or write them again (put -r needs --overwrite):",
+		r.LostFiles)
 	section(r.UnavailableBlocks, "block", "blocks",
-		"UNAVAILABLE: %s without a good copy on a disk that is up. Bring back the disks that flatdfs status\nshows as down. If they are gone for good, so are these files:", r.UnavailableFiles)
+		"UNAVAILABLE: %s without a good copy on a disk that is up. Bring back the disks that flatdfs status\n"+
+			"shows as down. If they are gone for good, so are these files:",
+		r.UnavailableFiles)
 	section(r.UnderReplicatedBlocks, "block", "blocks",
-		fmt.Sprintf("MISSING COPIES: %%s with too few (on disks that are up, %d copies are absent and %d damaged).\n", r.MissingCopies, r.DamagedCopies)+
-			"To see whether a disk is down, run: flatdfs status\nThese files can be read. Repair makes the copies up when enough chunkservers are up and have room:",
+		fmt.Sprintf("MISSING COPIES: %%s with too few (on disks that are up, %d copies are absent and %d damaged).\n",
+			r.MissingCopies, r.DamagedCopies)+
+			"To see whether a disk is down, run: flatdfs status\n"+
+			"These files can be read. Repair makes the copies up when enough chunkservers are up and have room:",
 		r.UnderReplicatedFiles[:min(len(r.UnderReplicatedFiles), maxShownUnderReplicated)])
 	if r.MoreFiles || len(r.UnderReplicatedFiles) > maxShownUnderReplicated {
 		fmt.Fprintln(w, "  ... and more; --json names up to 10,000 files")
 	}
-	section(r.DeadCopies+r.SurplusCopies, "copy", "copies", "Leaks: %s that no file needs. The space comes back by itself, after --grace.", nil)
-	section(r.UnaccountedCopies, "copy", "copies", "Kept: %s of blocks that the namespace knows nothing of, as after a restore.\n"+
-		"If no newer backup will be restored, free them with: flatdfs fsck --collect-unaccounted", nil)
+	section(r.DeadCopies+r.SurplusCopies, "copy", "copies",
+		"Leaks: %s that no file needs. The space comes back by itself, after --grace.", nil)
+	section(r.UnaccountedCopies, "copy", "copies",
+		"Kept: %s of blocks that the namespace knows nothing of, as after a restore.\n"+
+			"If no newer backup will be restored, free them with: flatdfs fsck --collect-unaccounted", nil)
 }

@@ -23,7 +23,8 @@ func (s *serverFlags) checkBind(flag, address string) (*net.TCPAddr, error) {
 		resolved.IP = net.IPv4zero // etcd needs an explicit IP; Go still listens on IPv6 too
 	}
 	if !resolved.IP.IsLoopback() && !s.insecure && s.certs() == "" {
-		return nil, usagef("--%s %s is open to other machines, and this server has no credentials; listen on 127.0.0.1, or give it --certs (see flatdfs certs) or --insecure", flag, address)
+		return nil, usagef("--%s %s is open to other machines, and this server has no credentials; "+
+			"listen on 127.0.0.1, or give it --certs (see flatdfs certs) or --insecure", flag, address)
 	}
 	return resolved, nil
 }
@@ -51,7 +52,8 @@ func explainBind(flag string, err error) error {
 // flags' names: "" or "peer-".
 func checkReachable(prefix string, listen *net.TCPAddr, advertise string) error {
 	if advertise == "" && listen.IP.IsUnspecified() {
-		return usagef("--%[1]slisten %[2]s does not tell others how to reach this server; add --%[1]sadvertise HOST:PORT", prefix, listen)
+		return usagef("--%[1]slisten %[2]s does not tell others how to reach this server; "+
+			"add --%[1]sadvertise HOST:PORT", prefix, listen)
 	}
 	return nil
 }

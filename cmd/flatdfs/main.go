@@ -45,7 +45,8 @@ func run() int {
 			return err
 		}
 		if flagValue(cmd, "kube") != "" && (cmd.GroupID == "Servers" || cmd.Name() == "restore") {
-			return fmt.Errorf("--kube is for clients, and %s would run against this machine; leave it out, and unset FLATDFS_KUBE", cmd.Name())
+			return fmt.Errorf("--kube is for clients, and %s would run against this machine; "+
+				"leave it out, and unset FLATDFS_KUBE", cmd.Name())
 		}
 		err := cmd.ValidateRequiredFlags()
 		started = err == nil
@@ -60,7 +61,8 @@ func run() int {
 	case err == nil:
 		return 0
 	case misused || !started:
-		fmt.Fprintf(os.Stderr, "flatdfs: %s\nusage: %s\nFor more, run: %s --help\n", printableLines(err.Error()), cmd.UseLine(), cmd.CommandPath())
+		fmt.Fprintf(os.Stderr, "flatdfs: %s\nusage: %s\nFor more, run: %s --help\n",
+			printableLines(err.Error()), cmd.UseLine(), cmd.CommandPath())
 		return exitUsage
 	case errors.Is(err, errReported):
 	case ctx.Err() != nil && errors.Is(err, client.ErrUnknownOutcome):
@@ -95,7 +97,10 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 			newPut(), newGet(), newCat(), newLs(), newStat(), newMkdir(), newMv(), newRm(), newDu(), newDf(),
 		}},
 		{"Servers", []*cobra.Command{newDev(), newEtcd(), newMaster(), newChunkserver()}},
-		{"Operations", []*cobra.Command{newStatus(), newFsck(), newDrain(), newBackup(), newRestore(), newCerts(), newDisk(), newBench(), newWear(), newVersion()}},
+		{"Operations", []*cobra.Command{
+			newStatus(), newFsck(), newDrain(), newBackup(), newRestore(),
+			newCerts(), newDisk(), newBench(), newWear(), newVersion(),
+		}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})
 		for _, cmd := range group.commands {

@@ -24,7 +24,8 @@ func TestScripts(t *testing.T) {
 		Dir:                 "testdata",
 		RequireExplicitExec: true,
 		Setup: func(env *testscript.Env) error {
-			cluster, err := localcluster.Start(t.Context(), localcluster.Config{Dir: t.TempDir(), Chunkservers: 1, DiskSize: 256 << 20})
+			cfg := localcluster.Config{Dir: t.TempDir(), Chunkservers: 1, DiskSize: 256 << 20}
+			cluster, err := localcluster.Start(t.Context(), cfg)
 			if err != nil {
 				return err
 			}
@@ -60,7 +61,8 @@ func TestScripts(t *testing.T) {
 
 func TestSizesAreReadAsPeopleTypeThem(t *testing.T) {
 	for text, want := range map[string]byteSize{
-		"4096": 4096, "4k": 4096, "4K": 4096, "4KiB": 4096, "4kb": 4000, "1Gi": 1 << 30, "1.5 GB": 15e8, " 200 B ": 200, "0": 0,
+		"4096": 4096, "4k": 4096, "4K": 4096, "4KiB": 4096, "4kb": 4000,
+		"1Gi": 1 << 30, "1.5 GB": 15e8, " 200 B ": 200, "0": 0,
 		"": -1, "-1": -1, "1,5GB": -1, "big": -1, "9EiB": -1,
 	} {
 		got := byteSize(-1)

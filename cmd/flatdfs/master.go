@@ -33,7 +33,8 @@ func newMaster() *cobra.Command {
 				return err
 			}
 			if cfg.Certs != "" && strings.HasPrefix(cfg.Etcd[0], "http://") && !flags.insecure {
-				return usagef("--etcd with http:// has no TLS, so whoever reaches etcd can change everything; use https://, or add --insecure")
+				return usagef("--etcd with http:// has no TLS, so whoever reaches etcd can change everything; " +
+					"use https://, or add --insecure")
 			}
 			if cfg.Replicas < 1 || cfg.Grace < 0 || cfg.RepairAfter < 0 {
 				return usagef("--replicas must be more than 0, and neither --grace nor --repair-after less")
@@ -56,7 +57,8 @@ func newMaster() *cobra.Command {
 			site := pages.New(pages.Config{Master: cmp.Or(cfg.Advertise, listener.Addr().String()), Certs: cfg.Certs})
 			defer site.Close()
 			return flags.serve(cmd.Context(), func(context.Context) (server, error) {
-				return server{admin.Probes{Ping: m.Ping, Ready: m.Ready, Pages: site}, func(ctx context.Context) error { return m.Serve(ctx, listener) }}, nil
+				serve := func(ctx context.Context) error { return m.Serve(ctx, listener) }
+				return server{admin.Probes{Ping: m.Ping, Ready: m.Ready, Pages: site}, serve}, nil
 			})
 		},
 	}
@@ -65,11 +67,16 @@ func newMaster() *cobra.Command {
 	f := cmd.Flags()
 	etcd = etcdFlags(cmd)
 	f.IntVar(&cfg.Replicas, "replicas", master.DefaultReplicas, "copies of each block")
-	f.IntVar(&cfg.MinReplicas, "min-replicas", 0, "fewest copies that a write settles for while servers are down (default: a majority)")
+	f.IntVar(&cfg.MinReplicas, "min-replicas", 0,
+		"fewest copies that a write settles for while servers are down (default: a majority)")
 	f.DurationVar(&cfg.Grace, "grace", master.DefaultGrace, "how long removed data is kept for its open readers")
-	f.DurationVar(&cfg.RepairAfter, "repair-after", master.DefaultRepairAfter, "how long a chunkserver may be down before its blocks are copied elsewhere")
-	f.Var((*byteSize)(&cfg.RepairRate), "repair-rate", "bytes each second that repair, draining and balancing may copy to one disk")
-	f.DurationVar(&cfg.ClientTimeout, "client-timeout", master.DefaultClientTimeout, "how long a client may be silent before its uncommitted data is dropped")
-	f.StringVar(&cfg.HelmRelease, "helm-release", "", "in a pod, `name` of the release whose chunkservers to watch in Kubernetes")
+	f.DurationVar(&cfg.RepairAfter, "repair-after", master.DefaultRepairAfter,
+		"how long a chunkserver may be down before its blocks are copied elsewhere")
+	f.Var((*byteSize)(&cfg.RepairRate), "repair-rate",
+		"bytes each second that repair, draining and balancing may copy to one disk")
+	f.DurationVar(&cfg.ClientTimeout, "client-timeout", master.DefaultClientTimeout,
+		"how long a client may be silent before its uncommitted data is dropped")
+	f.StringVar(&cfg.HelmRelease, "helm-release", "",
+		"in a pod, `name` of the release whose chunkservers to watch in Kubernetes")
 	return cmd
 }

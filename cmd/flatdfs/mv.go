@@ -42,6 +42,7 @@ func newMv() *cobra.Command {
 			})
 		}),
 	}
-	cmd.Flags().BoolVarP(&noTargetDir, "no-target-directory", "T", false, "take TO as the new name even if it is a directory")
+	cmd.Flags().BoolVarP(&noTargetDir, "no-target-directory", "T", false,
+		"take TO as the new name even if it is a directory")
 	return cmd
 }

@@ -100,7 +100,10 @@ func showBlocks(ctx context.Context) (report func(done, total int64), stop func(
 
 // withProgress runs a transfer with a progress bar. measure, if not nil, finds the total size. It is called only once
 // the bar appears, since it walks the whole source.
-func withProgress(cmd *cobra.Command, c *client.Client, measure func(context.Context) (transfer.Totals, error), run func(*transfer.Job) error) error {
+func withProgress(
+	cmd *cobra.Command, c *client.Client,
+	measure func(context.Context) (transfer.Totals, error), run func(*transfer.Job) error,
+) error {
 	// Each file counts as this many extra bytes, about what its fixed overhead costs, so that small files move the bar
 	// too.
 	const fileWeight = 16 << 10
@@ -113,7 +116,8 @@ func withProgress(cmd *cobra.Command, c *client.Client, measure func(context.Con
 			words.Bytes(int64(float64(done.Bytes)/time.Since(start).Seconds())))
 		if all := total.Load(); all != nil {
 			skipped := job.Skipped()
-			return done.Bytes + skipped.Bytes + (done.Files+skipped.Files)*fileWeight, all.Bytes + all.Files*fileWeight, text
+			handled := done.Bytes + skipped.Bytes + (done.Files+skipped.Files)*fileWeight
+			return handled, all.Bytes + all.Files*fileWeight, text
 		}
 		return 0, 0, text
 	}
@@ -127,7 +131,8 @@ func withProgress(cmd *cobra.Command, c *client.Client, measure func(context.Con
 	err := run(job)
 	stop()
 	if err == nil && isTerminal(os.Stderr) && time.Since(start) > progressDelay {
-		fmt.Fprintf(os.Stderr, "Copied %s (%s) in %v.\n", words.Bytes(job.Done().Bytes), describeTotals(job.Done()), time.Since(start).Round(100*time.Millisecond))
+		fmt.Fprintf(os.Stderr, "Copied %s (%s) in %v.\n",
+			words.Bytes(job.Done().Bytes), describeTotals(job.Done()), time.Since(start).Round(100*time.Millisecond))
 	}
 	if n := job.Skipped().Files; n > 0 && isTerminal(os.Stderr) {
 		fmt.Fprintf(os.Stderr, "Skipped %s with the same size, mode and time.\n", words.Count(n, "file", "files"))

@@ -50,7 +50,8 @@ func TestJSONKeepsItsPromise(t *testing.T) {
 	var features []string
 	for _, cmd := range ownCommands(newRoot()) {
 		if f := cmd.Flag("json"); f != nil {
-			features = append(features, jsonPaths(cmd.CommandPath()+" $", f.Value.(interface{ shape() reflect.Type }).shape())...)
+			shape := f.Value.(interface{ shape() reflect.Type }).shape()
+			features = append(features, jsonPaths(cmd.CommandPath()+" $", shape)...)
 		}
 	}
 	promise.Keep(t, "../../promised/json.txt", features)
@@ -90,7 +91,8 @@ func TestEveryCommandHasAnExampleThatItAccepts(t *testing.T) {
 			rest, _, _ = strings.Cut(rest, "|")
 			named, args, err := newRoot().Find(strings.Fields(rest))
 			if err == nil {
-				err = cmp.Or(named.ParseFlags(args), named.ValidateArgs(named.Flags().Args()), named.ValidateRequiredFlags())
+				err = cmp.Or(named.ParseFlags(args), named.ValidateArgs(named.Flags().Args()),
+					named.ValidateRequiredFlags())
 			}
 			if lines++; err != nil || !strings.HasPrefix(named.CommandPath(), cmd.CommandPath()) {
 				t.Errorf("%s has the example %q: %v", cmd.CommandPath(), line, err)

@@ -36,7 +36,8 @@ func newStat() *cobra.Command {
 					fmt.Fprintf(w, "Target:   %s\n", shown(e.Target))
 				}
 				fmt.Fprintf(w, "Size:     %d (%s)\nMode:     %s (%s)\nOwner:    %d:%d\nModified: %s\nVersion:  %d\n",
-					e.Size, words.Bytes(e.Size), e.Mode, modeString(info.Mode()), e.UID, e.GID, info.ModTime().Format(time.RFC3339Nano), e.Version)
+					e.Size, words.Bytes(e.Size), e.Mode, modeString(info.Mode()), e.UID, e.GID,
+					info.ModTime().Format(time.RFC3339Nano), e.Version)
 				return nil
 			})
 		})

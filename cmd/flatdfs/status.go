@@ -25,9 +25,10 @@ const (
 
 func newStatus() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "status",
-		Short:   "Show how the cluster is doing",
-		Long:    "Show how the cluster is doing, what is wrong and what to do. The exit status is 0 only when it can take writes.",
+		Use:   "status",
+		Short: "Show how the cluster is doing",
+		Long: "Show how the cluster is doing, what is wrong and what to do. " +
+			"The exit status is 0 only when it can take writes.",
 		Example: "  flatdfs status",
 		Args:    cobra.NoArgs,
 	}
@@ -62,7 +63,8 @@ func printHealth(w io.Writer, r health.Report) {
 }
 
 func printSummary(w io.Writer, s *client.Status) {
-	fmt.Fprintf(w, "\nCluster: %s, led by %s, with %s\n", s.Cluster, words.Printable(s.Leader), words.Count(int64(len(s.Standbys)), "standby", "standbys"))
+	fmt.Fprintf(w, "\nCluster: %s, led by %s, with %s\n",
+		s.Cluster, words.Printable(s.Leader), words.Count(int64(len(s.Standbys)), "standby", "standbys"))
 	switch {
 	case !s.Writable:
 		fmt.Fprintln(w, "Writes:  refused")
@@ -71,13 +73,16 @@ func printSummary(w io.Writer, s *client.Status) {
 	default:
 		fmt.Fprintf(w, "Writes:  ok, with %s\n", words.Count(int64(s.Replicas), "copy", "copies"))
 	}
-	fmt.Fprintf(w, "Files:   %s of %s in %s, %s, %s\n", words.Count(s.Files, "file", "files"), words.Bytes(s.FileBytes), words.Count(s.Blocks, "block", "blocks"),
+	fmt.Fprintf(w, "Files:   %s of %s in %s, %s, %s\n",
+		words.Count(s.Files, "file", "files"), words.Bytes(s.FileBytes), words.Count(s.Blocks, "block", "blocks"),
 		words.Count(s.Directories, "directory", "directories"), words.Count(s.Symlinks, "link", "links"))
 	if s.PendingSets > 0 {
-		fmt.Fprintf(w, "Repair:  %s to copy or move; %s copied so far\n", words.Count(s.PendingSets, "set", "sets"), words.Count(s.CopiedBlocks, "block", "blocks"))
+		fmt.Fprintf(w, "Repair:  %s to copy or move; %s copied so far\n",
+			words.Count(s.PendingSets, "set", "sets"), words.Count(s.CopiedBlocks, "block", "blocks"))
 	}
 	fmt.Fprintf(w, "Space:   %s of %s used; names take %s of %s in etcd\n\n",
-		words.Bytes(s.UsedBytes), words.Bytes(s.CapacityBytes), words.Bytes(s.EtcdUsedBytes), words.Bytes(s.EtcdLimitBytes))
+		words.Bytes(s.UsedBytes), words.Bytes(s.CapacityBytes),
+		words.Bytes(s.EtcdUsedBytes), words.Bytes(s.EtcdLimitBytes))
 }
 
 func printDisks(w io.Writer, disks []client.DiskStatus, all bool) error {
@@ -89,8 +94,10 @@ func printDisks(w io.Writer, disks []client.DiskStatus, all bool) error {
 	fmt.Fprintln(table, "DISK\tSERVER\tZONE\tUSED\tFREEING\tSIZE\tBLOCKS\tSTATE")
 	for _, d := range listed {
 		_, state := health.Disk(d)
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", d.ID, words.Printable(d.Server), words.Printable(cmp.Or(d.Zone, "-")),
-			words.Bytes(d.UsedBytes), words.Bytes(d.ReclaimableBytes), words.Bytes(d.CapacityBytes), humanize.Comma(d.Blocks), state)
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n",
+			d.ID, words.Printable(d.Server), words.Printable(cmp.Or(d.Zone, "-")),
+			words.Bytes(d.UsedBytes), words.Bytes(d.ReclaimableBytes), words.Bytes(d.CapacityBytes),
+			humanize.Comma(d.Blocks), state)
 	}
 	if rest := len(disks) - len(listed); rest > 0 {
 		fmt.Fprintf(table, "... and %d more, none in a worse state; --all-disks lists them\n", rest)

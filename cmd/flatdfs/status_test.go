@@ -18,7 +18,9 @@ func TestTheStatusOfALargeClusterFitsAScreenAndShowsTheWorstDisks(t *testing.T) 
 	printHealth(&out, health.Diagnose(s))
 	printSummary(&out, s)
 	err := printDisks(&out, s.Disks, false)
-	if text := out.String(); err != nil || strings.Count(text, "\n") > 23 || strings.Count(text, " down\n") != 5 || strings.Contains(text, "\x1b") {
+	text := out.String()
+	if err != nil || strings.Count(text, "\n") > 23 || strings.Count(text, " down\n") != 5 ||
+		strings.Contains(text, "\x1b") {
 		t.Errorf("%v\n%s", err, text)
 	}
 }

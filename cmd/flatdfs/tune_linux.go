@@ -21,7 +21,8 @@ const timerSlack = time.Millisecond
 // It is for servers only. That thread also hands the processor on from a blocked
 // system call, so a program that makes many of those, as on local files, would slow down.
 func relaxTimers() {
-	if _, _, errno := syscall.AllThreadsSyscall(unix.SYS_PRCTL, unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0); errno == 0 {
+	_, _, errno := syscall.AllThreadsSyscall(unix.SYS_PRCTL, unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0)
+	if errno == 0 {
 		return
 	}
 	// AllThreadsSyscall fails in a build with cgo, so fall back to /proc. That needs CAP_SYS_NICE; without it, the

@@ -25,7 +25,9 @@ type versionInfo struct {
 }
 
 func buildVersion() versionInfo {
-	v := versionInfo{Version: "devel", Commit: "unknown", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
+	v := versionInfo{
+		Version: "devel", Commit: "unknown", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH,
+	}
 	if build, ok := debug.ReadBuildInfo(); ok {
 		if build.Main.Version != "" && build.Main.Version != "(devel)" {
 			v.Version = build.Main.Version

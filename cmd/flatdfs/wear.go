@@ -44,7 +44,8 @@ temporary file. It needs Linux and root.`,
 	f.Var(&r.DeviceSize, "device-size", "size of the device, for the usable space")
 	f.Var(&r.Endurance, "endurance", "bytes that the drive is rated to write in its life (TBW)")
 	f.Float64Var(&r.FilesPerSecond, "rate", 100, "files written each second")
-	measure, dir := f.Bool("measure", false, "also measure"), f.String("dir", ".", "`folder` for the loop device's file")
+	measure := f.Bool("measure", false, "also measure")
+	dir := f.String("dir", ".", "`folder` for the loop device's file")
 	asJSON := jsonFlag[wearReport](cmd)
 	_ = cmd.MarkFlagRequired("size")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -89,7 +90,8 @@ func (r *wearReport) config() (none wearbench.Config, err error) {
 
 func (r *wearReport) print() error {
 	fmt.Printf("Files of %s, %g a second, on a device of %s that can take %s of writes.\n\n",
-		words.Bytes(int64(r.Size)), r.FilesPerSecond, words.Bytes(int64(r.DeviceSize)), humanize.Bytes(uint64(r.Endurance)))
+		words.Bytes(int64(r.Size)), r.FilesPerSecond,
+		words.Bytes(int64(r.DeviceSize)), humanize.Bytes(uint64(r.Endurance)))
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "SYSTEM\tIN FLIGHT\tMODEL\tMEASURED\tUSABLE\tLIFETIME")
 	for _, row := range r.Systems {
@@ -100,7 +102,8 @@ func (r *wearReport) print() error {
 			continue // the model of ext4 ignores batching, so this row would repeat an earlier one
 		}
 		fmt.Fprintf(table, "%s\t%d\t%.1f KiB\t%s\t%.2f %%\t%s years\n",
-			row.System, row.InFlight, float64(row.Model)/1024, measured, 100*row.Usable, humanize.CommafWithDigits(row.Years, 1))
+			row.System, row.InFlight, float64(row.Model)/1024, measured, 100*row.Usable,
+			humanize.CommafWithDigits(row.Years, 1))
 	}
 	return table.Flush()
 }

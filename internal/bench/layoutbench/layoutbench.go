@@ -111,7 +111,9 @@ func Measure(ctx context.Context, input string, sizes []int64) (results []Result
 		r, maps := Result{Input: input, Scheme: scheme.name, Files: len(sizes)}, make([]fileMap, len(filled))
 		for i, size := range filled {
 			maps[i] = scheme.build(size)
-			r.DataBytes, r.WastedBytes, r.MetadataBytes = r.DataBytes+size, r.WastedBytes+maps[i].allocated()-size, r.MetadataBytes+maps[i].metadata()
+			r.DataBytes += size
+			r.WastedBytes += maps[i].allocated() - size
+			r.MetadataBytes += maps[i].metadata()
 		}
 		var times [runs]time.Duration
 		for i := range times {

@@ -8,8 +8,10 @@ import (
 	"github.com/dustin/go-humanize"
 )
 
-const chartStyle = `text{font:14px system-ui,sans-serif;fill:#1f2328}.title{font-weight:600}.page{fill:#fff}.ours{fill:#0969da}.peer{fill:#8c959f}` +
-	`@media(prefers-color-scheme:dark){text{fill:#e6edf3}.page{fill:#0d1117}.ours{fill:#4493f8}.peer{fill:#6e7681}}`
+const chartStyle = `text{font:14px system-ui,sans-serif;fill:#1f2328}.title{font-weight:600}` +
+	`.page{fill:#fff}.ours{fill:#0969da}.peer{fill:#8c959f}` +
+	`@media(prefers-color-scheme:dark){text{fill:#e6edf3}.page{fill:#0d1117}` +
+	`.ours{fill:#4493f8}.peer{fill:#6e7681}}`
 
 // Chart draws the write and read rates of each system as an SVG bar chart.
 func Chart(caption string, cfg Config, systems []System) []byte {
@@ -39,11 +41,13 @@ func Chart(caption string, cfg Config, systems []System) []byte {
 			}
 			length := max(int(barWidth*rate/most), 1)
 			text(margin, "", s.Name)
-			fmt.Fprintf(&body, `<rect x="%d" y="%d" width="%d" height="18" class="%s"/>`+"\n", labelWidth, y, length, class)
+			fmt.Fprintf(&body, `<rect x="%d" y="%d" width="%d" height="18" class="%s"/>`+"\n",
+				labelWidth, y, length, class)
 			text(labelWidth+length+margin/2, "", humanize.Comma(int64(rate)))
 		}
 	}
-	return fmt.Appendf(nil, `<svg xmlns="http://www.w3.org/2000/svg" width="%[1]d" height="%[2]d" viewBox="0 0 %[1]d %[2]d" role="img">
+	return fmt.Appendf(nil, `<svg xmlns="http://www.w3.org/2000/svg" `+
+		`width="%[1]d" height="%[2]d" viewBox="0 0 %[1]d %[2]d" role="img">
 <title>%[3]s</title>
 <style>%[4]s</style>
 <rect width="100%%" height="100%%" class="page"/>

@@ -19,7 +19,9 @@ type System struct {
 
 // Compare runs the load on the systems in turn, runs times over, so that a drift in the machine's speed affects them
 // all alike. Before each run it waits up to maxWait for the machine to become idle.
-func Compare(ctx context.Context, systems []System, cfg Config, runs int, maxWait time.Duration, done *atomic.Int64) error {
+func Compare(
+	ctx context.Context, systems []System, cfg Config, runs int, maxWait time.Duration, done *atomic.Int64,
+) error {
 	for range runs {
 		for i := range systems {
 			s := &systems[i]
@@ -46,8 +48,10 @@ func medians(runs []Result) (all Result) {
 			return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
 		}
 		*phase = Phase{
-			median(func(p *Phase) float64 { return p.FilesPerSecond }), median(func(p *Phase) float64 { return p.P50Millis }),
-			median(func(p *Phase) float64 { return p.P99Millis }), median(func(p *Phase) float64 { return p.CPUMicros }),
+			median(func(p *Phase) float64 { return p.FilesPerSecond }),
+			median(func(p *Phase) float64 { return p.P50Millis }),
+			median(func(p *Phase) float64 { return p.P99Millis }),
+			median(func(p *Phase) float64 { return p.CPUMicros }),
 		}
 	}
 	return all

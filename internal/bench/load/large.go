@@ -65,7 +65,8 @@ func Large(ctx context.Context, c *client.Client, size int64, done *atomic.Int64
 		way.result.BytesPerSecond = float64(size) / time.Since(start).Seconds()
 		second := file
 		second.name, second.size = target.root+"second", min(size, maxSecondSize)
-		if way.result.SmallReads, err = probeDuring(ctx, target, func(ctx context.Context) error { return way.move(second, ctx) }); err != nil {
+		moveSecond := func(ctx context.Context) error { return way.move(second, ctx) }
+		if way.result.SmallReads, err = probeDuring(ctx, target, moveSecond); err != nil {
 			return r, err
 		}
 	}

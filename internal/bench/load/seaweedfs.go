@@ -19,7 +19,9 @@ type filer struct {
 // number of copies.
 func SeaweedFS(address string) Target {
 	const buffer = 64 << 10 // so that a small file takes one system call
-	transport := &http.Transport{MaxIdleConnsPerHost: 8192, DisableCompression: true, WriteBufferSize: buffer, ReadBufferSize: buffer}
+	transport := &http.Transport{
+		MaxIdleConnsPerHost: 8192, DisableCompression: true, WriteBufferSize: buffer, ReadBufferSize: buffer,
+	}
 	return filer{&http.Client{Transport: transport}, address, "/" + runName() + "/"}
 }
 
@@ -82,7 +84,8 @@ func (f filer) Count(ctx context.Context, dir string) (n int, err error) {
 			LastFileName          string
 			ShouldDisplayLoadMore bool
 		}
-		data, _, err := f.do(ctx, http.MethodGet, dir+"/?limit=10000&lastFileName="+url.QueryEscape(after), nil, http.Header{"Accept": {"application/json"}})
+		query := "/?limit=10000&lastFileName=" + url.QueryEscape(after)
+		data, _, err := f.do(ctx, http.MethodGet, dir+query, nil, http.Header{"Accept": {"application/json"}})
 		if err == nil {
 			err = json.Unmarshal(data, &page)
 		}

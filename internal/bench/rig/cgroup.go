@@ -95,7 +95,10 @@ func (r *Rig) enterGroup(controller string) (string, error) {
 func (l *Limits) SetIOPS(iops int) error {
 	value := strconv.Itoa(iops)
 	if !l.unified {
-		return errors.Join(write(l.io, "blkio.throttle.read_iops_device", l.device+" "+value), write(l.io, "blkio.throttle.write_iops_device", l.device+" "+value))
+		return errors.Join(
+			write(l.io, "blkio.throttle.read_iops_device", l.device+" "+value),
+			write(l.io, "blkio.throttle.write_iops_device", l.device+" "+value),
+		)
 	}
 	if iops == 0 {
 		value = "max"

@@ -12,15 +12,19 @@ import (
 // measureFio shows what the bare device does: direct I/O with no checksums, no
 // metadata, and one flush at the end.
 func (b *bench) measureFio(ctx context.Context) error {
-	for _, job := range [][2]string{{seqWrite, "write"}, {seqRead, "read"}, {randRead, "randread"}, {randWrite, "randwrite"}} {
+	jobs := [][2]string{{seqWrite, "write"}, {seqRead, "read"}, {randRead, "randread"}, {randWrite, "randwrite"}}
+	for _, job := range jobs {
 		args := []string{
-			"--name=bare", "--filename=" + b.rig.Device, "--rw=" + job[1], "--bs=1M", fmt.Sprint("--size=", b.DataBytes),
-			"--direct=1", "--ioengine=libaio", fmt.Sprint("--iodepth=", b.LargeInFlight), "--end_fsync=1", "--output-format=json",
+			"--name=bare", "--filename=" + b.rig.Device, "--rw=" + job[1], "--bs=1M",
+			fmt.Sprint("--size=", b.DataBytes),
+			"--direct=1", "--ioengine=libaio", fmt.Sprint("--iodepth=", b.LargeInFlight),
+			"--end_fsync=1", "--output-format=json",
 		}
 		if job[0] != seqWrite {
 			args = append(args, fmt.Sprintf("--runtime=%dms", b.Duration.Milliseconds()))
 		}
-		if err := b.measure(Case{System: "fio", Load: job[0]}, func() (int, time.Duration, error) { return runFio(ctx, args) }); err != nil {
+		run := func() (int, time.Duration, error) { return runFio(ctx, args) }
+		if err := b.measure(Case{System: "fio", Load: job[0]}, run); err != nil {
 			return err
 		}
 	}
@@ -43,5 +47,6 @@ func runFio(ctx context.Context, args []string) (blocks int, took time.Duration,
 		return 0, 0, fmt.Errorf("cannot read fio's report: %w", err)
 	}
 	job := report.Jobs[0]
-	return job.Read.IOs + job.Write.IOs, time.Duration(max(job.Read.Millis, job.Write.Millis, 1)) * time.Millisecond, ctx.Err()
+	took = time.Duration(max(job.Read.Millis, job.Write.Millis, 1)) * time.Millisecond
+	return job.Read.IOs + job.Write.IOs, took, ctx.Err()
 }

@@ -111,13 +111,17 @@ type bench struct {
 // Run measures each system in turn, Runs times over. It calls started before each case.
 func Run(ctx context.Context, r *rig.Rig, cfg Config, started func(Case)) ([]Result, error) {
 	if r.Size < cfg.DeviceBytes() {
-		return nil, fmt.Errorf("%s has %d MiB, and this much data needs %d; lower --data", r.Device, r.Size>>20, cfg.DeviceBytes()>>20)
+		return nil, fmt.Errorf("%s has %d MiB, and this much data needs %d; lower --data",
+			r.Device, r.Size>>20, cfg.DeviceBytes()>>20)
 	}
 	limits, err := r.Confine(cfg.MemoryBytes)
 	if err != nil {
 		return nil, err
 	}
-	b := &bench{Config: cfg, rig: r, limits: limits, data: make([]byte, largeSize), results: map[Case][]Result{}, started: started}
+	b := &bench{
+		Config: cfg, rig: r, limits: limits, started: started,
+		data: make([]byte, largeSize), results: map[Case][]Result{},
+	}
 	_, _ = rand.NewChaCha8([32]byte{}).Read(b.data) // never fails
 	for range cfg.Runs {
 		for _, system := range cfg.Systems {
@@ -134,7 +138,9 @@ func (b *bench) medians() (medians []Result) {
 		for _, load := range loads {
 			for _, system := range b.Systems {
 				if runs := b.results[Case{system, load, capped}]; len(runs) > 0 {
-					slices.SortFunc(runs, func(x, y Result) int { return cmp.Compare(x.BlocksPerSecond, y.BlocksPerSecond) })
+					slices.SortFunc(runs, func(x, y Result) int {
+						return cmp.Compare(x.BlocksPerSecond, y.BlocksPerSecond)
+					})
 					medians = append(medians, runs[len(runs)/2])
 				}
 			}
@@ -169,12 +175,16 @@ func (b *bench) measureSystem(ctx context.Context, system string) error {
 		order, added := rand.Perm(blocks), pass*blocks
 		holes := order[:blocks/(2+14*pass)]
 		firstSmall, smallCalls := (2+pass)*blocks*32, int(b.DataBytes/16/smallSize)
+		writeNew := func(i int, _ []byte) error { return s.write(added+i, b.data) }
+		readRandom := func(i int, buf []byte) error { return s.read(order[i], buf) }
+		fillHole := func(i int, _ []byte) error { return s.write(holes[i], b.data) }
+		writeSmall := func(i int, _ []byte) error { return s.write(firstSmall+i, b.data[:smallSize]) }
 		for _, st := range []step{
-			{seqWrite, blocks / (1 + 7*pass), b.LargeInFlight, pass == 0, func(i int, _ []byte) error { return s.write(added+i, b.data) }},
+			{seqWrite, blocks / (1 + 7*pass), b.LargeInFlight, pass == 0, writeNew},
 			{seqRead, blocks, b.LargeInFlight, false, s.read},
-			{randRead, blocks, b.LargeInFlight, false, func(i int, buf []byte) error { return s.read(order[i], buf) }},
-			{randWrite, len(holes), b.LargeInFlight, pass == 0, func(i int, _ []byte) error { return s.write(holes[i], b.data) }},
-			{smallWrite, smallCalls, b.SmallInFlight, false, func(i int, _ []byte) error { return s.write(firstSmall+i, b.data[:smallSize]) }},
+			{randRead, blocks, b.LargeInFlight, false, readRandom},
+			{randWrite, len(holes), b.LargeInFlight, pass == 0, fillHole},
+			{smallWrite, smallCalls, b.SmallInFlight, false, writeSmall},
 		} {
 			if st.load == randWrite {
 				if err := withOpenStore(s, func() error { return s.remove(holes) }); err != nil {
@@ -186,7 +196,9 @@ func (b *bench) measureSystem(ctx context.Context, system string) error {
 				limit *= cappedReadFactor
 			}
 			err := withOpenStore(s, func() error {
-				return b.measure(Case{system, st.load, iops > 0}, func() (int, time.Duration, error) { return b.runStep(ctx, st, limit) })
+				return b.measure(Case{system, st.load, iops > 0}, func() (int, time.Duration, error) {
+					return b.runStep(ctx, st, limit)
+				})
 			})
 			if err != nil {
 				return err
@@ -219,7 +231,13 @@ func (b *bench) measure(c Case, run func() (blocks int, took time.Duration, err 
 		return err
 	}
 	io, n := after.Since(before), float64(max(blocks, 1))
-	b.results[c] = append(b.results[c], Result{c, float64(blocks) / took.Seconds(), float64(io.Reads) / n, float64(io.Writes) / n, float64(io.WrittenBytes) / n})
+	b.results[c] = append(b.results[c], Result{
+		Case:                 c,
+		BlocksPerSecond:      float64(blocks) / took.Seconds(),
+		ReadsPerBlock:        float64(io.Reads) / n,
+		WritesPerBlock:       float64(io.Writes) / n,
+		WrittenBytesPerBlock: float64(io.WrittenBytes) / n,
+	})
 	return nil
 }
 

@@ -27,7 +27,9 @@ type meter struct {
 
 // perFile creates the files, and returns the bytes written to the device for each. That includes what closeAll writes,
 // since those writes were only deferred.
-func (m meter) perFile(ctx context.Context, inFlight int, create func(i int, data []byte) error, closeAll func() error) (wear.Bytes, error) {
+func (m meter) perFile(
+	ctx context.Context, inFlight int, create func(i int, data []byte) error, closeAll func() error,
+) (wear.Bytes, error) {
 	data := make([]byte, m.fileSize)
 	_, _ = rand.Read(data) // never fails
 	before, errBefore := m.rig.Counters()
@@ -49,7 +51,9 @@ func (m meter) perFile(ctx context.Context, inFlight int, create func(i int, dat
 // ext4 measures files that are each synced, inFlight of them at a time.
 func (m meter) ext4(ctx context.Context, mode wear.Mode, blockSize wear.Bytes, inFlight int) (wear.Bytes, error) {
 	args := []string{"-q", "-F", "-b", fmt.Sprint(blockSize), "-E", "lazy_itable_init=0,lazy_journal_init=0"}
-	options := map[wear.Mode]string{wear.NoJournal: "noatime", wear.Ordered: "noatime,data=ordered", wear.DataJournal: "noatime,data=journal"}[mode]
+	options := map[wear.Mode]string{
+		wear.NoJournal: "noatime", wear.Ordered: "noatime,data=ordered", wear.DataJournal: "noatime,data=journal",
+	}[mode]
 	if mode == wear.NoJournal {
 		args = append(args, "-O", "^has_journal")
 	}

@@ -36,15 +36,20 @@ type Endpoints struct {
 
 // New returns the endpoints, with Go's profiles if asked.
 func New(registry *prometheus.Registry, profiles bool) *Endpoints {
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(
+		collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	)
 
 	e := &Endpoints{mux: http.NewServeMux()}
-	e.mux.Handle("GET /metrics", inMemory(promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes})))
+	metrics := promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes})
+	e.mux.Handle("GET /metrics", inMemory(metrics))
 	e.mux.HandleFunc("GET /", func(w http.ResponseWriter, r *http.Request) {
 		if p := e.probes.Load(); p != nil && p.Pages != nil {
 			p.Pages.ServeHTTP(w, r)
 		} else {
-			http.Error(w, "This server answers /healthz, /readyz and /metrics. Masters also have a status page.", http.StatusNotFound)
+			http.Error(w, "This server answers /healthz, /readyz and /metrics. Masters also have a status page.",
+				http.StatusNotFound)
 		}
 	})
 	e.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
@@ -73,7 +78,9 @@ func (e *Endpoints) Started(p Probes) { e.probes.Store(&p) }
 
 // Serve answers on the listener in the background, until stop is called.
 func (e *Endpoints) Serve(listener net.Listener) (stop func()) {
-	server := &http.Server{Handler: e.mux, ReadTimeout: stallTimeout, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10}
+	server := &http.Server{
+		Handler: e.mux, ReadTimeout: stallTimeout, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10,
+	}
 	go func() { _ = server.Serve(deadlineListener{listener}) }() // if it fails, so do the probes
 	return func() { _ = server.Close() }
 }

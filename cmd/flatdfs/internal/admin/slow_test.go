@@ -27,7 +27,9 @@ func (u *unread) Write(p []byte) (n int, _ error) {
 func TestScrapersThatDoNotReadHoldUpNobodyAndAreCutOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		e, ended := New(prometheus.NewRegistry(), false), make(chan error)
-		scrape := func(w http.ResponseWriter) { e.mux.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/metrics", nil)) }
+		scrape := func(w http.ResponseWriter) {
+			e.mux.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/metrics", nil))
+		}
 		for range 2 * maxScrapes {
 			conn, _ := net.Pipe()
 			go func() {

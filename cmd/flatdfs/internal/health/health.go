@@ -82,18 +82,25 @@ func (f *findings) add(applies bool, level Level, problem, remedy string) {
 
 func ofBlocks(s *client.Status) (f findings) {
 	have := func(n int64) string { return words.Count(n, "block has", "blocks have") }
-	f.add(s.LostBlocks > 0, Danger, have(s.LostBlocks)+" no good copy.", "Put back any disk that was taken out. To name the files, run: flatdfs fsck")
-	f.add(s.UnavailableBlocks > 0, Danger, have(s.UnavailableBlocks)+" no copy on a disk that is up.", "Bring back the disks that are down, and do not wipe them.")
-	f.add(s.CallsUnanswered, Danger, "The leader at "+s.Leader+" answers no calls.", "If this lasts, restart it. A standby takes over.")
-	f.add(!s.Writable && !s.CallsUnanswered, Danger, "Writes are refused: "+strings.TrimPrefix(s.Problem, client.ErrUnavailable.Error()+": ")+".", "Writes work again by themselves once that is done.")
+	f.add(s.LostBlocks > 0, Danger, have(s.LostBlocks)+" no good copy.",
+		"Put back any disk that was taken out. To name the files, run: flatdfs fsck")
+	f.add(s.UnavailableBlocks > 0, Danger, have(s.UnavailableBlocks)+" no copy on a disk that is up.",
+		"Bring back the disks that are down, and do not wipe them.")
+	f.add(s.CallsUnanswered, Danger, "The leader at "+s.Leader+" answers no calls.",
+		"If this lasts, restart it. A standby takes over.")
+	f.add(!s.Writable && !s.CallsUnanswered, Danger,
+		"Writes are refused: "+strings.TrimPrefix(s.Problem, client.ErrUnavailable.Error()+": ")+".",
+		"Writes work again by themselves once that is done.")
 	remedy := "Repair makes them up once the master's --repair-after has passed, if other chunkservers have room."
 	if s.PendingSets > 0 {
 		remedy = "Repair is under way. Touch no other disk until it has ended."
 	} else if s.WriteCopies < s.Replicas {
 		remedy = fmt.Sprintf("Repair needs %d chunkservers that are up and have room.", s.Replicas)
 	}
-	f.add(s.UnderReplicatedBlocks > s.UnavailableBlocks, Warning, fmt.Sprintf("%s fewer than %d copies.", have(s.UnderReplicatedBlocks), s.Replicas), remedy)
-	f.add(s.Writable && s.WriteCopies < s.Replicas, Warning, fmt.Sprintf("New blocks get only %d of %d copies.", s.WriteCopies, s.Replicas), "Start more chunkservers.")
+	f.add(s.UnderReplicatedBlocks > s.UnavailableBlocks, Warning,
+		fmt.Sprintf("%s fewer than %d copies.", have(s.UnderReplicatedBlocks), s.Replicas), remedy)
+	f.add(s.Writable && s.WriteCopies < s.Replicas, Warning,
+		fmt.Sprintf("New blocks get only %d of %d copies.", s.WriteCopies, s.Replicas), "Start more chunkservers.")
 	return f
 }
 
@@ -110,7 +117,8 @@ func ofDisks(s *client.Status) (f findings) {
 		if servers = slices.Compact(servers); len(servers) > named {
 			servers = append(servers[:named], "others")
 		}
-		f.add(disks > 0, level, fmt.Sprintf("%s, on %s.", words.Count(disks, "disk "+one, "disks "+many), strings.Join(servers, ", ")), remedy)
+		subject := words.Count(disks, "disk "+one, "disks "+many)
+		f.add(disks > 0, level, fmt.Sprintf("%s, on %s.", subject, strings.Join(servers, ", ")), remedy)
 	}
 	remedy := "Start the chunkserver again, or give it a new disk."
 	if s.UnavailableBlocks > 0 {
@@ -118,17 +126,21 @@ func ofDisks(s *client.Status) (f findings) {
 	}
 	add(Warning, "is down", "are down", remedy,
 		func(d client.DiskStatus) bool { return !d.Up && d.NeededBlocks > 0 })
-	add(Warning, "has failed", "have failed", "Its blocks are copied to other chunkservers, if there are enough. Replace the disk.",
+	add(Warning, "has failed", "have failed",
+		"Its blocks are copied to other chunkservers, if there are enough. Replace the disk.",
 		func(d client.DiskStatus) bool { return d.Up && d.Failure != "" })
 	add(Warning, "lacks blocks that were stored on it", "lack blocks that were stored on them",
 		"If it is an older copy of the disk, put the newest back. Otherwise repair makes them up from other copies.",
 		func(d client.DiskStatus) bool { return d.Up && d.Outdated })
 	for _, d := range s.RefusedDisks[:min(len(s.RefusedDisks), named)] {
-		f.add(true, Warning, fmt.Sprintf("%s of %s is refused as disk %s.", d.Device, d.Server, d.ID), words.Printable(sentence(d.Reason)))
+		f.add(true, Warning, fmt.Sprintf("%s of %s is refused as disk %s.", d.Device, d.Server, d.ID),
+			words.Printable(sentence(d.Reason)))
 	}
-	add(Warning, "has damaged blocks", "have damaged blocks", "They are replaced from other copies. If it happens again, replace the disk.",
+	add(Warning, "has damaged blocks", "have damaged blocks",
+		"They are replaced from other copies. If it happens again, replace the disk.",
 		func(d client.DiskStatus) bool { return d.Up && d.DamagedBlocks > 0 })
-	add(Note, "keeps blocks that no file names", "keep blocks that no file names", "Unless a newer backup will be restored, run: flatdfs fsck --collect-unaccounted",
+	add(Note, "keeps blocks that no file names", "keep blocks that no file names",
+		"Unless a newer backup will be restored, run: flatdfs fsck --collect-unaccounted",
 		func(d client.DiskStatus) bool { return d.Up && d.UnaccountedBlocks > 0 })
 	add(Note, "is drained", "are drained", "Stop the chunkserver, or remove the disk.",
 		func(d client.DiskStatus) bool { return d.Up && d.Draining && d.NeededBlocks == 0 })
@@ -148,11 +160,17 @@ func ofServers(s *client.Status) (f findings) {
 		}
 	}
 	disks, etcd := Share(needed, s.CapacityBytes), Share(s.EtcdUsedBytes, s.EtcdLimitBytes)
-	f.add(disks > nearlyFull, Warning, fmt.Sprintf("The disks are %.0f %% full.", 100*disks), "Add a chunkserver, enlarge the devices, or remove files.")
-	f.add(etcd > nearlyFull, Warning, fmt.Sprintf("etcd has used %.0f %% of the room for names.", 100*etcd), "Remove files, or raise its --quota.")
-	f.add(s.EtcdQuotaIsGuess, Note, "etcd does not tell its quota, so "+words.Bytes(s.EtcdQuotaBytes)+" is a guess.", "Give the masters its --quota-backend-bytes as --etcd-quota.")
-	f.add(len(s.EtcdMembersDown) > 0, Warning, "etcd does not answer at "+strings.Join(s.EtcdMembersDown, ", ")+".", "Start it again. Service stops when most of its members are down.")
-	f.add(s.CredentialsExpireSoon, Warning, "The servers' credentials expire on "+s.CredentialsExpire.Format(time.DateOnly)+".", "Renew them with: flatdfs certs")
+	f.add(disks > nearlyFull, Warning, fmt.Sprintf("The disks are %.0f %% full.", 100*disks),
+		"Add a chunkserver, enlarge the devices, or remove files.")
+	f.add(etcd > nearlyFull, Warning, fmt.Sprintf("etcd has used %.0f %% of the room for names.", 100*etcd),
+		"Remove files, or raise its --quota.")
+	f.add(s.EtcdQuotaIsGuess, Note, "etcd does not tell its quota, so "+words.Bytes(s.EtcdQuotaBytes)+" is a guess.",
+		"Give the masters its --quota-backend-bytes as --etcd-quota.")
+	f.add(len(s.EtcdMembersDown) > 0, Warning, "etcd does not answer at "+strings.Join(s.EtcdMembersDown, ", ")+".",
+		"Start it again. Service stops when most of its members are down.")
+	f.add(s.CredentialsExpireSoon, Warning,
+		"The servers' credentials expire on "+s.CredentialsExpire.Format(time.DateOnly)+".",
+		"Renew them with: flatdfs certs")
 	return f
 }
 
@@ -181,12 +199,15 @@ func Disk(d client.DiskStatus) (Level, string) {
 	also(d.Draining && d.NeededBlocks > 0, Note, "draining, "+words.Count(d.NeededBlocks, "block", "blocks")+" left")
 	also(d.Up && d.Outdated, Warning, "outdated")
 	also(d.Up && d.DamagedBlocks > 0, Warning, words.Count(d.DamagedBlocks, "damaged block", "damaged blocks"))
-	also(d.Up && d.UnaccountedBlocks > 0, Note, words.Count(d.UnaccountedBlocks, "unaccounted block", "unaccounted blocks"))
+	also(d.Up && d.UnaccountedBlocks > 0, Note,
+		words.Count(d.UnaccountedBlocks, "unaccounted block", "unaccounted blocks"))
 	return level, strings.Join(states, ", ")
 }
 
 // WorstFirst returns a sorted copy of disks, with those that need the most attention first.
 func WorstFirst(disks []client.DiskStatus) []client.DiskStatus {
 	level := func(d client.DiskStatus) Level { l, _ := Disk(d); return l }
-	return slices.SortedStableFunc(slices.Values(disks), func(a, b client.DiskStatus) int { return cmp.Compare(level(b), level(a)) })
+	return slices.SortedStableFunc(slices.Values(disks), func(a, b client.DiskStatus) int {
+		return cmp.Compare(level(b), level(a))
+	})
 }

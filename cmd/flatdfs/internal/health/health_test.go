@@ -17,7 +17,9 @@ func TestEveryTroubleHasItsVerdictAndARemedy(t *testing.T) {
 		{Good, "data is safe", "", func(*status) {}},
 		{Good, "one copy", "", func(s *status) { s.Replicas, s.WriteCopies = 1, 1 }},
 		{Good, "data is safe", "", func(s *status) { s.UsedBytes, s.Disks[0].ReclaimableBytes = 90, 20 }},
-		{Good, "data is safe", "is drained", func(s *status) { s.Disks[0].Draining, s.Disks[0].NeededBlocks = true, 0 }},
+		{Good, "data is safe", "is drained", func(s *status) {
+			s.Disks[0].Draining, s.Disks[0].NeededBlocks = true, 0
+		}},
 		{Good, "data is safe", "no file names", func(s *status) { s.Disks[0].UnaccountedBlocks = 1 }},
 		{Note, "being checked", "", func(s *status) { s.UncheckedBlocks = 1 }},
 		{Warning, "attention", "90 % full", func(s *status) { s.UsedBytes = 90 }},
@@ -29,11 +31,18 @@ func TestEveryTroubleHasItsVerdictAndARemedy(t *testing.T) {
 		{Warning, "attention", "damaged", func(s *status) { s.Disks[0].DamagedBlocks = 1 }},
 		{Warning, "attention", "is down", func(s *status) { s.Disks[0].Up = false }},
 		{Warning, "lack a copy", "5 blocks have fewer", func(s *status) { s.UnderReplicatedBlocks = 5 }},
-		{Danger, "not written", "refused: full", func(s *status) { s.UnderReplicatedBlocks, s.Writable, s.Problem = 5, false, "full" }},
-		{Danger, "cannot be read", "1 block has no copy", func(s *status) { s.UnderReplicatedBlocks, s.UnavailableBlocks = 5, 1 }},
+		{Danger, "not written", "refused: full", func(s *status) {
+			s.UnderReplicatedBlocks, s.Writable, s.Problem = 5, false, "full"
+		}},
+		{Danger, "cannot be read", "1 block has no copy", func(s *status) {
+			s.UnderReplicatedBlocks, s.UnavailableBlocks = 5, 1
+		}},
 		{Danger, "lost", "no good copy", func(s *status) { s.LostBlocks, s.Writable = 1, false }},
 	} {
-		s := &status{Writable: true, Replicas: 3, WriteCopies: 3, CapacityBytes: 100, EtcdLimitBytes: 100, Disks: []client.DiskStatus{{Server: "a\x1b", Up: true, NeededBlocks: 9}}}
+		s := &status{
+			Writable: true, Replicas: 3, WriteCopies: 3, CapacityBytes: 100, EtcdLimitBytes: 100,
+			Disks: []client.DiskStatus{{Server: "a\x1b", Up: true, NeededBlocks: 9}},
+		}
 		c.change(s)
 		r := Diagnose(s)
 		if r.Level != c.level || !strings.Contains(r.Verdict, c.verdict) || (len(r.Findings) == 0) != (c.first == "") ||

@@ -12,7 +12,8 @@ import (
 )
 
 func TestTheFileBrowserOnlyReadsAndKeepsNamesAndContentsAsText(t *testing.T) {
-	cluster, err := localcluster.Start(t.Context(), localcluster.Config{Dir: t.TempDir(), Chunkservers: 1, DiskSize: 64 << 20})
+	cfg := localcluster.Config{Dir: t.TempDir(), Chunkservers: 1, DiskSize: 64 << 20}
+	cluster, err := localcluster.Start(t.Context(), cfg)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -22,13 +23,19 @@ func TestTheFileBrowserOnlyReadsAndKeepsNamesAndContentsAsText(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer c.Close()
-	if err := errors.Join(c.WriteFile(t.Context(), "/d/<b>\xff", []byte("<html>text")), c.WriteFile(t.Context(), "/d/binary", []byte{0, 1})); err != nil {
+	err = errors.Join(
+		c.WriteFile(t.Context(), "/d/<b>\xff", []byte("<html>text")),
+		c.WriteFile(t.Context(), "/d/binary", []byte{0, 1}),
+	)
+	if err != nil {
 		t.Fatal(err)
 	}
 	site := New(Config{Master: cluster.Address(), Browse: true})
 	defer site.Close()
 	for request, want := range map[string][]string{
-		"GET http://localhost:1/files?path=/d":         {"200 OK", `href="files?path=%2fd%2f%3cb%3e%ff"><bdi>&lt;b&gt;\xff<`},
+		"GET http://localhost:1/files?path=/d": {
+			"200 OK", `href="files?path=%2fd%2f%3cb%3e%ff"><bdi>&lt;b&gt;\xff<`,
+		},
 		"GET http://[::1]:1/files?path=/d/%3Cb%3E%ff":  {"200 OK", "text/plain", "sandbox", "\r\n\r\n<html>text"},
 		"GET http://127.0.0.1/files?path=/d/binary":    {"200 OK", "attachment", "\r\n\r\n\x00\x01"},
 		"GET http://localhost/files?path=/d&after=c":   {"200 OK", "Nothing is here"},

@@ -27,7 +27,8 @@ var (
 
 // policy is the Content-Security-Policy. It lets a page load only this site's own scripts, styles, images and data, in
 // case markup is ever injected into it.
-const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'"
+const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; " +
+	"connect-src 'self'; base-uri 'none'; form-action 'none'"
 
 // leaderTimeout is how long a page waits for a leader. It is short, since a page that says "no leader" is better than
 // one that hangs.
@@ -55,9 +56,13 @@ type Site struct {
 func New(cfg Config) *Site {
 	s := &Site{cfg: cfg, mux: http.NewServeMux()}
 	s.templates = template.Must(template.New("").Funcs(template.FuncMap{
-		"bytes": words.Bytes, "count": words.Count, "printable": words.Printable, "comma": humanize.Comma, "share": health.Share,
-		"percent": func(part, whole int64) int { return int(100 * health.Share(part, whole)) },
-		"browses": func() bool { return cfg.Browse },
+		"bytes":     words.Bytes,
+		"count":     words.Count,
+		"printable": words.Printable,
+		"comma":     humanize.Comma,
+		"share":     health.Share,
+		"percent":   func(part, whole int64) int { return int(100 * health.Share(part, whole)) },
+		"browses":   func() bool { return cfg.Browse },
 	}).ParseFS(sources, "*.html"))
 	s.mux.HandleFunc("GET /{$}", s.serveStatus)
 	s.mux.Handle("GET /assets/{name}", http.FileServerFS(assets))
@@ -77,7 +82,8 @@ func (s *Site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // connect returns the client, and dials on first use. The caller must hold s.mu.
 func (s *Site) connect(ctx context.Context) (_ *client.Client, err error) {
 	if s.client == nil {
-		s.client, err = client.Dial(ctx, s.cfg.Master, client.WithCerts(s.cfg.Certs), client.WithPatience(leaderTimeout))
+		s.client, err = client.Dial(ctx, s.cfg.Master,
+			client.WithCerts(s.cfg.Certs), client.WithPatience(leaderTimeout))
 	}
 	return s.client, err
 }

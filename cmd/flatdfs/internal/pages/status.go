@@ -44,9 +44,14 @@ func (s *Site) takeSnapshot(ctx context.Context) (shot snapshot) {
 		shot.Status, err = c.Status(ctx)
 	}
 	if shot.At = time.Now(); err != nil {
-		shot.Report = health.Report{Level: health.Danger, Verdict: "No master leads, so files can be neither read nor written.", Findings: []health.Finding{{
-			Level: health.Danger, Problem: words.Printable(err.Error()), Remedy: "An election takes a few seconds. If this lasts, see that most of etcd's members are up.",
-		}}}
+		shot.Report = health.Report{
+			Level:   health.Danger,
+			Verdict: "No master leads, so files can be neither read nor written.",
+			Findings: []health.Finding{{
+				Level: health.Danger, Problem: words.Printable(err.Error()),
+				Remedy: "An election takes a few seconds. If this lasts, see that most of etcd's members are up.",
+			}},
+		}
 		return shot
 	}
 	shot.Report, shot.Whole = health.Diagnose(shot.Status), shot.Blocks-shot.UnderReplicatedBlocks

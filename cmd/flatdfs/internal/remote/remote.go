@@ -33,13 +33,17 @@ type Release struct {
 // Find looks a release up, and makes sure that the user may forward ports to it.
 func Find(ctx context.Context, api *kube.API, name string) (*Release, error) {
 	var services corev1.ServiceList
-	err := api.Do(http.MethodGet, "services").Param("labelSelector", kube.Selector("", "master")).Timeout(requestTimeout).Do(ctx).Into(&services)
+	err := api.Do(http.MethodGet, "services").Param("labelSelector", kube.Selector("", "master")).
+		Timeout(requestTimeout).Do(ctx).Into(&services)
 	if err != nil {
 		return nil, fmt.Errorf("ask Kubernetes for the release: %w", err)
 	}
-	services.Items = slices.DeleteFunc(services.Items, func(s corev1.Service) bool { return !kube.Selects(s.Spec.Selector, name) })
+	services.Items = slices.DeleteFunc(services.Items, func(s corev1.Service) bool {
+		return !kube.Selects(s.Spec.Selector, name)
+	})
 	if len(services.Items) == 0 || len(services.Items[0].Spec.Ports) == 0 {
-		return nil, fmt.Errorf("the namespace %q has no FlatDFS release %q; to see them all, run: helm list --all-namespaces", api.Namespace, name)
+		return nil, fmt.Errorf("the namespace %q has no FlatDFS release %q; "+
+			"to see them all, run: helm list --all-namespaces", api.Namespace, name)
 	}
 	r := &Release{api, name, &services.Items[0]}
 	// Try one connection now. If it first failed inside gRPC, a missing permission would look like a master that is
@@ -69,7 +73,8 @@ func (r *Release) Credentials(ctx context.Context) (creds.PEM, error) {
 		}
 		first = cmp.Or(first, err)
 	}
-	return creds.PEM{}, fmt.Errorf("cannot read the credentials of any role: %w; ask for access, or give some with --certs", first)
+	return creds.PEM{}, fmt.Errorf("cannot read the credentials of any role: %w; "+
+		"ask for access, or give some with --certs", first)
 }
 
 // Dial connects to the release's pod with the given address. For the masters' address it picks any master, as their
