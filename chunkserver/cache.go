@@ -22,10 +22,6 @@ const (
 // Blocks are appended to segments, and the oldest segment is evicted as a whole. When the cache is full, a block that
 // is read while it is in the oldest quarter is appended again, so that hot blocks survive. Segments are never
 // overwritten, so a reply may point into one even after it was evicted.
-//
-// Blocks are appended to segments, and the oldest segment goes as a whole. One that
-// is read while it is in the oldest quarter is appended again. Segments are never
-// overwritten, so a reply may point into one for as long as it likes.
 type cache struct {
 	maxSegments int
 

@@ -40,7 +40,8 @@ func (s *Server) collect(to metric.Sink) {
 		to.Gauge("flatdfs_disk_damaged_blocks", "Blocks that failed a read, and have not been replaced.", damaged)
 		to.Counter("flatdfs_disk_stored_bytes_total", "Bytes of the blocks that were stored.",
 			d.meters.storedBytes.Load())
-		to.Counter("flatdfs_disk_written_bytes_total", "Bytes written to the device, with padding, metadata and compaction.",
+		to.Counter("flatdfs_disk_written_bytes_total",
+			"Bytes written to the device, with padding, metadata and compaction.",
 			d.WrittenBytes())
 		to.Counter("flatdfs_disk_scrubbed_bytes_total", "Bytes that were read to find damage.",
 			d.meters.scrubbedBytes.Load())

@@ -17,9 +17,6 @@ const timerSlack = time.Millisecond
 //
 // Use it only for servers. The monitor thread also frees a processor whose thread is blocked in a system call, so a
 // program that makes many blocking calls, as when copying local files, would slow down.
-//
-// It is for servers only. That thread also hands the processor on from a blocked
-// system call, so a program that makes many of those, as on local files, would slow down.
 func relaxTimers() {
 	_, _, errno := syscall.AllThreadsSyscall(unix.SYS_PRCTL, unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0)
 	if errno == 0 {

@@ -21,8 +21,6 @@ import (
 // bytes. The next run would then skip that file as up to date.
 //
 // Files are published in batches, which share one flush. A batch is full when any of these limits is reached.
-//
-// Files land in batches, which share one flush. A batch is full when any of these is reached.
 const (
 	batchEntries = 8192
 	batchBytes   = 256 << 20

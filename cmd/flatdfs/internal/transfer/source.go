@@ -25,12 +25,6 @@ import (
 //
 // Second, a write call that is under way has already set the times, and a write through mmap sets them only if its page
 // was clean. So a file that changed recently is read twice, and the checksums are compared.
-//
-// One within the same tick of the kernel's clock leaves the times as they were. So
-// the read does not begin until the tick of the last change is over.
-//
-// A write call that is under way has set the times already, and a write through mmap
-// sets them only when its page was clean. So a file that changed lately is read twice.
 const (
 	fineTick = 20 * time.Millisecond
 	// recentWindow is how long after its last change a file is read twice. It is longer than Linux leaves a page dirty.
