@@ -19,7 +19,6 @@ import (
 	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/internal/wake"
-	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -34,26 +33,13 @@ type Server struct {
 	peers   rpc.Chunkservers
 
 	ready        atomic.Bool
-	wipeName     string                     // what an order to wipe calls this server
-	refused      atomic.Bool                // the master takes a disk for a copy of another server's
+	wipeName     string                     // this server's name in the value of Config.Wipe
+	refused      atomic.Bool                // the master has refused a disk, whose ID another server may hold
 	key          atomic.Pointer[permit.Key] // nil until a master has accepted the disks
-	reporting    sync.Mutex
-	orders       orders
+	reporting    sync.Mutex                 // held during a heartbeat, and during a request to depart
+	leader       leaderState
 	inventoryDue wake.Signal
-	inventorying sync.Mutex
-}
-
-// disk is a device with the state that the server keeps about it.
-type disk struct {
-	*flatlfs.Disk
-	path        string
-	newest      ident.Block // the highest ID that it had when it was opened
-	trash       trash
-	unaccounted atomic.Int64
-	undecided   []uint64 // guarded by Server.inventorying
-	damaged     damage
-	copying     copying
-	meters      diskMeters
+	inventorying sync.Mutex // held while blocks are listed to the leader
 }
 
 // New opens the devices, and recovers them after a crash. Serve closes them.
@@ -64,13 +50,21 @@ func New(cfg Config) (*Server, error) {
 	if cfg.ScrubRate < 0 || cfg.ScrubInterval < 0 {
 		return nil, errors.New("the rate and the interval of scrubbing cannot be negative")
 	}
-	cfg.ScrubRate, cfg.ScrubInterval = cmp.Or(cfg.ScrubRate, DefaultScrubRate), cmp.Or(cfg.ScrubInterval, DefaultScrubInterval)
+	cfg.ScrubRate = cmp.Or(cfg.ScrubRate, DefaultScrubRate)
+	cfg.ScrubInterval = cmp.Or(cfg.ScrubInterval, DefaultScrubInterval)
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 	own, err := creds.LoadNode(cfg.Certs)
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{cfg: cfg, wipeName: cmp.Or(cfg.Name, cfg.Advertise), own: own, cache: newCache(cmp.Or(cfg.CacheSize, DefaultCacheSize)), disks: map[ident.Disk]*disk{}, inventoryDue: wake.New()}
+	s := &Server{
+		cfg:          cfg,
+		wipeName:     cmp.Or(cfg.Name, cfg.Advertise),
+		own:          own,
+		cache:        newCache(cmp.Or(cfg.CacheSize, DefaultCacheSize)),
+		disks:        map[ident.Disk]*disk{},
+		inventoryDue: wake.New(),
+	}
 	s.peers.Dialer.Credentials = own
 	s.masters = rpc.NewMasters(s.peers.Dialer, cfg.Masters)
 	if err := s.openDisks(); err != nil {
@@ -83,24 +77,14 @@ func New(cfg Config) (*Server, error) {
 	return s, nil
 }
 
-// findNewest also raises the mark, which reaches the device some seconds after the blocks do.
-func (d *disk) findNewest() {
-	for id := range d.Blocks() {
-		d.newest = max(d.newest, ident.Block(id))
-	}
-	if d.Cluster() != 0 {
-		d.SetMark(max(d.Mark(), uint64(d.newest)))
-	}
-}
-
-// Serve runs the chunkserver until ctx ends. It waits for a master as long as it
-// takes. Call it once; it closes the listener and the devices.
+// Serve runs the chunkserver until ctx ends. If no master answers, it keeps trying without limit. Call it only once: it
+// closes the listener and the devices.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	s.cfg.Advertise = cmp.Or(s.cfg.Advertise, listener.Addr().String())
 	if s.cfg.AskBeforeStop {
 		serving, stop := context.WithCancel(context.WithoutCancel(ctx))
 		defer stop()
-		defer context.AfterFunc(ctx, func() { s.linger(serving, stop) })()
+		defer context.AfterFunc(ctx, func() { s.serveUntilReleased(serving, stop) })()
 		ctx = serving
 	}
 	server := rpc.NewServer(s.own)
@@ -113,7 +97,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	})
 	g.Go(func() error { s.inventoryLoop(ctx); return nil })
 	g.Go(func() error { s.own.Watch(ctx, s.cfg.Log); return nil })
-	g.Go(func() error { s.trashLoop(ctx); return nil })
+	g.Go(func() error { s.deleteLoop(ctx); return nil })
 	for _, d := range s.disks {
 		g.Go(func() error { s.scrubLoop(ctx, d); return nil })
 		g.Go(func() error { s.growLoop(ctx, d); return nil })
@@ -134,5 +118,5 @@ func (s *Server) Ready() bool {
 	return false
 }
 
-// Ping returns soon unless the server hangs. It depends on no other server.
+// Ping is a liveness check: it returns quickly unless the server hangs. It depends on no other server.
 func (s *Server) Ping() { s.report() }

@@ -9,14 +9,16 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// departPatience outlasts a failover, and a master's restart. After it, a server that has heard from no master stops.
-const departPatience = 30 * time.Second
+// departTimeout is how long a server that wants to stop keeps asking if no master answers. It is longer than a failover
+// or a master's restart takes.
+const departTimeout = 30 * time.Second
 
-// linger calls stop once the master can spare this server, or has not answered for long.
-func (s *Server) linger(ctx context.Context, stop func()) {
+// serveUntilReleased asks the leader again and again whether this server may stop. It calls stop when the leader
+// agrees, or when no master has answered for departTimeout, or for the time that the last answer named.
+func (s *Server) serveUntilReleased(ctx context.Context, stop func()) {
 	defer stop()
 	reason := ""
-	for until := time.Now().Add(departPatience); s.ready.Load() && ctx.Err() == nil && time.Now().Before(until); {
+	for until := time.Now().Add(departTimeout); s.ready.Load() && ctx.Err() == nil && time.Now().Before(until); {
 		if reply, err := s.askToDepart(ctx, stop); err == nil && reply.StayBecause != "" {
 			if until = time.Now().Add(time.Duration(reply.PatienceNanos)); reply.StayBecause != reason {
 				reason = reply.StayBecause
@@ -27,7 +29,8 @@ func (s *Server) linger(ctx context.Context, stop func()) {
 	}
 }
 
-// askToDepart excludes heartbeats: one that followed the master's consent would have it count on this server again.
+// askToDepart asks the leader once, and calls stop if it agrees. It holds s.reporting until then, because a heartbeat
+// that arrived after the consent would make the leader count on this server again.
 func (s *Server) askToDepart(ctx context.Context, stop func()) (*wire.DepartResponse, error) {
 	s.reporting.Lock()
 	defer s.reporting.Unlock()
@@ -37,9 +40,9 @@ func (s *Server) askToDepart(ctx context.Context, stop func()) (*wire.DepartResp
 	for id := range s.disks {
 		request.Disks = append(request.Disks, uint64(id))
 	}
-	s.orders.mu.Lock()
-	leader := s.orders.leader
-	s.orders.mu.Unlock()
+	s.leader.mu.Lock()
+	leader := s.leader.client
+	s.leader.mu.Unlock()
 	if leader == nil {
 		return nil, rpc.ErrNoMaster
 	}
@@ -48,4 +51,13 @@ func (s *Server) askToDepart(ctx context.Context, stop func()) (*wire.DepartResp
 		stop()
 	}
 	return reply, err
+}
+
+// leave sends a last heartbeat, which tells the leader to direct no more writes to this server.
+func (s *Server) leave(leader wire.MasterClient) {
+	ctx, cancel := context.WithTimeout(context.Background(), heartbeatInterval)
+	defer cancel()
+	r := s.report()
+	r.Leaving = true
+	_, _ = leader.Heartbeat(ctx, r) // if this fails, the leader notices the missing heartbeats
 }

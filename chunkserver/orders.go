@@ -3,8 +3,6 @@ package chunkserver
 import (
 	"cmp"
 	"context"
-	"errors"
-	"sync"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -15,15 +13,12 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-const (
-	// orderTime is about how long an order runs before the server answers with what it has done.
-	orderTime = 2 * time.Second
-	// checkReads is how many blocks a deep check reads at once.
-	checkReads = 16
-)
+// orderTime is about how long an order runs before the server answers with what it has done.
+const orderTime = 2 * time.Second
 
-// accept finds the disk that an order is for, and refuses a deposed leader's.
-func (s *Server) accept(order *wire.Order, disk uint64, blocks []uint64) (*disk, error) {
+// acceptOrder returns the disk that a request of the leader is for. It refuses an order from any epoch but the current
+// one, such as a deposed leader's. A request that changes nothing passes a nil order.
+func (s *Server) acceptOrder(order *wire.Order, disk uint64, blocks []uint64) (*disk, error) {
 	d, err := s.findDisk(disk)
 	if err != nil {
 		return nil, status.Error(codes.NotFound, err.Error())
@@ -31,10 +26,11 @@ func (s *Server) accept(order *wire.Order, disk uint64, blocks []uint64) (*disk,
 	if len(blocks) > wire.MaxListedBlocks {
 		return nil, status.Errorf(codes.InvalidArgument, "an order may list %d blocks", wire.MaxListedBlocks)
 	}
-	s.orders.mu.Lock()
-	defer s.orders.mu.Unlock()
-	// A leader gives orders only to servers that have reported to it, and learned its epoch.
-	if order != nil && (s.orders.leader == nil || ident.Epoch(order.Epoch) != s.orders.epoch) {
+	s.leader.mu.Lock()
+	defer s.leader.mu.Unlock()
+	// The epoch cannot be newer than ours: a leader gives orders only to servers that have learned its epoch from a
+	// heartbeat.
+	if order != nil && (s.leader.client == nil || ident.Epoch(order.Epoch) != s.leader.epoch) {
 		return nil, status.Error(codes.FailedPrecondition, "the order is not from the leader that this server knows")
 	}
 	return d, nil
@@ -42,11 +38,12 @@ func (s *Server) accept(order *wire.Order, disk uint64, blocks []uint64) (*disk,
 
 func (s *service) Drop(_ context.Context, r *wire.DropRequest) (*wire.DropResponse, error) {
 	order := cmp.Or(r.Order, new(wire.Order))
-	d, err := s.accept(order, r.Disk, r.Blocks)
+	d, err := s.acceptOrder(order, r.Disk, r.Blocks)
 	if err != nil {
 		return nil, err
 	}
-	// The lock is held to the end, or a Copy could find a block present that is about to go.
+	// Hold the lock until the blocks are deleted. Otherwise a later Copy could see a block, skip it as present, and
+	// report success just before it is deleted.
 	d.copying.mu.Lock()
 	defer d.copying.mu.Unlock()
 	if before(order, d.copying.latest) {
@@ -57,51 +54,4 @@ func (s *service) Drop(_ context.Context, r *wire.DropRequest) (*wire.DropRespon
 
 func before(a, b *wire.Order) bool {
 	return cmp.Or(cmp.Compare(a.GetEpoch(), b.GetEpoch()), cmp.Compare(a.GetNumber(), b.GetNumber())) < 0
-}
-
-func (s *service) Check(ctx context.Context, r *wire.CheckRequest) (*wire.CheckResponse, error) {
-	d, err := s.accept(nil, r.Disk, r.Blocks)
-	if err != nil {
-		return nil, err
-	}
-	reply, start := new(wire.CheckResponse), time.Now()
-	var mu sync.Mutex
-	note := func(list *[]uint64, block uint64) {
-		mu.Lock()
-		defer mu.Unlock()
-		*list = append(*list, block)
-	}
-	turns := make(chan struct{}, checkReads)
-	for _, block := range r.Blocks {
-		id := flatlfs.BlockID(block)
-		switch _, ok := d.Size(id); {
-		case !ok:
-			note(&reply.Missing, block)
-		case d.damaged.has(id):
-			if !s.readsWell(d, id) {
-				note(&reply.Damaged, block)
-			}
-		case r.Deep:
-			turns <- struct{}{}
-			d.ReadAsync(id, 0, flatlfs.MaxBlockSize, func(u flatlfs.Units, err error) {
-				if u.Release(); s.noteRead(d, id, err) {
-					note(&reply.Damaged, block)
-				} else if errors.Is(err, flatlfs.ErrNotFound) {
-					note(&reply.Missing, block)
-				}
-				<-turns
-			})
-		}
-		if reply.Done++; ctx.Err() != nil || time.Since(start) > orderTime {
-			break
-		}
-	}
-	for range checkReads {
-		turns <- struct{}{}
-	}
-	return reply, ctx.Err()
-}
-
-func (s *service) Audit(ctx context.Context, _ *wire.AuditRequest) (*wire.AuditResponse, error) {
-	return new(wire.AuditResponse), s.takeInventory(ctx)
 }

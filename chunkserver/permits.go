@@ -7,18 +7,19 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// maxPermits is more than a client has in use at once.
+// maxPermits limits the permits that are cached for one stream. It is more than a client uses at once.
 const maxPermits = 128
 
-// permits holds those that one stream has shown, so that each is verified once.
+// permits caches the valid permits that a stream has presented, so that each signature is verified only once.
 type permits map[string]*wire.Permit
 
 func (s *Server) errNotAccepted() error {
 	return fserr.New(fserr.ErrUnavailable, "the chunkserver at %s has not heard from a master yet", s.cfg.Advertise)
 }
 
-// admit returns the other copies of a client's block, if the master has granted the client that block.
-func (s *Server) admit(seen permits, r *wire.WriteRequest) ([]*wire.Replica, error) {
+// checkPermit verifies that the master has allowed the client to write this block, with this disk as the first replica.
+// It returns the other replicas, to which the block must be forwarded.
+func (s *Server) checkPermit(seen permits, r *wire.WriteRequest) ([]*wire.Replica, error) {
 	p := seen[string(r.Permit)]
 	if p == nil {
 		key := s.key.Load()
@@ -32,7 +33,8 @@ func (s *Server) admit(seen permits, r *wire.WriteRequest) ([]*wire.Replica, err
 			seen[string(r.Permit)] = p
 		}
 	}
-	if p == nil || r.Block < p.FirstBlock || r.Block-p.FirstBlock >= uint64(p.Blocks) || len(p.Replicas) == 0 || p.Replicas[0].Disk != r.Disk {
+	coversBlock := p != nil && r.Block >= p.FirstBlock && r.Block-p.FirstBlock < uint64(p.Blocks)
+	if !coversBlock || len(p.Replicas) == 0 || p.Replicas[0].Disk != r.Disk {
 		return nil, fserr.New(syscall.EACCES, "the writer has no grant for block %d on this disk", r.Block)
 	}
 	return p.Replicas[1:], nil

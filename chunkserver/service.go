@@ -4,14 +4,12 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/batch"
-	"github.com/flatdfs/flatdfs/internal/fserr"
-	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 const (
-	// serviceBudget bounds the memory of each kind of call.
+	// serviceBudget limits the memory of the calls in progress. Reads, writes and forwarded writes each get this much.
 	serviceBudget = 64 << 20
 	callOverhead  = 1 << 10
 )
@@ -21,8 +19,10 @@ type (
 	readCall  = batch.Call[*wire.ReadRequest, *wire.ReadReply]
 )
 
-// service answers the Blocks RPCs. Forwarded writes have a budget of their own:
-// with a shared one, two full servers would wait for each other.
+// service answers the Blocks RPCs.
+//
+// Forwarded writes have a memory budget of their own to avoid a deadlock. With a shared one, two servers could each
+// fill theirs with clients' writes, all of which wait for the other server to accept a forwarded copy.
 type service struct {
 	wire.UnimplementedBlocksServer
 	*Server
@@ -31,7 +31,7 @@ type service struct {
 }
 
 func newService(s *Server) *service {
-	return &service{Server: s, writes: batch.NewBudget(serviceBudget), forwards: batch.NewBudget(serviceBudget), reads: batch.Handler[*wire.ReadRequest, *wire.ReadReply]{
+	reads := batch.Handler[*wire.ReadRequest, *wire.ReadReply]{
 		Budget: batch.NewBudget(serviceBudget),
 		Cost:   s.readCost,
 		Handle: func(calls []readCall) {
@@ -40,10 +40,16 @@ func newService(s *Server) *service {
 				s.read(c, arrived)
 			}
 		},
-	}}
+	}
+	return &service{
+		Server: s, writes: batch.NewBudget(serviceBudget), forwards: batch.NewBudget(serviceBudget), reads: reads,
+	}
 }
 
 func (s *service) serveWrites(stream wire.Blocks_WriteServer, budget *batch.Budget, write func(*copies)) error {
+	pack := func(tags []batch.Tag, replies []*wire.WriteReply) *wire.WriteReplies {
+		return &wire.WriteReplies{Tags: tags, Replies: replies}
+	}
 	return batch.Handler[*wire.WriteRequest, *wire.WriteReply]{
 		Budget: budget,
 		Cost:   func(r *wire.WriteRequest) int { return callOverhead + r.SizeVT() },
@@ -53,15 +59,13 @@ func (s *service) serveWrites(stream wire.Blocks_WriteServer, budget *batch.Budg
 				write(&copies{call: c, meter: &s.metrics.writes, began: arrived, pending: 1})
 			}
 		},
-	}.Serve(stream.Context(), rpc.ServerStream[*wire.WriteRequest](stream, func(tags []batch.Tag, replies []*wire.WriteReply) *wire.WriteReplies {
-		return &wire.WriteReplies{Tags: tags, Replies: replies}
-	}))
+	}.Serve(stream.Context(), rpc.ServerStream[*wire.WriteRequest](stream, pack))
 }
 
 func (s *service) Write(stream wire.Blocks_WriteServer) error {
 	seen := permits{}
 	return s.serveWrites(stream, s.writes, func(c *copies) {
-		if others, err := s.admit(seen, c.call.Request); err != nil {
+		if others, err := s.checkPermit(seen, c.call.Request); err != nil {
 			c.done(c.call.Request.Disk, err)
 		} else {
 			s.write(c, others)
@@ -71,7 +75,8 @@ func (s *service) Write(stream wire.Blocks_WriteServer) error {
 
 func (s *service) Forward(stream wire.Blocks_ForwardServer) error {
 	return s.serveWrites(stream, s.forwards, func(c *copies) {
-		if s.key.Load() == nil { // the disk may be a copy of the one that is meant
+		// Until a master accepts this server, its disk may be a stale clone of the one that the sender means.
+		if s.key.Load() == nil {
 			c.done(c.call.Request.Disk, s.errNotAccepted())
 		} else {
 			s.write(c, nil)
@@ -80,22 +85,8 @@ func (s *service) Forward(stream wire.Blocks_ForwardServer) error {
 }
 
 func (s *service) Read(stream wire.Blocks_ReadServer) error {
-	return s.reads.Serve(stream.Context(), rpc.ServerStream[*wire.ReadRequest](stream, func(tags []batch.Tag, replies []*wire.ReadReply) *wire.ReadReplies {
+	pack := func(tags []batch.Tag, replies []*wire.ReadReply) *wire.ReadReplies {
 		return &wire.ReadReplies{Tags: tags, Replies: replies}
-	}))
-}
-
-// disk returns one that may be read and written.
-func (s *Server) disk(id uint64) (*disk, error) {
-	if s.refused.Load() {
-		return nil, fserr.New(fserr.ErrUnavailable, "the master has refused the chunkserver at %s; see flatdfs status", s.cfg.Advertise)
 	}
-	return s.findDisk(id)
-}
-
-func (s *Server) findDisk(id uint64) (*disk, error) {
-	if d := s.disks[ident.Disk(id)]; d != nil {
-		return d, nil
-	}
-	return nil, fserr.New(fserr.ErrUnavailable, "disk %v is not on the chunkserver at %s", ident.Disk(id), s.cfg.Advertise)
+	return s.reads.Serve(stream.Context(), rpc.ServerStream[*wire.ReadRequest](stream, pack))
 }

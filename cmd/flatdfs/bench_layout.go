@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/layoutbench"
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
+	"github.com/flatdfs/flatdfs/internal/bench/layoutbench"
 )
 
 func newBenchLayout() *cobra.Command {
@@ -32,29 +32,9 @@ stored: the first extent fits the file, and a block takes only the pages it fill
 		if largest > layoutbench.MaxSize {
 			return usagef("--largest may be 1TiB at most")
 		}
-		results := []layoutbench.Result{}
-		measure := func(input string, sizes ...int64) error {
-			more, err := layoutbench.Measure(cmd.Context(), input, sizes)
-			results = append(results, more...)
+		results, err := layoutbench.Run(cmd.Context(), tree, int64(largest), words.Bytes)
+		if err != nil {
 			return err
-		}
-		if tree != "" {
-			sizes, err := layoutbench.TreeSizes(cmd.Context(), tree)
-			if err == nil {
-				err = measure(tree, sizes...)
-			}
-			if err != nil {
-				return err
-			}
-		}
-		// Sizes that are no power of two show the waste.
-		for _, size := range []int64{4 << 10, 100_000, 1 << 20, 10_000_000, 1 << 30, 100_000_000_000, 1 << 40} {
-			if size > int64(largest) {
-				break
-			}
-			if err := measure(words.Bytes(size), size); err != nil {
-				return err
-			}
 		}
 		if asJSON.on {
 			return asJSON.print(os.Stdout, results)
@@ -62,7 +42,8 @@ stored: the first extent fits the file, and a block takes only the pages it fill
 		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 		fmt.Fprintln(table, "INPUT\tSCHEME\tWASTED\tSPACE/DATA\tMETADATA\tLOOKUP")
 		for _, r := range results {
-			fmt.Fprintf(table, "%s\t%s\t%s\t%.2f\t%s\t%.1f ns\n", words.Printable(r.Input), r.Scheme, words.Bytes(r.WastedBytes),
+			fmt.Fprintf(table, "%s\t%s\t%s\t%.2f\t%s\t%.1f ns\n",
+				words.Printable(r.Input), r.Scheme, words.Bytes(r.WastedBytes),
 				1+float64(r.WastedBytes)/float64(max(r.DataBytes, 1)), words.Bytes(r.MetadataBytes), r.LookupNanos)
 		}
 		return table.Flush()

@@ -37,7 +37,9 @@ func masterAddresses(cmd *cobra.Command) ([]string, error) {
 }
 
 // withClient turns a function that needs a cluster into a command's RunE.
-func withClient(run func(*cobra.Command, *client.Client, []string) error, options ...client.Option) func(*cobra.Command, []string) error {
+func withClient(
+	run func(*cobra.Command, *client.Client, []string) error, options ...client.Option,
+) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		address, reach, err := findCluster(cmd)
 		if err != nil {
@@ -58,8 +60,9 @@ func findCluster(cmd *cobra.Command) (address string, _ []client.Option, err err
 		masters, err := masterAddresses(cmd)
 		return strings.Join(masters, ","), []client.Option{certs}, err
 	}
-	if cmd.Flag("master").Changed { // to guess could be to remove files from the wrong cluster
-		return "", nil, usagef("--kube and --master both name a cluster; give one, and unset the other's variable (FLATDFS_KUBE, FLATDFS_MASTER)")
+	if cmd.Flag("master").Changed { // do not pick one: a wrong guess could remove files from the wrong cluster
+		return "", nil, usagef("--kube and --master both name a cluster; " +
+			"give one, and unset the other's variable (FLATDFS_KUBE, FLATDFS_MASTER)")
 	}
 	api, name, err := connectKube(cmd, "kube")
 	if err != nil {
@@ -77,14 +80,16 @@ func findCluster(cmd *cobra.Command) (address string, _ []client.Option, err err
 	return release.Address(), []client.Option{certs, client.WithDialer(release.Dial)}, nil
 }
 
-// connectKube reads a flag of the form NAMESPACE/NAME. Without a namespace, it is that of the kubeconfig or the pod.
+// connectKube connects to Kubernetes for a flag whose value is NAMESPACE/NAME or NAME, and returns the name. The
+// default namespace is that of the kubeconfig, or of the pod that this runs in.
 func connectKube(cmd *cobra.Command, flag string) (_ *kube.API, name string, err error) {
 	namespace, name, hasNamespace := strings.Cut(flagValue(cmd, flag), "/")
 	if !hasNamespace {
 		namespace, name = "", namespace
 	}
 	if hasNamespace && validation.IsDNS1123Label(namespace) != nil || validation.IsDNS1123Subdomain(name) != nil {
-		return nil, "", usagef("--%s takes a namespace and a name, such as flatdfs/flatdfs, not %q", flag, flagValue(cmd, flag))
+		return nil, "", usagef("--%s takes a namespace and a name, such as flatdfs/flatdfs, not %q",
+			flag, flagValue(cmd, flag))
 	}
 	klog.SetLogger(logr.Discard()) // client-go also logs the errors that it returns
 	api, err := kube.Connect(flagValue(cmd, "kube-context"), namespace)

@@ -37,7 +37,7 @@ root and nothing else installed. Started again, it has all its files.`,
 			if cfg.Replicas < 1 || cfg.Chunkservers < 1 || cfg.DiskSize < 1 {
 				return usagef("--replicas, --chunkservers and --disk-size must be more than 0")
 			}
-			if cfg.Grace == 0 { // to the package, 0 means the default
+			if cfg.Grace == 0 { // 0 in the Config means the default, so use 1 ns for no grace period
 				cfg.Grace = 1
 			}
 			return runDev(cmd, &flags, cfg)
@@ -70,13 +70,14 @@ func runDev(cmd *cobra.Command, flags *serverFlags, cfg localcluster.Config) (er
 			return err
 		}
 	}
-	cfg.Listen, cfg.Certs, cfg.Metrics, cfg.Log = flags.listen, flags.certs(), flags.metrics, flags.logFormat.newLog(slog.LevelWarn)
+	cfg.Listen, cfg.Certs = flags.listen, flags.certs()
+	cfg.Metrics, cfg.Log = flags.metrics, flags.logFormat.newLog(slog.LevelWarn)
 	return flags.serveWith(cmd.Context(), web, func(ctx context.Context) (server, error) {
 		cluster, err := localcluster.Start(ctx, cfg)
 		if err != nil {
 			return server{}, explainBind("listen", err)
 		}
-		// With credentials, files are only for those who have some.
+		// The file browser asks for no credentials, so it is off in a cluster that requires them.
 		site := pages.New(pages.Config{Master: cluster.Address(), Certs: cfg.Certs, Browse: cfg.Certs == ""})
 		return server{admin.Probes{Pages: site}, func(ctx context.Context) error {
 			defer site.Close()
@@ -92,7 +93,8 @@ func runDev(cmd *cobra.Command, flags *serverFlags, cfg localcluster.Config) (er
 
 func printWelcome(cluster *localcluster.Cluster, cfg localcluster.Config, web net.Listener) {
 	fmt.Printf("FlatDFS is ready, with %s and %s of each block.\n\n  Master: %s\n",
-		words.Count(int64(cluster.Chunkservers()), "chunkserver", "chunkservers"), words.Count(int64(cluster.Replicas()), "copy", "copies"), cluster.Address())
+		words.Count(int64(cluster.Chunkservers()), "chunkserver", "chunkservers"),
+		words.Count(int64(cluster.Replicas()), "copy", "copies"), cluster.Address())
 	if web != nil {
 		fmt.Printf("  Status: http://%s\n", web.Addr())
 	}

@@ -30,7 +30,8 @@ type entryJSON struct {
 func describe(info *client.Info) entryJSON {
 	e := entryJSON{
 		Name: info.Name(), Path: info.Path(), PathBytes: unlessUTF8(info.Path()), Type: "file", Size: info.Size(),
-		Mode: fmt.Sprintf("%04o", posixmode.Bits(info.Mode())), ModTime: info.ModTime().UTC(), Version: uint64(info.Version()),
+		Mode:    fmt.Sprintf("%04o", posixmode.Bits(info.Mode())),
+		ModTime: info.ModTime().UTC(), Version: uint64(info.Version()),
 		Target: info.LinkTarget(), TargetBytes: unlessUTF8(info.LinkTarget()),
 	}
 	e.UID, e.GID = info.Owner()
@@ -55,7 +56,7 @@ var specialModes = [...]struct {
 	letter string // with and without the execute bit
 }{{fs.ModeSetuid, 3, "sS"}, {fs.ModeSetgid, 6, "sS"}, {fs.ModeSticky, 9, "tT"}}
 
-// modeString writes a mode as ls does, which is not quite as Go does.
+// modeString formats a mode as ls does. FileMode.String differs for links, and for the setuid, setgid and sticky bits.
 func modeString(mode fs.FileMode) string {
 	text := []byte((mode & (fs.ModePerm | fs.ModeDir)).String())
 	if mode.Type() == fs.ModeSymlink {

@@ -24,7 +24,8 @@ const (
 // errReported ends a command that has already said what went wrong.
 var errReported = errors.New("reported")
 
-// usageError is a mistake in the command line that only the command can see.
+// usageError is a mistake in the command line that the command itself found, after cobra had accepted the flags. It is
+// printed with the usage, and the exit status is exitUsage.
 type usageError struct{ error }
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
@@ -32,7 +33,7 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 func main() { os.Exit(run()) }
 
 func run() int {
-	paceCollector()
+	tuneGC()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
@@ -44,7 +45,8 @@ func run() int {
 			return err
 		}
 		if flagValue(cmd, "kube") != "" && (cmd.GroupID == "Servers" || cmd.Name() == "restore") {
-			return fmt.Errorf("--kube is for clients, and %s would run against this machine; leave it out, and unset FLATDFS_KUBE", cmd.Name())
+			return fmt.Errorf("--kube is for clients, and %s would run against this machine; "+
+				"leave it out, and unset FLATDFS_KUBE", cmd.Name())
 		}
 		err := cmd.ValidateRequiredFlags()
 		started = err == nil
@@ -59,7 +61,8 @@ func run() int {
 	case err == nil:
 		return 0
 	case misused || !started:
-		fmt.Fprintf(os.Stderr, "flatdfs: %s\nusage: %s\nFor more, run: %s --help\n", printableLines(err.Error()), cmd.UseLine(), cmd.CommandPath())
+		fmt.Fprintf(os.Stderr, "flatdfs: %s\nusage: %s\nFor more, run: %s --help\n",
+			printableLines(err.Error()), cmd.UseLine(), cmd.CommandPath())
 		return exitUsage
 	case errors.Is(err, errReported):
 	case ctx.Err() != nil && errors.Is(err, client.ErrUnknownOutcome):
@@ -94,7 +97,10 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 			newPut(), newGet(), newCat(), newLs(), newStat(), newMkdir(), newMv(), newRm(), newDu(), newDf(),
 		}},
 		{"Servers", []*cobra.Command{newDev(), newEtcd(), newMaster(), newChunkserver()}},
-		{"Operations", []*cobra.Command{newStatus(), newFsck(), newDrain(), newBackup(), newRestore(), newCerts(), newDisk(), newBench(), newWear(), newVersion()}},
+		{"Operations", []*cobra.Command{
+			newStatus(), newFsck(), newDrain(), newBackup(), newRestore(),
+			newCerts(), newDisk(), newBench(), newWear(), newVersion(),
+		}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})
 		for _, cmd := range group.commands {
@@ -114,7 +120,7 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 	return root
 }
 
-// parent returns a command that only holds others.
+// parent returns a command that only groups subcommands.
 func parent(name, short string, children ...*cobra.Command) *cobra.Command {
 	var names []string
 	for _, child := range children {

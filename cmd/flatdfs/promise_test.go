@@ -14,7 +14,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/promise"
 )
 
-// ownCommands leaves out what cobra adds.
+// ownCommands returns cmd and all commands below it, except help and completion, which cobra adds.
 func ownCommands(cmd *cobra.Command) []*cobra.Command {
 	all := []*cobra.Command{cmd}
 	for _, child := range cmd.Commands() {
@@ -31,7 +31,8 @@ func TestTheCommandLineKeepsItsPromise(t *testing.T) {
 		features = append(features, cmd.CommandPath())
 		cmd.LocalFlags().VisitAll(func(f *pflag.Flag) {
 			line := fmt.Sprintf("%s --%s %s", cmd.CommandPath(), f.Name, f.Value.Type())
-			if f.Annotations[cobra.BashCompOneRequiredFlag] == nil { // one that becomes required loses this line
+			// Only an optional flag is listed with its default, so making a flag required breaks the promise.
+			if f.Annotations[cobra.BashCompOneRequiredFlag] == nil {
 				features = append(features, line+" = "+cmp.Or(f.DefValue, `""`))
 			}
 			if f.Shorthand != "" {
@@ -49,7 +50,8 @@ func TestJSONKeepsItsPromise(t *testing.T) {
 	var features []string
 	for _, cmd := range ownCommands(newRoot()) {
 		if f := cmd.Flag("json"); f != nil {
-			features = append(features, jsonPaths(cmd.CommandPath()+" $", f.Value.(interface{ shape() reflect.Type }).shape())...)
+			shape := f.Value.(interface{ shape() reflect.Type }).shape()
+			features = append(features, jsonPaths(cmd.CommandPath()+" $", shape)...)
 		}
 	}
 	promise.Keep(t, "../../promised/json.txt", features)
@@ -89,7 +91,8 @@ func TestEveryCommandHasAnExampleThatItAccepts(t *testing.T) {
 			rest, _, _ = strings.Cut(rest, "|")
 			named, args, err := newRoot().Find(strings.Fields(rest))
 			if err == nil {
-				err = cmp.Or(named.ParseFlags(args), named.ValidateArgs(named.Flags().Args()), named.ValidateRequiredFlags())
+				err = cmp.Or(named.ParseFlags(args), named.ValidateArgs(named.Flags().Args()),
+					named.ValidateRequiredFlags())
 			}
 			if lines++; err != nil || !strings.HasPrefix(named.CommandPath(), cmd.CommandPath()) {
 				t.Errorf("%s has the example %q: %v", cmd.CommandPath(), line, err)

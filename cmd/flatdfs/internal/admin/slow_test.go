@@ -12,7 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 )
 
-// unread is the answer to a caller that never reads.
+// unread is a ResponseWriter whose client never reads.
 type unread struct {
 	http.ResponseWriter
 	conn net.Conn
@@ -27,7 +27,9 @@ func (u *unread) Write(p []byte) (n int, _ error) {
 func TestScrapersThatDoNotReadHoldUpNobodyAndAreCutOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		e, ended := New(prometheus.NewRegistry(), false), make(chan error)
-		scrape := func(w http.ResponseWriter) { e.mux.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/metrics", nil)) }
+		scrape := func(w http.ResponseWriter) {
+			e.mux.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/metrics", nil))
+		}
 		for range 2 * maxScrapes {
 			conn, _ := net.Pipe()
 			go func() {

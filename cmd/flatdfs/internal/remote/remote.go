@@ -33,16 +33,21 @@ type Release struct {
 // Find looks a release up, and makes sure that the user may forward ports to it.
 func Find(ctx context.Context, api *kube.API, name string) (*Release, error) {
 	var services corev1.ServiceList
-	err := api.Do(http.MethodGet, "services").Param("labelSelector", kube.Selector("", "master")).Timeout(requestTimeout).Do(ctx).Into(&services)
+	err := api.Do(http.MethodGet, "services").Param("labelSelector", kube.Selector("", "master")).
+		Timeout(requestTimeout).Do(ctx).Into(&services)
 	if err != nil {
 		return nil, fmt.Errorf("ask Kubernetes for the release: %w", err)
 	}
-	services.Items = slices.DeleteFunc(services.Items, func(s corev1.Service) bool { return !kube.Selects(s.Spec.Selector, name) })
+	services.Items = slices.DeleteFunc(services.Items, func(s corev1.Service) bool {
+		return !kube.Selects(s.Spec.Selector, name)
+	})
 	if len(services.Items) == 0 || len(services.Items[0].Spec.Ports) == 0 {
-		return nil, fmt.Errorf("the namespace %q has no FlatDFS release %q; to see them all, run: helm list --all-namespaces", api.Namespace, name)
+		return nil, fmt.Errorf("the namespace %q has no FlatDFS release %q; "+
+			"to see them all, run: helm list --all-namespaces", api.Namespace, name)
 	}
 	r := &Release{api, name, &services.Items[0]}
-	// Inside gRPC, the reason would be taken for that of a master that is down.
+	// Try one connection now. If it first failed inside gRPC, a missing permission would look like a master that is
+	// down.
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	conn, err := r.Dial(ctx, r.Address())
@@ -53,12 +58,12 @@ func Find(ctx context.Context, api *kube.API, name string) (*Release, error) {
 	return r, nil
 }
 
-// Address is that of the masters, as Dial understands it.
+// Address returns the address of the masters, in the form that Dial accepts.
 func (r *Release) Address() string {
 	return net.JoinHostPort(r.masters.Name, strconv.Itoa(int(r.masters.Spec.Ports[0].Port)))
 }
 
-// Credentials returns those of the strongest client role whose Secret the user may read.
+// Credentials returns the credentials of the most privileged client role whose Secret the user may read.
 func (r *Release) Credentials(ctx context.Context) (creds.PEM, error) {
 	var first error
 	for _, role := range []creds.Role{creds.Admin, creds.Writer, creds.Reader} {
@@ -68,10 +73,12 @@ func (r *Release) Credentials(ctx context.Context) (creds.PEM, error) {
 		}
 		first = cmp.Or(first, err)
 	}
-	return creds.PEM{}, fmt.Errorf("cannot read the credentials of any role: %w; ask for access, or give some with --certs", first)
+	return creds.PEM{}, fmt.Errorf("cannot read the credentials of any role: %w; "+
+		"ask for access, or give some with --certs", first)
 }
 
-// Dial connects to the pod that has an address. Like the Service, the masters' address leads to any of them.
+// Dial connects to the release's pod with the given address. For the masters' address it picks any master, as their
+// Service would.
 func (r *Release) Dial(ctx context.Context, address string) (net.Conn, error) {
 	host, port, err := net.SplitHostPort(address)
 	if err != nil {

@@ -25,9 +25,10 @@ const (
 	maxDirs      = 128
 	// openPerWorker is how many descriptors the copy of one file or directory may hold, at any depth.
 	openPerWorker = 3
-	// plentyOfFiles is a limit on open files that holds nothing back.
-	plentyOfFiles = 1 << 16
-	// maxOutages is how many files in a row may find no cluster, or no space, before a job gives up.
+	// ampleOpenFiles is a limit on open files that is high enough not to reduce the concurrency.
+	ampleOpenFiles = 1 << 16
+	// maxOutages is how many files in a row may fail because the cluster is unavailable or the target is full, before
+	// the job is aborted.
 	maxOutages  = 32
 	readDirStep = 1024
 )
@@ -36,27 +37,27 @@ const (
 type Options struct {
 	// Recursive allows directories.
 	Recursive bool
-	// Overwrite has a tree's files copied even where the target looks the same.
+	// Overwrite copies a tree's files even where the target's copy looks up to date.
 	Overwrite bool
 	// Delete removes from a tree's target what its source does not have.
 	Delete bool
 	// Exclude names what is neither copied nor deleted.
 	Exclude Patterns
-	// DryRun, if set, is told each change, concurrently, and none is made.
+	// DryRun, if set, is called for each change instead of making it. It may be called concurrently.
 	DryRun func(action Action, target string)
 }
 
 // Action is a kind of change to the target.
 type Action string
 
-// The actions that a dry run tells of.
+// The actions that a dry run reports.
 const (
 	Copy   Action = "copy"
 	Mkdir  Action = "mkdir"
 	Delete Action = "delete"
 )
 
-// Job is one copy. In a tree it reports what it cannot copy, and goes on with the rest.
+// Job is one run of put or get. In a tree it reports what it cannot copy, and goes on with the rest.
 type Job struct {
 	Options
 
@@ -65,20 +66,20 @@ type Job struct {
 	memory    *semaphore.Weighted
 	minWeight int64
 	dirs      *semaphore.Weighted
-	giveUp    context.CancelCauseFunc
+	abort     context.CancelCauseFunc
 
 	bytes, files, directories, symlinks atomic.Int64
 	skipped, skippedBytes               atomic.Int64
 	missing, outages                    atomic.Int64
 
-	losses losses
-	mu     sync.Mutex
-	links  []string // local ones, to look at when all is copied
+	lostAttributes lostAttributes
+	mu             sync.Mutex
+	links          []string // the local paths of copied links, for noteDanglingLinks
 }
 
 // New returns a job that calls report, concurrently, for each problem that does not end it.
 func New(c *client.Client, report func(error)) *Job {
-	// Half of the descriptors are left for connections and for landing files.
+	// Workers get half of the descriptors. The rest are for connections, and for flushing and renaming files.
 	workers := maxOpenFiles() / 2 / openPerWorker
 	files, dirs := min(max(workers*2/3, 1), maxFiles), min(workers/3, maxDirs)
 	return &Job{
@@ -102,8 +103,8 @@ func (j *Job) skip(source fs.FileInfo) {
 	}
 }
 
-// pretends reports whether a change must be left out, because this is a dry run.
-func (j *Job) pretends(action Action, target string) bool {
+// skipForDryRun returns true if this is a dry run, after reporting the change that the caller must then skip.
+func (j *Job) skipForDryRun(action Action, target string) bool {
 	if j.dry() {
 		j.DryRun(action, target)
 	}
@@ -112,10 +113,10 @@ func (j *Job) pretends(action Action, target string) bool {
 
 func (j *Job) dry() bool { return j.DryRun != nil }
 
-// many runs a copy of several entries and sums up how it went.
+// many runs copyAll, which copies several entries, and returns one error that sums up any failures.
 func (j *Job) many(ctx context.Context, copyAll func(context.Context) error) error {
-	ctx, j.giveUp = context.WithCancelCause(ctx)
-	defer j.giveUp(nil)
+	ctx, j.abort = context.WithCancelCause(ctx)
+	defer j.abort(nil)
 	err := copyAll(ctx)
 	switch cause := context.Cause(ctx); {
 	case errors.Is(cause, context.Canceled):
@@ -138,50 +139,51 @@ func (j *Job) many(ctx context.Context, copyAll func(context.Context) error) err
 	}
 }
 
-// finished records how one of several entries went.
-func (j *Job) finished(ctx context.Context, err error) {
-	// One file that is too large for the target does not mean that the others are.
+// recordResult records the outcome of one entry. A failure is reported and the job goes on, unless it makes maxOutages
+// in a row.
+func (j *Job) recordResult(ctx context.Context, err error) {
+	// A single ENOSPC does not abort the job: one file may be too large for the target while the others fit.
 	outage := errors.Is(err, syscall.ENOSPC) || errors.Is(err, client.ErrUnavailable)
 	switch {
 	case err == nil:
 		j.outages.Store(0)
 	case ctx.Err() != nil:
 	case outage && j.outages.Add(1) >= maxOutages:
-		j.giveUp(err)
+		j.abort(err)
 	default:
 		j.missing.Add(1)
 		j.report(err)
 	}
 }
 
-// startFile copies a file or link in the background, once there is room.
+// startFile copies a file or link in the background. It first waits for the file's share of memoryBudget.
 func (j *Job) startFile(ctx context.Context, entries *sync.WaitGroup, size int64, copyFile func() error) {
 	weight := max(min(3*min(size, maxWeight), maxWeight), j.minWeight)
 	if j.memory.Acquire(ctx, weight) == nil {
 		entries.Go(func() {
 			defer j.memory.Release(weight)
-			j.finished(ctx, copyFile())
+			j.recordResult(ctx, copyFile())
 		})
 	}
 }
 
-// startDir copies a directory in the background if it can, and else at once:
-// waiting for a turn could deadlock, since its ancestors hold theirs. The caller
-// must have nothing open, or a deep tree would use up the descriptors.
+// startDir copies a directory in the background if a slot is free, and otherwise in the calling goroutine. Waiting for
+// a slot could deadlock, since the directory's ancestors may hold them all. The caller must have no directory open, or
+// a deep tree would use up the descriptors.
 func (j *Job) startDir(ctx context.Context, entries *sync.WaitGroup, copyDir func() error) {
 	if ctx.Err() == nil && !j.tryStartDir(ctx, entries, copyDir) {
-		j.finished(ctx, copyDir())
+		j.recordResult(ctx, copyDir())
 	}
 }
 
-// tryStartDir copies a directory in the background, and reports false if there is no room for that.
+// tryStartDir starts to copy a directory in the background. It returns false if no slot is free.
 func (j *Job) tryStartDir(ctx context.Context, entries *sync.WaitGroup, copyDir func() error) bool {
 	if !j.dirs.TryAcquire(1) {
 		return false
 	}
 	entries.Go(func() {
 		defer j.dirs.Release(1)
-		j.finished(ctx, copyDir())
+		j.recordResult(ctx, copyDir())
 	})
 	return true
 }
@@ -201,7 +203,8 @@ func (c counting) Write(p []byte) (int, error) {
 // names is a set of the names in one directory.
 type names map[string]bool
 
-// claim gives one of several sources its name in the target directory.
+// claim reserves a name in the target directory for one of several sources. It fails if an earlier source has that
+// name.
 func (taken names) claim(source, name string) error {
 	switch {
 	case strings.Trim(name, `/\`) == "":
@@ -215,31 +218,3 @@ func (taken names) claim(source, name string) error {
 }
 
 func joinRemote(dir, name string) string { return strings.TrimRight(dir, "/") + "/" + name }
-
-func needsRecursive(path string) error {
-	return fmt.Errorf("%s is a directory; to copy it with all that it holds, add -r", path)
-}
-
-func notDirectory(target string) error {
-	return fmt.Errorf("%s is not a directory; remove it, or name another target", target)
-}
-
-func cannotTakeSeveral(target string) error {
-	return fmt.Errorf("%s is not a directory, so it cannot take several sources; to create it, end it with /", target)
-}
-
-func changedType(source string) error {
-	return fmt.Errorf("%s was replaced by another type of entry during the copy; run the same command again", source)
-}
-
-func (j *Job) directoryInTheWay(target string) error {
-	remedy := "remove it, or add --delete"
-	if j.Delete {
-		remedy = "it holds what is excluded or could not be deleted, so move it away"
-	}
-	return fmt.Errorf("%s is a directory that is not empty, and in the source it is no directory; %s", target, remedy)
-}
-
-func excludedInTheWay(target string) error {
-	return fmt.Errorf("%s is an excluded directory, and in the source it is no directory; move it away", target)
-}
