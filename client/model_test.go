@@ -197,7 +197,14 @@ func (m *model) rename() {
 		return
 	}
 	m.step = fmt.Sprintf("rename %q to %q", from, to)
-	m.agree(syscall.Rename(m.local(from), m.local(to)), m.Rename(m.ctx, from, to))
+	want, got := syscall.Rename(m.local(from), m.local(to)), m.Rename(m.ctx, from, to)
+	// Two errors apply when a file is moved onto a directory above it, and a path ends in a slash.
+	// Versions of Linux differ in which one they report.
+	slash := strings.HasSuffix(from, "/") || strings.HasSuffix(to, "/")
+	if slash && errors.Is(want, syscall.ENOTEMPTY) && errors.Is(got, syscall.ENOTDIR) {
+		return
+	}
+	m.agree(want, got)
 }
 
 func (m *model) symlink() {
