@@ -26,7 +26,8 @@ func (s *Server) attendTo(ctx context.Context, address string) {
 	for ctx.Err() == nil && s.role.Load().leader == address {
 		round, cancel := context.WithTimeout(ctx, attendInterval)
 		if leader, err := masters.Leader(round); err == nil {
-			_, _ = leader.Attend(round, &wire.AttendRequest{Address: s.termConfig.Address}) // or else the next round does
+			// If this fails, the next round tries again.
+			_, _ = leader.Attend(round, &wire.AttendRequest{Address: s.termConfig.Address})
 		}
 		<-round.Done()
 		cancel()

@@ -96,13 +96,16 @@ func New(cfg Config) (*Server, error) {
 	policy.MinReplicas = cmp.Or(cfg.MinReplicas, policy.Replicas/2+1)
 	switch {
 	case policy.Replicas < 1 || policy.Replicas > wire.MaxReplicas:
-		return nil, fserr.New(fs.ErrInvalid, "replicas must be between 1 and %d, not %d", wire.MaxReplicas, policy.Replicas)
+		return nil, fserr.New(fs.ErrInvalid,
+			"replicas must be between 1 and %d, not %d", wire.MaxReplicas, policy.Replicas)
 	case policy.MinReplicas < 1 || policy.MinReplicas > policy.Replicas:
-		return nil, fserr.New(fs.ErrInvalid, "min-replicas must be between 1 and replicas (%d), not %d", policy.Replicas, policy.MinReplicas)
+		return nil, fserr.New(fs.ErrInvalid,
+			"min-replicas must be between 1 and replicas (%d), not %d", policy.Replicas, policy.MinReplicas)
 	case cfg.Grace < 0 || cfg.RepairAfter < 0:
 		return nil, fserr.New(fs.ErrInvalid, "neither the grace period nor the wait before repair can be negative")
 	case cfg.ClientTimeout != 0 && cfg.ClientTimeout < time.Second, cfg.RepairRate != 0 && cfg.RepairRate < 1<<20:
-		return nil, fserr.New(fs.ErrInvalid, "the client timeout must be a second or more, and the repair rate be 1 MiB a second or more")
+		return nil, fserr.New(fs.ErrInvalid,
+			"the client timeout must be a second or more, and the repair rate be 1 MiB a second or more")
 	}
 	etcd, err := cfg.etcd()
 	if err != nil {

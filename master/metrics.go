@@ -12,7 +12,8 @@ import (
 
 const (
 	scrapeTimeout = 2 * time.Second
-	// scrapeRest is how many times its own cost a status is used again. Whoever can scrape must not be able to hold the lock.
+	// Scrapes share a status for scrapeRest times as long as it took to make.
+	// Otherwise anybody who can scrape could keep the leader's lock busy.
 	scrapeRest = 20
 )
 
@@ -53,14 +54,17 @@ func (s *Server) collect(to metric.Sink) {
 	to.Gauge("flatdfs_directories", "Directories in the namespace.", r.Directories)
 	to.Gauge("flatdfs_file_bytes", "Sum of the sizes of all files.", r.FileBytes)
 	to.Gauge("flatdfs_blocks", "Blocks that files consist of.", r.Blocks)
-	to.Gauge("flatdfs_under_replicated_blocks", "Blocks with too few copies on disks that are up.", r.UnderReplicatedBlocks)
+	to.Gauge("flatdfs_under_replicated_blocks",
+		"Blocks with too few copies on disks that are up.", r.UnderReplicatedBlocks)
 	to.Gauge("flatdfs_unavailable_blocks", "Blocks with no copy on a disk that is up.", r.UnavailableBlocks)
 	to.Gauge("flatdfs_lost_blocks", "Blocks of which repair found no good copy.", r.LostBlocks)
-	to.Gauge("flatdfs_repair_pending_sets", "Replica sets that are being copied or moved, or wait for that.", r.PendingSets)
+	to.Gauge("flatdfs_repair_pending_sets",
+		"Replica sets that are being copied or moved, or wait for that.", r.PendingSets)
 	to.Counter("flatdfs_repair_copied_blocks_total", "Copies made by repair, draining and balancing.", r.CopiedBlocks)
 	to.Gauge("flatdfs_etcd_used_bytes", "Use of the database of etcd.", r.EtcdUsedBytes)
 	to.Gauge("flatdfs_etcd_limit_bytes", "Use of etcd from which no files can be created.", r.EtcdLimitBytes)
-	to.Gauge("flatdfs_etcd_members_down", "Members of etcd that do not answer the leader.", int64(len(r.EtcdMembersDown)))
+	to.Gauge("flatdfs_etcd_members_down",
+		"Members of etcd that do not answer the leader.", int64(len(r.EtcdMembersDown)))
 	to.Gauge("flatdfs_refused_disks", "Copies of disks whose chunkservers may not serve.", int64(len(r.RefusedDisks)))
 	collectDisks(to, r.Disks)
 }

@@ -92,7 +92,9 @@ func orchestrate(t *testing.T, copies int, repairAfter time.Duration, servers ..
 	t.Parallel()
 	o := &orchestrated{T: t, intents: map[string]platform.Intent{}, stops: map[string]func(){}}
 	dir, log := t.TempDir(), slog.New(slog.DiscardHandler)
-	etcd, err := etcdserver.Start(t.Context(), etcdserver.Config{Dir: filepath.Join(dir, "etcd"), Listen: "127.0.0.1:0", Log: log})
+	etcd, err := etcdserver.Start(t.Context(), etcdserver.Config{
+		Dir: filepath.Join(dir, "etcd"), Listen: "127.0.0.1:0", Log: log,
+	})
 	o.must(err)
 	o.run(func(ctx context.Context, unused net.Listener) error { defer unused.Close(); return etcd.Serve(ctx) })
 	m, err := New(Config{Etcd: []string{etcd.Address()}, Replicas: copies, RepairAfter: repairAfter, Log: log})
@@ -101,7 +103,8 @@ func orchestrate(t *testing.T, copies int, repairAfter time.Duration, servers ..
 	address, _ := o.run(m.Serve)
 	for _, name := range servers {
 		s, err := chunkserver.New(chunkserver.Config{
-			Masters: []string{address}, Devices: []string{filepath.Join(dir, name)}, CreateSize: 256 << 20, Name: name, Node: "node", AskBeforeStop: true, Log: log,
+			Masters: []string{address}, Devices: []string{filepath.Join(dir, name)}, CreateSize: 256 << 20,
+			Name: name, Node: "node", AskBeforeStop: true, Log: log,
 		})
 		o.must(err)
 		for _, o.stops[name] = o.run(s.Serve); !s.Ready() && !t.Failed(); {

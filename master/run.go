@@ -67,7 +67,8 @@ func (s *Server) cycle(ctx context.Context, etcd *clientv3.Client) error {
 		cancel()
 	}()
 	term := leader.New(ctx, s.termConfig, state, writer, lease)
-	s.termConfig.Log.Info("master leads", "cluster", state.Cluster(), "epoch", state.Epoch(), "files", state.Counts().Files)
+	s.termConfig.Log.Info("master leads",
+		"cluster", state.Cluster(), "epoch", state.Epoch(), "files", state.Counts().Files)
 	s.role.Store(&role{term: term, leader: s.termConfig.Address})
 	if err := term.Run(); err != nil && ctx.Err() == nil {
 		return err
@@ -76,7 +77,9 @@ func (s *Server) cycle(ctx context.Context, etcd *clientv3.Client) error {
 }
 
 // standBy follows the log until this master wins the election.
-func (s *Server) standBy(ctx context.Context, etcd *clientv3.Client, follower *journal.Follower) (*election.Lease, error) {
+func (s *Server) standBy(
+	ctx context.Context, etcd *clientv3.Client, follower *journal.Follower,
+) (*election.Lease, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	followed := make(chan error, 1)
 	go func() {
@@ -109,7 +112,7 @@ func (s *Server) standBy(ctx context.Context, etcd *clientv3.Client, follower *j
 	return nil, err
 }
 
-// roomOr names what the master waits for: room, if etcd lacks that, and else the other thing.
+// roomOr names what the master waits for. If etcd is out of room, that is the real cause, whatever else it seems to be.
 func (s *Server) roomOr(other string) string {
 	if reason := s.termConfig.EtcdSpace().NoRoom; reason != "" {
 		return "room: " + reason

@@ -63,7 +63,9 @@ func (s service) Attend(_ context.Context, r *wire.AttendRequest) (*wire.AttendR
 	return term.Attend(r)
 }
 
-func (s service) ScheduleInventory(_ context.Context, r *wire.ScheduleInventoryRequest) (*wire.ScheduleInventoryResponse, error) {
+func (s service) ScheduleInventory(
+	_ context.Context, r *wire.ScheduleInventoryRequest,
+) (*wire.ScheduleInventoryResponse, error) {
 	term, err := s.term()
 	if err != nil {
 		return nil, err

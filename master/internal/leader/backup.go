@@ -23,11 +23,12 @@ func (t *Term) Backup(stream wire.Master_BackupServer) error {
 	defer context.AfterFunc(t.ctx, cancel)()
 	// A new cluster's first record may still be on its way.
 	var cluster ident.Cluster
-	if err := t.durably(ctx, func() error { cluster = t.state.Cluster(); return nil }); err != nil {
+	err := t.committer.durably(ctx, func() error { cluster = t.cluster.state.Cluster(); return nil })
+	if err != nil {
 		return err
 	}
 	out := bufio.NewWriterSize(backupStream{stream}, backupChunk)
-	if err := t.journal.Backup(ctx, cluster, out); err != nil {
+	if err := t.committer.journal.Backup(ctx, cluster, out); err != nil {
 		return err
 	}
 	return out.Flush()

@@ -20,15 +20,14 @@ type call = batch.Call[*wire.Request, *wire.Reply]
 
 // callStream is one client's stream of calls.
 type callStream struct {
-	*Term
+	term   *Term
 	done   context.Context //nolint:containedctx // the stream's lifetime
 	hangUp context.CancelCauseFunc
 	role   creds.Role
 	// proven is the last session whose key this stream has shown.
 	proven atomic.Uint64
 	held   heldChanges
-	// told holds the replica sets whose addresses this stream has carried.
-	told map[ident.Set]struct{}
+	reader reader
 }
 
 // Calls serves a client's stream until it ends or the term does.
@@ -36,14 +35,16 @@ func (t *Term) Calls(stream wire.Master_CallsServer) error {
 	ctx, cancel := context.WithCancelCause(stream.Context())
 	defer cancel(nil)
 	defer context.AfterFunc(t.ctx, func() { cancel(ErrNotLeader) })()
-	s := &callStream{Term: t, done: ctx, hangUp: cancel, role: rpc.CallerRole(ctx), told: map[ident.Set]struct{}{}}
+	s := &callStream{term: t, done: ctx, hangUp: cancel, role: rpc.CallerRole(ctx), reader: newReader(t.cluster)}
 	handler := batch.Handler[*wire.Request, *wire.Reply]{Budget: t.budget, Cost: cost, Handle: s.handle}
-	return handler.Serve(ctx, rpc.ServerStream[*wire.Request](stream, func(tags []batch.Tag, replies []*wire.Reply) *wire.CallReplies {
+	pack := func(tags []batch.Tag, replies []*wire.Reply) *wire.CallReplies {
 		return &wire.CallReplies{Tags: tags, Replies: replies}
-	}))
+	}
+	return handler.Serve(ctx, rpc.ServerStream[*wire.Request](stream, pack))
 }
 
-// cost counts a typical reply where a large one is rare, and the largest for a listing.
+// cost estimates the memory that a call takes. It allows for the largest reply
+// to a listing, and for a typical one to other calls, whose replies are rarely large.
 func cost(r *wire.Request) int {
 	switch r.Op.(type) {
 	case *wire.Request_List, *wire.Request_Extents:
@@ -60,18 +61,20 @@ func (s *callStream) handle(calls []call) {
 			s.run(c, arrived)
 		}
 	}
-	s.kick.Send()
+	s.term.committer.kick.Send()
 }
 
+// run executes a call, and answers it once that is safe. It does not wait for that.
 func (s *callStream) run(c call, arrived time.Time) {
 	reply, seq := s.execute(c.Request)
-	// Checked after the read: the lease must have held when the state was seen.
-	if !s.Serving() {
+	// The lease is checked after the read, not before. This process could freeze in between for long enough
+	// that another master is elected and commits a change, which the reply would then miss.
+	if !s.term.Serving() {
 		s.abandon(c)
-	} else if seq <= namespace.Seq(s.durable.Load()) {
+	} else if s.term.committer.isDurable(seq) {
 		s.answer(c, reply, arrived)
 	} else {
-		s.afterDurable(seq, func(durable bool) {
+		s.term.committer.afterDurable(seq, func(durable bool) {
 			if durable {
 				s.answer(c, reply, arrived)
 			} else {
@@ -83,7 +86,7 @@ func (s *callStream) run(c call, arrived time.Time) {
 
 func (s *callStream) answer(c call, reply *wire.Reply, arrived time.Time) {
 	if c.Request.GetPing() == nil {
-		s.cfg.Metrics.answered(c.Request, reply, time.Since(arrived))
+		s.term.cfg.Metrics.answered(c.Request, reply, time.Since(arrived))
 	}
 	c.Reply(reply)
 }
@@ -97,37 +100,36 @@ func (s *callStream) abandon(c call) {
 
 // execute returns a request's reply, and the record that must be durable before it is sent.
 func (s *callStream) execute(r *wire.Request) (*wire.Reply, namespace.Seq) {
-	reply := new(wire.Reply)
-	switch {
-	case isRead(r):
-		s.mu.RLock()
-		defer s.mu.RUnlock()
-		seq, err := s.read(r, reply)
+	reply, c := new(wire.Reply), s.term.cluster
+	if isRead(r) {
+		c.mu.RLock()
+		defer c.mu.RUnlock()
+		seq, err := s.reader.read(r, reply)
 		if err != nil {
-			return &wire.Reply{Error: fserr.ToWire(err)}, s.state.Latest()
+			return &wire.Reply{Error: fserr.ToWire(err)}, c.state.Latest()
 		}
 		return reply, seq
-	case r.Op == nil:
-		return &wire.Reply{Error: fserr.ToWire(fserr.New(errors.ErrUnsupported, "the master is older than this client; upgrade it"))}, 0
-	default:
-		if err := s.mayChange(r); err != nil {
-			return &wire.Reply{Error: fserr.ToWire(err)}, 0
-		}
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		before := s.state.PendingSize()
-		reply.Error = fserr.ToWire(s.change(r, reply))
-		s.logThrottle.charge(s.state.PendingSize() - before + r.SizeVT())
-		return reply, s.state.Latest()
 	}
+	if err := s.mayChange(r); err != nil {
+		return &wire.Reply{Error: fserr.ToWire(err)}, 0
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	before := c.state.PendingSize()
+	reply.Error = fserr.ToWire(s.term.change(r, reply))
+	s.term.room.Log.Charge(c.state.PendingSize() - before + r.SizeVT())
+	return reply, c.state.Latest()
 }
 
 func (s *callStream) mayChange(r *wire.Request) error {
 	switch session := ident.Session(r.Session); {
+	case r.Op == nil:
+		return fserr.New(errors.ErrUnsupported, "the master is older than this client; upgrade it")
 	case !s.role.Covers(creds.Writer):
-		return fserr.New(syscall.EACCES, "a change needs the credentials of %q, and these are of %q", creds.Writer, s.role)
+		return fserr.New(syscall.EACCES,
+			"a change needs the credentials of %q, and these are of %q", creds.Writer, s.role)
 	case r.GetOpenSession() != nil, r.Session == s.proven.Load():
-	case r.SessionKey == s.key.Session(session):
+	case r.SessionKey == s.term.key.Session(session):
 		s.proven.Store(r.Session)
 	default: // as far as this caller goes, there is no such session
 		return fserr.ErrSessionExpired

@@ -41,7 +41,8 @@ func (s *lookups) Recv() (*wire.CallBatch, error) {
 		<-s.answered
 		s.lease.ranOut.Store(true)
 	}
-	return &wire.CallBatch{Requests: []*wire.Request{{Op: &wire.Request_Lookup{Lookup: &wire.Lookup{Path: []byte("/")}}}}}, nil
+	root := &wire.Request{Op: &wire.Request_Lookup{Lookup: &wire.Lookup{Path: []byte("/")}}}
+	return &wire.CallBatch{Requests: []*wire.Request{root}}, nil
 }
 
 func (s *lookups) Send(*wire.CallReplies) error {
@@ -68,11 +69,13 @@ func TestAnOpenStreamGetsNoAnswerOnceTheLeaseMayHaveRunOut(t *testing.T) {
 	defer etcd.Close()
 	follower, err := journal.Load(t.Context(), etcd.Client)
 	must(err)
-	state, writer, err := follower.Promote(t.Context(), clientv3.Compare(clientv3.Version(journal.LeaderKey), "=", 0), log)
+	fence := clientv3.Compare(clientv3.Version(journal.LeaderKey), "=", 0)
+	state, writer, err := follower.Promote(t.Context(), fence, log)
 	must(err)
 
 	stream := &lookups{ctx: t.Context(), lease: new(switchedLease), answered: make(chan struct{}, 1)}
-	term := New(t.Context(), Config{EtcdSpace: etcd.Space, Platform: platform.None{}, Metrics: NewMetrics(nil), Log: log}, state, writer, stream.lease)
+	cfg := Config{EtcdSpace: etcd.Space, Platform: platform.None{}, Metrics: NewMetrics(nil), Log: log}
+	term := New(t.Context(), cfg, state, writer, stream.lease)
 	running.Go(func() { _ = term.Run() })
 	if err := term.Calls(stream); !errors.Is(err, ErrNotLeader) || len(stream.answered) > 0 {
 		t.Errorf("the stream ended with %v, after %d more answers", err, len(stream.answered))

@@ -1,41 +1,45 @@
 package leader
 
 import (
-	"math"
-	"time"
-
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
-	"github.com/flatdfs/flatdfs/pkg/layout"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// change runs a request that is not a read.
+// deleteSessions is how many clients an overfull etcd still takes, so that files can be removed.
+const deleteSessions = 64
+
+// change runs a request that is not a read. It needs the cluster's exclusive lock, as does all of this file.
 func (t *Term) change(r *wire.Request, reply *wire.Reply) error {
-	session := ident.Session(r.Session)
+	c, session := t.cluster, ident.Session(r.Session)
 	switch op := r.Op.(type) {
 	case *wire.Request_OpenSession:
 		if err := t.checkRoomFor(r); err != nil {
 			return err
 		}
-		session, err := t.state.OpenSession(namespace.Owner{UID: op.OpenSession.Owner.GetUid(), GID: op.OpenSession.Owner.GetGid()})
-		reply.Session, reply.SessionKey, reply.SessionTtlNanos = uint64(session), t.key.Session(session), int64(t.cfg.SessionTTL)
+		owner := op.OpenSession.Owner
+		session, err := c.state.OpenSession(namespace.Owner{UID: owner.GetUid(), GID: owner.GetGid()})
+		reply.Session, reply.SessionKey = uint64(session), t.key.Session(session)
+		reply.SessionTtlNanos = int64(t.cfg.SessionTTL)
 		return err
 	case *wire.Request_KeepAlive:
-		if !t.state.HasSession(session) {
+		if !c.keepAlive(session) {
 			return fserr.ErrSessionExpired
 		}
-		t.lastSeen[session] = time.Now()
 		reply.SessionTtlNanos = int64(t.cfg.SessionTTL)
 		return nil
 	case *wire.Request_CloseSession:
-		t.closeSession(session, op.CloseSession.Clean)
+		c.closeSession(session, op.CloseSession.Clean)
 		return nil
 	}
 
-	call := namespace.Call{Session: session, Sequence: namespace.Sequence(r.Sequence), Floor: namespace.Sequence(r.Floor)}
-	outcome, err := t.state.Once(call, now(), func(c namespace.Change) (namespace.Outcome, error) { return t.apply(c, r) })
+	call := namespace.Call{
+		Session: session, Sequence: namespace.Sequence(r.Sequence), Floor: namespace.Sequence(r.Floor),
+	}
+	outcome, err := c.state.Once(call, now(), func(change namespace.Change) (namespace.Outcome, error) {
+		return t.apply(change, r)
+	})
 	switch {
 	case outcome.Inode != 0:
 		reply.Entry = &wire.Entry{Inode: uint64(outcome.Inode), Version: uint64(outcome.Version)}
@@ -45,13 +49,7 @@ func (t *Term) change(r *wire.Request, reply *wire.Reply) error {
 	return err
 }
 
-func (t *Term) closeSession(id ident.Session, clean bool) {
-	if hadGrants := t.state.CloseSession(id); hadGrants && !clean {
-		t.inventoryRound++
-	}
-	delete(t.lastSeen, id)
-}
-
+// apply makes a change that must take effect only once. It is not called for a repeated request.
 func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcome, err error) {
 	if err := t.checkRoomFor(r); err != nil {
 		return none, err
@@ -73,24 +71,28 @@ func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcom
 	case *wire.Request_Rename:
 		err = c.Rename(string(op.Rename.From), string(op.Rename.To))
 	case *wire.Request_Remove:
-		if err = c.Remove(string(op.Remove.Path), op.Remove.Recursive); c.HasTrash() {
+		if err = c.Remove(string(op.Remove.Path), op.Remove.Recursive); c.HasRemovedTrees() {
 			t.reap.Send()
 		}
 	case *wire.Request_OpenGrant:
-		return t.openGrant(c, op.OpenGrant)
+		return t.cluster.openGrant(c, op.OpenGrant)
 	case *wire.Request_CloseGrant:
 		if c.CloseGrant(ident.Block(op.CloseGrant.FirstBlock)); !op.CloseGrant.Clean {
-			t.inventoryRound++
+			t.cluster.collector.RequestInventories()
 		}
 	}
 	return none, err
 }
 
 func commit(c namespace.Change, r *wire.Commit) (namespace.Outcome, error) {
-	contents := namespace.Contents{Size: r.Size, Layout: layoutOf(r.Low, r.High), Draft: namespace.Draft(r.Draft), Stages: r.Stages, Extents: extentsOf(r.Extents)}
+	contents := namespace.Contents{
+		Size: r.Size, Layout: layoutOf(r.Low, r.High), Extents: extentsOf(r.Extents),
+		Draft: namespace.Draft(r.Draft), Stages: r.Stages,
+	}
 	if r.Inode != 0 {
 		return c.Update(namespace.Update{
-			Inode: ident.Inode(r.Inode), Version: ident.Version(r.IfVersion), Keep: r.Keep, Attrs: attrsOf(r.Attrs), Contents: contents,
+			Inode: ident.Inode(r.Inode), Version: ident.Version(r.IfVersion), Keep: r.Keep,
+			Attrs: attrsOf(r.Attrs), Contents: contents,
 		})
 	}
 	return c.Replace(namespace.Replace{
@@ -99,37 +101,21 @@ func commit(c namespace.Change, r *wire.Commit) (namespace.Outcome, error) {
 	})
 }
 
-// layoutOf saturates, so that exponents out of range stay invalid.
-func layoutOf(low, high uint32) layout.Layout {
-	return layout.Layout{Low: uint8(min(low, math.MaxUint8)), High: uint8(min(high, math.MaxUint8))}
-}
-
-// modeOf ignores the bits above the twelfth, as chmod does.
-func modeOf(m *uint32) *namespace.Mode {
-	if m == nil {
-		return nil
-	}
-	return new(namespace.Mode(*m) & namespace.MaxMode)
-}
-
-func attrsOf(a *wire.Attrs) (out namespace.Attrs) {
-	if a == nil {
-		return out
-	}
-	out.Mode, out.ModTime = modeOf(a.Mode), (*namespace.Time)(a.MtimeNanos)
-	if a.Owner != nil {
-		out.Owner = &namespace.Owner{UID: a.Owner.Uid, GID: a.Owner.Gid}
-	}
-	return out
-}
-
-func extentsOf(in []*wire.Extent) []namespace.Extent {
-	out := make([]namespace.Extent, len(in))
-	for i, e := range in {
-		out[i] = namespace.Extent{
-			Index:    layout.Index(e.Index),
-			BlockRef: ident.BlockRef{Block: ident.Block(e.Block), Set: ident.Set(e.Set), Length: e.Length},
+// checkRoomFor refuses a request for which etcd is too full. It never refuses one that removing files takes.
+func (t *Term) checkRoomFor(r *wire.Request) error {
+	switch op := r.Op.(type) {
+	case *wire.Request_Commit:
+		if op.Commit.Inode == 0 || len(op.Commit.Extents) > 0 || op.Commit.Draft != 0 {
+			return t.room.CheckNewRows()
+		}
+	case *wire.Request_Stage, *wire.Request_Mkdir, *wire.Request_Symlink:
+		return t.room.CheckNewRows()
+	case *wire.Request_Rename, *wire.Request_SetAttr, *wire.Request_OpenGrant:
+		return t.room.CheckLongerRows()
+	case *wire.Request_OpenSession:
+		if t.cluster.state.SessionCount() >= deleteSessions {
+			return t.room.CheckLongerRows()
 		}
 	}
-	return out
+	return nil
 }

@@ -3,6 +3,7 @@ package leader
 import (
 	"time"
 
+	"github.com/flatdfs/flatdfs/master/internal/etcdroom"
 	"github.com/flatdfs/flatdfs/master/internal/journal"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 )
@@ -18,22 +19,27 @@ const (
 	checkpointWhenIdle = 3 * time.Second
 	checkpointWhenFull = 2 * time.Second
 
-	// A step rides along with a record, and should not delay it much.
+	// stepBytes of pages are written together with a record, which they should not delay much.
 	stepBytes = 112 << 10
 	// minPageBytes is what an empty page counts for, so that a step also fits the operations of one transaction.
 	minPageBytes = stepBytes / 100
 )
 
-// checkpointRound writes, a few at a time, the pages that were dirty at one record.
-type checkpointRound struct {
-	at    namespace.Seq       // zero between rounds
-	pages []namespace.PageKey // of total, those that are still to be written
-	total int
+// checkpointer writes checkpoints. Each stores, a few at a time, the pages that were dirty at
+// one record, and then has the log up to that record deleted. Only the committer uses it.
+type checkpointer struct {
+	state   *namespace.State
+	journal *journal.Writer
+	room    *etcdroom.Guard
 
-	// owed counts the rounds that an idle master still makes: one to compact what the
-	// last has deleted, and one more, since etcd counts those pages as free only at its next write.
+	at    namespace.Seq       // the record that the running checkpoint reflects, or zero if none is running
+	pages []namespace.PageKey // those that it has yet to write
+	total int                 // how many it began with
+
+	// owed counts the checkpoints that an idle master still makes, although they write nothing. One compacts
+	// away the log that the last deleted. Another is needed because etcd counts room as free only at its next write.
 	owed              int
-	endedAt, recordAt time.Time // of the last round, and of the last record
+	endedAt, recordAt time.Time // of the last checkpoint, and of the last record
 }
 
 type takenPage struct {
@@ -41,53 +47,58 @@ type takenPage struct {
 	record *namespace.Record
 }
 
-func (r *checkpointRound) active() bool { return r.at != 0 }
+func (c *checkpointer) active() bool { return c.at != 0 }
 
-func (t *Term) checkpointDue(r *checkpointRound) bool {
-	logBytes := t.journal.LogBytes()
-	limit := min(max(int64(t.state.DirtyCount())*typicalPageBytes, minLogBytes), maxLogBytes, t.cfg.EtcdSpace().QuotaBytes/32)
-	return logBytes >= limit ||
-		t.etcdIsOver(fullPercent) && time.Since(r.endedAt) > checkpointWhenFull ||
-		(logBytes > 0 || r.owed > 0) && min(time.Since(r.recordAt), time.Since(r.endedAt)) > checkpointWhenIdle
+func (c *checkpointer) isDue() bool {
+	logBytes, pageBytes := c.journal.LogBytes(), int64(c.state.DirtyCount())*typicalPageBytes
+	return logBytes >= min(max(pageBytes, minLogBytes), maxLogBytes, c.room.QuotaBytes()/32) ||
+		c.room.IsFull() && time.Since(c.endedAt) > checkpointWhenFull ||
+		(logBytes > 0 || c.owed > 0) && min(time.Since(c.recordAt), time.Since(c.endedAt)) > checkpointWhenIdle
 }
 
-// logIsAhead reports whether changes must wait for the checkpoint. The log is deleted only when
-// that ends, so it may take only a part of the room in etcd, and half of that as the pages get written.
-func (t *Term) logIsAhead(r *checkpointRound) bool {
-	if !r.active() {
+// logIsAhead reports whether changes must wait for the checkpoint, since no log is deleted until that ends.
+// New log may take one share of the room in etcd at once, and a second one bit by bit as the pages get written.
+func (c *checkpointer) logIsAhead() bool {
+	if !c.active() {
 		return false
 	}
-	share := max(t.logRoom()/8, t.cfg.EtcdSpace().QuotaBytes/128)
-	return t.journal.LogBytes() > share+share*int64(r.total-len(r.pages))/int64(max(r.total, 1))
+	share := c.room.LogShare()
+	return c.journal.LogBytes() > share+share*int64(c.total-len(c.pages))/int64(max(c.total, 1))
 }
 
-// step returns about size bytes of pages to store, and with the last ones the record that
-// the checkpoint then reflects. Call it right after Cut.
-func (r *checkpointRound) step(state *namespace.State, log *journal.Writer, due bool, size int64) (pages []takenPage, done namespace.Seq) {
-	if !r.active() {
-		if !due {
-			return nil, 0
+// step returns the next pages to store, of about room bytes at most. With the last ones it also returns the
+// record that the checkpoint reflects. Call it right after Cut, under the same hold of the cluster's lock.
+func (c *checkpointer) step(cutRecord bool, room int64) (pages []takenPage, done namespace.Seq) {
+	if cutRecord {
+		c.recordAt = time.Now()
+	}
+	if !c.active() {
+		// The first pages follow with the next commit. Otherwise one transaction
+		// could write the record that was just cut and delete it too, which etcd refuses.
+		if c.isDue() {
+			c.begin()
 		}
-		// The pages follow from the next round on. So the record that is being
-		// cut is never deleted by the transaction that writes it, which etcd refuses.
-		r.at, r.pages, r.owed = state.Latest(), state.DirtyPages(), max(r.owed-1, 0)
-		if r.total = len(r.pages); log.LogBytes() > 0 {
-			r.owed = 2
-		}
-		log.BeginCheckpoint()
 		return nil, 0
 	}
-	for ; len(r.pages) > 0 && size > 0; r.pages = r.pages[1:] {
-		page, bytes := takenPage{r.pages[0], state.TakePage(r.pages[0])}, minPageBytes
+	for room = min(room, stepBytes); len(c.pages) > 0 && room > 0; c.pages = c.pages[1:] {
+		page, bytes := takenPage{c.pages[0], c.state.TakePage(c.pages[0])}, minPageBytes
 		if page.record != nil {
 			bytes = max(bytes, page.record.Size())
 		}
-		pages, size = append(pages, page), size-int64(bytes)
+		pages, room = append(pages, page), room-int64(bytes)
 	}
-	if len(r.pages) == 0 {
-		done, r.at, r.pages, r.endedAt = r.at, 0, nil, time.Now()
+	if len(c.pages) == 0 {
+		done, c.at, c.pages, c.endedAt = c.at, 0, nil, time.Now()
 	}
 	return pages, done
+}
+
+func (c *checkpointer) begin() {
+	c.at, c.pages, c.owed = c.state.Latest(), c.state.DirtyPages(), max(c.owed-1, 0)
+	if c.total = len(c.pages); c.journal.LogBytes() > 0 {
+		c.owed = 2
+	}
+	c.journal.BeginCheckpoint()
 }
 
 func encodePages(taken []takenPage) (pages []journal.Page, bytes int64) {

@@ -2,11 +2,34 @@ package leader
 
 import (
 	"context"
+	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/flatdfs/flatdfs/internal/wake"
+	"github.com/flatdfs/flatdfs/master/internal/etcdroom"
 	"github.com/flatdfs/flatdfs/master/internal/journal"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 )
+
+// roomPoll is how often a checkpoint that waits for room in etcd looks again.
+const roomPoll = 10 * time.Millisecond
+
+// committer writes the cluster's changes to the journal, and holds answers back until what they tell is durable.
+type committer struct {
+	cluster *cluster
+	journal *journal.Writer
+	room    *etcdroom.Guard
+	metrics *Metrics
+	serving func() bool
+	// kick tells run that there may be changes.
+	kick    wake.Signal
+	durable atomic.Uint64 // the last record in etcd
+
+	mu      sync.Mutex
+	waiters []waiter
+	ended   bool
+}
 
 // waiter is an answer that is held back until a record is durable.
 type waiter struct {
@@ -14,80 +37,89 @@ type waiter struct {
 	release func(durable bool)
 }
 
-// commitLoop writes the journal. All changes made while one write is in flight
-// form the next record, so no timer delays a lone change.
-func (t *Term) commitLoop() error {
-	round := checkpointRound{endedAt: time.Now()}
-	again := time.NewTimer(0) // for a checkpoint that waits for room
+// run is the group commit. All changes that are made while one write to
+// etcd is in flight form the next record, so no timer delays a lone change.
+func (c *committer) run(ctx context.Context) error {
+	checkpoint := &checkpointer{state: c.cluster.state, journal: c.journal, room: c.room, endedAt: time.Now()}
+	again := time.NewTimer(0)
 	defer again.Stop()
 	for {
 		select {
-		case <-t.ctx.Done():
+		case <-ctx.Done():
 			return nil
-		case <-t.kick:
+		case <-c.kick:
 		case <-again.C:
 		}
-		var room int64
-		if round.active() {
-			room = t.pageRoom()
-		}
-		t.mu.Lock()
-		seq := t.state.Latest()
-		record, dead := t.state.Cut()
-		if record != nil {
-			round.recordAt = time.Now()
-		}
-		pages, checkpointed := round.step(t.state, t.journal, t.checkpointDue(&round), min(stepBytes, room))
-		t.mu.Unlock()
-
-		encoded, pageBytes := encodePages(pages)
-		b := journal.Batch{Pages: encoded, Checkpointed: checkpointed}
-		if record != nil {
-			b.Record, b.Epoch = record.Encode(), record.Meta.Epoch
-		}
-		began := time.Now()
-		if err := t.journal.Append(t.ctx, b); err != nil {
+		if err := c.commit(ctx, checkpoint); err != nil {
 			return err
 		}
-		if record != nil {
-			t.cfg.Metrics.logWrites.Observe(time.Since(began).Seconds())
-		}
-		t.releaseWaiters(seq)
-		t.condemn(dead)
-
-		if len(pages) > 0 || checkpointed != 0 {
-			t.wrotePages(pageBytes, checkpointed != 0)
-		}
-		t.logThrottle.hold(t.logIsAhead(&round))
-		if round.active() && t.pageRoom() > 0 {
-			t.kick.Send()
-		} else if round.active() {
-			again.Reset(5 * throttlePoll)
+		c.room.Log.Hold(checkpoint.logIsAhead())
+		if checkpoint.active() && c.room.PageRoom() > 0 {
+			c.kick.Send()
+		} else if checkpoint.active() {
+			again.Reset(roomPoll)
 		}
 	}
 }
 
-// afterDurable calls release once record seq is in etcd, or the term has ended.
-func (t *Term) afterDurable(seq namespace.Seq, release func(durable bool)) {
-	t.waitMu.Lock()
-	durable, ended := seq <= namespace.Seq(t.durable.Load()), t.ended
-	if !durable && !ended {
-		t.waiters = append(t.waiters, waiter{seq, release})
+// commit stores the changes so far as one record, together with the next few pages of a checkpoint.
+func (c *committer) commit(ctx context.Context, checkpoint *checkpointer) error {
+	var room int64
+	if checkpoint.active() {
+		room = c.room.PageRoom()
 	}
-	t.waitMu.Unlock()
+	c.cluster.mu.Lock()
+	seq := c.cluster.state.Latest()
+	record, unreferenced := c.cluster.state.Cut()
+	pages, checkpointed := checkpoint.step(record != nil, room)
+	c.cluster.mu.Unlock()
+
+	encoded, pageBytes := encodePages(pages)
+	b := journal.Batch{Pages: encoded, Checkpointed: checkpointed}
+	if record != nil {
+		b.Record, b.Epoch = record.Encode(), record.Meta.Epoch
+	}
+	began := time.Now()
+	if err := c.journal.Append(ctx, b); err != nil {
+		return err
+	}
+	if record != nil {
+		c.metrics.logWrites.Observe(time.Since(began).Seconds())
+	}
+	c.releaseWaiters(seq)
+	if len(unreferenced) > 0 { // only now that no file in etcd names them
+		c.cluster.write(func() { c.cluster.collector.Unreferenced(unreferenced) })
+	}
+	if len(pages) > 0 || checkpointed != 0 {
+		c.room.WrotePages(pageBytes, checkpointed != 0)
+	}
+	return nil
+}
+
+func (c *committer) isDurable(seq namespace.Seq) bool { return seq <= namespace.Seq(c.durable.Load()) }
+
+// afterDurable calls release once record seq is in etcd, or the term has ended.
+func (c *committer) afterDurable(seq namespace.Seq, release func(durable bool)) {
+	c.mu.Lock()
+	durable, ended := c.isDurable(seq), c.ended
+	if !durable && !ended {
+		c.waiters = append(c.waiters, waiter{seq, release})
+	}
+	c.mu.Unlock()
 	if durable || ended {
 		release(durable)
 	}
 }
 
-// settle waits until what was just read from the state may be told.
-func (t *Term) settle(ctx context.Context, seq namespace.Seq) error {
-	if !t.Serving() {
+// await returns nil once it is safe to tell someone what was just read from
+// the state: this master still led at that time, and record seq is in etcd.
+func (c *committer) await(ctx context.Context, seq namespace.Seq) error {
+	if !c.serving() {
 		return ErrNotLeader
 	}
 	done := make(chan bool, 1)
-	t.afterDurable(seq, func(durable bool) { done <- durable })
-	t.kick.Send()
+	c.afterDurable(seq, func(durable bool) { done <- durable })
+	c.kick.Send()
 	select {
 	case <-ctx.Done():
 		return ctx.Err()
@@ -99,43 +131,40 @@ func (t *Term) settle(ctx context.Context, seq namespace.Seq) error {
 	}
 }
 
-func (t *Term) releaseWaiters(seq namespace.Seq) {
-	t.waitMu.Lock()
-	t.durable.Store(uint64(seq))
-	ready := t.waiters
-	t.waiters = make([]waiter, 0, len(ready))
+// durably runs do under the cluster's lock, and then waits until what it changed or saw is durable.
+func (c *committer) durably(ctx context.Context, do func() error) (err error) {
+	seq := c.cluster.write(func() { err = do() })
+	if err != nil {
+		return err
+	}
+	return c.await(ctx, seq)
+}
+
+func (c *committer) releaseWaiters(seq namespace.Seq) {
+	c.mu.Lock()
+	c.durable.Store(uint64(seq))
+	ready := c.waiters
+	c.waiters = make([]waiter, 0, len(ready))
 	n := 0
 	for _, w := range ready {
 		if w.seq <= seq {
 			ready[n], n = w, n+1
 		} else {
-			t.waiters = append(t.waiters, w)
+			c.waiters = append(c.waiters, w)
 		}
 	}
-	t.waitMu.Unlock()
+	c.mu.Unlock()
 	for _, w := range ready[:n] {
 		w.release(true)
 	}
 }
 
-func (t *Term) abandonWaiters() {
-	t.waitMu.Lock()
-	waiters := t.waiters
-	t.waiters, t.ended = nil, true
-	t.waitMu.Unlock()
+func (c *committer) abandonWaiters() {
+	c.mu.Lock()
+	waiters := c.waiters
+	c.waiters, c.ended = nil, true
+	c.mu.Unlock()
 	for _, w := range waiters {
 		w.release(false)
 	}
-}
-
-// durably runs do under the lock, and waits until what it did or saw is durable.
-func (t *Term) durably(ctx context.Context, do func() error) error {
-	t.mu.Lock()
-	err := do()
-	seq := t.state.Latest()
-	t.mu.Unlock()
-	if err != nil {
-		return err
-	}
-	return t.settle(ctx, seq)
 }

@@ -3,12 +3,7 @@ package leader
 import (
 	"sync"
 	"time"
-
-	"github.com/flatdfs/flatdfs/internal/fserr"
 )
-
-// longHold is how long changes may wait for room in etcd before that counts as trouble.
-const longHold = 2 * time.Second
 
 // heldChanges are those of one stream that wait until the log may grow. They keep
 // their order, and reads and keep-alives pass them. The call budget bounds their number.
@@ -22,7 +17,7 @@ type heldChange struct {
 	arrived time.Time
 }
 
-// holdBack reports whether the call has to wait, and then sees to it.
+// holdBack queues a call that has to wait, and reports whether it did so.
 func (s *callStream) holdBack(c call, arrived time.Time) bool {
 	if isRead(c.Request) || c.Request.GetKeepAlive() != nil {
 		return false
@@ -30,7 +25,7 @@ func (s *callStream) holdBack(c call, arrived time.Time) bool {
 	h := &s.held
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if len(h.queue) == 0 && s.logThrottle.allows() {
+	if len(h.queue) == 0 && s.term.room.Log.Allows() {
 		return false
 	}
 	if h.queue = append(h.queue, heldChange{c, arrived}); len(h.queue) == 1 {
@@ -41,11 +36,11 @@ func (s *callStream) holdBack(c call, arrived time.Time) bool {
 
 func (s *callStream) runHeld(next heldChange) {
 	for more := true; more; next, more = s.held.advance() {
-		if s.logThrottle.wait(s.done); s.done.Err() != nil {
+		if s.term.room.Log.Wait(s.done); s.done.Err() != nil {
 			next.Drop()
 		} else {
 			s.run(next.call, next.arrived)
-			s.kick.Send()
+			s.term.committer.kick.Send()
 		}
 	}
 }
@@ -57,13 +52,4 @@ func (h *heldChanges) advance() (next heldChange, ok bool) {
 		return next, false
 	}
 	return h.queue[0], true
-}
-
-// checkHold fails while all changes have been waiting for long.
-func (t *Term) checkHold() error {
-	if waited := t.logThrottle.heldFor(); waited > longHold {
-		return fserr.New(fserr.ErrUnavailable, "changes have waited %v for etcd to compact its history; look at etcd's disk and log, or raise its quota",
-			waited.Round(time.Second))
-	}
-	return nil
 }

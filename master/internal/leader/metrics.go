@@ -28,7 +28,9 @@ func NewMetrics(r prometheus.Registerer) *Metrics {
 	m, calls := new(Metrics), metric.NewCalls(r, "master")
 	m.reads.Calls, m.changes.Calls, m.sessions.Calls = calls("read"), calls("change"), calls("session")
 	m.logWrites = promauto.With(r).NewHistogram(prometheus.HistogramOpts{
-		Name: "flatdfs_master_log_write_duration_seconds", Help: "Time that etcd takes to store one batch of changes.", Buckets: metric.Durations,
+		Name:    "flatdfs_master_log_write_duration_seconds",
+		Help:    "Time that etcd takes to store one batch of changes.",
+		Buckets: metric.Durations,
 	})
 	return m
 }
@@ -39,7 +41,8 @@ func (m *Metrics) answered(r *wire.Request, reply *wire.Reply, took time.Duratio
 		meter = &m.reads
 	}
 	switch r.Op.(type) {
-	case *wire.Request_OpenSession, *wire.Request_KeepAlive, *wire.Request_CloseSession, *wire.Request_OpenGrant, *wire.Request_CloseGrant:
+	case *wire.Request_OpenSession, *wire.Request_KeepAlive, *wire.Request_CloseSession,
+		*wire.Request_OpenGrant, *wire.Request_CloseGrant:
 		meter = &m.sessions
 	}
 	meter.Answered(took, reply.Error)

@@ -21,6 +21,15 @@ const (
 	maxToldSets   = 16384
 )
 
+// reader answers the calls of one stream that change nothing. It needs the cluster's shared lock.
+type reader struct {
+	cluster *cluster
+	// told holds the replica sets whose addresses the stream has carried, so that replies need not repeat them.
+	told map[ident.Set]struct{}
+}
+
+func newReader(c *cluster) reader { return reader{c, map[ident.Set]struct{}{}} }
+
 func isRead(r *wire.Request) bool {
 	switch r.Op.(type) {
 	case *wire.Request_Lookup, *wire.Request_List, *wire.Request_Extents, *wire.Request_Locate, *wire.Request_Ping:
@@ -30,55 +39,57 @@ func isRead(r *wire.Request) bool {
 	}
 }
 
-func (s *callStream) read(r *wire.Request, reply *wire.Reply) (namespace.Seq, error) {
+// read fills in the reply, and returns the record that must be durable before it is sent.
+func (rd reader) read(r *wire.Request, reply *wire.Reply) (namespace.Seq, error) {
 	switch op := r.Op.(type) {
 	case *wire.Request_Lookup:
-		return s.lookup(op.Lookup, reply)
+		return rd.lookup(op.Lookup, reply)
 	case *wire.Request_List:
-		return s.list(op.List, reply)
+		return rd.list(op.List, reply)
 	case *wire.Request_Extents:
-		return s.extents(op.Extents, reply)
+		return rd.extents(op.Extents, reply)
 	case *wire.Request_Locate:
-		return s.state.Latest(), s.locate(op.Locate, reply)
+		return rd.cluster.state.Latest(), rd.locate(op.Locate, reply)
 	default: // a ping
-		return s.state.Latest(), nil
+		return rd.cluster.state.Latest(), nil
 	}
 }
 
-func (s *callStream) locate(r *wire.Locate, reply *wire.Reply) error {
-	set := s.describeSet(ident.Set(r.Set))
+func (rd reader) locate(r *wire.Locate, reply *wire.Reply) error {
+	set := rd.cluster.describeSet(ident.Set(r.Set))
 	if set == nil {
 		return syscall.ENOENT
 	}
 	reply.Sets = append(reply.Sets, set)
-	if _, named := s.state.SetOf(ident.Block(r.Block)); r.Block != 0 && !named {
-		reply.Keepers, reply.More = s.keepers(ident.Block(r.Block))
+	if _, named := rd.cluster.state.SetOf(ident.Block(r.Block)); r.Block != 0 && !named {
+		keepers, unsure := rd.cluster.collector.Keepers(ident.Block(r.Block))
+		reply.Keepers, reply.More = rd.cluster.replicas(keepers), unsure || rd.cluster.disks.SafeMode()
 	}
 	return nil
 }
 
-func (s *callStream) lookup(r *wire.Lookup, reply *wire.Reply) (_ namespace.Seq, err error) {
+func (rd reader) lookup(r *wire.Lookup, reply *wire.Reply) (_ namespace.Seq, err error) {
 	var info namespace.Info
 	if r.Inode != 0 {
-		info, err = s.state.LookupInode(ident.Inode(r.Inode))
+		info, err = rd.cluster.state.LookupInode(ident.Inode(r.Inode))
 	} else {
-		info, err = s.state.Lookup(string(r.Path), !r.NoFollow)
+		info, err = rd.cluster.state.Lookup(string(r.Path), !r.NoFollow)
 	}
 	if r.ToCreate && errors.Is(err, syscall.ENOENT) {
-		return s.state.Latest(), s.state.CheckCreate(string(r.Path), !r.NoFollow)
+		return rd.cluster.state.Latest(), rd.cluster.state.CheckCreate(string(r.Path), !r.NoFollow)
 	}
 	if err != nil {
 		return 0, err
 	}
-	reply.Entry = s.describe(info, reply)
+	reply.Entry = rd.describe(info, reply)
 	if r.WithExtents && len(reply.Entry.Extents) == 0 {
-		reply.More = s.addExtents(reply.Entry, info, 0, lookupExtents, reply)
+		reply.More = rd.addExtents(reply.Entry, info, 0, lookupExtents, reply)
 	}
 	return info.Settled, nil
 }
 
-func (s *callStream) extents(r *wire.Extents, reply *wire.Reply) (namespace.Seq, error) {
-	info, err := s.state.LookupInode(ident.Inode(r.Inode))
+func (rd reader) extents(r *wire.Extents, reply *wire.Reply) (namespace.Seq, error) {
+	info, err := rd.cluster.state.LookupInode(ident.Inode(r.Inode))
 	switch {
 	case err != nil:
 		return 0, err
@@ -87,15 +98,15 @@ func (s *callStream) extents(r *wire.Extents, reply *wire.Reply) (namespace.Seq,
 	case r.Offset < 0 || r.Offset > layout.MaxFileSize:
 		return 0, fserr.ErrInvalid
 	}
-	reply.Entry = s.describe(info, reply)
+	reply.Entry = rd.describe(info, reply)
 	if len(reply.Entry.Extents) == 0 {
-		reply.More = s.addExtents(reply.Entry, info, r.Offset, pageExtents, reply)
+		reply.More = rd.addExtents(reply.Entry, info, r.Offset, pageExtents, reply)
 	}
 	return info.Settled, nil
 }
 
-func (s *callStream) list(r *wire.List, reply *wire.Reply) (namespace.Seq, error) {
-	dir, err := s.state.LookupInode(ident.Inode(r.Inode))
+func (rd reader) list(r *wire.List, reply *wire.Reply) (namespace.Seq, error) {
+	dir, err := rd.cluster.state.LookupInode(ident.Inode(r.Inode))
 	if err != nil {
 		return 0, err
 	}
@@ -108,13 +119,13 @@ func (s *callStream) list(r *wire.List, reply *wire.Reply) (namespace.Seq, error
 		if reply.More = len(reply.Entries) == listEntries || bytes > listBytes; reply.More {
 			break
 		}
-		reply.Entries = append(reply.Entries, s.describe(info, reply))
+		reply.Entries = append(reply.Entries, rd.describe(info, reply))
 		bytes += len(info.Name) + len(info.Target)
 	}
 	return dir.Settled, nil
 }
 
-func (s *callStream) describe(info namespace.Info, reply *wire.Reply) *wire.Entry {
+func (rd reader) describe(info namespace.Info, reply *wire.Reply) *wire.Entry {
 	e := &wire.Entry{
 		Name: info.Name, Inode: uint64(info.Inode), Mode: uint32(info.Mode), MtimeNanos: int64(info.ModTime),
 		Size: info.Size, Version: uint64(info.Version),
@@ -130,38 +141,29 @@ func (s *callStream) describe(info namespace.Info, reply *wire.Reply) *wire.Entr
 	default:
 		e.Kind, e.Low, e.High = wire.Kind_KIND_FILE, uint32(info.Layout.Low), uint32(info.Layout.High)
 		if info.Layout.Count(info.Size) == 1 {
-			s.addExtents(e, info, 0, 1, reply)
+			rd.addExtents(e, info, 0, 1, reply)
 		}
 	}
 	return e
 }
 
-func (s *callStream) addExtents(e *wire.Entry, info namespace.Info, offset int64, limit int, reply *wire.Reply) (more bool) {
+// addExtents adds up to limit extents to e, and their replica sets to the reply. It reports whether there are more.
+func (rd reader) addExtents(e *wire.Entry, info namespace.Info, offset int64, limit int, reply *wire.Reply) bool {
 	for x := range info.Extents(offset) {
 		if len(e.Extents) == limit {
 			return true
 		}
-		e.Extents = append(e.Extents, &wire.Extent{Index: int64(x.Index), Block: uint64(x.Block), Set: uint32(x.Set), Length: x.Length})
-		if _, told := s.told[x.Set]; !told && len(reply.Sets) < replySets {
-			if len(s.told) == maxToldSets {
-				clear(s.told)
+		e.Extents = append(e.Extents, &wire.Extent{
+			Index: int64(x.Index), Block: uint64(x.Block), Set: uint32(x.Set), Length: x.Length,
+		})
+		if _, told := rd.told[x.Set]; !told && len(reply.Sets) < replySets {
+			if len(rd.told) == maxToldSets {
+				clear(rd.told)
 			}
-			if set := s.describeSet(x.Set); set != nil {
-				s.told[x.Set], reply.Sets = struct{}{}, append(reply.Sets, set)
+			if set := rd.cluster.describeSet(x.Set); set != nil {
+				rd.told[x.Set], reply.Sets = struct{}{}, append(reply.Sets, set)
 			}
 		}
 	}
 	return false
-}
-
-func (t *Term) describeSet(id ident.Set) *wire.ReplicaSet {
-	set, ok := t.state.Set(id)
-	if !ok {
-		return nil
-	}
-	out := &wire.ReplicaSet{Id: uint32(id)}
-	for _, member := range set.Disks {
-		out.Replicas = append(out.Replicas, t.replica(member))
-	}
-	return out
 }

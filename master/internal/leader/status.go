@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/master/internal/etcdroom"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -22,65 +23,78 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-	t.mu.Lock() // planning draws random numbers
-	began := time.Now()
-	unlock := func() {
-		t.mu.Unlock()
-		time.AfterFunc(statusRest*time.Since(began), func() { <-t.statusTurn })
-	}
-	plan, refusal := t.plan(nil)
-	if t.mustering() || t.isYoung() && plan.Copies < t.cfg.Policy.Replicas { // the client asks again
-		unlock()
-		return nil, errMustering
-	}
-	counts := t.state.Counts()
-	refusal, space, needed := cmp.Or(refusal, t.checkEtcdRoom(fullPercent), t.checkHold()), t.etcdSpace(), t.neededBlocks()
 	r := &wire.StatusResponse{
-		Cluster: uint64(t.state.Cluster()), LeaderAddress: t.cfg.Address,
+		LeaderAddress: t.cfg.Address, Standbys: t.standbys.list(), EtcdMembersDown: t.cfg.EtcdSilent(),
 		Replicas: uint32(t.cfg.Policy.Replicas), MinReplicas: uint32(t.cfg.Policy.MinReplicas),
-		WriteCopies: uint32(plan.Copies), WriteRefusal: fserr.ToWire(refusal),
-		Files: counts.Files, Directories: counts.Directories, Symlinks: counts.Symlinks, FileBytes: counts.FileBytes,
-		Standbys: t.liveStandbys(), Reads: t.cfg.Metrics.reads.totals(), Changes: t.cfg.Metrics.changes.totals(), EtcdLimitBytes: percentOfQuota(space, fullPercent), EtcdMembersDown: t.cfg.EtcdSilent(),
-		PendingSets: int64(t.mender.pending), CopiedBlocks: t.mender.copied, EtcdUsedBytes: space.UsedBytes, EtcdQuotaBytes: space.QuotaBytes,
-		EtcdQuotaIsGuess: space.QuotaIsGuess, RefusedDisks: t.refusedDisks(),
+		Reads: t.cfg.Metrics.reads.totals(), Changes: t.cfg.Metrics.changes.totals(),
 	}
-	for set := range t.state.Sets() {
-		t.countBlocks(set, r)
+	var ready bool
+	var took time.Duration
+	seq := t.cluster.write(func() { // not read, because planning a write draws random numbers
+		began := time.Now()
+		ready = t.cluster.describe(r)
+		took = time.Since(began)
+	})
+	time.AfterFunc(statusRest*took, func() { <-t.statusTurn })
+	if !ready {
+		return nil, errSafeMode // the client asks again
 	}
-	for d := range t.state.Disks() {
-		disk := &wire.DiskStatus{
-			Report: &wire.DiskReport{Disk: uint64(d.ID), Device: d.Device}, Address: d.Address, Name: d.Server, Node: d.Node, Zone: d.Zone,
-			Draining: d.Draining, NeededBlocks: needed[d.ID],
-		}
-		if live := t.disks[d.ID]; live != nil {
-			disk.Report, disk.Up, disk.Outdated = live.report, live.up(), live.outdated
-		}
-		r.Disks = append(r.Disks, disk)
-	}
-	seq := t.state.Latest()
-	unlock()
+
+	space := t.room.Space()
+	r.EtcdUsedBytes, r.EtcdLimitBytes = space.UsedBytes, etcdroom.Limit(space)
+	r.EtcdQuotaBytes, r.EtcdQuotaIsGuess = space.QuotaBytes, space.QuotaIsGuess
+	r.WriteRefusal = cmp.Or(r.WriteRefusal, fserr.ToWire(cmp.Or(t.room.CheckNewRows(), t.room.CheckHold())))
 	if t.cfg.Credentials != nil {
 		at, soon := t.cfg.Credentials.Expiry()
 		r.CredentialsExpire, r.CredentialsExpireSoon = at.Unix(), soon
 	}
 	slices.SortFunc(r.Disks, func(a, b *wire.DiskStatus) int {
-		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Report.Device, b.Report.Device), cmp.Compare(a.Report.Disk, b.Report.Disk))
+		return cmp.Or(cmp.Compare(a.Name, b.Name),
+			cmp.Compare(a.Report.Device, b.Report.Device), cmp.Compare(a.Report.Disk, b.Report.Disk))
 	})
-	return r, t.settle(ctx, seq)
+	return r, t.committer.await(ctx, seq)
 }
 
-func (t *Term) countBlocks(set namespace.ReplicaSet, r *wire.StatusResponse) {
-	blocks, unchecked := t.state.Usage(set.ID).Blocks, t.mender.suspects[set.ID] || t.mender.checking[set.ID]
-	readable, sound := 0, 0
+// describe adds the files, blocks and disks to a status that has Replicas set.
+// It returns false while a new leader's status would look worse than the cluster is.
+func (c *cluster) describe(r *wire.StatusResponse) (ready bool) {
+	plan, refusal := c.allocator.Plan(nil)
+	if c.disks.SafeMode() || c.disks.JustStarted() && plan.Copies < int(r.Replicas) {
+		return false
+	}
+	counts, progress, needed := c.state.Counts(), c.repair.Progress(), c.neededBlocks()
+	r.Cluster, r.WriteCopies, r.WriteRefusal = uint64(c.state.Cluster()), uint32(plan.Copies), fserr.ToWire(refusal)
+	r.Files, r.FileBytes = counts.Files, counts.FileBytes
+	r.Directories, r.Symlinks = counts.Directories, counts.Symlinks
+	r.PendingSets, r.CopiedBlocks = int64(progress.PendingSets), progress.CopiedBlocks
+	r.RefusedDisks = c.disks.Refused()
+	for set := range c.state.Sets() {
+		c.countBlocks(set, r)
+	}
+	for d := range c.state.Disks() {
+		r.Disks = append(r.Disks, &wire.DiskStatus{
+			Report:  cmp.Or(c.disks.Report(d.ID), &wire.DiskReport{Disk: uint64(d.ID), Device: d.Device}),
+			Address: d.Address, Name: d.Server, Node: d.Node, Zone: d.Zone,
+			Up: c.disks.Up(d.ID), Outdated: c.disks.Outdated(d.ID), Draining: d.Draining, NeededBlocks: needed[d.ID],
+		})
+	}
+	return true
+}
+
+func (c *cluster) countBlocks(set namespace.ReplicaSet, r *wire.StatusResponse) {
+	blocks, unchecked := c.state.Usage(set.ID).Blocks, c.repair.Unchecked(set.ID)
+	var readable, sound uint32
 	for _, id := range set.Disks {
-		if live := t.disks[id]; live.up() {
-			if readable, unchecked = readable+1, unchecked || live.counted == nil; !live.failed() {
-				sound++
-			}
+		if !c.disks.Up(id) {
+			continue
+		}
+		readable, unchecked = readable+1, unchecked || !c.collector.Inventoried(id)
+		if !c.disks.Failed(id) {
+			sound++
 		}
 	}
-	r.Blocks, r.LostBlocks = r.Blocks+blocks, r.LostBlocks+min(t.mender.lost[set.ID], blocks)
-	if sound < t.cfg.Policy.Replicas {
+	r.Blocks, r.LostBlocks = r.Blocks+blocks, r.LostBlocks+min(c.repair.Lost(set.ID), blocks)
+	if sound < r.Replicas {
 		r.UnderReplicatedBlocks += blocks
 	}
 	if readable == 0 {

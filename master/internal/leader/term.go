@@ -1,14 +1,15 @@
-// Package leader is what a master does while it leads: it serves clients and
-// chunkservers from the state in memory, and writes every change to the journal
-// before anyone hears of it.
+// Package leader is what a master does while it leads. It answers calls from the state in
+// memory, and commits every change to the journal before anyone hears of it.
+//
+// The decisions are made elsewhere: by the namespace, and by the state machines in the packages beside
+// this one. A cluster holds them all under one lock. This package feeds them what happens, and
+// does the I/O that they ask for. Nothing here logs, waits or calls another server while it holds that lock.
 package leader
 
 import (
 	"context"
 	"log/slog"
 	"math/rand/v2"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -17,11 +18,11 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/batch"
 	"github.com/flatdfs/flatdfs/internal/creds"
-	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/permit"
-	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/internal/wake"
 	"github.com/flatdfs/flatdfs/master/internal/etcdconn"
+	"github.com/flatdfs/flatdfs/master/internal/etcdroom"
+	"github.com/flatdfs/flatdfs/master/internal/events"
 	"github.com/flatdfs/flatdfs/master/internal/journal"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/master/internal/placement"
@@ -34,7 +35,7 @@ const callBudget = 128 << 20
 // ErrNotLeader is the answer of a master that may not act.
 var ErrNotLeader = status.Error(codes.Unavailable, "this master is not the leader")
 
-var errMustering = status.Error(codes.Unavailable, "the master has just started, and waits for its chunkservers")
+var errSafeMode = status.Error(codes.Unavailable, "the master has just started, and waits for its chunkservers")
 
 // Config holds the settings of a term.
 type Config struct {
@@ -52,115 +53,75 @@ type Config struct {
 	Log         *slog.Logger
 }
 
-// Lease tells whether no other master can have been elected.
+// Lease tells whether it is certain that no other master has been elected. See package election.
 type Lease interface{ Valid() bool }
 
-// Term is one master's time as leader. The state runs ahead of the journal, so
-// when the term ends it must be thrown away.
+// Term is one master's time as leader. Its state runs ahead of the journal, so
+// when the term ends the state must be thrown away.
 type Term struct {
-	cfg                       Config
-	lease                     Lease
-	journal                   *journal.Writer
-	key                       permit.Key
-	servers                   rpc.Chunkservers
-	logThrottle, pageThrottle *throttle
-	etcdFile                  fileGrowth
-	compactor                 compactor
-	statusTurn                chan struct{}
-	budget                    *batch.Budget
-	kick                      wake.Signal // wakes the commit loop
-	reap                      wake.Signal
-	ctx                       context.Context //nolint:containedctx // the term's lifetime, which every call observes
-	end                       context.CancelFunc
-	durable                   atomic.Uint64 // the last record in etcd
+	cfg   Config
+	ctx   context.Context //nolint:containedctx // the term's lifetime, which every call observes
+	end   context.CancelFunc
+	lease Lease
+	key   permit.Key
 
-	mu         sync.RWMutex // guards the fields below; never held across I/O
-	state      *namespace.State
-	disks      map[ident.Disk]*liveDisk
-	replaced   map[ident.Disk]bool // by a new disk in the same server, or its volume is gone
-	claims     map[claimKey]*claim
-	keptAgedAt time.Time
-	// afterRestore is set in the term that learns of a restore.
-	afterRestore bool
-	// listeningSince is when chunkservers could last begin to report here.
-	listeningSince time.Time
-	// shutDownAt is when the platform last meant all chunkservers to be down.
-	shutDownAt time.Time
-	mender     mender
-	offers     map[offer]ident.Set
-	emptySince map[ident.Set]time.Time
-	lastSeen   map[ident.Session]time.Time
-	// inventoryRound changes when blocks may have been left behind.
-	inventoryRound uint64
-	nextInventory  time.Time
-	standbys       map[string]time.Time // when each was last heard
-	rand           *rand.Rand
+	cluster   *cluster
+	committer *committer
+	room      *etcdroom.Guard
+	orders    *orderSender
 
-	waitMu  sync.Mutex
-	waiters []waiter
-	ended   bool
+	budget     *batch.Budget
+	reap       wake.Signal
+	standbys   standbys
+	statusTurn chan struct{}
 }
 
 // New begins a term. It acknowledges nothing until Run is called.
 func New(ctx context.Context, cfg Config, state *namespace.State, writer *journal.Writer, lease Lease) *Term {
+	durable := state.Latest()
+	state.BeginIDRange(now(), rand.Uint64())
+	afterRestore := state.NoteRestore(writer.RestoredEpoch())
+	state.EnsureKey(permit.NewKey())
+
 	t := &Term{
-		cfg: cfg, lease: lease, journal: writer, state: state, listeningSince: time.Now(), mender: newMender(),
-		statusTurn: make(chan struct{}, 1),
-		claims:     map[claimKey]*claim{},
-		standbys:   map[string]time.Time{},
-		replaced:   map[ident.Disk]bool{},
-		budget:     batch.NewBudget(callBudget),
-		kick:       wake.New(),
-		reap:       wake.New(),
-		disks:      map[ident.Disk]*liveDisk{},
-		offers:     map[offer]ident.Set{},
-		emptySince: map[ident.Set]time.Time{},
-		lastSeen:   map[ident.Session]time.Time{},
-		rand:       rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+		cfg: cfg, lease: lease, key: state.Key(), cluster: newCluster(cfg, state, afterRestore),
+		budget: batch.NewBudget(callBudget), reap: wake.New(), statusTurn: make(chan struct{}, 1),
 	}
 	t.ctx, t.end = context.WithCancel(ctx)
-	t.logThrottle, t.pageThrottle = newThrottle(t.logRoom, logFillTime), newThrottle(t.fileRoom, pageFillTime)
-	t.durable.Store(uint64(state.Latest()))
-	state.BeginIDRange(now(), rand.Uint64())
-	t.afterRestore = state.NoteRestore(writer.RestoredEpoch())
-	state.EnsureKey(permit.NewKey())
-	t.key, t.servers.Dialer.Credentials = state.Key(), cfg.Credentials
-	for set := range state.Sets() {
-		if !set.Sealed {
-			o := offer{head: set.Disks[0]}
-			t.offers[o] = max(t.offers[o], set.ID)
-		}
+	t.room = etcdroom.New(t.ctx, cfg.EtcdSpace, writer, cfg.Log)
+	t.committer = &committer{
+		cluster: t.cluster, journal: writer, room: t.room, metrics: cfg.Metrics, serving: t.Serving, kick: wake.New(),
 	}
-	t.kick.Send()
+	t.committer.durable.Store(uint64(durable))
+	t.orders = &orderSender{cluster: t.cluster, serving: t.Serving, rate: cfg.RepairRate}
+	t.orders.servers.Dialer.Credentials = cfg.Credentials
+	t.committer.kick.Send()
 	t.reap.Send()
 	return t
 }
 
 // Run serves the term until its context ends or the journal refuses a write.
 func (t *Term) Run() error {
-	t.cfg.Platform.Announce(notice("LeaderElected", "the master at %s leads", t.cfg.Address))
+	t.cfg.Platform.Announce(events.Notice("LeaderElected", "the master at %s leads", t.cfg.Address))
 	var g errgroup.Group
-	g.Go(func() error { t.housekeep(); return nil })
-	g.Go(func() error { t.reapLoop(); return nil })
-	g.Go(func() error { t.mendLoop(); return nil })
-	g.Go(func() error { t.handOverLoop(); return nil })
+	// Each background job has a file of its own, and returns when the term ends.
+	for _, job := range []func(){t.tickLoop, t.reapLoop, t.repairLoop, t.handOverLoop} {
+		g.Go(func() error { job(); return nil })
+	}
 	g.Go(func() error {
-		defer t.compactor.running.Wait()
+		defer t.room.Wait()
 		defer t.end()
-		return t.commitLoop()
+		return t.committer.run(t.ctx)
 	})
-	defer t.servers.Close()
-	defer t.abandonWaiters()
+	defer t.orders.servers.Close()
+	defer t.committer.abandonWaiters()
 	return g.Wait()
 }
 
 // Serving reports whether the term may answer from its memory.
 func (t *Term) Serving() bool { return t.ctx.Err() == nil && t.lease.Valid() }
 
-func now() namespace.Time { return namespace.Time(time.Now().UnixNano()) }
+// Ping returns once the cluster's lock was free, which it soon is unless the master hangs.
+func (t *Term) Ping() { t.cluster.read(func() {}) }
 
-// Ping returns once the term's lock was free, which it soon is unless the master hangs.
-func (t *Term) Ping() {
-	t.mu.RLock()
-	defer t.mu.RUnlock()
-}
+func now() namespace.Time { return namespace.Time(time.Now().UnixNano()) }

@@ -15,8 +15,8 @@ type slot uint32
 const (
 	noSlot slot = iota
 	rootSlot
-	trashSlot  // parent of removed trees, until they are reaped
-	draftsSlot // parent of files that are not committed yet
+	removedSlot // parent of removed trees, until they are reaped
+	draftsSlot  // parent of files that are not committed yet
 	firstUserSlot
 )
 

@@ -21,6 +21,9 @@ type Usage struct {
 	Blocks, Bytes int64
 }
 
+// OnDisk estimates the room that one copy takes. On average, a block leaves half of its last page unused.
+func (u Usage) OnDisk() int64 { return u.Bytes + u.Blocks*2048 }
+
 type setBlocks struct {
 	Usage
 	words map[word]uint64

@@ -22,7 +22,7 @@ type meta struct {
 func (s *State) createCluster(id ident.Cluster, first uint64, now Time) {
 	s.meta.Cluster, s.meta.NextSet, s.meta.Next = id, 1, first
 	s.meta.Epoch = ident.Epoch(s.draw(1))
-	for _, at := range []slot{rootSlot, trashSlot, draftsSlot} {
+	for _, at := range []slot{rootSlot, removedSlot, draftsSlot} {
 		s.inodes.put(at, s.newInode(Directory, defaultDirMode, Owner{}, now), nil)
 		s.changed(at)
 	}

@@ -146,7 +146,7 @@ func (s *State) within(at, ancestor slot) bool {
 }
 
 // Remove removes a file, a link or an empty directory. With recursive it also removes a whole tree, by moving
-// it to the trash in one step. Reap frees its inodes later.
+// it under a hidden directory in one step. Reap frees its inodes later.
 func (c Change) Remove(path string, recursive bool) error {
 	p, err := c.existing(path, keepLink)
 	switch {
@@ -159,7 +159,7 @@ func (c Change) Remove(path string, recursive bool) error {
 	case p.name == "..", c.dirs[p.at] != nil && !recursive:
 		return syscall.ENOTEMPTY
 	case c.dirs[p.at] != nil:
-		c.move(p.at, trashSlot, strconv.FormatUint(uint64(p.at), 16))
+		c.move(p.at, removedSlot, strconv.FormatUint(uint64(p.at), 16))
 	default:
 		c.destroy(p.at)
 	}
@@ -169,20 +169,20 @@ func (c Change) Remove(path string, recursive bool) error {
 
 // Reap frees up to limit inodes of removed trees, and reports whether any are left.
 func (s *State) Reap(limit int) (more bool) {
-	for at := trashSlot; limit > 0; {
+	for at := removedSlot; limit > 0; {
 		if child := s.lastChild(at); child != noSlot {
 			at = child
 			continue
 		}
-		if at == trashSlot {
+		if at == removedSlot {
 			break
 		}
 		parent := s.inodes.get(at).parent
 		s.destroy(at)
 		at, limit = parent, limit-1
 	}
-	return s.HasTrash()
+	return s.HasRemovedTrees()
 }
 
-// HasTrash reports whether Reap has work.
-func (s *State) HasTrash() bool { return s.dirs[trashSlot] != nil }
+// HasRemovedTrees reports whether Reap has work.
+func (s *State) HasRemovedTrees() bool { return s.dirs[removedSlot] != nil }

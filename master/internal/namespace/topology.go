@@ -3,6 +3,7 @@ package namespace
 import (
 	"iter"
 	"maps"
+	"slices"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 )
@@ -100,6 +101,15 @@ func (s *State) Seal(id ident.Set) {
 	if set, ok := s.sets[id]; ok && !set.Sealed {
 		set.Sealed = true
 		s.changeSet(set)
+	}
+}
+
+// SealSetsOn ends commits to every set that has a copy on one of these disks.
+func (s *State) SealSetsOn(disks ...ident.Disk) {
+	for id, set := range s.sets {
+		if slices.ContainsFunc(set.Disks, func(d ident.Disk) bool { return slices.Contains(disks, d) }) {
+			s.Seal(id)
+		}
 	}
 }
 

@@ -35,7 +35,7 @@ type Platform interface {
 	// Zone returns a node's zone, if that is known yet.
 	Zone(node string) (zone string, known bool)
 	Intent(server, device string) Intent
-	// Refresh tries briefly to make Intent reflect all that has happened so far.
+	// Refresh brings Intent up to date with the orchestrator. It gives up after a short while.
 	Refresh(ctx context.Context)
 	Announce(Event)
 }

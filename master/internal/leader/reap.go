@@ -1,0 +1,41 @@
+package leader
+
+import (
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/internal/wake"
+)
+
+// reapStep is how many inodes of a removed tree go into one record.
+const reapStep = 1024
+
+// reapLoop frees removed trees a step at a time. After each step it waits until that is
+// durable, and then for as long again, which leaves etcd to callers half of the time.
+func (t *Term) reapLoop() {
+	state := t.cluster.state
+	for {
+		select {
+		case <-t.ctx.Done():
+			return
+		case <-t.reap:
+		}
+		t.room.Log.Wait(t.ctx)
+		began, more := time.Now(), false
+		seq := t.cluster.write(func() {
+			before := state.PendingSize()
+			more = state.Reap(reapStep)
+			t.room.Log.Charge(state.PendingSize() - before)
+		})
+		done := wake.New()
+		t.committer.afterDurable(seq, func(bool) { done.Send() })
+		t.committer.kick.Send()
+		select {
+		case <-t.ctx.Done():
+		case <-done:
+		}
+		if more && retry.Sleep(t.ctx, time.Since(began)) == nil {
+			t.reap.Send()
+		}
+	}
+}
