@@ -63,7 +63,7 @@ func (c Change) Stage(d Draft, l layout.Layout, truncate *int64, extents []Exten
 	if err := c.checkExtents(Contents{Size: layout.MaxFileSize, Layout: l, Extents: extents}); err != nil {
 		return err
 	}
-	at := c.child(draftsSlot, c.draftName(d))
+	at := c.names.child(draftsSlot, c.draftName(d))
 	if at == noSlot {
 		if err := c.checkRoom(1); err != nil {
 			return err
@@ -77,11 +77,11 @@ func (c Change) Stage(d Draft, l layout.Layout, truncate *int64, extents []Exten
 	c.edit(at, func(n *inode) {
 		n.mtime++ // a draft needs no mtime, so the field counts its stages
 		if truncate != nil {
-			c.truncate(at, *truncate)
+			c.extents.truncate(at, *truncate)
 			n.size = min(n.size, *truncate)
 		}
 		for _, e := range extents {
-			c.setExtent(at, e.Index, e.BlockRef)
+			c.extents.set(at, e.Index, e.BlockRef)
 			n.size = max(n.size, l.Extent(e.Index).Offset+int64(e.Length))
 		}
 	})
@@ -90,7 +90,7 @@ func (c Change) Stage(d Draft, l layout.Layout, truncate *int64, extents []Exten
 
 // Discard drops a draft, if it exists.
 func (c Change) Discard(d Draft) {
-	if at := c.child(draftsSlot, c.draftName(d)); at != noSlot {
+	if at := c.names.child(draftsSlot, c.draftName(d)); at != noSlot {
 		c.dropDraft(at)
 	}
 }
@@ -102,7 +102,7 @@ func (c Change) Replace(r Replace) (Outcome, error) {
 	if r.IfAbsent && !r.FollowLink {
 		link = keepLink
 	}
-	p, err := c.resolve(r.Path, link, true)
+	p, err := c.names.resolve(r.Path, link, true)
 	old := *c.inodes.get(p.at)
 	switch {
 	case err != nil:
@@ -144,7 +144,7 @@ func (c Change) Replace(r Replace) (Outcome, error) {
 
 // Update fails with a conflict unless the file is still at the version given.
 func (c Change) Update(u Update) (Outcome, error) {
-	p, err := c.byInode(u.Inode)
+	p, err := c.names.byInode(u.Inode)
 	n := c.inodes.get(p.at)
 	switch {
 	case err != nil:
@@ -161,7 +161,7 @@ func (c Change) Update(u Update) (Outcome, error) {
 		return Outcome{}, err
 	}
 	var staged []Extent
-	for e := range c.extentsFrom(source, 0) {
+	for e := range c.extents.from(source, 0) {
 		if staged = append(staged, e); len(staged) > maxUpdateExtents {
 			return Outcome{}, fserr.New(syscall.EFBIG,
 				"one update may change %d extents of 1 MiB; call Sync more often", maxUpdateExtents)
@@ -170,9 +170,9 @@ func (c Change) Update(u Update) (Outcome, error) {
 	if source != noSlot {
 		c.destroy(source) // first, so that no block ever has two owners
 	}
-	c.truncate(p.at, u.Keep)
+	c.extents.truncate(p.at, u.Keep)
 	u.Extents = slices.Concat(staged, u.Extents)
-	return c.fill(p.at, ident.Version(c.draw(1)), u.Contents, u.Attrs), nil
+	return c.fill(p.at, ident.Version(c.ids.draw(1)), u.Contents, u.Attrs), nil
 }
 
 func (c Change) fill(at slot, version ident.Version, contents Contents, attrs Attrs) (o Outcome) {
@@ -181,7 +181,7 @@ func (c Change) fill(at slot, version ident.Version, contents Contents, attrs At
 		n.setLayout(contents.Layout)
 		attrs.applyTo(n)
 		for _, e := range contents.Extents {
-			c.setExtent(at, e.Index, e.BlockRef)
+			c.extents.set(at, e.Index, e.BlockRef)
 		}
 		o = Outcome{Inode: n.id(at), Version: version}
 	})
@@ -193,7 +193,7 @@ func (c Change) checkContents(contents Contents) (slot, error) {
 	if err := c.checkExtents(contents); err != nil || contents.Draft == 0 {
 		return noSlot, err
 	}
-	at := c.child(draftsSlot, c.draftName(contents.Draft))
+	at := c.names.child(draftsSlot, c.draftName(contents.Draft))
 	switch n := c.inodes.get(at); {
 	case at == noSlot || int64(n.mtime) != contents.Stages:
 		return noSlot, fserr.New(fserr.ErrUnavailable,
@@ -225,7 +225,7 @@ func (c Change) checkExtents(contents Contents) error {
 			return fserr.ErrGrantClosed
 		}
 		sameBlock := func(other Extent) bool { return other.Block == e.Block }
-		if c.live.has(e.Block) || slices.ContainsFunc(contents.Extents[:i], sameBlock) {
+		if c.extents.live.has(e.Block) || slices.ContainsFunc(contents.Extents[:i], sameBlock) {
 			return fserr.New(fserr.ErrInvalid, "block %d already belongs to a file", e.Block)
 		}
 		previous = e.Index

@@ -69,10 +69,20 @@ func (d *directory) search(t *inodeTable, name string) (chunk, i int, found bool
 	return chunk, i, i < len(list) && string(t.name(list[i])) == name
 }
 
-func (s *State) child(parent slot, name string) slot { return s.lookup.find(&s.inodes, parent, name) }
+// nameIndex finds inodes by name, and lists directories. It is derived from the parent and name of each inode.
+type nameIndex struct {
+	inodes  *inodeTable
+	dirs    map[slot]*directory
+	lookup  *lookupTable
+	loading bool // the index is built afterwards
+}
 
-func (s *State) lastChild(parent slot) slot {
-	d := s.dirs[parent]
+func (x *nameIndex) child(parent slot, name string) slot {
+	return x.lookup.find(x.inodes, parent, name)
+}
+
+func (x *nameIndex) lastChild(parent slot) slot {
+	d := x.dirs[parent]
 	if d == nil {
 		return noSlot
 	}
@@ -81,13 +91,13 @@ func (s *State) lastChild(parent slot) slot {
 }
 
 // childrenAfter yields the children whose names sort after name.
-func (s *State) childrenAfter(parent slot, name string) iter.Seq[slot] {
+func (x *nameIndex) childrenAfter(parent slot, name string) iter.Seq[slot] {
 	return func(yield func(slot) bool) {
-		d := s.dirs[parent]
+		d := x.dirs[parent]
 		if d == nil {
 			return
 		}
-		chunk, i, found := d.search(&s.inodes, name)
+		chunk, i, found := d.search(x.inodes, name)
 		if found {
 			i++
 		}
@@ -102,18 +112,18 @@ func (s *State) childrenAfter(parent slot, name string) iter.Seq[slot] {
 }
 
 // link enters an inode in its parent's directory.
-func (s *State) link(at slot) {
-	parent := s.inodes.get(at).parent
-	if s.loading || parent == noSlot {
+func (x *nameIndex) link(at slot) {
+	parent := x.inodes.get(at).parent
+	if x.loading || parent == noSlot {
 		return
 	}
-	s.lookup.add(&s.inodes, at)
-	d := s.dirs[parent]
+	x.lookup.add(x.inodes, at)
+	d := x.dirs[parent]
 	if d == nil {
-		s.dirs[parent] = &directory{chunks: [][]slot{{at}}}
+		x.dirs[parent] = &directory{chunks: [][]slot{{at}}}
 		return
 	}
-	chunk, i, _ := d.search(&s.inodes, string(s.inodes.name(at)))
+	chunk, i, _ := d.search(x.inodes, string(x.inodes.name(at)))
 	if list := d.chunks[chunk]; len(list) == maxChunk && i == maxChunk {
 		// Start a new chunk instead of splitting this one, so that ascending names leave full chunks behind.
 		d.chunks, chunk, i = slices.Insert(d.chunks, chunk+1, nil), chunk+1, 0
@@ -128,14 +138,14 @@ func (s *State) link(at slot) {
 }
 
 // unlink undoes link. The inode must still have its parent and its name.
-func (s *State) unlink(at slot) {
-	parent := s.inodes.get(at).parent
-	if s.loading || parent == noSlot {
+func (x *nameIndex) unlink(at slot) {
+	parent := x.inodes.get(at).parent
+	if x.loading || parent == noSlot {
 		return
 	}
-	s.lookup.remove(&s.inodes, at)
-	d := s.dirs[parent]
-	chunk, i, _ := d.search(&s.inodes, string(s.inodes.name(at)))
+	x.lookup.remove(x.inodes, at)
+	d := x.dirs[parent]
+	chunk, i, _ := d.search(x.inodes, string(x.inodes.name(at)))
 	switch list := slices.Delete(d.chunks[chunk], i, i+1); {
 	case len(list) > cap(list)/8:
 		d.chunks[chunk] = list
@@ -144,6 +154,6 @@ func (s *State) unlink(at slot) {
 	case len(d.chunks) > 1:
 		d.chunks = slices.Delete(d.chunks, chunk, chunk+1)
 	default:
-		delete(s.dirs, parent)
+		delete(x.dirs, parent)
 	}
 }

@@ -13,35 +13,44 @@ type Extent struct {
 	ident.BlockRef
 }
 
-func (s *State) ref(r ident.BlockRef) {
-	if r.Block != 0 && !s.loading {
-		s.live.add(r)
+// extentStore knows the blocks of every file, and so which blocks are live.
+type extentStore struct {
+	inodes  *inodeTable // an inode holds its own extent 0
+	log     *changeLog
+	tables  map[slot]*layout.Table[ident.BlockRef] // from extent 1 on
+	live    liveBlocks
+	loading bool // live is built afterwards
+}
+
+func (x *extentStore) ref(r ident.BlockRef) {
+	if r.Block != 0 && !x.loading {
+		x.live.add(r)
 	}
 }
 
-func (s *State) unref(r ident.BlockRef) {
-	if r.Block != 0 && !s.loading {
-		s.live.remove(r)
-		s.pending.unreferenced = append(s.pending.unreferenced, r)
+func (x *extentStore) unref(r ident.BlockRef) {
+	if r.Block != 0 && !x.loading {
+		x.live.remove(r)
+		x.log.pending.unreferenced = append(x.log.pending.unreferenced, r)
 	}
 }
 
-func (s *State) extent(at slot, i layout.Index) ident.BlockRef {
+func (x *extentStore) get(at slot, i layout.Index) ident.BlockRef {
 	if i == 0 {
-		return s.inodes.get(at).first
+		return x.inodes.get(at).first
 	}
-	if table := s.extents[at]; table != nil {
+	if table := x.tables[at]; table != nil {
 		return table.Get(i)
 	}
 	return ident.BlockRef{}
 }
 
-func (s *State) extentsFrom(at slot, first layout.Index) iter.Seq[Extent] {
+func (x *extentStore) from(at slot, first layout.Index) iter.Seq[Extent] {
 	return func(yield func(Extent) bool) {
-		if ref := s.inodes.get(at).first; first == 0 && ref.Block != 0 && !yield(Extent{0, ref}) {
+		if ref := x.inodes.get(at).first; first == 0 && ref.Block != 0 && !yield(Extent{0, ref}) {
 			return
 		}
-		if table := s.extents[at]; table != nil {
+		if table := x.tables[at]; table != nil {
 			for i, ref := range table.From(first) {
 				if !yield(Extent{i, ref}) {
 					return
@@ -51,52 +60,52 @@ func (s *State) extentsFrom(at slot, first layout.Index) iter.Seq[Extent] {
 	}
 }
 
-// setExtent and truncate leave it to the caller to mark the inode as changed.
-func (s *State) setExtent(at slot, i layout.Index, ref ident.BlockRef) {
+// set and truncate leave it to the caller to mark the inode as changed.
+func (x *extentStore) set(at slot, i layout.Index, ref ident.BlockRef) {
 	if i > 0 {
-		s.changeExtents(extentRow{Slot: at, Index: i, Block: ref.Block, Set: ref.Set, Length: ref.Length})
+		x.change(extentRow{Slot: at, Index: i, Block: ref.Block, Set: ref.Set, Length: ref.Length})
 		return
 	}
-	n := s.inodes.get(at)
-	s.unref(n.first)
+	n := x.inodes.get(at)
+	x.unref(n.first)
 	n.first = ref
-	s.ref(ref)
+	x.ref(ref)
 }
 
 // truncate drops the bytes from size on. It does not set the inode's size.
-func (s *State) truncate(at slot, size int64) {
-	l := s.inodes.get(at).layout()
+func (x *extentStore) truncate(at slot, size int64) {
+	l := x.inodes.get(at).layout()
 	count := l.Count(size)
-	if s.extents[at] != nil && size < s.inodes.get(at).size {
-		s.changeExtents(extentRow{Slot: at, Index: max(count, 1)})
+	if x.tables[at] != nil && size < x.inodes.get(at).size {
+		x.change(extentRow{Slot: at, Index: max(count, 1)})
 	}
 	if count == 0 {
-		s.setExtent(at, 0, ident.BlockRef{})
+		x.set(at, 0, ident.BlockRef{})
 		return
 	}
 	last := l.Extent(count - 1)
-	if ref := s.extent(at, last.Index); int64(ref.Length) > size-last.Offset {
+	if ref := x.get(at, last.Index); int64(ref.Length) > size-last.Offset {
 		ref.Length = uint32(size - last.Offset)
-		s.setExtent(at, last.Index, ref)
+		x.set(at, last.Index, ref)
 	}
 }
 
-func (s *State) changeExtents(row extentRow) {
-	s.applyExtent(row)
-	s.pending.Extents = append(s.pending.Extents, row)
+func (x *extentStore) change(row extentRow) {
+	x.apply(row)
+	x.log.pending.Extents = append(x.log.pending.Extents, row)
 }
 
-func (s *State) applyExtent(row extentRow) {
-	table := s.extents[row.Slot]
+func (x *extentStore) apply(row extentRow) {
+	table := x.tables[row.Slot]
 	if row.Block != 0 {
 		if table == nil {
 			table = new(layout.Table[ident.BlockRef])
-			s.extents[row.Slot] = table
+			x.tables[row.Slot] = table
 		}
-		s.unref(table.Get(row.Index))
+		x.unref(table.Get(row.Index))
 		table.Set(row.Index, row.ref())
-		s.ref(row.ref())
-		s.markDirty(extentPageKey(row.Slot, row.Index))
+		x.ref(row.ref())
+		x.log.markDirty(extentPageKey(row.Slot, row.Index))
 		return
 	}
 	if table == nil {
@@ -104,14 +113,24 @@ func (s *State) applyExtent(row extentRow) {
 	}
 	var marked PageKey
 	for i, ref := range table.From(row.Index) {
-		s.unref(ref)
+		x.unref(ref)
 		if key := extentPageKey(row.Slot, i); key != marked {
-			s.markDirty(key)
+			x.log.markDirty(key)
 			marked = key
 		}
 	}
 	table.Truncate(row.Index)
 	if row.Index == 1 {
-		delete(s.extents, row.Slot)
+		delete(x.tables, row.Slot)
 	}
+}
+
+func (x *extentStore) appendRows(rows []extentRow, at slot, first, end layout.Index) []extentRow {
+	for e := range x.from(at, first) {
+		if e.Index >= end {
+			break
+		}
+		rows = append(rows, extentRow{Slot: at, Index: e.Index, Block: e.Block, Set: e.Set, Length: e.Length})
+	}
+	return rows
 }

@@ -38,9 +38,9 @@ func (c Change) OpenGrant(sets []ident.Set) (Outcome, error) {
 	if len(c.session.grants) >= maxSessionGrants {
 		return Outcome{}, fserr.New(fserr.ErrUnavailable, "the client already holds %d grants", maxSessionGrants)
 	}
-	c.draw(-c.meta.Next % wordBlocks) // skip to a multiple of wordBlocks; see live.go
+	c.ids.draw(-c.ids.meta.Next % wordBlocks) // skip to a multiple of wordBlocks; see live.go
 	g := Grant{
-		First:  ident.Block(c.draw(grantBlocks)),
+		First:  ident.Block(c.ids.draw(grantBlocks)),
 		PerSet: uint32(grantBlocks / len(sets) / wordBlocks * wordBlocks),
 		Sets:   sets,
 	}
@@ -96,9 +96,9 @@ type Verdict struct {
 
 // Judge classifies blocks that were found on a disk. Act on the verdict only once record Latest is durable.
 func (s *State) Judge(blocks []ident.Block) Verdict {
-	v, grants, doubts := Verdict{Live: map[ident.Set]int64{}}, s.openGrants(), s.doubtfulRanges()
+	v, grants, doubts := Verdict{Live: map[ident.Set]int64{}}, s.openGrants(), s.ids.doubtfulRanges()
 	for _, id := range blocks {
-		if set, ok := s.live.find(id); ok {
+		if set, ok := s.extents.live.find(id); ok {
 			v.Live[set]++
 			continue
 		}
@@ -106,7 +106,7 @@ func (s *State) Judge(blocks []ident.Block) Verdict {
 		switch {
 		case after > 0 && grants[after-1].covers(id):
 			v.Undecided = append(v.Undecided, id)
-		case s.accounts(uint64(id), doubts):
+		case s.ids.accounts(uint64(id), doubts):
 			v.Dead = append(v.Dead, id)
 		default:
 			v.Unaccounted++

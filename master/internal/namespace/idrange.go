@@ -45,14 +45,21 @@ const (
 	gapCeiling = 3 << 62
 )
 
+// history is the cluster's counter, and the ranges of it that have ended.
+type history struct {
+	meta   meta
+	ranges []idRange
+	log    *changeLog
+}
+
 // Mark returns the last number that the counter has handed out, for disks to remember.
-func (s *State) Mark() uint64 { return s.meta.Next - 1 }
+func (s *State) Mark() uint64 { return s.ids.meta.Next - 1 }
 
 // BeginIDRange is a new leader's first change. The random number chooses the gap. If the state is
 // still empty, this creates the file system, and the random number becomes the cluster's ID.
 func (s *State) BeginIDRange(now Time, random uint64) {
 	floor := uint64(max(now/1e6, 1)) * numbersPerMilli
-	if s.meta.Cluster == 0 {
+	if s.ids.meta.Cluster == 0 {
 		s.createCluster(ident.Cluster(random|1), floor, now)
 	} else {
 		s.nextIDRange(floor, random)
@@ -61,53 +68,54 @@ func (s *State) BeginIDRange(now Time, random uint64) {
 
 // nextIDRange ends the present range, and begins one above floor.
 func (s *State) nextIDRange(floor, random uint64) {
-	e := idRange{Index: len(s.idRanges), First: uint64(s.meta.Epoch), End: s.meta.Next, OldestGrant: s.meta.Next}
+	end := s.ids.meta.Next
+	e := idRange{Index: len(s.ids.ranges), First: uint64(s.ids.meta.Epoch), End: end, OldestGrant: end}
 	if grants := s.openGrants(); len(grants) > 0 {
 		e.OldestGrant = uint64(grants[0].First)
 	}
-	s.changeIDRange(e)
-	floor = max(s.meta.Next, floor) + minGap
-	s.meta.Next = floor + random%((gapCeiling-min(floor, gapCeiling))/gapShare+1)
-	s.meta.Epoch = ident.Epoch(s.draw(1))
+	s.ids.changeRange(e)
+	floor = max(end, floor) + minGap
+	s.ids.meta.Next = floor + random%((gapCeiling-min(floor, gapCeiling))/gapShare+1)
+	s.ids.meta.Epoch = ident.Epoch(s.ids.draw(1))
 }
 
 // draw takes the next count numbers from the counter.
-func (s *State) draw(count uint64) (first uint64) {
-	first = s.meta.Next
-	s.meta.Next += count
-	s.pending.metaChanged = true
+func (h *history) draw(count uint64) (first uint64) {
+	first = h.meta.Next
+	h.meta.Next += count
+	h.log.pending.metaChanged = true
 	return first
 }
 
-func (s *State) putIDRange(e idRange) {
-	for len(s.idRanges) <= e.Index {
-		s.idRanges = append(s.idRanges, idRange{})
+func (h *history) putRange(e idRange) {
+	for len(h.ranges) <= e.Index {
+		h.ranges = append(h.ranges, idRange{})
 	}
-	s.idRanges[e.Index] = e
-	s.markDirty(PageKey{Kind: idRangePage, Number: uint64(e.Index / idRangesPerPage)})
+	h.ranges[e.Index] = e
+	h.log.markDirty(PageKey{Kind: idRangePage, Number: uint64(e.Index / idRangesPerPage)})
 }
 
-func (s *State) changeIDRange(e idRange) {
-	s.putIDRange(e)
-	s.pending.IDRanges, s.pending.metaChanged = append(s.pending.IDRanges, e), true
+func (h *history) changeRange(e idRange) {
+	h.putRange(e)
+	h.log.pending.IDRanges, h.log.pending.metaChanged = append(h.log.pending.IDRanges, e), true
 }
 
 // Precedes reports whether a record can be applied to this state. It cannot if etcd was restored
 // from a backup while a standby kept running: the standby then has changes that the log lacks.
 func (s *State) Precedes(r *Record) bool {
-	if s.loading || s.meta.Cluster == 0 || r.Meta != nil && r.Meta.Epoch == s.meta.Epoch {
+	if s.loading || s.ids.meta.Cluster == 0 || r.Meta != nil && r.Meta.Epoch == s.ids.meta.Epoch {
 		return true
 	}
 	return slices.ContainsFunc(r.IDRanges, func(e idRange) bool {
-		return e.First == uint64(s.meta.Epoch) && e.End >= s.meta.Next
+		return e.First == uint64(s.ids.meta.Epoch) && e.End >= s.ids.meta.Next
 	})
 }
 
 // handedOut reports whether a number lies in one of the ranges that this log knows.
-func (s *State) handedOut(n uint64) bool {
-	if n >= uint64(s.meta.Epoch) {
-		return n < s.meta.Next
+func (h *history) handedOut(n uint64) bool {
+	if n >= uint64(h.meta.Epoch) {
+		return n < h.meta.Next
 	}
-	i := sort.Search(len(s.idRanges), func(i int) bool { return s.idRanges[i].End > n })
-	return i < len(s.idRanges) && s.idRanges[i].First <= n
+	i := sort.Search(len(h.ranges), func(i int) bool { return h.ranges[i].End > n })
+	return i < len(h.ranges) && h.ranges[i].First <= n
 }

@@ -94,6 +94,8 @@ type inodeTable struct {
 	pages []inodePage
 	roomy []int // pages that may have a free slot
 	used  int64
+	// targets holds those of symbolic links.
+	targets map[slot]string
 }
 
 var freeInode inode

@@ -81,22 +81,22 @@ func (l liveBlocks) remove(r ident.BlockRef) {
 }
 
 // SetOf returns the replica set of a block, if a file or a draft names it.
-func (s *State) SetOf(id ident.Block) (_ ident.Set, ok bool) { return s.live.find(id) }
+func (s *State) SetOf(id ident.Block) (_ ident.Set, ok bool) { return s.extents.live.find(id) }
 
 // Usage returns how much a replica set holds.
 func (s *State) Usage(id ident.Set) Usage {
-	if set := s.live.sets[id]; set != nil {
+	if set := s.extents.live.sets[id]; set != nil {
 		return set.Usage
 	}
 	return Usage{}
 }
 
 // TotalUsage returns how much all replica sets hold together.
-func (s *State) TotalUsage() Usage { return *s.live.total }
+func (s *State) TotalUsage() Usage { return *s.extents.live.total }
 
 // NewestBlock returns the highest ID among a replica set's blocks, or 0.
 func (s *State) NewestBlock(id ident.Set) (newest ident.Block) {
-	if set := s.live.sets[id]; set != nil {
+	if set := s.extents.live.sets[id]; set != nil {
 		for w, present := range set.words {
 			newest = max(newest, ident.Block(w)*wordBlocks+ident.Block(bits.Len64(present)-1))
 		}
@@ -106,7 +106,7 @@ func (s *State) NewestBlock(id ident.Set) (newest ident.Block) {
 
 // Blocks returns a replica set's blocks in the order of their IDs, which is roughly their order on the disks.
 func (s *State) Blocks(id ident.Set) []ident.Block {
-	set := s.live.sets[id]
+	set := s.extents.live.sets[id]
 	if set == nil {
 		return nil
 	}

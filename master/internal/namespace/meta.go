@@ -20,8 +20,8 @@ type meta struct {
 
 // createCluster fills an empty state. The counter starts at first.
 func (s *State) createCluster(id ident.Cluster, first uint64, now Time) {
-	s.meta.Cluster, s.meta.NextSet, s.meta.Next = id, 1, first
-	s.meta.Epoch = ident.Epoch(s.draw(1))
+	s.ids.meta.Cluster, s.ids.meta.NextSet, s.ids.meta.Next = id, 1, first
+	s.ids.meta.Epoch = ident.Epoch(s.ids.draw(1))
 	for _, at := range []slot{rootSlot, removedSlot, draftsSlot} {
 		s.inodes.put(at, s.newInode(Directory, defaultDirMode, Owner{}, now), nil)
 		s.changed(at)
@@ -29,17 +29,17 @@ func (s *State) createCluster(id ident.Cluster, first uint64, now Time) {
 }
 
 // Cluster returns the identity of the file system.
-func (s *State) Cluster() ident.Cluster { return s.meta.Cluster }
+func (s *State) Cluster() ident.Cluster { return s.ids.meta.Cluster }
 
 // Epoch returns a number that grows with each new leader, and whenever a leader learns of a restore.
-func (s *State) Epoch() ident.Epoch { return s.meta.Epoch }
+func (s *State) Epoch() ident.Epoch { return s.ids.meta.Epoch }
 
 // Key returns the secret with which the cluster signs permits.
-func (s *State) Key() permit.Key { return s.meta.Key }
+func (s *State) Key() permit.Key { return s.ids.meta.Key }
 
 // EnsureKey stores fresh as the cluster's secret, unless the cluster already has one.
 func (s *State) EnsureKey(fresh permit.Key) {
-	if s.meta.Key == (permit.Key{}) {
-		s.meta.Key, s.pending.metaChanged = fresh, true
+	if s.ids.meta.Key == (permit.Key{}) {
+		s.ids.meta.Key, s.log.pending.metaChanged = fresh, true
 	}
 }

@@ -46,7 +46,7 @@ func (c Change) makeParents(p place, mode Mode) slot {
 
 // Mkdir creates a directory. With parents it acts like mkdir -p.
 func (c Change) Mkdir(path string, parents bool, attrs Attrs) error {
-	p, err := c.resolve(path, keepLink, parents)
+	p, err := c.names.resolve(path, keepLink, parents)
 	if err != nil {
 		return err
 	}
@@ -70,7 +70,7 @@ func (c Change) Symlink(target, path string, attrs Attrs) error {
 	if err := fserr.CheckPath(target); err != nil {
 		return err
 	}
-	p, err := c.resolve(path, keepLink, false)
+	p, err := c.names.resolve(path, keepLink, false)
 	switch {
 	case err != nil:
 		return err
@@ -85,13 +85,13 @@ func (c Change) Symlink(target, path string, attrs Attrs) error {
 	n := c.newInode(Symlink, symlinkMode, c.session.Owner, c.now)
 	n.size = int64(len(target))
 	attrs.applyTo(&n)
-	c.targets[c.create(c.makeParents(p, 0), p.name, n)] = strings.Clone(target)
+	c.inodes.targets[c.create(c.makeParents(p, 0), p.name, n)] = strings.Clone(target)
 	return nil
 }
 
 // SetAttr changes the attributes of what a path leads to.
 func (c Change) SetAttr(path string, attrs Attrs) error {
-	p, err := c.existing(path, followLink)
+	p, err := c.names.existing(path, followLink)
 	if err == nil {
 		c.edit(p.at, attrs.applyTo)
 	}
@@ -100,11 +100,11 @@ func (c Change) SetAttr(path string, attrs Attrs) error {
 
 // Rename moves an entry, with all below it, and replaces what had the new name.
 func (c Change) Rename(fromPath, toPath string) error {
-	from, err := c.resolve(fromPath, keepLink, false)
+	from, err := c.names.resolve(fromPath, keepLink, false)
 	if err != nil {
 		return err
 	}
-	to, err := c.resolve(toPath, keepLink, false)
+	to, err := c.names.resolve(toPath, keepLink, false)
 	isDir := func(at slot) bool { return c.inodes.get(at).kind() == Directory }
 	switch {
 	case err != nil:
@@ -115,18 +115,18 @@ func (c Change) Rename(fromPath, toPath string) error {
 		return syscall.ENOENT
 	case !isDir(from.at) && (from.slash || to.slash):
 		return syscall.ENOTDIR
-	case c.within(to.dir, from.at):
+	case c.names.within(to.dir, from.at):
 		return fserr.New(fserr.ErrInvalid, "a directory cannot be moved into itself")
 	case to.at == from.at:
 		return nil
 	case to.at == noSlot:
-	case c.within(from.dir, to.at):
+	case c.names.within(from.dir, to.at):
 		return syscall.ENOTEMPTY
 	case isDir(from.at) && !isDir(to.at):
 		return syscall.ENOTDIR
 	case !isDir(from.at) && isDir(to.at):
 		return syscall.EISDIR
-	case c.dirs[to.at] != nil:
+	case c.names.dirs[to.at] != nil:
 		return syscall.ENOTEMPTY
 	default:
 		c.destroy(to.at)
@@ -137,18 +137,10 @@ func (c Change) Rename(fromPath, toPath string) error {
 	return nil
 }
 
-// within reports whether at is ancestor or lies below it.
-func (s *State) within(at, ancestor slot) bool {
-	for at != noSlot && at != ancestor {
-		at = s.inodes.get(at).parent
-	}
-	return at == ancestor
-}
-
 // Remove removes a file, a link or an empty directory. With recursive it also removes a whole tree, by moving
 // it under a hidden directory in one step. Reap frees its inodes later.
 func (c Change) Remove(path string, recursive bool) error {
-	p, err := c.existing(path, keepLink)
+	p, err := c.names.existing(path, keepLink)
 	switch {
 	case err != nil:
 		return err
@@ -156,9 +148,9 @@ func (c Change) Remove(path string, recursive bool) error {
 		return fserr.New(syscall.EBUSY, "the root directory cannot be removed; name what is in it")
 	case p.name == ".", p.name == ".." && recursive:
 		return fserr.New(fserr.ErrInvalid, "a path that ends in %q cannot be removed", p.name)
-	case p.name == "..", c.dirs[p.at] != nil && !recursive:
+	case p.name == "..", c.names.dirs[p.at] != nil && !recursive:
 		return syscall.ENOTEMPTY
-	case c.dirs[p.at] != nil:
+	case c.names.dirs[p.at] != nil:
 		c.move(p.at, removedSlot, strconv.FormatUint(uint64(p.at), 16))
 	default:
 		c.destroy(p.at)
@@ -170,7 +162,7 @@ func (c Change) Remove(path string, recursive bool) error {
 // Reap frees up to limit inodes of removed trees, and reports whether any are left.
 func (s *State) Reap(limit int) (more bool) {
 	for at := removedSlot; limit > 0; {
-		if child := s.lastChild(at); child != noSlot {
+		if child := s.names.lastChild(at); child != noSlot {
 			at = child
 			continue
 		}
@@ -185,4 +177,4 @@ func (s *State) Reap(limit int) (more bool) {
 }
 
 // HasRemovedTrees reports whether Reap has work.
-func (s *State) HasRemovedTrees() bool { return s.dirs[removedSlot] != nil }
+func (s *State) HasRemovedTrees() bool { return s.names.dirs[removedSlot] != nil }

@@ -56,44 +56,38 @@ func extentPageKey(at slot, i layout.Index) PageKey {
 	return PageKey{Kind: extentsPage, Number: uint64(at), Part: uint32(i / extentsPerPage)}
 }
 
-func (s *State) markDirty(key PageKey) {
-	if s.seq > 0 {
-		s.dirty[key] = s.seq
-	}
-}
-
 // ApplyPage loads a page of the checkpoint. All pages come before any record.
 func (s *State) ApplyPage(r *Record) { s.Apply(0, r) }
 
 // Checkpointed tells a standby that the stored pages reflect all records up to seq.
 func (s *State) Checkpointed(seq Seq) {
-	maps.DeleteFunc(s.dirty, func(_ PageKey, changed Seq) bool { return changed <= seq })
+	maps.DeleteFunc(s.log.dirty, func(_ PageKey, changed Seq) bool { return changed <= seq })
 }
 
 // DirtyCount returns how many pages differ from their stored form.
-func (s *State) DirtyCount() int { return len(s.dirty) }
+func (s *State) DirtyCount() int { return len(s.log.dirty) }
 
 // DirtyPages lists the pages that a checkpoint at Latest must write.
-func (s *State) DirtyPages() []PageKey { return slices.Collect(maps.Keys(s.dirty)) }
+func (s *State) DirtyPages() []PageKey { return slices.Collect(maps.Keys(s.log.dirty)) }
 
 // TakePage returns the contents of a page, or nil if it is now empty, and marks the page as clean. Call it
 // only right after Cut, and do not store the page before the record that Cut returned: a stored page must
 // never hold changes that the log lacks.
 func (s *State) TakePage(key PageKey) *Record {
-	delete(s.dirty, key)
+	delete(s.log.dirty, key)
 	r := new(Record)
 	switch key.Kind {
 	case metaPage:
-		r.Meta = new(s.meta)
+		r.Meta = new(s.ids.meta)
 	case inodesPage:
 		r.Inodes = make([]inodeRow, 0, inodesPerPage)
 		for at := range s.inodes.inPage(int(key.Number)) {
 			r.Inodes = append(r.Inodes, s.inodeRow(at))
-			r.Extents = s.appendExtentRows(r.Extents, at, 1, inlineExtents)
+			r.Extents = s.extents.appendRows(r.Extents, at, 1, inlineExtents)
 		}
 	case extentsPage:
 		first := layout.Index(key.Part) * extentsPerPage
-		r.Extents = s.appendExtentRows(nil, slot(key.Number), max(first, inlineExtents), first+extentsPerPage)
+		r.Extents = s.extents.appendRows(nil, slot(key.Number), max(first, inlineExtents), first+extentsPerPage)
 	case diskPage:
 		if d, ok := s.disks[ident.Disk(key.Number)]; ok {
 			r.Disks = []Disk{d}
@@ -113,7 +107,7 @@ func (s *State) TakePage(key PageKey) *Record {
 		}
 	case idRangePage:
 		first := int(key.Number) * idRangesPerPage
-		r.IDRanges = slices.Clone(s.idRanges[first:min(first+idRangesPerPage, len(s.idRanges))])
+		r.IDRanges = slices.Clone(s.ids.ranges[first:min(first+idRangesPerPage, len(s.ids.ranges))])
 	}
 	if r.Meta == nil && r.Rows() == 0 {
 		return nil
@@ -134,14 +128,4 @@ func (r *Record) Size() int {
 func (r *Record) Rows() int {
 	return len(r.Inodes) + len(r.Extents) + len(r.Disks) + len(r.Sets) +
 		len(r.Sessions) + len(r.Outcomes) + len(r.IDRanges)
-}
-
-func (s *State) appendExtentRows(rows []extentRow, at slot, first, end layout.Index) []extentRow {
-	for e := range s.extentsFrom(at, first) {
-		if e.Index >= end {
-			break
-		}
-		rows = append(rows, extentRow{Slot: at, Index: e.Index, Block: e.Block, Set: e.Set, Length: e.Length})
-	}
-	return rows
 }

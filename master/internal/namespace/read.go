@@ -37,7 +37,7 @@ func (s *State) info(p place) Info {
 	case Directory:
 		info.Settled = s.Latest()
 	case Symlink:
-		info.Target = s.targets[p.at]
+		info.Target = s.inodes.targets[p.at]
 	}
 	return info
 }
@@ -48,7 +48,7 @@ func (s *State) Lookup(path string, follow bool) (Info, error) {
 	if follow {
 		link = followLink
 	}
-	p, err := s.existing(path, link)
+	p, err := s.names.existing(path, link)
 	if err != nil {
 		return Info{}, err
 	}
@@ -61,7 +61,7 @@ func (s *State) CheckCreate(path string, follow bool) error {
 	if follow {
 		link = followLink
 	}
-	p, err := s.resolve(path, link, true)
+	p, err := s.names.resolve(path, link, true)
 	if err == nil && p.slash {
 		return syscall.EISDIR
 	}
@@ -70,7 +70,7 @@ func (s *State) CheckCreate(path string, follow bool) error {
 
 // LookupInode describes an inode, wherever it has been moved.
 func (s *State) LookupInode(id ident.Inode) (Info, error) {
-	p, err := s.byInode(id)
+	p, err := s.names.byInode(id)
 	if err != nil {
 		return Info{}, err
 	}
@@ -79,7 +79,7 @@ func (s *State) LookupInode(id ident.Inode) (Info, error) {
 
 // Extents yields a file's extents from the one that holds offset on.
 func (i Info) Extents(offset int64) iter.Seq[Extent] {
-	return i.state.extentsFrom(slot(i.Inode), i.Layout.At(offset).Index)
+	return i.state.extents.from(slot(i.Inode), i.Layout.At(offset).Index)
 }
 
 // Children yields the entries of a directory whose names sort after a name.
@@ -88,7 +88,7 @@ func (i Info) Children(after string) (iter.Seq[Info], error) {
 		return nil, syscall.ENOTDIR
 	}
 	return func(yield func(Info) bool) {
-		for at := range i.state.childrenAfter(slot(i.Inode), after) {
+		for at := range i.state.names.childrenAfter(slot(i.Inode), after) {
 			if !yield(i.state.info(place{at: at, changedAt: i.Settled})) {
 				return
 			}
@@ -105,20 +105,13 @@ func (s *State) FindFiles(part int, rank func(ident.Block) int, found func(path 
 	for page := part * pages; page < (part+1)*pages; page++ {
 		for at, n := range s.inodes.inPage(page) {
 			worst := 0
-			for e := range s.extentsFrom(at, 0) {
+			for e := range s.extents.from(at, 0) {
 				worst = max(worst, rank(e.Block))
 			}
-			if worst > 0 && n.kind() == File && s.within(at, rootSlot) {
-				found(s.path(at), worst)
+			if worst > 0 && n.kind() == File && s.names.within(at, rootSlot) {
+				found(s.names.path(at), worst)
 			}
 		}
 	}
 	return (part+1)*pages < len(s.inodes.pages)
-}
-
-func (s *State) path(at slot) (path string) {
-	for ; at != rootSlot; at = s.inodes.get(at).parent {
-		path = "/" + string(s.inodes.name(at)) + path
-	}
-	return path
 }

@@ -95,7 +95,7 @@ func (s *State) inodeRow(at slot) inodeRow {
 		Exponents: n.exponents, Block: n.first.Block, Set: n.first.Set, Length: n.first.Length,
 	}
 	if n.kind() == Symlink {
-		row.Target = []byte(s.targets[at])
+		row.Target = []byte(s.inodes.targets[at])
 	}
 	return row
 }

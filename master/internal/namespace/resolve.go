@@ -52,7 +52,7 @@ func onlySlashes(s string) bool { return strings.TrimLeft(s, "/") == "" }
 
 // resolve walks a path from the root as POSIX does. With makeParents, missing
 // directories are no error: they are listed for the caller to create.
-func (s *State) resolve(path string, link lastLink, makeParents bool) (p place, err error) {
+func (x *nameIndex) resolve(path string, link lastLink, makeParents bool) (p place, err error) {
 	if err := fserr.CheckPath(path); err != nil {
 		return p, err
 	}
@@ -65,7 +65,7 @@ func (s *State) resolve(path string, link lastLink, makeParents bool) (p place, 
 		last, fromLink := onlySlashes(path), len(path) >= typed
 		typed = min(typed, len(path))
 		p.slash = last && path != ""
-		p.at = s.step(p.dir, p.name)
+		p.at = x.step(p.dir, p.name)
 		if p.at == noSlot {
 			if last {
 				return p, nil
@@ -75,13 +75,13 @@ func (s *State) resolve(path string, link lastLink, makeParents bool) (p place, 
 			}
 			return p, p.addMissing(path)
 		}
-		p.changedAt = max(p.changedAt, s.inodes.page(p.at).changedAt)
-		switch kind := s.inodes.get(p.at).kind(); {
+		p.changedAt = max(p.changedAt, x.inodes.page(p.at).changedAt)
+		switch kind := x.inodes.get(p.at).kind(); {
 		case kind == Symlink && (!last || link == followLink || link == followBeforeSlash && p.slash):
 			if links++; links > maxLinks {
 				return p, syscall.ELOOP
 			}
-			path = s.targets[p.at] + path
+			path = x.inodes.targets[p.at] + path
 			if path[0] == '/' {
 				p.dir = rootSlot
 			}
@@ -96,14 +96,14 @@ func (s *State) resolve(path string, link lastLink, makeParents bool) (p place, 
 	return p, nil
 }
 
-func (s *State) step(dir slot, name string) slot {
+func (x *nameIndex) step(dir slot, name string) slot {
 	switch {
 	case name == ".", name == ".." && dir == rootSlot:
 		return dir
 	case name == "..":
-		return s.inodes.get(dir).parent
+		return x.inodes.get(dir).parent
 	default:
-		return s.child(dir, name)
+		return x.child(dir, name)
 	}
 }
 
@@ -125,30 +125,45 @@ func (p *place) addMissing(path string) error {
 }
 
 // existing resolves a path that must name something.
-func (s *State) existing(path string, link lastLink) (place, error) {
-	p, err := s.resolve(path, link, false)
+func (x *nameIndex) existing(path string, link lastLink) (place, error) {
+	p, err := x.resolve(path, link, false)
 	switch {
 	case err != nil:
 		return p, err
 	case p.at == noSlot:
 		return p, syscall.ENOENT
-	case p.slash && s.inodes.get(p.at).kind() != Directory:
+	case p.slash && x.inodes.get(p.at).kind() != Directory:
 		return p, syscall.ENOTDIR
 	}
 	return p, nil
 }
 
 // byInode finds an inode by its ID. It fails with ENOENT if the inode was removed, or lies in a removed tree.
-func (s *State) byInode(id ident.Inode) (place, error) {
+func (x *nameIndex) byInode(id ident.Inode) (place, error) {
 	p := place{at: slot(id)}
-	if n := s.inodes.get(p.at); n.kind() == free || n.id(p.at) != id {
+	if n := x.inodes.get(p.at); n.kind() == free || n.id(p.at) != id {
 		return p, syscall.ENOENT
 	}
-	for at := p.at; at != rootSlot; at = s.inodes.get(at).parent {
+	for at := p.at; at != rootSlot; at = x.inodes.get(at).parent {
 		if at == noSlot {
 			return p, syscall.ENOENT
 		}
-		p.changedAt = max(p.changedAt, s.inodes.page(at).changedAt)
+		p.changedAt = max(p.changedAt, x.inodes.page(at).changedAt)
 	}
 	return p, nil
+}
+
+// within reports whether at is ancestor or lies below it.
+func (x *nameIndex) within(at, ancestor slot) bool {
+	for at != noSlot && at != ancestor {
+		at = x.inodes.get(at).parent
+	}
+	return at == ancestor
+}
+
+func (x *nameIndex) path(at slot) (path string) {
+	for ; at != rootSlot; at = x.inodes.get(at).parent {
+		path = "/" + string(x.inodes.name(at)) + path
+	}
+	return path
 }

@@ -28,34 +28,34 @@ import (
 
 // NoteRestore marks the range in which a restored backup was taken. It returns false if that was known already.
 func (s *State) NoteRestore(epoch ident.Epoch) (restored bool) {
-	return s.cutShort(func(e idRange) bool { return e.First == uint64(epoch) })
+	return s.ids.cutShort(func(e idRange) bool { return e.First == uint64(epoch) })
 }
 
 // IsFromLostHistory reports whether a disk's mark is a number that this log never handed out,
 // which shows that the log was restored from a backup.
-func (s *State) IsFromLostHistory(mark uint64) bool { return mark != 0 && !s.handedOut(mark) }
+func (s *State) IsFromLostHistory(mark uint64) bool { return mark != 0 && !s.ids.handedOut(mark) }
 
 // HearMark takes the mark that a disk remembers (see idRange), and reports whether it is the first evidence
 // of a restore. If so it begins a new ID range, whose new epoch makes chunkservers cancel their pending
 // deletes.
 func (s *State) HearMark(mark uint64) (restored bool) {
-	if mark < s.meta.AccountedBelow || !s.IsFromLostHistory(mark) {
+	if mark < s.ids.meta.AccountedBelow || !s.IsFromLostHistory(mark) {
 		return false
 	}
 	// The mark does not tell when the backup was taken, so every range before it counts as cut short.
 	before := func(e idRange) bool { return e.First <= mark && !e.CutShort }
-	if mark < s.meta.Next && !slices.ContainsFunc(s.idRanges, before) {
+	if mark < s.ids.meta.Next && !slices.ContainsFunc(s.ids.ranges, before) {
 		return false
 	}
-	s.nextIDRange(mark, uint64(s.meta.Epoch)*0x9e3779b97f4a7c15) // the epoch is random already
-	return s.cutShort(before)
+	s.nextIDRange(mark, uint64(s.ids.meta.Epoch)*0x9e3779b97f4a7c15) // the epoch is random already
+	return s.ids.cutShort(before)
 }
 
-func (s *State) cutShort(applies func(idRange) bool) (changed bool) {
-	for _, e := range s.idRanges {
+func (h *history) cutShort(applies func(idRange) bool) (changed bool) {
+	for _, e := range h.ranges {
 		if !e.CutShort && applies(e) {
 			e.CutShort, changed = true, true
-			s.changeIDRange(e)
+			h.changeRange(e)
 		}
 	}
 	return changed
@@ -64,7 +64,7 @@ func (s *State) cutShort(applies func(idRange) bool) (changed bool) {
 // CollectUnaccounted gives up the blocks that were kept after a restore: from now on, every block
 // from before the present ID range is garbage unless a file names it.
 func (s *State) CollectUnaccounted() {
-	s.meta.AccountedBelow, s.pending.metaChanged = uint64(s.meta.Epoch), true
+	s.ids.meta.AccountedBelow, s.log.pending.metaChanged = uint64(s.ids.meta.Epoch), true
 	for _, at := range s.orphanedDrafts() {
 		s.destroy(at)
 	}
@@ -73,7 +73,7 @@ func (s *State) CollectUnaccounted() {
 // dropDraft frees a draft of the present ID range. An older one may be from before a restore, so
 // it becomes an orphan, which no session owns, and waits for FreeOrphanedDrafts.
 func (s *State) dropDraft(at slot) {
-	if uint64(s.inodes.get(at).version) >= uint64(s.meta.Epoch) {
+	if uint64(s.inodes.get(at).version) >= uint64(s.ids.meta.Epoch) {
 		s.destroy(at)
 	} else {
 		s.move(at, draftsSlot, draftPrefix(0)+strconv.FormatUint(uint64(at), 16))
@@ -82,7 +82,7 @@ func (s *State) dropDraft(at slot) {
 
 // orphanedDrafts returns the drafts that belong to no open session.
 func (s *State) orphanedDrafts() (orphans []slot) {
-	for at := range s.childrenAfter(draftsSlot, "") {
+	for at := range s.names.childrenAfter(draftsSlot, "") {
 		session, _, _ := strings.Cut(string(s.inodes.name(at)), "-")
 		if id, _ := strconv.ParseUint(session, 16, 64); !s.HasSession(ident.Session(id)) {
 			orphans = append(orphans, at)
@@ -94,15 +94,15 @@ func (s *State) orphanedDrafts() (orphans []slot) {
 // mayHaveBeenCommitted reports whether a draft is from before a restore, after which it may have become a file.
 func (s *State) mayHaveBeenCommitted(draft slot) bool {
 	born := uint64(s.inodes.get(draft).version)
-	return born >= s.meta.AccountedBelow &&
-		slices.ContainsFunc(s.idRanges, func(e idRange) bool { return e.CutShort && born < e.End })
+	return born >= s.ids.meta.AccountedBelow &&
+		slices.ContainsFunc(s.ids.ranges, func(e idRange) bool { return e.CutShort && born < e.End })
 }
 
 // FreeOrphanedDrafts frees each orphan whose disks have all reported marks that show no restore.
 func (s *State) FreeOrphanedDrafts(reported func(ident.Disk) bool) {
 	silent := func(id ident.Disk) bool { return !reported(id) }
 	waits := func(at slot) bool {
-		for e := range s.extentsFrom(at, 0) {
+		for e := range s.extents.from(at, 0) {
 			if slices.ContainsFunc(s.sets[e.Set].Disks, silent) {
 				return true
 			}
@@ -119,7 +119,7 @@ func (s *State) FreeOrphanedDrafts(reported func(ident.Disk) bool) {
 // KeptCopies counts the copies of the orphaned drafts' blocks.
 func (s *State) KeptCopies() (copies int64) {
 	for _, at := range s.orphanedDrafts() {
-		for e := range s.extentsFrom(at, 0) {
+		for e := range s.extents.from(at, 0) {
 			copies += int64(len(s.sets[e.Set].Disks))
 		}
 	}
@@ -127,13 +127,13 @@ func (s *State) KeptCopies() (copies int64) {
 }
 
 // doubtfulRanges returns the ID ranges that a restore cut short while a grant was open.
-func (s *State) doubtfulRanges() []idRange {
+func (h *history) doubtfulRanges() []idRange {
 	certain := func(e idRange) bool { return !e.CutShort || e.OldestGrant == e.End }
-	return slices.DeleteFunc(slices.Clone(s.idRanges), certain)
+	return slices.DeleteFunc(slices.Clone(h.ranges), certain)
 }
 
 // accounts reports whether the log can tell what became of the block with this ID.
-func (s *State) accounts(n uint64, doubts []idRange) bool {
+func (h *history) accounts(n uint64, doubts []idRange) bool {
 	inDoubt := func(e idRange) bool { return e.OldestGrant <= n && n < e.End }
-	return n < s.meta.AccountedBelow || s.handedOut(n) && !slices.ContainsFunc(doubts, inDoubt)
+	return n < h.meta.AccountedBelow || h.handedOut(n) && !slices.ContainsFunc(doubts, inDoubt)
 }

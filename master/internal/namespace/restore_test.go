@@ -60,7 +60,7 @@ func TestElectionsDoNotUseUpTheCounter(t *testing.T) {
 	d, r := newDriver(), rand.New(rand.NewPCG(1, 1))
 	for range 3_000_000 {
 		before := d.Epoch()
-		d.idRanges, d.pending = nil, pending{}
+		d.ids.ranges, d.log.pending = nil, pending{}
 		if d.BeginIDRange(testTime, r.Uint64()); d.Epoch() <= before || d.Mark() > gapCeiling+1<<56 {
 			t.Fatalf("epoch %d follows %d", d.Epoch(), before)
 		}
@@ -98,7 +98,7 @@ func TestADraftFromAnEarlierEraIsFreedOnlyIfNothingShowsARestore(t *testing.T) {
 			}
 			c.learn(d, epoch, mark)
 			d.FreeOrphanedDrafts(func(ident.Disk) bool { return c.reported })
-			if freed := !d.live.has(staged.Block); freed != c.freed {
+			if freed := !d.extents.live.has(staged.Block); freed != c.freed {
 				t.Errorf("%s (discarded: %v): freed is %v", name, discards, freed)
 			}
 		}

@@ -47,9 +47,9 @@ func (s *State) OpenSession(owner Owner) (ident.Session, error) {
 		return 0, fserr.New(syscall.EBUSY,
 			"the master serves %d writing clients at once; share or close some", maxSessions)
 	}
-	id := ident.Session(s.draw(1))
+	id := ident.Session(s.ids.draw(1))
 	s.putSession(sessionRow{ID: id, UID: owner.UID, GID: owner.GID})
-	s.pending.sessions = append(s.pending.sessions, id)
+	s.log.pending.sessions = append(s.log.pending.sessions, id)
 	return id, nil
 }
 
@@ -61,7 +61,7 @@ func (s *State) CloseSession(id ident.Session) (hadGrants bool) {
 		return false
 	}
 	var drafts []slot
-	for at := range s.childrenAfter(draftsSlot, draftPrefix(id)) {
+	for at := range s.names.childrenAfter(draftsSlot, draftPrefix(id)) {
 		if !bytes.HasPrefix(s.inodes.name(at), []byte(draftPrefix(id))) {
 			break
 		}
@@ -71,7 +71,7 @@ func (s *State) CloseSession(id ident.Session) (hadGrants bool) {
 		s.dropDraft(at)
 	}
 	s.putSession(sessionRow{ID: id, Closed: true})
-	s.pending.sessions = append(s.pending.sessions, id)
+	s.log.pending.sessions = append(s.log.pending.sessions, id)
 	return len(session.grants) > 0
 }
 
@@ -107,8 +107,8 @@ func (s *State) Once(call Call, now Time, do func(Change) (Outcome, error)) (Out
 		row.Failed, row.Code = true, fserr.ToWire(err).Code
 	}
 	session.outcomes[call.Sequence] = row
-	s.pending.Outcomes = append(s.pending.Outcomes, row)
-	s.pending.sessions = append(s.pending.sessions, session.ID)
+	s.log.pending.Outcomes = append(s.log.pending.Outcomes, row)
+	s.log.pending.sessions = append(s.log.pending.sessions, session.ID)
 	return o, err
 }
 
@@ -131,7 +131,7 @@ func (s *Session) setFloor(floor Sequence) {
 }
 
 func (s *State) putSession(row sessionRow) {
-	s.markDirty(PageKey{Kind: sessionPage, Number: uint64(row.ID)})
+	s.log.markDirty(PageKey{Kind: sessionPage, Number: uint64(row.ID)})
 	if row.Closed {
 		delete(s.sessions, row.ID)
 		return

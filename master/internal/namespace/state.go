@@ -31,47 +31,43 @@ type Counts struct {
 
 // State is everything that the log and the checkpoint hold.
 type State struct {
-	meta     meta
+	log      changeLog
+	ids      history
 	inodes   inodeTable
-	extents  map[slot]*layout.Table[ident.BlockRef] // from extent 1 on
-	targets  map[slot]string                        // of symbolic links
+	names    nameIndex
+	extents  extentStore
 	disks    map[ident.Disk]Disk
 	sets     map[ident.Set]ReplicaSet
 	sessions map[ident.Session]*Session
-	idRanges []idRange
-
-	// Derived from the above, once loading has ended.
-	loading bool
-	dirs    map[slot]*directory
-	lookup  *lookupTable
-	live    liveBlocks
-	counts  Counts
-
-	seq     Seq // of the record that is being gathered
-	pending pending
-	dirty   map[PageKey]Seq // the last record that changed each page
+	counts   Counts
+	loading  bool
 }
 
 // New returns an empty state that is loading: feed it the checkpoint with
 // ApplyPage and the log with Apply, then call FinishLoading.
 func New() *State {
-	return &State{
-		extents:  map[slot]*layout.Table[ident.BlockRef]{},
-		targets:  map[slot]string{},
+	s := &State{
+		log:      changeLog{dirty: map[PageKey]Seq{}},
+		inodes:   inodeTable{targets: map[slot]string{}},
 		disks:    map[ident.Disk]Disk{},
 		sets:     map[ident.Set]ReplicaSet{},
 		sessions: map[ident.Session]*Session{},
 		loading:  true,
-		dirs:     map[slot]*directory{},
-		lookup:   &lookupTable{seed: maphash.MakeSeed()},
-		live:     liveBlocks{map[word]ident.Set{}, map[ident.Set]*setBlocks{}, new(Usage)},
-		dirty:    map[PageKey]Seq{},
 	}
+	s.ids = history{log: &s.log}
+	s.names = nameIndex{
+		inodes: &s.inodes, dirs: map[slot]*directory{}, lookup: &lookupTable{seed: maphash.MakeSeed()}, loading: true,
+	}
+	s.extents = extentStore{
+		inodes: &s.inodes, log: &s.log, tables: map[slot]*layout.Table[ident.BlockRef]{}, loading: true,
+		live: liveBlocks{map[word]ident.Set{}, map[ident.Set]*setBlocks{}, new(Usage)},
+	}
+	return s
 }
 
 // FinishLoading builds the indexes. last is the newest record in the log.
 func (s *State) FinishLoading(last Seq) {
-	s.loading, s.seq = false, last+1
+	s.loading, s.names.loading, s.extents.loading, s.log.seq = false, false, false, last+1
 	// The indexes only read the inodes, so they are built side by side.
 	var building sync.WaitGroup
 	defer building.Wait()
@@ -83,20 +79,20 @@ func (s *State) FinishLoading(last Seq) {
 			}
 		}
 		for parent, list := range children {
-			s.dirs[parent] = newDirectory(&s.inodes, list)
+			s.names.dirs[parent] = newDirectory(&s.inodes, list)
 		}
 	})
-	s.lookup.reserve(s.inodes.used)
+	s.names.lookup.reserve(s.inodes.used)
 	for at, n := range s.inodes.all() {
 		if n.parent != noSlot {
-			s.lookup.add(&s.inodes, at)
+			s.names.lookup.add(&s.inodes, at)
 		}
 		s.count(at, +1)
-		s.ref(n.first)
+		s.extents.ref(n.first)
 	}
-	for _, table := range s.extents {
+	for _, table := range s.extents.tables {
 		for _, ref := range table.From(0) {
-			s.ref(ref)
+			s.extents.ref(ref)
 		}
 	}
 }

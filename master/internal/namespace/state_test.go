@@ -71,19 +71,21 @@ func (d *driver) write(path string, extents ...Extent) (Outcome, error) {
 func dump(s *State) string {
 	var b strings.Builder
 	for at := range s.inodes.all() {
-		fmt.Fprintln(&b, s.inodeRow(at), slices.Collect(s.extentsFrom(at, 0)), slices.Collect(s.childrenAfter(at, "")))
-		if parent := s.inodes.get(at).parent; parent != noSlot && s.child(parent, string(s.inodes.name(at))) != at {
+		children := slices.Collect(s.names.childrenAfter(at, ""))
+		fmt.Fprintln(&b, s.inodeRow(at), slices.Collect(s.extents.from(at, 0)), children)
+		parent := s.inodes.get(at).parent
+		if parent != noSlot && s.names.child(parent, string(s.inodes.name(at))) != at {
 			panic(fmt.Sprint("inode ", at, " is not found by its name"))
 		}
 	}
 	for _, id := range slices.Sorted(maps.Keys(s.sessions)) {
 		fmt.Fprintln(&b, s.sessionRow(id), s.sessions[id].outcomes)
 	}
-	for _, id := range slices.Sorted(maps.Keys(s.live.sets)) {
+	for _, id := range slices.Sorted(maps.Keys(s.extents.live.sets)) {
 		fmt.Fprintln(&b, id, s.Usage(id), s.Blocks(id))
 	}
-	fmt.Fprintln(&b, s.meta, s.idRanges, s.disks, s.sets, s.targets, s.live.setOf, s.TotalUsage(),
-		s.counts, len(s.dirs), s.inodes.used, s.Latest())
+	fmt.Fprintln(&b, s.ids.meta, s.ids.ranges, s.disks, s.sets, s.inodes.targets, s.extents.live.setOf, s.TotalUsage(),
+		s.counts, len(s.names.dirs), s.inodes.used, s.Latest())
 	return b.String()
 }
 
@@ -102,7 +104,7 @@ func (d *driver) randomChange(r *rand.Rand) {
 	big, draft := layout.ForSize(layout.MaxFileSize), Draft(r.IntN(3))
 	contents := func() Contents {
 		at := []layout.Index{0, 1, inlineExtents - 1, inlineExtents, extentsPerPage, 3 * extentsPerPage}[r.IntN(6)]
-		stages := d.inodes.get(d.child(draftsSlot, Change{session: d.sessions[d.session]}.draftName(draft))).mtime
+		stages := d.inodes.get(d.names.child(draftsSlot, Change{session: d.sessions[d.session]}.draftName(draft))).mtime
 		return Contents{
 			Size: 4 << 30, Layout: big, Draft: draft, Stages: int64(stages), Extents: []Extent{d.extent(at)},
 		}
@@ -214,8 +216,8 @@ func TestStandbyAndCheckpointEqualTheLeader(t *testing.T) {
 func checkFreed(t *rapid.T, s *State, before map[ident.Block]bool, dead []ident.BlockRef) map[ident.Block]bool {
 	now := map[ident.Block]bool{}
 	for at := range s.inodes.all() {
-		for e := range s.extentsFrom(at, 0) {
-			if now[e.Block] || !s.live.has(e.Block) {
+		for e := range s.extents.from(at, 0) {
+			if now[e.Block] || !s.extents.live.has(e.Block) {
 				t.Fatalf("block %d has two owners, or is not live", e.Block)
 			}
 			now[e.Block] = true
@@ -251,7 +253,7 @@ func TestDirectoryAgreesWithSortedNames(t *testing.T) {
 			continue
 		}
 		var got []string
-		for at := range d.childrenAfter(rootSlot, name) {
+		for at := range d.names.childrenAfter(rootSlot, name) {
 			got = append(got, string(d.inodes.name(at)))
 		}
 		want := slices.DeleteFunc(slices.Sorted(maps.Keys(model)), func(n string) bool { return n <= name })
@@ -317,7 +319,7 @@ func TestOnlyAccountedUnnamedBlocksOfClosedGrantsAreDead(t *testing.T) {
 	if _, err := d.write("g", named); !errors.Is(err, fserr.ErrInvalid) {
 		t.Errorf("committing a block twice: %v", err)
 	}
-	lostFuture := ident.Block(d.meta.Next + 5) // an ID handed out after this state was backed up
+	lostFuture := ident.Block(d.ids.meta.Next + 5) // an ID handed out after this state was backed up
 	blocks := []ident.Block{named.Block, abandoned.Block, lostFuture, 1}
 	v := d.Judge(blocks)
 	if v.Dead != nil || !slices.Equal(v.Undecided, blocks[1:2]) || v.Unaccounted != 2 || v.Live[d.set] != 1 {
@@ -345,7 +347,7 @@ func TestADisksMarkRevealsARestore(t *testing.T) {
 			t.Error("the history's own mark was taken for a restore")
 		}
 		d.BeginIDRange(clock, 2)
-		if !d.HearMark(mark) || d.HearMark(mark) || d.meta.Next <= mark {
+		if !d.HearMark(mark) || d.HearMark(mark) || d.ids.meta.Next <= mark {
 			t.Error("the restore was not noticed exactly once, or numbers may be used twice")
 		}
 		if d.CloseSession(session); d.Judge(committedLater).Unaccounted != 1 {
@@ -370,10 +372,10 @@ func TestADraftFromBeforeARestoreIsNeitherCommittedShortNorFreed(t *testing.T) {
 	}); err == nil {
 		t.Error("a file was committed without some of its extents")
 	}
-	if d.CloseSession(d.session); !d.live.has(staged.Block) || d.KeptCopies() != 1 {
+	if d.CloseSession(d.session); !d.extents.live.has(staged.Block) || d.KeptCopies() != 1 {
 		t.Error("a draft that may have become a file was freed")
 	}
-	if d.CollectUnaccounted(); d.live.has(staged.Block) {
+	if d.CollectUnaccounted(); d.extents.live.has(staged.Block) {
 		t.Error("it cannot be freed on request")
 	}
 }

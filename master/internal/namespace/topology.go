@@ -45,7 +45,7 @@ func (s *State) Disks() iter.Seq[Disk] { return maps.Values(s.disks) }
 func (s *State) PutDisk(d Disk) {
 	if s.disks[d.ID] != d {
 		s.putDisk(d)
-		s.pending.Disks = append(s.pending.Disks, d)
+		s.log.pending.Disks = append(s.log.pending.Disks, d)
 	}
 }
 
@@ -56,7 +56,7 @@ func (s *State) putDisk(d Disk) {
 	if s.disks[d.ID] = d; d.Address == "" {
 		delete(s.disks, d.ID)
 	}
-	s.markDirty(PageKey{Kind: diskPage, Number: uint64(d.ID)})
+	s.log.markDirty(PageKey{Kind: diskPage, Number: uint64(d.ID)})
 }
 
 // Set returns a replica set.
@@ -73,8 +73,8 @@ func (s *State) SetCount() int64 { return int64(len(s.sets)) }
 
 // AddSet creates a replica set.
 func (s *State) AddSet(disks []ident.Disk) ident.Set {
-	id := s.meta.NextSet
-	s.meta.NextSet++
+	id := s.ids.meta.NextSet
+	s.ids.meta.NextSet++
 	s.changeSet(ReplicaSet{ID: id, Disks: disks})
 	return id
 }
@@ -131,7 +131,7 @@ func (s *State) DropSet(id ident.Set) {
 
 func (s *State) changeSet(set ReplicaSet) {
 	s.putSet(set)
-	s.pending.Sets = append(s.pending.Sets, set)
+	s.log.pending.Sets = append(s.log.pending.Sets, set)
 }
 
 func (s *State) putSet(set ReplicaSet) {
@@ -140,5 +140,5 @@ func (s *State) putSet(set ReplicaSet) {
 	} else {
 		s.sets[set.ID] = set
 	}
-	s.markDirty(PageKey{Kind: setPage, Number: uint64(set.ID / setsPerPage)})
+	s.log.markDirty(PageKey{Kind: setPage, Number: uint64(set.ID / setsPerPage)})
 }
