@@ -9,12 +9,21 @@ linters:
     - depguard
     - errorlint
     - exhaustive
+    - forbidigo
+    - lll
     - misspell
     - nolintlint
     - unconvert
   settings:
     exhaustive:
       default-signifies-exhaustive: true
+    forbidigo:
+      forbid:
+        - pattern: ^time\.(Now|Since|Until|Sleep|After|AfterFunc|NewTimer|NewTicker|Tick)$
+          msg: a state machine takes the time from Config.Now, so that its scripts need no sleeps
+    lll:
+      line-length: 120
+      tab-width: 4
     misspell:
       ignore-rules: [cancelled]
     nolintlint:
@@ -22,22 +31,65 @@ linters:
       require-specific: true
     depguard:
       rules:
+        # The client's layers: client, fileio, blockio, metaclient, rpc. Each imports only those after it.
         sdk-links-no-server:
-          files: ["**/client/**", "!$test"]
+          files: ["**/client/**", "**/internal/{fileio,blockio,metaclient,rpc}/**", "!$test"]
           deny:
             - pkg: go.etcd.io
             - pkg: k8s.io
+            - pkg: github.com/hanwen/go-fuse
             - pkg: github.com/flatdfs/flatdfs/master
             - pkg: github.com/flatdfs/flatdfs/chunkserver
+            - pkg: github.com/flatdfs/flatdfs/cmd
             - pkg: github.com/flatdfs/flatdfs/pkg/flatlfs
             - pkg: github.com/flatdfs/flatdfs/pkg/localcluster
             - pkg: github.com/flatdfs/flatdfs/internal/etcdserver
             - pkg: github.com/flatdfs/flatdfs/internal/kube
+            - pkg: github.com/flatdfs/flatdfs/internal/bench
+            - pkg: github.com/flatdfs/flatdfs/internal/mount
+            - pkg: github.com/flatdfs/flatdfs/internal/s3gateway
+            - pkg: github.com/flatdfs/flatdfs/internal/csi
+        fileio:
+          files: ["**/internal/fileio/**", "!$test"]
+          deny:
+            - pkg: github.com/flatdfs/flatdfs/client
+        blockio:
+          files: ["**/internal/blockio/**", "!$test"]
+          deny:
+            - pkg: github.com/flatdfs/flatdfs/client
+            - pkg: github.com/flatdfs/flatdfs/internal/fileio
+        metaclient:
+          files: ["**/internal/metaclient/**", "!$test"]
+          deny:
+            - pkg: github.com/flatdfs/flatdfs/client
+            - pkg: github.com/flatdfs/flatdfs/internal/fileio
+            - pkg: github.com/flatdfs/flatdfs/internal/blockio
+        rpc:
+          files: ["**/internal/rpc/**", "!$test"]
+          deny:
+            - pkg: github.com/flatdfs/flatdfs/client
+            - pkg: github.com/flatdfs/flatdfs/internal/fileio
+            - pkg: github.com/flatdfs/flatdfs/internal/blockio
+            - pkg: github.com/flatdfs/flatdfs/internal/metaclient
+        bench-uses-public-interfaces:
+          files: ["**/internal/bench/**", "!$test"]
+          list-mode: lax
+          deny:
+            - pkg: github.com/flatdfs/flatdfs
+          allow:
+            - github.com/flatdfs/flatdfs/client
+            - github.com/flatdfs/flatdfs/pkg
+            - github.com/flatdfs/flatdfs/internal/bench
+            - github.com/flatdfs/flatdfs/internal/checksum
+            - github.com/flatdfs/flatdfs/internal/retry
         servers-stand-alone:
           files: ["**/master/**", "**/chunkserver/**", "!$test"]
           deny:
             - pkg: github.com/flatdfs/flatdfs/client
             - pkg: github.com/flatdfs/flatdfs/cmd
+            - pkg: github.com/flatdfs/flatdfs/internal/fileio
+            - pkg: github.com/flatdfs/flatdfs/internal/blockio
+            - pkg: github.com/flatdfs/flatdfs/internal/metaclient
         chunkserver-needs-no-master:
           files: ["**/chunkserver/**", "!$test"]
           deny:
@@ -49,13 +101,39 @@ linters:
           deny:
             - pkg: github.com/flatdfs/flatdfs/chunkserver
             - pkg: github.com/flatdfs/flatdfs/pkg/flatlfs
-        cores-have-no-io-or-clock:
-          files: ["**/master/internal/namespace/**", "**/master/internal/placement/**", "!$test"]
+        # The master's layers: the leader, the state machines beside it, and beneath them the namespace and placement.
+        # A state machine reaches another only through an interface of its own, which the leader fills in.
+        state-machines-stand-alone:
+          files: ["**/master/internal/{diskmon,repair,collect,allocate,drain,events,fsck}/**", "!$test"]
+          list-mode: lax
           deny:
-            - pkg: os
+            - pkg: github.com/flatdfs/flatdfs
+          allow:
+            - github.com/flatdfs/flatdfs/master/internal/namespace
+            - github.com/flatdfs/flatdfs/master/internal/placement
+            - github.com/flatdfs/flatdfs/master/internal/platform
+            - github.com/flatdfs/flatdfs/internal/fserr
+            - github.com/flatdfs/flatdfs/internal/ident
+            - github.com/flatdfs/flatdfs/pkg/wire
+        state-machines-do-no-io:
+          files: ["**/master/internal/{diskmon,repair,collect,allocate,drain,events,fsck,namespace,placement}/**", "!$test"]
+          deny:
+            - pkg: context
+            - pkg: log
             - pkg: net
-            - pkg: time
+            - pkg: os
             - pkg: go.etcd.io
+            - pkg: google.golang.org/grpc
+        cores-have-no-clock:
+          files: ["**/master/internal/{namespace,placement}/**", "!$test"]
+          deny:
+            - pkg: time
+            - pkg: github.com/flatdfs/flatdfs/master
+        only-the-master-uses-the-leader:
+          files: ["**/master/internal/**", "!$test"]
+          deny:
+            - pkg: github.com/flatdfs/flatdfs/master/internal/leader
+            - pkg: github.com/flatdfs/flatdfs/master/internal/script
         store-has-no-network:
           files: ["**/pkg/flatlfs/**", "!$test"]
           deny:
@@ -80,5 +158,7 @@ linters:
       # The msgpack codec reads the tag of this field.
       - linters: [unused]
         text: field _struct is unused
+      - linters: [forbidigo]
+        path-except: master/internal/(diskmon|repair|collect|allocate|drain|events|fsck)/
       - linters: [containedctx]
         path: _test\.go

@@ -95,7 +95,7 @@ func TestARestoreFindsBlocksThatMovedOrWereAboutToBeFreed(t *testing.T) {
 	c.run("drain", c.chunkservers[0].address)
 	must(t, c.chunkservers[0].stop(syscall.SIGTERM))
 	c.run("rm", "-r", moved.dir)
-	c.await("the blocks to wait in the trash", func(s *client.Status) bool {
+	c.await("the deletes to be pending", func(s *client.Status) bool {
 		return slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.ReclaimableBytes == 20*4096 })
 	})
 	c.restore(c.path("backup"))

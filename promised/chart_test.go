@@ -45,7 +45,10 @@ func TestTheChartsValues(t *testing.T) {
 		}
 		if s.Properties == nil && s.Enum == nil {
 			line := name + " " + strings.ReplaceAll(string(s.Type), `"`, "")
-			for _, rule := range []string{">=" + string(s.Minimum), "<=" + string(s.Maximum), "length>=" + string(s.MinLength), "~=" + s.Pattern} {
+			rules := []string{
+				">=" + string(s.Minimum), "<=" + string(s.Maximum), "length>=" + string(s.MinLength), "~=" + s.Pattern,
+			}
+			for _, rule := range rules {
 				if !strings.HasSuffix(rule, "=") {
 					line += " " + rule
 				}

@@ -44,7 +44,7 @@ func (m *member) awaitTurn(ctx context.Context, urgent func(waited time.Duration
 		if errors.Is(err, errTurnTaken) {
 			since = time.Now()
 		} else if !warned && time.Since(since) > time.Minute {
-			m.cfg.Log.Warn("etcd puts off its defragmentation", "reason", err)
+			m.cfg.Log.Warn("etcd puts off its defragmentation or restart", "reason", err)
 			warned = true
 		}
 		// The wait is random so that two members that asked at once, and both backed off, do not collide again.

@@ -155,7 +155,8 @@ func (w *World) printSets(Line) {
 	byID := func(a, b namespace.ReplicaSet) int { return cmp.Compare(a.ID, b.ID) }
 	for _, set := range slices.SortedFunc(w.State.Sets(), byID) {
 		state := map[bool]string{true: "sealed", false: "open"}[set.Sealed]
-		w.Printf("set %d on %s: %s, %s", set.ID, DiskNames(set.Disks...), w.BlockNames(w.State.Blocks(set.ID)...), state)
+		blocks := w.BlockNames(w.State.Blocks(set.ID)...)
+		w.Printf("set %d on %s: %s, %s", set.ID, DiskNames(set.Disks...), blocks, state)
 	}
 }
 
