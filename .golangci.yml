@@ -102,6 +102,7 @@ linters:
             - pkg: github.com/flatdfs/flatdfs/chunkserver
             - pkg: github.com/flatdfs/flatdfs/pkg/flatlfs
         # The master's layers: the leader, the state machines beside it, and beneath them the namespace and placement.
+        # The state machines are listed three times: in the next two rules, and for forbidigo at the end.
         # A state machine reaches another only through an interface of its own, which the leader fills in.
         state-machines-stand-alone:
           files: ["**/master/internal/{diskmon,repair,collect,allocate,drain,events,fsck}/**", "!$test"]

@@ -28,8 +28,7 @@ func (s *Server) acceptOrder(order *wire.Order, disk uint64, blocks []uint64) (*
 	}
 	s.leader.mu.Lock()
 	defer s.leader.mu.Unlock()
-	// The epoch cannot be newer than ours: a leader gives orders only to servers that have learned its epoch from a
-	// heartbeat.
+	// An order of a newer epoch is refused too. Its leader tries again, after the next heartbeat has told us of it.
 	if order != nil && (s.leader.client == nil || ident.Epoch(order.Epoch) != s.leader.epoch) {
 		return nil, status.Error(codes.FailedPrecondition, "the order is not from the leader that this server knows")
 	}

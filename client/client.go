@@ -59,7 +59,4 @@ func Dial(ctx context.Context, addresses string, options ...Option) (*Client, er
 
 // Close ends the client. Calls under way fail, and what open files have not
 // committed is dropped.
-func (c *Client) Close() error {
-	clean := c.blocks.Close()
-	return c.meta.Close(clean)
-}
+func (c *Client) Close() error { return c.meta.Close(c.blocks.Close) }

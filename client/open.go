@@ -54,7 +54,7 @@ func (c *Client) OpenEntry(ctx context.Context, entry *Info) (*File, error) {
 	if entry.Type() == fs.ModeSymlink || entry.provisional {
 		return c.Open(ctx, entry.path)
 	}
-	file, err := c.files.OpenEntry(ctx, entry.entry)
+	file, err := c.files.OpenEntry(ctx, entry.path, entry.entry)
 	if err != nil {
 		return nil, pathError("open", entry.path, err)
 	}

@@ -20,8 +20,8 @@ type Block struct {
 
 	buf   *[]byte
 	place reservation
-	// inUse is set once a write has failed. gRPC may still be reading buf then, so buf is never recycled.
-	inUse bool
+	// noRecycle is set once a write has failed. gRPC may still be reading buf then, so buf is never recycled.
+	noRecycle bool
 }
 
 // NewBlock returns a block that starts as a copy of data, and can grow to capacity without moving.
@@ -58,7 +58,7 @@ func (b *Block) Ref() ident.BlockRef {
 
 // Free recycles the block's memory.
 func (b *Block) Free() {
-	if !b.inUse {
+	if !b.noRecycle {
 		buffer.Put(b.buf)
 	}
 }

@@ -198,7 +198,7 @@ func (g *grants) retire(old *grant) {
 }
 
 // retireIfExpired is for an idle client. While its grant is open, the master
-// can neither seal the sets nor collect the blocks that were never committed.
+// collects none of the blocks that were never committed, and seals the sets only if it has to move them.
 func (g *grants) retireIfExpired() {
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -27,15 +27,16 @@ const (
 	maxGrantTries = 32
 )
 
-// Record returns the request that has the master record where blocks were written: a commit, or a stage into a draft.
-type Record func([]*wire.Extent) *wire.Request
+// BuildRequest returns the request that has the master record where blocks were written: a commit, or a
+// stage into a draft.
+type BuildRequest func([]*wire.Extent) *wire.Request
 
-// Write stores blocks on the chunkservers, and sends the master their record only once every copy is flushed.
+// Write stores blocks on the chunkservers, and sends the master the request for them only once every copy is flushed.
 // If the master refuses it because a grant was closed meanwhile, the blocks are written again under new IDs.
-func (s *Session) Write(ctx context.Context, blocks []*Block, record Record) (reply *wire.Reply, err error) {
+func (s *Session) Write(ctx context.Context, blocks []*Block, build BuildRequest) (reply *wire.Reply, err error) {
 	for range maxGrantTries {
 		if err = s.storeAll(ctx, blocks); err == nil {
-			reply, err = s.Change(ctx, record(extentsOf(blocks)))
+			reply, err = s.Change(ctx, build(extentsOf(blocks)))
 		}
 		again := errors.Is(err, fserr.ErrGrantClosed)
 		for _, b := range blocks {
@@ -125,7 +126,7 @@ func (s *Session) storeAt(ctx context.Context, place reservation, b *Block, sums
 		b.place = place
 		return nil
 	}
-	b.inUse = true
+	b.noRecycle = true
 	defer s.grants.release(place, false)
 	if err := ctx.Err(); err != nil {
 		return err

@@ -33,7 +33,7 @@ func (c *Client) explain(ctx context.Context, file metaclient.FileVersion, err e
 	if !errors.Is(err, blockio.ErrGone) {
 		return err
 	}
-	if file.Inode == 0 { // the blocks were in a draft, which has expired
+	if file.Inode == 0 { // the blocks were in a draft, which most likely expired with its session
 		return fserr.ErrStale
 	}
 	reply, err := c.meta.Lookup(ctx, "", &wire.Lookup{Inode: uint64(file.Inode)})

@@ -32,7 +32,7 @@ func (d *draft) exists() bool { return d.id != 0 }
 
 // stage prepares a call that truncates the draft, if truncate is not nil, and
 // adds extents to it. If that call fails, the draft can no longer be committed.
-func (d *draft) stage(l layout.Layout, truncate *int64) blockio.Record {
+func (d *draft) stage(l layout.Layout, truncate *int64) blockio.BuildRequest {
 	d.stages++
 	id := d.id
 	return func(extents []*wire.Extent) *wire.Request {
@@ -77,9 +77,9 @@ func (b *contents) stageOldest(ctx context.Context) error {
 	u := &upload{done: make(chan struct{})}
 	u.blocks = slices.SortedFunc(slices.Values(b.dirty[:uploadBlocks]), inFileOrder)
 	b.dirty, b.uploads = slices.Delete(b.dirty, 0, uploadBlocks), append(b.uploads, u)
-	session, record := b.draft.session, b.draft.stage(b.layout, nil)
+	session, build := b.draft.session, b.draft.stage(b.layout, nil)
 	go func() {
-		_, err := session.Write(ctx, u.blocks, record)
+		_, err := session.Write(ctx, u.blocks, build)
 		u.err = metaclient.NoEffect(err)
 		close(u.done)
 	}()

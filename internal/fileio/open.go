@@ -26,14 +26,14 @@ func (c *Client) Open(ctx context.Context, path string, flag int, options Option
 }
 
 // OpenEntry opens for reading the version that an entry describes. For a file of one extent that takes no call.
-func (c *Client) OpenEntry(ctx context.Context, entry metaclient.Entry) (*File, error) {
+func (c *Client) OpenEntry(ctx context.Context, path string, entry metaclient.Entry) (*File, error) {
 	body := c.contentsOf(&entry)
 	if body.layout.Count(body.size) > 1 {
 		if err := body.loadFrom(ctx, 0); err != nil {
 			return nil, err
 		}
 	}
-	f := &File{view: view{client: c, entry: entry, body: body}}
+	f := &File{view: view{client: c, path: path, entry: entry, body: body}}
 	f.ctx, f.cancel = context.WithCancel(ctx)
 	return f, nil
 }

@@ -54,7 +54,7 @@ func Dial(ctx context.Context, cfg Config) (*Client, error) {
 	c.life, c.end = context.WithCancel(context.Background())
 	c.calls = batch.NewCaller(masterStall, c.openStream)
 	if err := c.awaitLeader(ctx); err != nil {
-		_ = c.Close(true)
+		_ = c.Close(func() bool { return true })
 		return nil, err
 	}
 	return c, nil
@@ -81,9 +81,9 @@ func (c *Client) awaitLeader(ctx context.Context) error {
 	}
 }
 
-// Close fails the calls under way and ends the session. clean tells the master that
-// every block written in the session was committed, which spares it a search for the others.
-func (c *Client) Close(clean bool) error {
+// Close fails the calls under way and ends the session. In between it calls stopWrites, which reports whether
+// every block written in the session was committed. If so, the master need not search for the others.
+func (c *Client) Close(stopWrites func() (clean bool)) error {
 	c.mu.Lock()
 	closed := c.closed
 	c.closed = true
@@ -92,6 +92,7 @@ func (c *Client) Close(clean bool) error {
 		return errClosed
 	}
 	c.end()
+	clean := stopWrites()
 	if s := c.session.Load(); s != nil {
 		s.close(clean)
 	}
@@ -99,32 +100,4 @@ func (c *Client) Close(clean bool) error {
 	c.background.Wait()
 	c.masters.Close()
 	return nil
-}
-
-// Context ends when the client is closed. It is for work that several callers share.
-func (c *Client) Context() context.Context { return c.life }
-
-// Go runs work in the background, unless the client is closed. Close ends its context and waits for it.
-func (c *Client) Go(work func(context.Context)) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if !c.closed {
-		c.background.Go(func() { work(c.life) })
-	}
-}
-
-// Patience returns how long a call may keep trying.
-func (c *Client) Patience() time.Duration { return c.patience }
-
-// Pause waits before another attempt. Once the attempts have gone on for
-// limit, or for the client's patience if that is less, it returns failure instead.
-func (c *Client) Pause(ctx context.Context, pacer *retry.Pacer, limit time.Duration, failure error) error {
-	switch {
-	case c.life.Err() != nil:
-		return errClosed
-	case ctx.Err() == nil && pacer.Elapsed() >= min(limit, c.patience):
-		return failure
-	default:
-		return pacer.Wait(ctx)
-	}
 }

@@ -1,7 +1,7 @@
 // Package collect frees the space of blocks that no file names. That happens in two ways:
 //
 //   - The quick way tells a block's disks to delete it as soon as the removal of its last reference
-//     is durable. Those pending deletes are kept in memory only, so a failover loses them.
+//     is durable. Until a heartbeat takes them, those orders are kept in memory only, so a failover loses them.
 //   - The sure way is the inventory, in which a disk lists all its blocks for the master to judge.
 //     It also finds blocks that were written and never committed.
 //
@@ -22,8 +22,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// maxPendingDeletes bounds the deletes that wait for one disk.
-const maxPendingDeletes = 1 << 20
+// maxUnsentDeletes bounds the deletes that wait for one disk.
+const maxUnsentDeletes = 1 << 20
 
 // Disks is what collection needs to know of the disks.
 type Disks interface {
@@ -60,11 +60,13 @@ type Collector struct {
 }
 
 type disk struct {
-	pendingDeletes []ident.Block
-	kept           keptBlocks
-	counting       *pass  // the inventory under way
-	leaks          *Leaks // what the last whole inventory found, or nil before it
+	unsentDeletes []ident.Block
+	kept          keptBlocks
+	counting      *pass  // the inventory under way
+	leaks         *Leaks // what the last whole inventory found, or nil before it
 }
+
+func (d *disk) inventoried() bool { return d.leaks != nil }
 
 // New returns a Collector that knows no disk yet.
 func New(cfg Config, state *namespace.State, health Disks, copies Copies) *Collector {
@@ -82,8 +84,8 @@ func (c *Collector) Unreferenced(refs []ident.BlockRef) {
 			if d == nil { // it will take an inventory when it first reports
 				continue
 			}
-			if d.kept.add(ref.Block); len(d.pendingDeletes) < maxPendingDeletes {
-				d.pendingDeletes = append(d.pendingDeletes, ref.Block)
+			if d.kept.add(ref.Block); len(d.unsentDeletes) < maxUnsentDeletes {
+				d.unsentDeletes = append(d.unsentDeletes, ref.Block)
 			} else {
 				missed = true
 			}
@@ -94,16 +96,16 @@ func (c *Collector) Unreferenced(refs []ident.BlockRef) {
 	}
 }
 
-// Heartbeat notes that a disk has reported, and hands it up to limit of its pending deletes.
+// Heartbeat notes that a disk has reported, and hands it up to limit of the deletes that wait for it.
 func (c *Collector) Heartbeat(id ident.Disk, limit int) (deletes []ident.Block) {
 	d := c.disks[id]
 	if d == nil {
 		d = new(disk)
 		c.disks[id] = d
 	}
-	n := min(len(d.pendingDeletes), limit)
-	if deletes, d.pendingDeletes = d.pendingDeletes[:n:n], d.pendingDeletes[n:]; len(d.pendingDeletes) == 0 {
-		d.pendingDeletes = nil
+	n := min(len(d.unsentDeletes), limit)
+	if deletes, d.unsentDeletes = d.unsentDeletes[:n:n], d.unsentDeletes[n:]; len(d.unsentDeletes) == 0 {
+		d.unsentDeletes = nil
 	}
 	return deletes
 }
@@ -137,7 +139,7 @@ func (c *Collector) AddNeeded(needed map[ident.Disk]int64) {
 		if !c.health.Up(id) {
 			continue
 		}
-		if d.leaks == nil {
+		if !d.inventoried() {
 			needed[id] = max(needed[id], c.health.Report(id).Blocks)
 		}
 		if row, _ := c.state.Disk(id); row.Draining {

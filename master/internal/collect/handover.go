@@ -7,8 +7,8 @@ import (
 	"github.com/flatdfs/flatdfs/master/internal/placement"
 )
 
-// shortFraction is the part of a disk that must stay free for its chunkserver to keep removed blocks at all.
-const shortFraction = 8
+// A chunkserver keeps removed blocks only while 1/minFreeDivisor of the disk is free.
+const minFreeDivisor = 8
 
 // HandOver is an order: copy the removed blocks of a draining disk to another, so that
 // open readers still find them when the first is gone. Report the outcome to HandedOver.
@@ -42,7 +42,7 @@ func (c *Collector) NextHandOver(from ident.Disk) (h HandOver, ok bool) {
 	h = HandOver{From: from, blocks: d.kept.toHandOver()}
 	most := c.health.Report(from).ReclaimableBytes
 	for _, m := range c.health.Members() {
-		if spare := m.FreeBytes - m.CapacityBytes/shortFraction; m.Health == placement.Healthy && spare > most {
+		if spare := m.FreeBytes - m.CapacityBytes/minFreeDivisor; m.Health == placement.Healthy && spare > most {
 			h.To, most = m.ID, spare
 		}
 	}
@@ -66,8 +66,8 @@ func (c *Collector) HandedOver(h HandOver, copied int64, err error) {
 		}
 	}
 	if to := c.disks[h.To]; to != nil {
-		for _, block := range h.Blocks() {
-			to.kept.add(block)
+		for word, present := range h.blocks {
+			to.kept.addWord(word, present)
 		}
 	}
 }

@@ -60,15 +60,15 @@ func (c *Collector) Inventory(r *wire.InventoryRequest) (f Findings, err error) 
 		sum.live[set] += blocks
 	}
 	if r.Last {
-		c.compare(id, sum, &f)
+		c.findDifferences(id, sum, &f)
 		d.counting, d.leaks = nil, new(sum.Leaks)
 	}
 	return f, nil
 }
 
-// compare holds a whole pass against the log. A set that merely grew during
+// findDifferences compares a finished inventory with the namespace. A set that merely grew during
 // the pass comes out short too, which costs a check by repair and no copy.
-func (c *Collector) compare(id ident.Disk, sum *pass, f *Findings) {
+func (c *Collector) findDifferences(id ident.Disk, sum *pass, f *Findings) {
 	for set := range c.state.Sets() {
 		switch has, isMember := sum.live[set.ID], slices.Contains(set.Disks, id); {
 		case isMember && has < c.state.Usage(set.ID).Blocks:
@@ -82,7 +82,7 @@ func (c *Collector) compare(id ident.Disk, sum *pass, f *Findings) {
 
 // Inventoried reports whether a disk has finished an inventory since it was opened, in this term.
 func (c *Collector) Inventoried(id ident.Disk) bool {
-	return c.disks[id] != nil && c.disks[id].leaks != nil
+	return c.disks[id] != nil && c.disks[id].inventoried()
 }
 
 // Leaks adds up the last inventories of the disks that are up.

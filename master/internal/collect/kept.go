@@ -45,12 +45,14 @@ type keptBlocks struct {
 	overflowed int
 }
 
-func (k *keptBlocks) add(id ident.Block) {
+func (k *keptBlocks) add(id ident.Block) { k.addWord(id/64, 1<<(id%64)) }
+
+func (k *keptBlocks) addWord(word ident.Block, present uint64) {
 	if k.recent == nil {
 		k.recent = bitmap{}
 	}
 	if len(k.recent) < maxKeptWords {
-		k.recent[id/64] |= 1 << (id % 64)
+		k.recent[word] |= present
 	} else {
 		k.overflowed = 2
 	}
@@ -88,7 +90,7 @@ func (c *Collector) Keepers(block ident.Block) (keepers []ident.Disk, unsure boo
 			keepers = append(keepers, id)
 		case d.kept.overflowed > 0:
 			guesses = append(guesses, id)
-		case d.leaks == nil:
+		case !d.inventoried():
 			unsure = true
 		}
 	}

@@ -15,10 +15,10 @@ import (
 )
 
 // A copy of a disk, such as a cloned volume, has the same ID. If both served, each would get
-// some of the writes. So an ID has one holder: the server with the address and the name that
-// the log has. Any other that reports the ID makes a claim, which is granted only once the holder
-// is down, and only if its disk has every block that the holder should have. An older copy
-// can be put in on purpose by giving its server the holder's name.
+// some of the writes. So an ID has one owner: the server with the address and the name that
+// the log has. Any other that reports the ID makes a claim, which is granted only once the owner
+// is down, and only if its disk has every block that the owner should have. An older copy
+// can be put in on purpose by giving its server the owner's name.
 
 const (
 	maxClaims       = 1 << 16
@@ -47,8 +47,8 @@ type Check struct {
 	// Sets has the newest first, since those are what an older copy most likely lacks.
 	Sets []ident.Set
 
-	claim  *claim
-	holder string
+	claim *claim
+	owner string
 }
 
 // ErrLacksBlock is the outcome of a Check that found a block missing.
@@ -67,7 +67,7 @@ type claimKey struct {
 type claim struct {
 	device          string
 	madeAt, heardAt time.Time
-	// isCopy means that this is not just the holder after a restart: the holder
+	// isCopy means that this is not just the owner after a restart: the owner
 	// has reported since the claim was made, or an earlier master refused it.
 	isCopy           bool
 	refusal          string // the last final one
@@ -84,7 +84,7 @@ const (
 	refused
 )
 
-func isHolder(d namespace.Disk, r *wire.HeartbeatRequest) bool {
+func isOwner(d namespace.Disk, r *wire.HeartbeatRequest) bool {
 	return d.Address == r.Address && d.Server == ServerName(r)
 }
 
@@ -92,7 +92,7 @@ func isHolder(d namespace.Disk, r *wire.HeartbeatRequest) bool {
 func (cs claims) judgeAll(r *wire.HeartbeatRequest, e *Effects) {
 	for _, report := range r.Disks {
 		d, known := cs.monitor.state.Disk(ident.Disk(report.Disk))
-		if !known || isHolder(d, r) {
+		if !known || isOwner(d, r) {
 			continue
 		}
 		v, reason := undecided, "waiting to see that "+d.Server+" no longer serves it"
@@ -119,8 +119,8 @@ func (cs claims) note(id ident.Disk, r *wire.HeartbeatRequest, report *wire.Disk
 		c = &claim{device: deviceName(report), madeAt: now}
 		cs.all[key] = c
 	}
-	holder := cs.monitor.disks[id]
-	if c.heardAt = now; r.WasRefused || holder != nil && !holder.left && holder.heardAt.After(c.madeAt) {
+	owner := cs.monitor.disks[id]
+	if c.heardAt = now; r.WasRefused || owner != nil && !owner.left && owner.heardAt.After(c.madeAt) {
 		c.isCopy = true
 	}
 	return c
@@ -130,10 +130,10 @@ func (cs claims) judge(
 	c *claim, d namespace.Disk, r *wire.HeartbeatRequest, report *wire.DiskReport, e *Effects,
 ) verdict {
 	m := cs.monitor
-	holder := m.disks[d.ID]
+	owner := m.disks[d.ID]
 	if m.Up(d.ID) && c.isCopy {
 		remedy := "stop this chunkserver, or wipe the copy"
-		if holder.outdated {
+		if owner.outdated {
 			remedy = "that one lacks blocks, so keep this one, and stop that server if this is the newer"
 		}
 		c.refusal = fmt.Sprintf("it is a copy of the disk that %s serves; %s", d.Server, remedy)
@@ -141,19 +141,19 @@ func (cs claims) judge(
 	}
 	// A pod that restarts keeps its name and gets a new address.
 	restarted := ServerName(r) == d.Server && !c.isCopy
-	switch surelyDown := holder != nil && holder.left || m.downFor(d.ID) > DownAfter; {
-	case restarted && (surelyDown || holder == nil && !looksOutdated(m.state, report)):
+	switch surelyDown := owner != nil && owner.left || m.downFor(d.ID) > DownAfter; {
+	case restarted && (surelyDown || owner == nil && !looksOutdated(m.state, report)):
 		return granted
 	case !surelyDown:
 		return undecided
-	case holder == nil && cs.isNewerThanLog(report):
+	case owner == nil && cs.isNewerThanLog(report):
 		return granted
 	case c.checking:
-	case c.passed && (holder == nil || holder.heardAt.Before(c.checkedAt)):
+	case c.passed && (owner == nil || owner.heardAt.Before(c.checkedAt)):
 		return granted
 	case c.passed, m.cfg.Now().After(c.recheckAt):
 		c.checking, c.passed, c.checkedAt = true, false, m.cfg.Now()
-		m.state.SealSetsOn(d.ID) // or a block that the holder stored last could be committed after the check
+		m.state.SealSetsOn(d.ID) // or a block that the owner stored last could be committed after the check
 		sets := expected(m.state, d.ID).sets
 		slices.SortFunc(sets, func(a, b ident.Set) int { return cmp.Compare(b, a) })
 		e.Checks = append(e.Checks, Check{d.ID, strings.Clone(r.Address), sets, c, d.Server})
@@ -181,7 +181,7 @@ func (m *Monitor) Checked(check Check, err error) {
 		c.refusal = fmt.Sprintf("it lacks blocks that %s should have on it, so it may be an older copy. "+
 			"If there is a newer one, bring that back. "+
 			"To use this one as it is, stop its chunkserver for %v and start it with --name %[1]s",
-			check.holder, claimLife+TickInterval)
+			check.owner, claimLife+TickInterval)
 	case err != nil:
 		c.recheckAt = m.cfg.Now().Add(retryCheck)
 	}

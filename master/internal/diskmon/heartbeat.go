@@ -51,7 +51,7 @@ func (m *Monitor) hear(r *wire.HeartbeatRequest, report *wire.DiskReport, e *Eff
 	if !known {
 		m.noteReplaced(r)
 	}
-	moved := known && !isHolder(row, r)
+	moved := known && !isOwner(row, r)
 	if moved {
 		m.state.SealSetsOn(id) // writers with old grants might still reach a copy at the old address
 		delete(m.claims.all, claimKey{id, r.Address, ServerName(r)})
@@ -104,7 +104,7 @@ func (m *Monitor) zoneOf(r *wire.HeartbeatRequest, before namespace.Disk) string
 		return strings.Clone(r.Zone)
 	case known:
 		return zone
-	case r.Node != "" && r.Node == before.Node && m.cfg.Platform != (platform.None{}):
+	case r.Node != "" && r.Node == before.Node && m.cfg.Platform != platform.View(platform.None{}):
 		return before.Zone
 	default:
 		return ""

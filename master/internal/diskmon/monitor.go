@@ -1,11 +1,13 @@
-// Package diskmon tracks the state of every disk: whether it is up, failed, awaited or given up, and
-// which chunkserver holds it. None of that is in the log, so each leader learns it from heartbeats.
+// Package diskmon tracks the state of every disk: whether it is healthy, leaving, away or gone. That is
+// not in the log, so each leader learns it from heartbeats. The package also decides which chunkserver
+// owns a disk, and that it does write to the log.
 //
 // A Monitor is a state machine. It does no I/O and takes no lock: the leader feeds it events
 // under its own lock, and carries out what comes back after releasing it.
 package diskmon
 
 import (
+	"slices"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
@@ -26,9 +28,9 @@ const (
 
 // Config holds the settings of a Monitor.
 type Config struct {
-	// RepairAfter is how long a disk may be down before it is given up.
+	// RepairAfter is how long a disk may be down before it counts as gone.
 	RepairAfter time.Duration
-	Platform    platform.Platform
+	Platform    platform.View
 	Now         func() time.Time
 	// AfterRestore says that this term is the first since etcd was restored.
 	AfterRestore bool
@@ -153,4 +155,26 @@ func (m *Monitor) downFor(id ident.Disk) time.Duration {
 		return m.since(d.heardAt)
 	}
 	return m.since(m.listeningSince)
+}
+
+// Tick forgets stale claims. It also stops calling a disk outdated once
+// repair is no longer in doubt about any of the sets that the disk belongs to.
+func (m *Monitor) Tick(inDoubt func(ident.Set) bool) {
+	m.claims.forgetSilent()
+	for id, d := range m.disks {
+		d.outdated = d.outdated && slices.ContainsFunc(expected(m.state, id).sets, inDoubt)
+	}
+}
+
+// FollowPlatform keeps waiting for disks while the whole cluster is
+// shut down on purpose, and stops waiting for those whose volume is gone.
+func (m *Monitor) FollowPlatform() {
+	for d := range m.state.Disks() {
+		switch intent := m.cfg.Platform.Intent(d.Server, d.Device); {
+		case intent == platform.ShutDown:
+			m.shutDownAt = m.cfg.Now()
+		case intent == platform.VolumeGone && !m.Up(d.ID):
+			m.replaced[d.ID] = true
+		}
+	}
 }

@@ -5,9 +5,9 @@ import "time"
 // startupTime is how long chunkservers may need to find a new leader.
 const startupTime = 2 * time.Second
 
-// Restart is for a leader that was frozen or cut off. The disks' silence
+// ResetSilence is for a leader that was frozen or cut off. The disks' silence
 // during that time says nothing about them, so the waiting begins anew.
-func (m *Monitor) Restart() { m.listeningSince = m.cfg.Now() }
+func (m *Monitor) ResetSilence() { m.listeningSince = m.cfg.Now() }
 
 // JustStarted reports whether chunkservers may still be looking for this leader, new ones included.
 func (m *Monitor) JustStarted() bool { return m.since(m.listeningSince) < startupTime }

@@ -48,8 +48,8 @@ func TestScripts(t *testing.T) {
 			"mode": func(script.Line) {
 				w.Printf("safe mode: %v, awaits marks: %v", w.Disks.SafeMode(), w.Disks.AwaitsMarks())
 			},
-			// thaw is the leader noticing that it was frozen.
-			"thaw": func(script.Line) { w.Disks.Restart() },
+			// reset-silence is the leader noticing that it was frozen.
+			"reset-silence": func(script.Line) { w.Disks.ResetSilence() },
 			// forget [needed=(DISK...)]
 			"forget": func(l script.Line) {
 				isNeeded := func(id ident.Disk) bool { return slices.Contains(l.List("needed"), string(rune(id))) }

@@ -26,7 +26,7 @@ type Disks interface {
 // Drainer holds what the decisions are made from.
 type Drainer struct {
 	Policy   placement.Policy
-	Platform platform.Platform
+	Platform platform.View
 	State    *namespace.State
 	Disks    Disks
 }

@@ -48,8 +48,8 @@ type Journal interface {
 
 // Guard is safe for concurrent use, except where a method says otherwise.
 type Guard struct {
-	// Log paces the changes, which become records of the log.
-	Log *Throttle
+	// LogThrottle paces the changes, which become records of the log.
+	LogThrottle *Throttle
 
 	reported  func() etcdconn.Space
 	journal   Journal
@@ -63,7 +63,7 @@ type Guard struct {
 // New takes a function that returns etcd's latest figures without waiting. Compactions end with ctx.
 func New(ctx context.Context, reported func() etcdconn.Space, journal Journal, log *slog.Logger) *Guard {
 	g := &Guard{reported: reported, journal: journal, compactor: compactor{ctx: ctx, journal: journal, log: log}}
-	g.Log, g.pages = newThrottle(g.logRoom, logFillTime), newThrottle(g.fileRoom, pageFillTime)
+	g.LogThrottle, g.pages = newThrottle(g.logRoom, logFillTime), newThrottle(g.fileRoom, pageFillTime)
 	return g
 }
 
@@ -141,7 +141,7 @@ func (g *Guard) check(percent int64) error {
 
 // CheckHold fails while all changes have been held back for long.
 func (g *Guard) CheckHold() error {
-	if waited := g.Log.heldFor(); waited > longHold {
+	if waited := g.LogThrottle.heldFor(); waited > longHold {
 		return fserr.New(fserr.ErrUnavailable,
 			"changes have waited %v for etcd to compact its history; look at etcd's disk and log, or raise its quota",
 			waited.Round(time.Second))

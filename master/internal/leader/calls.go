@@ -117,7 +117,7 @@ func (s *callStream) execute(r *wire.Request) (*wire.Reply, namespace.Seq) {
 	defer c.mu.Unlock()
 	before := c.state.PendingSize()
 	reply.Error = fserr.ToWire(s.term.change(r, reply))
-	s.term.room.Log.Charge(c.state.PendingSize() - before + r.SizeVT())
+	s.term.room.LogThrottle.Charge(c.state.PendingSize() - before + r.SizeVT())
 	return reply, c.state.Latest()
 }
 

@@ -1,14 +1,16 @@
 package leader
 
 import (
+	"errors"
+
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// deleteSessions is how many clients an overfull etcd still takes, so that files can be removed.
-const deleteSessions = 64
+// maxSessionsWhenFull is how many sessions may be open while etcd is overfull. Removing files needs one.
+const maxSessionsWhenFull = 64
 
 // change runs a request that is not a read. It needs the cluster's exclusive lock, as does all of this file.
 func (t *Term) change(r *wire.Request, reply *wire.Reply) error {
@@ -56,7 +58,7 @@ func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcom
 	}
 	switch op := r.Op.(type) {
 	case *wire.Request_Commit:
-		return commit(c, op.Commit)
+		return applyCommit(c, op.Commit)
 	case *wire.Request_Stage:
 		m := op.Stage
 		err = c.Stage(namespace.Draft(m.Draft), layoutOf(m.Low, m.High), m.Truncate, extentsOf(m.Extents))
@@ -80,11 +82,13 @@ func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcom
 		if c.CloseGrant(ident.Block(op.CloseGrant.FirstBlock)); !op.CloseGrant.Clean {
 			t.cluster.collector.RequestInventories()
 		}
+	default:
+		err = errors.ErrUnsupported
 	}
 	return none, err
 }
 
-func commit(c namespace.Change, r *wire.Commit) (namespace.Outcome, error) {
+func applyCommit(c namespace.Change, r *wire.Commit) (namespace.Outcome, error) {
 	contents := namespace.Contents{
 		Size: r.Size, Layout: layoutOf(r.Low, r.High), Extents: extentsOf(r.Extents),
 		Draft: namespace.Draft(r.Draft), Stages: r.Stages,
@@ -101,7 +105,8 @@ func commit(c namespace.Change, r *wire.Commit) (namespace.Outcome, error) {
 	})
 }
 
-// checkRoomFor refuses a request for which etcd is too full. It never refuses one that removing files takes.
+// checkRoomFor refuses a request for which etcd is too full. Requests that are needed to remove files are
+// always allowed.
 func (t *Term) checkRoomFor(r *wire.Request) error {
 	switch op := r.Op.(type) {
 	case *wire.Request_Commit:
@@ -113,7 +118,7 @@ func (t *Term) checkRoomFor(r *wire.Request) error {
 	case *wire.Request_Rename, *wire.Request_SetAttr, *wire.Request_OpenGrant:
 		return t.room.CheckLongerRows()
 	case *wire.Request_OpenSession:
-		if t.cluster.state.SessionCount() >= deleteSessions {
+		if t.cluster.state.SessionCount() >= maxSessionsWhenFull {
 			return t.room.CheckLongerRows()
 		}
 	}

@@ -73,7 +73,7 @@ func (c *checkpointer) step(cutRecord bool, room int64) (pages []takenPage, done
 		c.recordAt = time.Now()
 	}
 	if !c.active() {
-		// The first pages follow with the next commit. Otherwise one transaction
+		// The first pages follow with the next record. Otherwise one transaction
 		// could write the record that was just cut and delete it too, which etcd refuses.
 		if c.isDue() {
 			c.begin()

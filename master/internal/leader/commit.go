@@ -50,10 +50,10 @@ func (c *committer) run(ctx context.Context) error {
 		case <-c.kick:
 		case <-again.C:
 		}
-		if err := c.commit(ctx, checkpoint); err != nil {
+		if err := c.writeRecord(ctx, checkpoint); err != nil {
 			return err
 		}
-		c.room.Log.Hold(checkpoint.logIsAhead())
+		c.room.LogThrottle.Hold(checkpoint.logIsAhead())
 		if checkpoint.active() && c.room.PageRoom() > 0 {
 			c.kick.Send()
 		} else if checkpoint.active() {
@@ -62,8 +62,8 @@ func (c *committer) run(ctx context.Context) error {
 	}
 }
 
-// commit stores the changes so far as one record, together with the next few pages of a checkpoint.
-func (c *committer) commit(ctx context.Context, checkpoint *checkpointer) error {
+// writeRecord stores the changes so far as one record, together with the next few pages of a checkpoint.
+func (c *committer) writeRecord(ctx context.Context, checkpoint *checkpointer) error {
 	var room int64
 	if checkpoint.active() {
 		room = c.room.PageRoom()

@@ -120,7 +120,7 @@ func (f *fsckRun) audit(ctx context.Context) (leaks collect.Leaks) {
 	_ = g.Wait() // a server that does not answer shows in the check of its blocks
 	c.read(func() {
 		leaks = c.collector.Leaks()
-		leaks.Unaccounted += c.state.KeptCopies()
+		leaks.Unaccounted += c.state.OrphanedDraftCopies()
 	})
 	return leaks
 }

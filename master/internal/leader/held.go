@@ -25,7 +25,7 @@ func (s *callStream) holdBack(c call, arrived time.Time) bool {
 	h := &s.held
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if len(h.queue) == 0 && s.term.room.Log.Allows() {
+	if len(h.queue) == 0 && s.term.room.LogThrottle.Allows() {
 		return false
 	}
 	if h.queue = append(h.queue, heldChange{c, arrived}); len(h.queue) == 1 {
@@ -36,7 +36,7 @@ func (s *callStream) holdBack(c call, arrived time.Time) bool {
 
 func (s *callStream) runHeld(next heldChange) {
 	for more := true; more; next, more = s.held.advance() {
-		if s.term.room.Log.Wait(s.done); s.done.Err() != nil {
+		if s.term.room.LogThrottle.Wait(s.done); s.done.Err() != nil {
 			next.Drop()
 		} else {
 			s.run(next.call, next.arrived)

@@ -50,8 +50,10 @@ func (rd reader) read(r *wire.Request, reply *wire.Reply) (namespace.Seq, error)
 		return rd.extents(op.Extents, reply)
 	case *wire.Request_Locate:
 		return rd.cluster.state.Latest(), rd.locate(op.Locate, reply)
-	default: // a ping
+	case *wire.Request_Ping:
 		return rd.cluster.state.Latest(), nil
+	default:
+		return 0, errors.ErrUnsupported
 	}
 }
 
@@ -63,6 +65,7 @@ func (rd reader) locate(r *wire.Locate, reply *wire.Reply) error {
 	reply.Sets = append(reply.Sets, set)
 	if _, named := rd.cluster.state.SetOf(ident.Block(r.Block)); r.Block != 0 && !named {
 		keepers, unsure := rd.cluster.collector.Keepers(ident.Block(r.Block))
+		// More tells the client that further keepers may turn up.
 		reply.Keepers, reply.More = rd.cluster.replicas(keepers), unsure || rd.cluster.disks.SafeMode()
 	}
 	return nil

@@ -20,12 +20,12 @@ func (t *Term) reapLoop() {
 			return
 		case <-t.reap:
 		}
-		t.room.Log.Wait(t.ctx)
+		t.room.LogThrottle.Wait(t.ctx)
 		began, more := time.Now(), false
 		seq := t.cluster.write(func() {
 			before := state.PendingSize()
 			more = state.Reap(reapStep)
-			t.room.Log.Charge(state.PendingSize() - before)
+			t.room.LogThrottle.Charge(state.PendingSize() - before)
 		})
 		done := wake.New()
 		t.committer.afterDurable(seq, func(bool) { done.Send() })

@@ -116,7 +116,7 @@ func (r repairRun) moveAndDrop(blocks []uint64) error {
 	t, c := r.term, r.term.cluster
 	var surplus []*wire.Replica
 	err := t.committer.durably(t.ctx, func() error {
-		disks, err := r.job.Finish()
+		disks, err := r.job.SwitchMembers()
 		if surplus = c.replicas(disks); err == nil && r.job.MadeCopies() {
 			// A block whose file was removed during the job may have been copied after the order to delete it.
 			c.collector.RequestInventories()

@@ -26,7 +26,7 @@ func (t *Term) tickLoop() {
 		c.write(func() {
 			// While this master was cut off or frozen, the silence of disks and clients says nothing about them.
 			if !t.Serving() || time.Since(last) > diskmon.DownAfter {
-				c.disks.Restart()
+				c.disks.ResetSilence()
 				c.sessions.restart()
 				return
 			}
@@ -41,6 +41,8 @@ func (t *Term) tickLoop() {
 	}
 }
 
+// tick steps each state machine. Events are gathered before disks are forgotten, so that a disk
+// that is lost is announced. Otherwise the order does not matter: the next tick sees what this one did.
 func (c *cluster) tick() (happened []platform.Event, outages []events.Outage) {
 	c.expireSessions()
 	c.repair.Tick()

@@ -106,7 +106,7 @@ func (s *State) Judge(blocks []ident.Block) Verdict {
 		switch {
 		case after > 0 && grants[after-1].covers(id):
 			v.Undecided = append(v.Undecided, id)
-		case s.ids.accounts(uint64(id), doubts):
+		case s.ids.knowsOutcomeOf(uint64(id), doubts):
 			v.Dead = append(v.Dead, id)
 		default:
 			v.Unaccounted++

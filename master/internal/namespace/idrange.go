@@ -46,7 +46,7 @@ const (
 )
 
 // history is the cluster's counter, and the ranges of it that have ended.
-type history struct {
+type idCounter struct {
 	meta   meta
 	ranges []idRange
 	log    *changeLog
@@ -80,14 +80,14 @@ func (s *State) nextIDRange(floor, random uint64) {
 }
 
 // draw takes the next count numbers from the counter.
-func (h *history) draw(count uint64) (first uint64) {
+func (h *idCounter) draw(count uint64) (first uint64) {
 	first = h.meta.Next
 	h.meta.Next += count
 	h.log.pending.metaChanged = true
 	return first
 }
 
-func (h *history) putRange(e idRange) {
+func (h *idCounter) putRange(e idRange) {
 	for len(h.ranges) <= e.Index {
 		h.ranges = append(h.ranges, idRange{})
 	}
@@ -95,7 +95,7 @@ func (h *history) putRange(e idRange) {
 	h.log.markDirty(PageKey{Kind: idRangePage, Number: uint64(e.Index / idRangesPerPage)})
 }
 
-func (h *history) changeRange(e idRange) {
+func (h *idCounter) changeRange(e idRange) {
 	h.putRange(e)
 	h.log.pending.IDRanges, h.log.pending.metaChanged = append(h.log.pending.IDRanges, e), true
 }
@@ -112,7 +112,7 @@ func (s *State) Precedes(r *Record) bool {
 }
 
 // handedOut reports whether a number lies in one of the ranges that this log knows.
-func (h *history) handedOut(n uint64) bool {
+func (h *idCounter) handedOut(n uint64) bool {
 	if n >= uint64(h.meta.Epoch) {
 		return n < h.meta.Next
 	}

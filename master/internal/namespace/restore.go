@@ -2,8 +2,6 @@ package namespace
 
 import (
 	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 )
@@ -51,7 +49,7 @@ func (s *State) HearMark(mark uint64) (restored bool) {
 	return s.ids.cutShort(before)
 }
 
-func (h *history) cutShort(applies func(idRange) bool) (changed bool) {
+func (h *idCounter) cutShort(applies func(idRange) bool) (changed bool) {
 	for _, e := range h.ranges {
 		if !e.CutShort && applies(e) {
 			e.CutShort, changed = true, true
@@ -70,70 +68,14 @@ func (s *State) CollectUnaccounted() {
 	}
 }
 
-// dropDraft frees a draft of the present ID range. An older one may be from before a restore, so
-// it becomes an orphan, which no session owns, and waits for FreeOrphanedDrafts.
-func (s *State) dropDraft(at slot) {
-	if uint64(s.inodes.get(at).version) >= uint64(s.ids.meta.Epoch) {
-		s.destroy(at)
-	} else {
-		s.move(at, draftsSlot, draftPrefix(0)+strconv.FormatUint(uint64(at), 16))
-	}
-}
-
-// orphanedDrafts returns the drafts that belong to no open session.
-func (s *State) orphanedDrafts() (orphans []slot) {
-	for at := range s.names.childrenAfter(draftsSlot, "") {
-		session, _, _ := strings.Cut(string(s.inodes.name(at)), "-")
-		if id, _ := strconv.ParseUint(session, 16, 64); !s.HasSession(ident.Session(id)) {
-			orphans = append(orphans, at)
-		}
-	}
-	return orphans
-}
-
-// mayHaveBeenCommitted reports whether a draft is from before a restore, after which it may have become a file.
-func (s *State) mayHaveBeenCommitted(draft slot) bool {
-	born := uint64(s.inodes.get(draft).version)
-	return born >= s.ids.meta.AccountedBelow &&
-		slices.ContainsFunc(s.ids.ranges, func(e idRange) bool { return e.CutShort && born < e.End })
-}
-
-// FreeOrphanedDrafts frees each orphan whose disks have all reported marks that show no restore.
-func (s *State) FreeOrphanedDrafts(reported func(ident.Disk) bool) {
-	silent := func(id ident.Disk) bool { return !reported(id) }
-	waits := func(at slot) bool {
-		for e := range s.extents.from(at, 0) {
-			if slices.ContainsFunc(s.sets[e.Set].Disks, silent) {
-				return true
-			}
-		}
-		return false
-	}
-	for _, at := range s.orphanedDrafts() {
-		if !s.mayHaveBeenCommitted(at) && !waits(at) {
-			s.destroy(at)
-		}
-	}
-}
-
-// KeptCopies counts the copies of the orphaned drafts' blocks.
-func (s *State) KeptCopies() (copies int64) {
-	for _, at := range s.orphanedDrafts() {
-		for e := range s.extents.from(at, 0) {
-			copies += int64(len(s.sets[e.Set].Disks))
-		}
-	}
-	return copies
-}
-
 // doubtfulRanges returns the ID ranges that a restore cut short while a grant was open.
-func (h *history) doubtfulRanges() []idRange {
+func (h *idCounter) doubtfulRanges() []idRange {
 	certain := func(e idRange) bool { return !e.CutShort || e.OldestGrant == e.End }
 	return slices.DeleteFunc(slices.Clone(h.ranges), certain)
 }
 
-// accounts reports whether the log can tell what became of the block with this ID.
-func (h *history) accounts(n uint64, doubts []idRange) bool {
+// knowsOutcomeOf reports whether the log can tell what became of the block with this ID.
+func (h *idCounter) knowsOutcomeOf(n uint64, doubts []idRange) bool {
 	inDoubt := func(e idRange) bool { return e.OldestGrant <= n && n < e.End }
 	return n < h.meta.AccountedBelow || h.handedOut(n) && !slices.ContainsFunc(doubts, inDoubt)
 }

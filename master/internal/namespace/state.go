@@ -32,7 +32,7 @@ type Counts struct {
 // State is everything that the log and the checkpoint hold.
 type State struct {
 	log      changeLog
-	ids      history
+	ids      idCounter
 	inodes   inodeTable
 	names    nameIndex
 	extents  extentStore
@@ -54,7 +54,7 @@ func New() *State {
 		sessions: map[ident.Session]*Session{},
 		loading:  true,
 	}
-	s.ids = history{log: &s.log}
+	s.ids = idCounter{log: &s.log}
 	s.names = nameIndex{
 		inodes: &s.inodes, dirs: map[slot]*directory{}, lookup: &lookupTable{seed: maphash.MakeSeed()}, loading: true,
 	}

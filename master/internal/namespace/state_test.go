@@ -372,7 +372,7 @@ func TestADraftFromBeforeARestoreIsNeitherCommittedShortNorFreed(t *testing.T) {
 	}); err == nil {
 		t.Error("a file was committed without some of its extents")
 	}
-	if d.CloseSession(d.session); !d.extents.live.has(staged.Block) || d.KeptCopies() != 1 {
+	if d.CloseSession(d.session); !d.extents.live.has(staged.Block) || d.OrphanedDraftCopies() != 1 {
 		t.Error("a draft that may have become a file was freed")
 	}
 	if d.CollectUnaccounted(); d.extents.live.has(staged.Block) {

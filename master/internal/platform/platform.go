@@ -30,11 +30,16 @@ type Event struct {
 	Warning bool
 }
 
-// Platform answers from memory. Only Refresh may wait.
-type Platform interface {
+// View is what is known of the orchestrator. It answers from memory, and never waits.
+type View interface {
 	// Zone returns a node's zone, if that is known yet.
 	Zone(node string) (zone string, known bool)
 	Intent(server, device string) Intent
+}
+
+// Platform is the orchestrator.
+type Platform interface {
+	View
 	// Refresh brings Intent up to date with the orchestrator. It gives up after a short while.
 	Refresh(ctx context.Context)
 	Announce(Event)

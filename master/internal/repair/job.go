@@ -22,10 +22,10 @@ var errTargetDown = errors.New("a disk that the set should move to is down or dr
 //
 //  1. Begin seals the set if its disks change, so that its blocks can only become fewer.
 //  2. Every disk in To that is up fetches what it lacks. The leader reports that to Copied.
-//  3. Finish makes those the set's disks, with one row in the log.
+//  3. SwitchMembers makes those the set's disks, with one row in the log.
 //  4. If each of them has every block, the other disks drop theirs. The leader reports that to Dropped.
 //
-// What Begin and Finish change must be durable before their orders are sent. After
+// What Begin and SwitchMembers change must be durable before their orders are sent. After
 // the last step, or after the first error, the leader calls End.
 type Job struct {
 	placement.Move
@@ -67,7 +67,7 @@ func (j *Job) Begin() (orders []Copy, err error) {
 			continue
 		}
 		sources := slices.DeleteFunc(slices.Clone(having), func(s ident.Disk) bool { return s == id || !r.disks.Up(s) })
-		// No copy is dropped before one that stays has just been read: that on the new disks, or else on all.
+		// Before any copy is dropped, the new disks verify theirs. If no disk is new, all that stay do.
 		verify := j.drops && (j.joins(id) || !slices.ContainsFunc(j.To, j.joins))
 		orders = append(orders, Copy{Target: id, Sources: sources, Verify: verify})
 	}
@@ -102,8 +102,8 @@ func (j *Job) lost() (count int64) {
 	return count
 }
 
-// Finish moves the set. It returns the disks that are to drop their copies of its blocks.
-func (j *Job) Finish() (surplus []ident.Disk, err error) {
+// SwitchMembers moves the set. It returns the disks that are to drop their copies of its blocks.
+func (j *Job) SwitchMembers() (surplus []ident.Disk, err error) {
 	r := j.repairer
 	for _, id := range j.To {
 		if j.joins(id) && r.disks.Health(id) != placement.Healthy {

@@ -11,7 +11,8 @@ import (
 
 // Planning looks at every set, so it is done in three steps, of which the long one needs no lock:
 // Survey copies what planning needs, Plan chooses moves, and Start turns them into jobs.
-// The plan cannot go stale in between: only jobs move sets, and a set that has a job is passed over.
+// No set can move in between: only jobs move sets, and a set that has a job is passed over. A disk
+// can fail or begin to drain, which is why a job looks at its disks again at each step.
 
 const (
 	// PlanInterval is how often the leader plans.
@@ -32,7 +33,7 @@ type Survey struct {
 // Plan is the moves that are due, the most urgent first.
 type Plan struct {
 	moves  []placement.Move
-	needed int // how many sets need a job, beyond those in moves too
+	needed int // how many sets need a job, including those that did not fit in moves
 }
 
 // Survey only reads the state.

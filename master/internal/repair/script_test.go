@@ -82,11 +82,11 @@ func (l *leader) copy(script.Line) {
 		for _, o := range orders {
 			var fetched, notFound []ident.Block
 			for _, block := range j.Blocks {
-				has := func(disk ident.Disk) bool { return l.Holder(disk).Blocks[block] }
+				has := func(disk ident.Disk) bool { return l.Owner(disk).Blocks[block] }
 				switch {
 				case has(o.Target):
 				case slices.ContainsFunc(o.Sources, has):
-					l.Holder(o.Target).Blocks[block], fetched = true, append(fetched, block)
+					l.Owner(o.Target).Blocks[block], fetched = true, append(fetched, block)
 				default:
 					notFound = append(notFound, block)
 				}
@@ -102,12 +102,12 @@ func (l *leader) finish(script.Line) {
 	for _, j := range l.jobs {
 		var surplus []ident.Disk
 		if j.err == nil {
-			surplus, j.err = j.Finish()
+			surplus, j.err = j.SwitchMembers()
 		}
 		for _, disk := range surplus {
 			l.Printf("%c drops %s", rune(disk), l.BlockNames(j.Blocks...))
 			for _, block := range j.Blocks {
-				delete(l.Holder(disk).Blocks, block)
+				delete(l.Owner(disk).Blocks, block)
 			}
 			l.Must(j.Dropped(disk, nil))
 		}

@@ -43,8 +43,8 @@ func (w *World) ServerAt(address string) *Server {
 	return nil
 }
 
-// Holder returns the server that the log has for a disk.
-func (w *World) Holder(disk ident.Disk) *Server {
+// Owner returns the server that the log has for a disk.
+func (w *World) Owner(disk ident.Disk) *Server {
 	row, _ := w.State.Disk(disk)
 	return w.Server(row.Server)
 }
