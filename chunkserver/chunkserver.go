@@ -33,10 +33,10 @@ type Server struct {
 	peers   rpc.Chunkservers
 
 	ready        atomic.Bool
-	wipeName     string                     // this server's name in the value of Config.Wipe
-	refused      atomic.Bool                // the master has refused a disk, whose ID another server may hold
-	key          atomic.Pointer[permit.Key] // nil until a master has accepted the disks
-	reporting    sync.Mutex                 // held during a heartbeat, and during a request to depart
+	wipeName     string                      // this server's name in the value of Config.Wipe
+	refused      atomic.Bool                 // the master has refused a disk, whose ID another server may hold
+	keys         atomic.Pointer[permit.Ring] // nil until a master has accepted the disks
+	reporting    sync.Mutex                  // held during a heartbeat, and during a request to depart
 	leader       leaderState
 	inventoryDue wake.Signal
 	inventorying sync.Mutex // held while blocks are listed to the leader

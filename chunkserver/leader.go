@@ -54,8 +54,8 @@ func (s *Server) applyHeartbeatReply(leader wire.MasterClient, reply *wire.Heart
 			d.scheduleDelete(dead.Blocks, state.grace)
 		}
 	}
-	if len(reply.Key) == len(permit.Key{}) {
-		s.key.Store(new(permit.Key(reply.Key)))
+	if keys := permit.Import(reply.Key, reply.OtherKeys); keys != nil && !keys.Equal(s.keys.Load()) {
+		s.keys.Store(keys)
 	}
 	s.refused.Store(false)
 	s.ready.Store(true)

@@ -4,6 +4,8 @@ import (
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -11,7 +13,10 @@ import (
 const maxPermits = 128
 
 // permits caches the valid permits that a stream has presented, so that each signature is verified only once.
-type permits map[string]*wire.Permit
+type permits struct {
+	keys  *permit.Ring // that they were verified with
+	valid map[string]*wire.Permit
+}
 
 func (s *Server) errNotAccepted() error {
 	return fserr.New(fserr.ErrUnavailable, "the chunkserver at %s has not heard from a master yet", s.cfg.Advertise)
@@ -19,18 +24,18 @@ func (s *Server) errNotAccepted() error {
 
 // checkPermit verifies that the master has allowed the client to write this block, with this disk as the first replica.
 // It returns the other replicas, to which the block must be forwarded.
-func (s *Server) checkPermit(seen permits, r *wire.WriteRequest) ([]*wire.Replica, error) {
-	p := seen[string(r.Permit)]
+func (s *Server) checkPermit(seen *permits, r *wire.WriteRequest) ([]*wire.Replica, error) {
+	keys := s.keys.Load()
+	if keys == nil {
+		return nil, s.errNotAccepted()
+	}
+	if seen.keys != keys || len(seen.valid) == maxPermits {
+		*seen = permits{keys, map[string]*wire.Permit{}}
+	}
+	p := seen.valid[string(r.Permit)]
 	if p == nil {
-		key := s.key.Load()
-		if key == nil {
-			return nil, s.errNotAccepted()
-		}
-		if p = key.Open(r.Permit); p != nil {
-			if len(seen) == maxPermits {
-				clear(seen)
-			}
-			seen[string(r.Permit)] = p
+		if p = keys.Open(r.Permit); p != nil {
+			seen.valid[string(r.Permit)] = p
 		}
 	}
 	coversBlock := p != nil && r.Block >= p.FirstBlock && r.Block-p.FirstBlock < uint64(p.Blocks)
@@ -38,4 +43,15 @@ func (s *Server) checkPermit(seen permits, r *wire.WriteRequest) ([]*wire.Replic
 		return nil, fserr.New(syscall.EACCES, "the writer has no grant for block %d on this disk", r.Block)
 	}
 	return p.Replicas[1:], nil
+}
+
+// checkToken verifies that the master has given a tenant the location of a block. Block IDs can be guessed.
+func (s *Server) checkToken(r *wire.ReadRequest) error {
+	switch keys := s.keys.Load(); {
+	case keys == nil:
+		return s.errNotAccepted()
+	case !keys.Accepts(ident.Block(r.Block), r.Token):
+		return fserr.New(syscall.EACCES, "the reader has no valid token for block %d", r.Block)
+	}
+	return nil
 }

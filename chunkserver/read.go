@@ -21,9 +21,12 @@ func (s *Server) readCost(r *wire.ReadRequest) int {
 	return callOverhead + cost
 }
 
-func (s *Server) read(call readCall, arrived time.Time) {
+func (s *Server) read(call readCall, isTenant bool, arrived time.Time) {
 	r, id := call.Request, flatlfs.BlockID(call.Request.Block)
 	d, err := s.disk(r.Disk)
+	if err == nil && isTenant {
+		err = s.checkToken(r)
+	}
 	if err != nil {
 		call.Reply(s.countRead(arrived, &wire.ReadReply{Error: fserr.ToWire(err)}))
 		return

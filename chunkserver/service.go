@@ -26,23 +26,14 @@ type (
 type service struct {
 	wire.UnimplementedBlocksServer
 	*Server
-	writes, forwards *batch.Budget
-	reads            batch.Handler[*wire.ReadRequest, *wire.ReadReply]
+	writes, forwards, reads *batch.Budget
 }
 
 func newService(s *Server) *service {
-	reads := batch.Handler[*wire.ReadRequest, *wire.ReadReply]{
-		Budget: batch.NewBudget(serviceBudget),
-		Cost:   s.readCost,
-		Handle: func(calls []readCall) {
-			arrived := time.Now()
-			for _, c := range calls {
-				s.read(c, arrived)
-			}
-		},
-	}
 	return &service{
-		Server: s, writes: batch.NewBudget(serviceBudget), forwards: batch.NewBudget(serviceBudget), reads: reads,
+		Server: s,
+		writes: batch.NewBudget(serviceBudget), forwards: batch.NewBudget(serviceBudget),
+		reads: batch.NewBudget(serviceBudget),
 	}
 }
 
@@ -63,7 +54,7 @@ func (s *service) serveWrites(stream wire.Blocks_WriteServer, budget *batch.Budg
 }
 
 func (s *service) Write(stream wire.Blocks_WriteServer) error {
-	seen := permits{}
+	seen := new(permits)
 	return s.serveWrites(stream, s.writes, func(c *copies) {
 		if others, err := s.checkPermit(seen, c.call.Request); err != nil {
 			c.done(c.call.Request.Disk, err)
@@ -76,7 +67,7 @@ func (s *service) Write(stream wire.Blocks_WriteServer) error {
 func (s *service) Forward(stream wire.Blocks_ForwardServer) error {
 	return s.serveWrites(stream, s.forwards, func(c *copies) {
 		// Until a master accepts this server, its disk may be a stale clone of the one that the sender means.
-		if s.key.Load() == nil {
+		if s.keys.Load() == nil {
 			c.done(c.call.Request.Disk, s.errNotAccepted())
 		} else {
 			s.write(c, nil)
@@ -88,5 +79,15 @@ func (s *service) Read(stream wire.Blocks_ReadServer) error {
 	pack := func(tags []batch.Tag, replies []*wire.ReadReply) *wire.ReadReplies {
 		return &wire.ReadReplies{Tags: tags, Replies: replies}
 	}
-	return s.reads.Serve(stream.Context(), rpc.ServerStream[*wire.ReadRequest](stream, pack))
+	isTenant := rpc.Caller(stream.Context()).Root != ""
+	return batch.Handler[*wire.ReadRequest, *wire.ReadReply]{
+		Budget: s.reads,
+		Cost:   s.readCost,
+		Handle: func(calls []readCall) {
+			arrived := time.Now()
+			for _, c := range calls {
+				s.read(c, isTenant, arrived)
+			}
+		},
+	}.Serve(stream.Context(), rpc.ServerStream[*wire.ReadRequest](stream, pack))
 }

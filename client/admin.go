@@ -33,3 +33,10 @@ func (c *Client) drain(ctx context.Context, request *wire.DrainRequest) (disks [
 // names, attributes and the places of blocks, but not the blocks. After an
 // error, what was written is of no use.
 func (c *Client) Backup(ctx context.Context, w io.Writer) error { return c.meta.Admin().Backup(ctx, w) }
+
+// RotateKey replaces the key with which the cluster signs what clients may read and write. The new one takes over
+// within a few seconds, as Status shows, and the old one is then refused. Clients notice nothing. The key
+// also changes by itself every day, so this is for when a backup or a server has fallen into the wrong hands.
+func (c *Client) RotateKey(ctx context.Context) error {
+	return c.meta.Change(ctx, &wire.Request{Op: &wire.Request_RotateKey{RotateKey: new(wire.RotateKey)}})
+}

@@ -10,7 +10,8 @@ import (
 // Errors of calls on paths are *fs.PathError, or *os.LinkError for two paths. What POSIX has a
 // name for answers [errors.Is] as it does for a local file: fs.ErrNotExist,
 // fs.ErrExist, fs.ErrInvalid, fs.ErrPermission, fs.ErrClosed, and syscall.ENOTDIR, EISDIR,
-// ENOTEMPTY, ENAMETOOLONG, ELOOP, EFBIG and ENOSPC. These are the other kinds.
+// ENOTEMPTY, ENAMETOOLONG, ELOOP, EFBIG, ENOSPC, EDQUOT, EXDEV, EMLINK, ENODATA and E2BIG. A call that the cluster is
+// too old for fails with errors.ErrUnsupported. These are the other kinds.
 var (
 	// ErrConflict means that a file was not at the version that the write
 	// required. Nothing was changed.

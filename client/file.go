@@ -127,6 +127,19 @@ func (f *File) Truncate(size int64) error {
 	return pathError("truncate", f.name, f.file.Truncate(size))
 }
 
+// PunchHole makes a range read as zeros, as fallocate does with FALLOC_FL_PUNCH_HOLE. The size stays.
+// It frees the space of the extents, of up to 1 MiB each, that lie wholly inside the range.
+func (f *File) PunchHole(offset, length int64) error {
+	return pathError("punch", f.name, f.file.PunchHole(offset, length))
+}
+
+// Pin keeps the file until it is closed, even if it is removed or another is renamed over it. It can then still
+// be read, written and synced, as an open local file can. Without Pin, a removed file can only be read, and only
+// for the grace period. A file that has never been committed is committed first.
+//
+// The pin ends early if the client loses its session, after a minute without contact.
+func (f *File) Pin() error { return pathError("pin", f.name, f.file.Pin()) }
+
 // Sync commits the changes so far: they become durable and visible together.
 func (f *File) Sync() error { return pathError("sync", f.name, f.file.Sync()) }
 

@@ -11,7 +11,7 @@ import (
 // a version that no file has had before; renaming it or changing its attributes does not.
 type Version uint64
 
-// Info describes a file, directory or symbolic link. It is both an
+// Info describes a file, a directory, a symbolic link or a special file. It is both an
 // [fs.FileInfo] and an [fs.DirEntry].
 type Info struct {
 	path, name string
@@ -34,6 +34,30 @@ func (i *Info) Mode() fs.FileMode { return i.entry.Mode }
 
 // ModTime returns the modification time.
 func (i *Info) ModTime() time.Time { return time.Unix(0, i.entry.MtimeNanos) }
+
+// ChangeTime returns when the contents, the attributes or the names last changed. It cannot be set.
+func (i *Info) ChangeTime() time.Time { return time.Unix(0, i.entry.CtimeNanos) }
+
+// AccessTime returns the time that was last set as such, or else that of the creation. Reads do not move it.
+func (i *Info) AccessTime() time.Time { return time.Unix(0, i.entry.AtimeNanos) }
+
+// Inode returns a number that all names of a file share, and that it keeps for life.
+func (i *Info) Inode() uint64 { return uint64(i.entry.Inode) }
+
+// Links returns how many names a file has. For a directory it is 2 more than the number of its subdirectories.
+func (i *Info) Links() int { return int(i.entry.Links) }
+
+// StoredBytes returns how much of a file's size is not in holes. That is what counts against a quota.
+func (i *Info) StoredBytes() int64 { return i.entry.StoredBytes }
+
+// Device returns the number of a device node.
+func (i *Info) Device() (major, minor uint32) { return i.entry.Major, i.entry.Minor }
+
+// HasXattrs reports whether the entry has any extended attribute.
+func (i *Info) HasXattrs() bool { return i.entry.HasXattrs }
+
+// IsVolume reports whether a directory is the root of a volume.
+func (i *Info) IsVolume() bool { return i.entry.IsVolume }
 
 // IsDir reports whether the entry is a directory.
 func (i *Info) IsDir() bool { return i.entry.Mode.IsDir() }

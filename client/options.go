@@ -9,6 +9,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/posixmode"
+	"github.com/flatdfs/flatdfs/internal/xattr"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -49,6 +50,30 @@ func WithModTime(t time.Time) WriteOption {
 		}
 	}
 }
+
+// WithAccessTime sets the access time, which otherwise stays that of the file's creation.
+func WithAccessTime(t time.Time) WriteOption {
+	return func(o *writeOptions) {
+		var err error
+		if o.AtimeNanos, err = toNanos(t); err != nil {
+			o.err = err
+		}
+	}
+}
+
+// WithXattrs replaces all extended attributes. Without it, a file that is replaced keeps its own.
+func WithXattrs(attrs map[string][]byte) WriteOption {
+	set, err := xattr.New(attrs)
+	return func(o *writeOptions) {
+		if o.Xattrs = &set; err != nil {
+			o.err = err
+		}
+	}
+}
+
+// Unlinking makes WriteFile or Create give the name to a new file, as renaming one over it would. Other hard
+// links to the old file keep the old contents, nothing is inherited from it, and a symbolic link is not followed.
+func Unlinking() WriteOption { return func(o *writeOptions) { o.Unlink = true } }
 
 // WithOwner sets the owner and the group. Without it a new file or link gets
 // those of this process, and a file that is replaced keeps its own.

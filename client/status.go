@@ -64,6 +64,19 @@ type Status struct {
 	CredentialsExpire     time.Time `json:"credentials_expire,omitzero"`
 	CredentialsExpireSoon bool      `json:"credentials_expire_soon"`
 
+	// Format is that of the namespace. FormatHeldBecause says why it is not the newest that the leader knows.
+	Format            int    `json:"format"`
+	FormatHeldBecause string `json:"format_held_because,omitempty"`
+	// KeySince is when the key that signs permits took over. It is zero in format 1.
+	KeySince time.Time `json:"key_since,omitzero"`
+
+	// Volumes has the root, and then those that are nearest to a quota, up to 1,000 of VolumeCount.
+	Volumes     []Volume `json:"volumes"`
+	VolumeCount int64    `json:"volume_count"`
+	// Tenant means that the caller sees only one directory. The counts of files and the volumes are
+	// then of that, and of the rest only Cluster, Writable, Problem, Replicas and Format are set.
+	Tenant bool `json:"tenant"`
+
 	// CapacityBytes and UsedBytes are sums over the disks that are up.
 	CapacityBytes int64        `json:"capacity_bytes"`
 	UsedBytes     int64        `json:"used_bytes"`
@@ -148,7 +161,14 @@ func newStatus(r *wire.StatusResponse) *Status {
 		Standbys: append([]string{}, r.Standbys...), Reads: callTotals(r.Reads), Changes: callTotals(r.Changes),
 		EtcdUsedBytes: r.EtcdUsedBytes, EtcdLimitBytes: r.EtcdLimitBytes, EtcdQuotaBytes: r.EtcdQuotaBytes,
 		EtcdQuotaIsGuess: r.EtcdQuotaIsGuess, EtcdMembersDown: append([]string{}, r.EtcdMembersDown...),
-		Disks: []DiskStatus{}, RefusedDisks: []RefusedDisk{},
+		Disks: []DiskStatus{}, RefusedDisks: []RefusedDisk{}, Volumes: []Volume{}, VolumeCount: r.VolumeCount,
+		Format: int(max(r.Format, 1)), FormatHeldBecause: r.FormatHeldBecause, Tenant: r.Tenant,
+	}
+	for _, v := range r.Volumes {
+		s.Volumes = append(s.Volumes, newVolume(v))
+	}
+	if r.KeySince != 0 {
+		s.KeySince = time.Unix(r.KeySince, 0).UTC()
 	}
 	for _, d := range r.RefusedDisks {
 		refused := RefusedDisk{ident.Disk(d.Disk).String(), d.Address, d.Name, d.Device, d.Reason}

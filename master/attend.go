@@ -6,6 +6,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -27,7 +28,9 @@ func (s *Server) attendTo(ctx context.Context, address string) {
 		round, cancel := context.WithTimeout(ctx, attendInterval)
 		if leader, err := masters.Leader(round); err == nil {
 			// If this fails, the next round tries again.
-			_, _ = leader.Attend(round, &wire.AttendRequest{Address: s.termConfig.Address})
+			_, _ = leader.Attend(round, &wire.AttendRequest{
+				Address: s.termConfig.Address, Format: uint32(namespace.FormatVersion),
+			})
 		}
 		<-round.Done()
 		cancel()

@@ -68,6 +68,9 @@ type Config struct {
 	RepairAfter time.Duration
 	// RepairRate bounds the bytes per second that repair, draining and balancing copy to one disk.
 	RepairRate int64
+	// KeepFormat keeps etcd in the format that it has, so that an older release can still take over.
+	// Calls that need a newer format are refused. A new cluster starts in format 1.
+	KeepFormat bool
 	// Metrics, if not nil, gets the master's metrics.
 	Metrics prometheus.Registerer
 	// Log defaults to slog.Default().
@@ -113,7 +116,7 @@ func New(cfg Config) (*Server, error) {
 	}
 	s := &Server{etcd: etcd, termConfig: leader.Config{
 		Credentials: etcd.Own, Platform: platform.None{}, Metrics: leader.NewMetrics(cfg.Metrics),
-		Address: cfg.Advertise, Policy: policy, Grace: cmp.Or(cfg.Grace, DefaultGrace),
+		KeepFormat: cfg.KeepFormat, Address: cfg.Advertise, Policy: policy, Grace: cmp.Or(cfg.Grace, DefaultGrace),
 		SessionTTL: cmp.Or(cfg.ClientTimeout, DefaultClientTimeout), Log: cmp.Or(cfg.Log, slog.Default()),
 		RepairAfter: cmp.Or(cfg.RepairAfter, DefaultRepairAfter), RepairRate: cmp.Or(cfg.RepairRate, DefaultRepairRate),
 	}}

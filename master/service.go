@@ -3,6 +3,7 @@ package master
 import (
 	"context"
 
+	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/master/internal/leader"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -43,6 +44,9 @@ func (s service) Status(ctx context.Context, _ *wire.StatusRequest) (*wire.Statu
 	term, err := s.term()
 	if err != nil {
 		return nil, err
+	}
+	if root := rpc.Caller(ctx).Root; root != "" {
+		return term.TenantStatus(ctx, root)
 	}
 	return term.Status(ctx)
 }

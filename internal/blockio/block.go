@@ -3,6 +3,7 @@ package blockio
 import (
 	"github.com/flatdfs/flatdfs/internal/buffer"
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
@@ -20,6 +21,7 @@ type Block struct {
 
 	buf   *[]byte
 	place reservation
+	token uint64
 	// noRecycle is set once a write has failed. gRPC may still be reading buf then, so buf is never recycled.
 	noRecycle bool
 }
@@ -51,9 +53,10 @@ func (b *Block) Put(start int, data []byte) {
 // Truncate cuts off what lies beyond length.
 func (b *Block) Truncate(length int) { *b.buf = (*b.buf)[:min(len(*b.buf), length)] }
 
-// Ref returns where the block was written. Call it after a Write has succeeded, and before Free.
-func (b *Block) Ref() ident.BlockRef {
-	return ident.BlockRef{Block: b.place.id, Set: b.place.set.ID, Length: uint32(len(*b.buf))}
+// Location returns where the block was written. Call it after a Write has succeeded, and before Free.
+func (b *Block) Location() metaclient.Location {
+	ref := ident.BlockRef{Block: b.place.id, Set: b.place.set.ID, Length: uint32(len(*b.buf))}
+	return metaclient.Location{BlockRef: ref, Token: b.token}
 }
 
 // Free recycles the block's memory.

@@ -81,6 +81,8 @@ func (c *Client) readAnyCopy(ctx context.Context, set *metaclient.ReplicaSet, r 
 			case errors.Is(err, fserr.ErrUnavailable):
 				unreachable = err
 				c.suspects.failedRead(ident.Disk(replicas[a.from].Disk))
+			case errors.Is(err, fs.ErrPermission):
+				unreachable = err
 			case !errors.Is(err, fs.ErrNotExist):
 				damaged = err
 			}
@@ -102,7 +104,7 @@ func (c *Client) ask(replica *wire.Replica, r Range, n int, read *hedgedRead) {
 		return
 	}
 	conn.Read.Start(&wire.ReadRequest{
-		Disk: replica.Disk, Block: uint64(r.Block), Offset: uint32(r.Start), Length: uint32(r.Count),
+		Disk: replica.Disk, Block: uint64(r.Block), Offset: uint32(r.Start), Length: uint32(r.Count), Token: r.Token,
 	}, read.done[n])
 }
 

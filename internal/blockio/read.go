@@ -8,7 +8,9 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/internal/retry"
+	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
 // ErrGone means that no disk has a block. Only the caller can tell whether
@@ -20,12 +22,12 @@ const readPatience = 10 * time.Second
 
 // Range is Count bytes of a block from Start on, all within its Length.
 type Range struct {
-	ident.BlockRef
+	metaclient.Location
 	Start, Count int
+	// The block is the extent Index of File. A tenant whose token has run out gets a new one by them.
+	File  ident.Inode
+	Index layout.Index
 }
-
-// Whole returns the range of all bytes of a block.
-func Whole(ref ident.BlockRef) Range { return Range{ref, 0, int(ref.Length)} }
 
 // Read returns bytes from any copy that passes its checksum. They are the caller's to keep.
 func (c *Client) Read(ctx context.Context, r Range) ([]byte, error) {
@@ -38,27 +40,28 @@ func (c *Client) Read(ctx context.Context, r Range) ([]byte, error) {
 				return data, nil
 			}
 		}
-		unreachable := errors.Is(failure, fserr.ErrUnavailable)
+		// A server refuses a token if the key has changed: either the token is old, or the server has yet to hear.
+		unreachable := errors.Is(failure, fserr.ErrUnavailable) || errors.Is(failure, fs.ErrPermission)
 		if unreachable {
 			if err := c.meta.Pause(ctx, &pacer, readPatience, failure); err != nil {
 				return nil, err
 			}
 		}
 		// The copies may have moved.
-		current, unsure, err := c.meta.Locate(ctx, r.BlockRef)
+		current, err := c.meta.Locate(ctx, r.Location, r.File, r.Index)
 		switch {
 		case errors.Is(err, fs.ErrNotExist):
 			return nil, ErrGone
 		case err != nil:
 			return nil, err
-		case !unreachable && set != nil && set.Equal(current):
-			if !unsure {
+		case !unreachable && set != nil && set.Equal(current.Set):
+			if !current.Unsure {
 				return nil, failure
 			}
 			if err := c.meta.Pause(ctx, &pacer, readPatience, failure); err != nil {
 				return nil, err
 			}
 		}
-		set = current
+		set, r.Token = current.Set, current.Token
 	}
 }

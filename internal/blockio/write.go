@@ -38,6 +38,9 @@ func (s *Session) Write(ctx context.Context, blocks []*Block, build BuildRequest
 		if err = s.storeAll(ctx, blocks); err == nil {
 			reply, err = s.Change(ctx, build(extentsOf(blocks)))
 		}
+		for i, token := range reply.GetTokens()[:min(len(reply.GetTokens()), len(blocks))] {
+			blocks[i].token = token
+		}
 		again := errors.Is(err, fserr.ErrGrantClosed)
 		for _, b := range blocks {
 			if b.place.grant == nil {
@@ -59,7 +62,7 @@ func (s *Session) Write(ctx context.Context, blocks []*Block, build BuildRequest
 func extentsOf(blocks []*Block) []*wire.Extent {
 	extents := make([]*wire.Extent, len(blocks))
 	for i, b := range blocks {
-		r := b.Ref()
+		r := b.Location()
 		extents[i] = &wire.Extent{Index: int64(b.Index), Block: uint64(r.Block), Set: uint32(r.Set), Length: r.Length}
 	}
 	return extents

@@ -1,7 +1,7 @@
 // Package creds loads the credentials of mutual TLS, and follows their changes.
 //
 // Credentials are a folder in the shape of a Kubernetes TLS Secret. The common
-// name of the certificate is its holder's role.
+// name of the certificate is its holder's role; see Identity for that of a tenant.
 package creds
 
 import (
@@ -47,7 +47,7 @@ var ranks = map[Role]int{Reader: 1, Writer: 2, Admin: 3, Node: 4}
 func (r Role) Covers(other Role) bool { return ranks[other] > 0 && ranks[r] >= ranks[other] }
 
 // RoleOf returns the role that a certificate claims.
-func RoleOf(cert *x509.Certificate) Role { return Role(cert.Subject.CommonName) }
+func RoleOf(cert *x509.Certificate) Role { return IdentityOf(cert).Role }
 
 // PEM is the contents of the three files.
 type PEM struct{ Authority, Certificate, Key []byte }

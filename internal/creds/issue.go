@@ -39,16 +39,24 @@ func NewAuthority() (PEM, error) {
 
 // Issue makes credentials for a role, signed by the authority. They trust the same authorities as it does.
 func Issue(authority PEM, role Role, until time.Time) (PEM, error) {
+	return IssueTo(authority, Identity{Role: role}, until)
+}
+
+// IssueTo is Issue for an identity, which may be that of a tenant.
+func IssueTo(authority PEM, id Identity, until time.Time) (PEM, error) {
+	if err := id.Check(); err != nil {
+		return PEM{}, err
+	}
 	signer, err := parse(authority)
 	if err != nil {
 		return PEM{}, fmt.Errorf("unusable authority: %w", err)
 	}
 	template := &x509.Certificate{
-		Subject: pkix.Name{CommonName: string(role)}, NotBefore: time.Now().Add(-clockSkew), NotAfter: until,
+		NotBefore: time.Now().Add(-clockSkew), NotAfter: until,
 		BasicConstraintsValid: true, KeyUsage: x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 	}
-	if role == Node {
+	if id.describe(template); id.Role == Node {
 		template.DNSNames = []string{ServerName}
 		template.ExtKeyUsage = append(template.ExtKeyUsage, x509.ExtKeyUsageServerAuth)
 	}

@@ -57,7 +57,7 @@ func (v *view) appendTo() *contents {
 		return v.body
 	}
 	if v.tail == nil {
-		v.tail = v.client.newContents()
+		v.tail = v.client.newContents(v.path)
 	}
 	return v.tail
 }
@@ -91,7 +91,7 @@ func (v *view) newest(ctx context.Context, allExtents bool) (*contents, error) {
 	}
 	switch {
 	case errors.Is(err, metaclient.ErrCreatable):
-		return v.client.newContents(), nil
+		return v.client.newContents(v.path), nil
 	case err != nil:
 		return nil, err
 	case entry.Mode.IsDir():

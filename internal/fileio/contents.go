@@ -8,7 +8,6 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/blockio"
 	"github.com/flatdfs/flatdfs/internal/fserr"
-	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/pkg/layout"
 	"github.com/flatdfs/flatdfs/pkg/wire"
@@ -25,18 +24,19 @@ var openLayout = layout.ForSize(layout.MaxFileSize)
 // It is not safe for concurrent use.
 type contents struct {
 	client *Client
+	path   string                 // that a commit will write, if there is no base
 	base   metaclient.FileVersion // zero for a file that does not exist yet
 	layout layout.Layout
 	size   int64
-	blocks layout.Table[ident.BlockRef]
+	blocks layout.Table[metaclient.Location]
 	// firstStripe is that of extent 0. It differs between files, so that they do not all start on one disk.
 	firstStripe blockio.Stripe
 
 	edits
 }
 
-func (c *Client) newContents() *contents {
-	return &contents{client: c, layout: openLayout, firstStripe: blockio.Stripe(rand.Uint32())}
+func (c *Client) newContents(path string) *contents {
+	return &contents{client: c, path: path, layout: openLayout, firstStripe: blockio.Stripe(rand.Uint32())}
 }
 
 // contentsOf starts from what an entry knows, which is all of a file of one extent.
@@ -82,7 +82,7 @@ func (c *Client) finishLoad(
 // add returns the offset after the last of the extents.
 func (b *contents) add(extents []*wire.Extent) (next int64) {
 	for _, e := range extents {
-		b.blocks.Set(layout.Index(e.Index), metaclient.RefOf(e))
+		b.blocks.Set(layout.Index(e.Index), metaclient.LocationOf(e))
 		next = b.layout.Extent(layout.Index(e.Index) + 1).Offset
 	}
 	return next
@@ -107,5 +107,6 @@ func (b *contents) loadFrom(ctx context.Context, offset int64) error {
 // stored returns the part of a span that a block holds. The rest of the span is zeros.
 func (b *contents) stored(s layout.Span) blockio.Range {
 	ref := b.blocks.Get(s.Index)
-	return blockio.Range{BlockRef: ref, Start: s.Start, Count: max(min(s.Length, int(ref.Length)-s.Start), 0)}
+	count := max(min(s.Length, int(ref.Length)-s.Start), 0)
+	return blockio.Range{Location: ref, Start: s.Start, Count: count, File: b.base.Inode, Index: s.Index}
 }

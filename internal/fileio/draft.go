@@ -30,19 +30,20 @@ type draft struct {
 
 func (d *draft) exists() bool { return d.id != 0 }
 
-// stage prepares a call that truncates the draft, if truncate is not nil, and
-// adds extents to it. If that call fails, the draft can no longer be committed.
-func (d *draft) stage(l layout.Layout, truncate *int64) blockio.BuildRequest {
-	d.stages++
-	id := d.id
-	return func(extents []*wire.Extent) *wire.Request {
-		op := &wire.Stage{Draft: id, Low: uint32(l.Low), High: uint32(l.High), Truncate: truncate, Extents: extents}
-		return &wire.Request{Op: &wire.Request_Stage{Stage: op}}
+// stage prepares a call that truncates the draft or punches a hole into it, unless those are nil,
+// and adds extents to it. If that call fails, the draft can no longer be committed.
+func (b *contents) stage(truncate *int64, hole *wire.Hole) blockio.BuildRequest {
+	b.draft.stages++
+	id, l, file, path := b.draft.id, b.layout, b.base.Inode, b.path
+	if file != 0 {
+		path = ""
 	}
-}
-
-func (d *draft) discard(ctx context.Context) {
-	d.session.Release(ctx, &wire.Request{Op: &wire.Request_Discard{Discard: &wire.Discard{Draft: d.id}}})
+	return func(extents []*wire.Extent) *wire.Request {
+		return &wire.Request{Op: &wire.Request_Stage{Stage: &wire.Stage{
+			Draft: id, Low: uint32(l.Low), High: uint32(l.High), Truncate: truncate, Hole: hole, Extents: extents,
+			ForPath: []byte(path), ForInode: uint64(file),
+		}}}
+	}
 }
 
 // upload is some blocks on their way into the draft.
@@ -67,7 +68,7 @@ func (b *contents) stageOldest(ctx context.Context) error {
 		// The draft is created empty. If the session has expired, this call can still move to a new one.
 		err := b.client.blocks.InSession(ctx, func(s *blockio.Session) error {
 			b.draft = draft{session: s, id: s.NewDraft()}
-			_, err := s.Change(ctx, b.draft.stage(b.layout, nil)(nil))
+			_, err := s.Change(ctx, b.stage(nil, nil)(nil))
 			return metaclient.NoEffect(err)
 		})
 		if err != nil {
@@ -77,7 +78,7 @@ func (b *contents) stageOldest(ctx context.Context) error {
 	u := &upload{done: make(chan struct{})}
 	u.blocks = slices.SortedFunc(slices.Values(b.dirty[:uploadBlocks]), inFileOrder)
 	b.dirty, b.uploads = slices.Delete(b.dirty, 0, uploadBlocks), append(b.uploads, u)
-	session, build := b.draft.session, b.draft.stage(b.layout, nil)
+	session, build := b.draft.session, b.stage(nil, nil)
 	go func() {
 		_, err := session.Write(ctx, u.blocks, build)
 		u.err = metaclient.NoEffect(err)
@@ -102,7 +103,7 @@ func (b *contents) awaitUploads(limit int) error {
 // noteWritten swaps blocks in memory for their places on disk.
 func (b *contents) noteWritten(blocks []*blockio.Block) {
 	for _, block := range blocks {
-		b.blocks.Set(block.Index, block.Ref())
+		b.blocks.Set(block.Index, block.Location())
 		block.Free()
 	}
 }

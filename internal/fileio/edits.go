@@ -8,9 +8,9 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/blockio"
 	"github.com/flatdfs/flatdfs/internal/fserr"
-	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/pkg/layout"
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 var errTooLarge = fserr.New(syscall.EFBIG, "a file may have 1 PiB")
@@ -21,6 +21,7 @@ type edits struct {
 	changed bool
 	keep    int64            // how many bytes of the base version have not been truncated away
 	dirty   []*blockio.Block // oldest first
+	holes   []*wire.Hole     // punched into the base version, in order
 	uploads []*upload
 	draft   draft
 }
@@ -68,7 +69,7 @@ func (b *contents) edit(ctx context.Context, s layout.Span) (*blockio.Block, err
 	var old []byte
 	if ref := b.blocks.Get(s.Index); ref.Block != 0 && (s.Start > 0 || s.Length < int(ref.Length)) {
 		var err error
-		if old, err = b.client.blocks.Read(ctx, blockio.Whole(ref)); err != nil {
+		if old, err = b.client.blocks.Read(ctx, b.stored(layout.Span{Index: s.Index, Length: int(ref.Length)})); err != nil {
 			if err = b.client.explain(ctx, b.base, err); errors.Is(err, fserr.ErrStale) {
 				err = fserr.ErrConflict // which the commit would find anyway
 			}
@@ -97,7 +98,7 @@ func (b *contents) truncate(ctx context.Context, size int64) error {
 	}
 	if size == 0 {
 		b.drop()
-		b.blocks, b.layout, b.changed = layout.Table[ident.BlockRef]{}, openLayout, true
+		b.blocks, b.layout, b.changed = layout.Table[metaclient.Location]{}, openLayout, true
 		return nil
 	}
 	last := b.layout.At(size - 1)
@@ -115,7 +116,7 @@ func (b *contents) truncate(ctx context.Context, size int64) error {
 	if !b.draft.exists() {
 		return nil
 	}
-	_, err := b.draft.session.Change(ctx, b.draft.stage(b.layout, &size)(nil))
+	_, err := b.draft.session.Change(ctx, b.stage(&size, nil)(nil))
 	return metaclient.NoEffect(err)
 }
 
@@ -132,6 +133,6 @@ func (b *contents) drop() {
 		for _, u := range old.uploads {
 			<-u.done
 		}
-		old.draft.discard(ctx)
+		old.draft.session.Discard(ctx, old.draft.id)
 	})
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/internal/sparse"
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // File is an open file, with methods like those of os.File. It is safe for concurrent use.
@@ -27,6 +28,7 @@ type File struct {
 	view    view // its flags never change, and may be read without the lock
 	offset  int64
 	ahead   readAhead
+	unpin   func() // nil unless the file is pinned
 	failure error
 	closed  bool
 }
@@ -145,6 +147,44 @@ func (f *File) Truncate(size int64) error {
 	return f.modify(func() error { return f.view.truncate(f.ctx, size) })
 }
 
+// PunchHole makes a range read as zeros, and frees the extents that lie wholly inside it. The size stays.
+func (f *File) PunchHole(offset, length int64) error {
+	if offset < 0 || length <= 0 || f.view.flags.has(os.O_APPEND) {
+		return fserr.New(fserr.ErrInvalid,
+			"a hole needs an offset of 0 or more, a length of 1 or more, and a file without O_APPEND")
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err := f.view.client.meta.CheckFormat2(f.ctx); err != nil {
+		return err
+	}
+	return f.modify(func() error { return f.view.body.punch(f.ctx, offset, length) })
+}
+
+// Pin keeps the file for as long as it is open, even if it loses its last name. It first commits a file that is new.
+func (f *File) Pin() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err := f.err(); err != nil || f.unpin != nil {
+		return err
+	}
+	if f.view.body.base.Inode == 0 {
+		if f.failure = f.view.commit(f.ctx); f.failure != nil {
+			return f.failure
+		}
+	}
+	return f.view.client.meta.InSession(f.ctx, func(s *metaclient.Session) error {
+		op := &wire.Pin{Draft: s.NewDraft()}
+		reply, err := s.Change(f.ctx, &wire.Request{At: uint64(f.view.body.base.Inode), Op: &wire.Request_Pin{Pin: op}})
+		if unpin := func() { s.DiscardLater(op.Draft) }; err == nil {
+			f.unpin = unpin
+		} else if reply == nil {
+			unpin()
+		}
+		return metaclient.NoEffect(err)
+	})
+}
+
 // modify makes a change. If that fails halfway the view is in an unknown state, so the failure is kept.
 func (f *File) modify(change func() error) error {
 	if err := f.err(); err != nil {
@@ -158,7 +198,7 @@ func (f *File) modify(change func() error) error {
 	if err == nil && f.view.flags.has(os.O_SYNC) {
 		err = f.view.commit(f.ctx)
 	}
-	if !errors.Is(err, errTooLarge) { // that is refused before anything changes
+	if !errors.Is(err, errTooLarge) && !errors.Is(err, errManyHoles) { // those are refused before anything changes
 		f.failure = err
 	}
 	return err
@@ -199,5 +239,8 @@ func (f *File) Abort() {
 func (f *File) release() {
 	f.cancel()
 	f.closed, f.ahead = true, readAhead{}
-	f.view.drop()
+	if f.view.drop(); f.unpin != nil {
+		f.unpin()
+		f.unpin = nil
+	}
 }

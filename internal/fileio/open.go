@@ -13,6 +13,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
+var errSpecial = fserr.New(fserr.ErrInvalid, "it is a FIFO, a socket or a device, which has no contents")
+
 // Open opens a file or a directory with the flags of os.OpenFile. The context
 // governs every later call on the File. With O_CREATE, the options need a CreateMode.
 func (c *Client) Open(ctx context.Context, path string, flag int, options Options) (*File, error) {
@@ -27,6 +29,9 @@ func (c *Client) Open(ctx context.Context, path string, flag int, options Option
 
 // OpenEntry opens for reading the version that an entry describes. For a file of one extent that takes no call.
 func (c *Client) OpenEntry(ctx context.Context, path string, entry metaclient.Entry) (*File, error) {
+	if !entry.Mode.IsDir() && !entry.Mode.IsRegular() {
+		return nil, errSpecial
+	}
 	body := c.contentsOf(&entry)
 	if body.layout.Count(body.size) > 1 {
 		if err := body.loadFrom(ctx, 0); err != nil {
@@ -43,6 +48,9 @@ func (v *view) open(ctx context.Context) error {
 	if truncates && !v.flags.writable() {
 		return fserr.New(fserr.ErrInvalid, "O_TRUNC needs O_WRONLY or O_RDWR")
 	}
+	if v.options.Unlink && !truncates {
+		return fserr.New(fserr.ErrInvalid, "a file can take the place of another only with O_TRUNC")
+	}
 	switch err := v.find(ctx); {
 	case errors.Is(err, metaclient.ErrCreatable):
 		v.startNew()
@@ -53,11 +61,13 @@ func (v *view) open(ctx context.Context) error {
 		return syscall.EEXIST
 	case v.entry.Mode.IsDir() && (v.flags.writable() || v.flags.has(os.O_CREATE)):
 		return syscall.EISDIR
+	case !v.entry.Mode.IsDir() && !v.entry.Mode.IsRegular() && !v.options.Unlink:
+		return errSpecial
 	case v.options.IfVersion != 0 && v.options.IfVersion != v.entry.Version:
 		return fserr.ErrConflict
 	}
 	if truncates {
-		v.body = v.client.newContents()
+		v.body = v.client.newContents(v.path)
 		v.body.changed = true
 	}
 	return nil
@@ -65,7 +75,7 @@ func (v *view) open(ctx context.Context) error {
 
 // find looks the file up, with only those extents that the flags can need.
 func (v *view) find(ctx context.Context) (err error) {
-	l := &wire.Lookup{NoFollow: v.options.IfAbsent, ToCreate: v.mayCreate()}
+	l := &wire.Lookup{NoFollow: v.options.IfAbsent || v.options.Unlink, ToCreate: v.mayCreate()}
 	if v.options.IfAbsent || v.flags.has(os.O_TRUNC) {
 		reply, err := v.client.meta.Lookup(ctx, v.path, l)
 		if err == nil {
@@ -81,8 +91,11 @@ func (v *view) find(ctx context.Context) (err error) {
 // startNew begins a file that does not exist. Nobody else sees it before its first commit.
 func (v *view) startNew() {
 	o := &v.options
-	v.entry = metaclient.Entry{Mode: posixmode.FileMode(*o.CreateMode), MtimeNanos: time.Now().UnixNano()}
-	v.body = v.client.newContents()
+	now := time.Now().UnixNano()
+	v.entry = metaclient.Entry{
+		Mode: posixmode.FileMode(*o.CreateMode), Links: 1, MtimeNanos: now, CtimeNanos: now, AtimeNanos: now,
+	}
+	v.body = v.client.newContents(v.path)
 	if v.body.changed = true; !o.IfAbsent && !v.flags.has(os.O_TRUNC) {
 		// Without O_TRUNC, the commit must not replace a file that someone else creates meanwhile.
 		o.IfAbsent, o.followLink = true, true

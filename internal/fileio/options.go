@@ -5,6 +5,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/metaclient"
+	"github.com/flatdfs/flatdfs/internal/xattr"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -14,9 +15,12 @@ type Options struct {
 	IfVersion ident.Version
 	Mode      *uint32
 	// CreateMode is the mode of a file that the commit creates, unless Mode is set.
-	CreateMode *uint32
-	MtimeNanos *int64
-	Owner      *wire.Owner
+	CreateMode             *uint32
+	MtimeNanos, AtimeNanos *int64
+	Xattrs                 *xattr.Set
+	// Unlink gives the name to a new file, and leaves other links to the old one alone.
+	Unlink bool
+	Owner  *wire.Owner
 
 	// followLink lets IfAbsent create the target of a dangling link. It is set only where this package
 	// adds IfAbsent itself.
@@ -25,10 +29,14 @@ type Options struct {
 
 // Attrs returns nil if no attribute is set.
 func (o *Options) Attrs() *wire.Attrs {
-	if o.Mode == nil && o.MtimeNanos == nil && o.Owner == nil {
+	if o.Mode == nil && o.MtimeNanos == nil && o.Owner == nil && o.AtimeNanos == nil && o.Xattrs == nil {
 		return nil
 	}
-	return &wire.Attrs{Mode: o.Mode, MtimeNanos: o.MtimeNanos, Owner: o.Owner}
+	attrs := &wire.Attrs{Mode: o.Mode, MtimeNanos: o.MtimeNanos, AtimeNanos: o.AtimeNanos, Owner: o.Owner}
+	if o.Xattrs != nil {
+		attrs.Xattrs = append([]byte{}, *o.Xattrs...) // not nil, even if there are none
+	}
+	return attrs
 }
 
 // commit starts the request that updates base in place or, if there is none, writes path as a whole.
@@ -38,7 +46,7 @@ func (o *Options) commit(path string, base metaclient.FileVersion) *wire.Commit 
 	}
 	return &wire.Commit{
 		Path: []byte(path), IfAbsent: o.IfAbsent, FollowLink: o.followLink, IfVersion: uint64(o.IfVersion),
-		CreateMode: o.CreateMode, Attrs: o.Attrs(),
+		Unlink: o.Unlink, CreateMode: o.CreateMode, Attrs: o.Attrs(),
 	}
 }
 

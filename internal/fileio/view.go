@@ -71,6 +71,10 @@ func (v *view) commit(ctx context.Context) (err error) {
 		return err
 	}
 	v.entry.FileVersion, v.entry.MtimeNanos = v.body.base, time.Now().UnixNano()
+	v.entry.CtimeNanos = v.entry.MtimeNanos
+	if o.AtimeNanos != nil {
+		v.entry.AtimeNanos = *o.AtimeNanos
+	}
 	if o.MtimeNanos != nil {
 		v.entry.MtimeNanos = *o.MtimeNanos
 	}
@@ -80,7 +84,7 @@ func (v *view) commit(ctx context.Context) (err error) {
 	if o.Owner != nil {
 		v.entry.UID, v.entry.GID = o.Owner.Uid, o.Owner.Gid
 	}
-	o.IfAbsent, o.IfVersion = false, 0 // they apply to the first commit only
+	o.IfAbsent, o.IfVersion, o.Unlink = false, 0, false // they apply to the first commit only
 	return nil
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/blockio"
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -17,7 +18,7 @@ const maxReadFile = min(4<<30, math.MaxInt)
 
 // WriteFile creates or replaces a file in one step.
 func (c *Client) WriteFile(ctx context.Context, path string, data []byte, options Options) error {
-	b := c.newContents()
+	b := c.newContents(path)
 	defer b.drop()
 	if err := b.writeAt(ctx, data, 0); err != nil {
 		return err
@@ -42,7 +43,8 @@ func (c *Client) readFile(ctx context.Context, path string) ([]byte, error) {
 	}
 	// Most files are one block, and need no plan and no copy.
 	if e := reply.Entry; len(e.Extents) == 1 && e.Extents[0].Index == 0 && int64(e.Extents[0].Length) == e.Size {
-		data, err := c.blocks.Read(ctx, blockio.Whole(metaclient.RefOf(e.Extents[0])))
+		whole := blockio.Range{Location: metaclient.LocationOf(e.Extents[0]), Count: int(e.Size), File: ident.Inode(e.Inode)}
+		data, err := c.blocks.Read(ctx, whole)
 		return data, c.explain(ctx, metaclient.VersionOf(e), err)
 	}
 	entry, b, err := c.finishLoad(ctx, reply, true)
@@ -51,6 +53,8 @@ func (c *Client) readFile(ctx context.Context, path string) ([]byte, error) {
 		return nil, err
 	case entry.Mode.IsDir():
 		return nil, syscall.EISDIR
+	case !entry.Mode.IsRegular():
+		return nil, errSpecial
 	case entry.Size > maxReadFile:
 		return nil, fserr.New(syscall.EFBIG, "ReadFile reads up to 4 GiB; stream this file with Open")
 	}

@@ -20,6 +20,8 @@ var (
 	ErrDamaged        = errors.New("the data is damaged")
 	ErrSessionExpired = errors.New("the client's session has expired")
 	ErrGrantClosed    = errors.New("the grant to write blocks is closed")
+	ErrCanceled       = errors.New("an earlier change of the batch failed")
+	ErrOutOfOrder     = errors.New("an earlier change of the batch has not arrived")
 	// Only clients find these two, so they never cross the wire.
 	ErrUnknownOutcome = errors.New("the change may or may not have taken effect")
 	ErrStale          = errors.New("the version being read was removed or replaced, and has been freed")
@@ -44,6 +46,14 @@ var kinds = map[wire.Code]error{
 	wire.Code_CODE_SESSION_EXPIRED: ErrSessionExpired,
 	wire.Code_CODE_GRANT_CLOSED:    ErrGrantClosed,
 	wire.Code_CODE_UNSUPPORTED:     errors.ErrUnsupported,
+	wire.Code_CODE_QUOTA:           syscall.EDQUOT,
+	wire.Code_CODE_CROSS_VOLUME:    syscall.EXDEV,
+	wire.Code_CODE_TOO_MANY_LINKS:  syscall.EMLINK,
+	wire.Code_CODE_NO_XATTR:        syscall.ENODATA,
+	wire.Code_CODE_NOT_PERMITTED:   syscall.EPERM,
+	wire.Code_CODE_XATTR_TOO_LARGE: syscall.E2BIG,
+	wire.Code_CODE_CANCELED:        ErrCanceled,
+	wire.Code_CODE_OUT_OF_ORDER:    ErrOutOfOrder,
 }
 
 // ErrInvalid is both syscall.EINVAL and fs.ErrInvalid, which Go keeps apart.
@@ -90,6 +100,9 @@ func ToWire(err error) *wire.Error {
 	}
 	for code, known := range kinds {
 		if kind == known { //nolint:errorlint // ENOTEMPTY and others answer Is for more than themselves
+			if detail == "" && code > wire.Code_CODE_UNSUPPORTED {
+				detail = kind.Error() // a client that does not know the code prints only this
+			}
 			return &wire.Error{Code: code, Detail: strings.ToValidUTF8(detail, "?")}
 		}
 	}
@@ -105,7 +118,7 @@ func FromWire(e *wire.Error) error {
 	switch {
 	case !ok:
 		return fmt.Errorf("server error: %s", e.Detail)
-	case e.Detail == "":
+	case e.Detail == "", e.Detail == kind.Error():
 		return kind
 	default:
 		return &detailed{kind, strings.Clone(e.Detail)}

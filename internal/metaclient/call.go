@@ -7,6 +7,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/batch"
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/protocol"
 	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/wire"
@@ -29,22 +30,55 @@ func (c *Client) openStream(ctx context.Context) (none batch.ClientStream[*wire.
 // call sends a request until a leader answers it. That is safe for a change
 // too, which takes effect once however often it arrives.
 func (c *Client) call(ctx context.Context, request *wire.Request) (*wire.Reply, error) {
+	if !c.format2.Load() && protocol.NeedsFormat2(request) {
+		if err := c.CheckFormat2(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return c.resend(ctx, request, false)
+}
+
+// CheckFormat2 fails, with the reason, unless the namespace is in format 2 or later. Every call that needs
+// that makes this check by itself, since an older master would ignore a part of its request.
+func (c *Client) CheckFormat2(ctx context.Context) error {
+	if c.format2.Load() {
+		return nil
+	}
+	reply, err := c.resend(ctx, &wire.Request{Op: &wire.Request_Ping{Ping: new(wire.Ping)}}, false)
+	switch {
+	case err != nil && !errors.Is(err, errors.ErrUnsupported):
+		return err
+	case reply.GetFormat() == 0:
+		return fserr.New(errors.ErrUnsupported, "the master is older than this client; upgrade all masters")
+	case reply.Format < 2:
+		return fserr.New(errors.ErrUnsupported, "this needs format 2 of the namespace, and %s", reply.FormatHeldBecause)
+	}
+	c.format2.Store(true)
+	return nil
+}
+
+// resend is call for a request that may have been sent before.
+func (c *Client) resend(ctx context.Context, request *wire.Request, mayHaveRun bool) (*wire.Reply, error) {
 	var pacer retry.Pacer
-	mayHaveRun := false
 	for {
 		if c.life.Err() != nil {
 			return nil, withOutcome(errClosed, mayHaveRun)
 		}
 		reply, err := c.calls.Call(ctx, request)
 		if err == nil {
-			c.sets.learn(reply.Sets)
-			// If the session has expired, the master no longer knows whether an earlier attempt took effect.
-			forgotten := reply.Error.GetCode() == wire.Code_CODE_SESSION_EXPIRED
-			return reply, withOutcome(fserr.FromWire(reply.Error), mayHaveRun && forgotten)
+			return reply, c.received(reply, mayHaveRun)
 		}
 		mayHaveRun = mayHaveRun || request.Sequence != 0 && !errors.Is(err, batch.ErrNotSent)
 		if err := c.Pause(ctx, &pacer, c.patience, unavailable(err)); err != nil {
 			return nil, withOutcome(err, mayHaveRun)
 		}
 	}
+}
+
+// received takes note of a reply, and returns its error.
+func (c *Client) received(reply *wire.Reply, sentBefore bool) error {
+	c.sets.learn(reply.Sets)
+	// If the session has expired, the master no longer knows whether an earlier attempt took effect.
+	forgotten := reply.Error.GetCode() == wire.Code_CODE_SESSION_EXPIRED
+	return withOutcome(fserr.FromWire(reply.Error), sentBefore && forgotten)
 }

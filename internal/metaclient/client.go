@@ -40,6 +40,8 @@ type Client struct {
 	sets     setCache
 	session  atomic.Pointer[Session]
 	opening  shared.Work
+	// format2 is set once a master has shown that format. No older master can lead after that.
+	format2 atomic.Bool
 
 	life       context.Context //nolint:containedctx // ends the work that no one call owns
 	end        context.CancelFunc

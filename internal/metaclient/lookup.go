@@ -1,6 +1,7 @@
 package metaclient
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -29,14 +30,19 @@ func VersionOf(e *wire.Entry) FileVersion {
 // Entry describes a file, a directory or a symbolic link. It holds on to no part of a message.
 type Entry struct {
 	FileVersion
-	Mode       fs.FileMode
-	UID, GID   uint32
-	Size       int64
-	MtimeNanos int64
-	LinkTarget string
-	Layout     layout.Layout
+	Mode     fs.FileMode
+	UID, GID uint32
+	Size     int64
+	// StoredBytes of a file are in blocks. The rest of Size is holes.
+	StoredBytes                        int64
+	MtimeNanos, CtimeNanos, AtimeNanos int64
+	Links                              uint32
+	Major, Minor                       uint32 // of a device
+	HasXattrs, IsVolume                bool
+	LinkTarget                         string
+	Layout                             layout.Layout
 	// First is where the file's first extent is, if the reply said. For a file of one extent it always does.
-	First ident.BlockRef
+	First Location
 }
 
 // NewEntry decodes what the master said.
@@ -44,24 +50,47 @@ func NewEntry(e *wire.Entry) Entry {
 	out := Entry{
 		FileVersion: VersionOf(e), Mode: posixmode.FileMode(e.Mode), UID: e.Owner.GetUid(), GID: e.Owner.GetGid(),
 		Size: e.Size, MtimeNanos: e.MtimeNanos, LinkTarget: string(e.LinkTarget),
-		Layout: layout.Layout{Low: uint8(e.Low), High: uint8(e.High)},
+		Layout:     layout.Layout{Low: uint8(e.Low), High: uint8(e.High)},
+		CtimeNanos: e.MtimeNanos + e.CtimeOffset, AtimeNanos: e.MtimeNanos + e.CtimeOffset + e.AtimeOffset,
+		Links: uint32(e.OtherLinks + 1), Major: e.Device.GetMajor(), Minor: e.Device.GetMinor(),
+		HasXattrs: e.HasXattrs, IsVolume: e.IsVolume,
 	}
-	switch {
-	case e.Kind == wire.Kind_KIND_DIRECTORY:
-		out.Mode |= fs.ModeDir
-	case e.Kind == wire.Kind_KIND_SYMLINK:
-		out.Mode |= fs.ModeSymlink
-	case e.Kind != wire.Kind_KIND_FILE:
-		out.Mode |= fs.ModeIrregular
-	case len(e.Extents) > 0 && e.Extents[0].Index == 0:
-		out.First = RefOf(e.Extents[0])
+	if e.Kind != wire.Kind_KIND_FILE {
+		out.Mode |= cmp.Or(fileTypes[e.Kind], fs.ModeIrregular)
+		return out
+	}
+	if out.StoredBytes = e.Size - e.HoleBytes; len(e.Extents) > 0 && e.Extents[0].Index == 0 {
+		out.First = LocationOf(e.Extents[0])
 	}
 	return out
 }
 
-// RefOf returns where an extent's bytes are.
-func RefOf(e *wire.Extent) ident.BlockRef {
-	return ident.BlockRef{Block: ident.Block(e.Block), Set: ident.Set(e.Set), Length: e.Length}
+var fileTypes = map[wire.Kind]fs.FileMode{
+	wire.Kind_KIND_DIRECTORY: fs.ModeDir, wire.Kind_KIND_SYMLINK: fs.ModeSymlink,
+	wire.Kind_KIND_FIFO: fs.ModeNamedPipe, wire.Kind_KIND_SOCKET: fs.ModeSocket,
+	wire.Kind_KIND_CHAR_DEVICE: fs.ModeDevice | fs.ModeCharDevice, wire.Kind_KIND_BLOCK_DEVICE: fs.ModeDevice,
+}
+
+// KindOf returns the kind with the type bits of a mode, or KIND_UNSPECIFIED. A regular file counts as that too.
+func KindOf(mode fs.FileMode) wire.Kind {
+	for kind, bits := range fileTypes {
+		if bits == mode.Type() {
+			return kind
+		}
+	}
+	return wire.Kind_KIND_UNSPECIFIED
+}
+
+// Location is where an extent's bytes are. The zero value is a hole.
+type Location struct {
+	ident.BlockRef
+	// Token lets a tenant read the block. Nobody else needs one.
+	Token uint64
+}
+
+// LocationOf decodes what the master said.
+func LocationOf(e *wire.Extent) Location {
+	return Location{ident.BlockRef{Block: ident.Block(e.Block), Set: ident.Set(e.Set), Length: e.Length}, e.Token}
 }
 
 // Lookup finds the inode that l names or, if it names none, the path. Without an error, the reply has an Entry.
@@ -92,4 +121,11 @@ func (c *Client) Extents(ctx context.Context, file FileVersion, offset int64) (_
 	op := &wire.Extents{Inode: uint64(file.Inode), Version: uint64(file.Version), Offset: offset}
 	reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_Extents{Extents: op}})
 	return reply.GetEntry().GetExtents(), reply.GetMore(), err
+}
+
+// Volumes returns the next volumes. after is the inode of the last one so far, or 0.
+func (c *Client) Volumes(ctx context.Context, after ident.Inode) (_ []*wire.Volume, more bool, _ error) {
+	op := &wire.ListVolumes{After: uint64(after)}
+	reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_ListVolumes{ListVolumes: op}})
+	return reply.GetVolumes(), reply.GetMore(), err
 }

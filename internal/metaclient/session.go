@@ -58,7 +58,7 @@ func (c *Client) InSession(ctx context.Context, do func(*Session) error) (err er
 // Change makes a change that any session can make, because it names no grant and no draft.
 func (c *Client) Change(ctx context.Context, request *wire.Request) error {
 	return c.InSession(ctx, func(s *Session) error {
-		_, err := s.Change(ctx, &wire.Request{Op: request.Op})
+		_, err := s.Change(ctx, &wire.Request{Op: request.Op, At: request.At, ToAt: request.ToAt})
 		return err
 	})
 }
@@ -105,11 +105,16 @@ func (s *Session) Change(ctx context.Context, request *wire.Request) (*wire.Repl
 		return nil, err
 	}
 	s.mu.Lock()
-	request.Sequence, request.Floor = s.next, s.floor
-	s.next++
+	s.assign(request)
 	s.mu.Unlock()
 	defer s.end(request.Sequence)
 	return s.call(ctx, request)
+}
+
+// assign makes a request the next change. The caller must hold mu and a place in the window, and end the change later.
+func (s *Session) assign(request *wire.Request) {
+	request.Session, request.SessionKey, request.Sequence, request.Floor = uint64(s.id), s.key, s.next, s.floor
+	s.next++
 }
 
 // Release makes a change that gives a grant or a draft back. It keeps trying however long the cluster
@@ -126,10 +131,14 @@ func (s *Session) Release(ctx context.Context, request *wire.Request) {
 func (s *Session) call(ctx context.Context, request *wire.Request) (*wire.Reply, error) {
 	request.Session, request.SessionKey = uint64(s.id), s.key
 	reply, err := s.client.call(ctx, request)
+	return reply, s.noteExpiry(err)
+}
+
+func (s *Session) noteExpiry(err error) error {
 	if errors.Is(err, fserr.ErrSessionExpired) {
 		s.expired.Store(true)
 	}
-	return reply, err
+	return err
 }
 
 // end notes that a change will not be sent again, and raises the floor as far as that allows.

@@ -8,6 +8,7 @@ import (
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/layout"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -62,16 +63,26 @@ func (c *Client) CachedSet(id ident.Set) *ReplicaSet {
 	return c.sets.sets[id]
 }
 
-// Locate asks the master where a block may be now: on its set's disks or, if it was removed, on the
-// disks that keep it for the grace period. unsure means that some disks have yet to tell the master what they hold.
-func (c *Client) Locate(ctx context.Context, ref ident.BlockRef) (_ *ReplicaSet, unsure bool, err error) {
-	op := &wire.Locate{Set: uint32(ref.Set), Block: uint64(ref.Block)}
+// Located is where a block may be now.
+type Located struct {
+	// Set has the disks of the block's set and, if it was removed, those that keep it for the grace period.
+	Set   *ReplicaSet
+	Token uint64
+	// Unsure means that some disks have yet to tell the master what they hold.
+	Unsure bool
+}
+
+// Locate asks the master about a block, which is or was the extent index of a file.
+func (c *Client) Locate(ctx context.Context, l Location, file ident.Inode, index layout.Index) (Located, error) {
+	op := &wire.Locate{
+		Set: uint32(l.Set), Block: uint64(l.Block), Token: l.Token, Inode: uint64(file), Index: int64(index),
+	}
 	reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_Locate{Locate: op}})
 	if err != nil {
-		return nil, false, err
+		return Located{}, err
 	}
 	if len(reply.Sets) == 0 {
-		return nil, false, syscall.ENOENT
+		return Located{}, syscall.ENOENT
 	}
 	places := reply.Keepers
 	for _, member := range reply.Sets[0].Replicas {
@@ -79,5 +90,9 @@ func (c *Client) Locate(ctx context.Context, ref ident.BlockRef) (_ *ReplicaSet,
 			places = append(places, member)
 		}
 	}
-	return NewReplicaSet(&wire.ReplicaSet{Id: op.Set, Replicas: places}), reply.More, nil
+	found := Located{Set: NewReplicaSet(&wire.ReplicaSet{Id: op.Set, Replicas: places}), Unsure: reply.More}
+	if len(reply.Tokens) > 0 {
+		found.Token = reply.Tokens[0]
+	}
+	return found, nil
 }

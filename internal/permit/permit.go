@@ -1,5 +1,5 @@
-// Package permit signs what a master gives to a client: the block IDs and disks of a grant, and session IDs.
-// Only servers know the key, so a client cannot use a grant or a session that it was not given.
+// Package permit signs what a master gives to a client: the block IDs and disks of a grant, session IDs,
+// and the blocks that a tenant may read. Only servers know the keys, so a client can use only what it was given.
 package permit
 
 import (
@@ -24,10 +24,11 @@ func NewKey() (k Key) {
 
 const macSize = 16
 
-// Each MAC covers a leading byte for the kind of message, so that a MAC of one kind is never valid for the other.
+// Each MAC covers a leading byte for the kind of message, so that a MAC of one kind is never valid for another.
 const (
 	blocksKind  = 'b'
 	sessionKind = 's'
+	tokenKind   = 't'
 )
 
 func (k Key) mac(kind byte, message []byte) []byte {
@@ -56,7 +57,13 @@ func (k Key) Open(token []byte) *wire.Permit {
 	return p
 }
 
-// Session returns the proof that a client opened a session. The IDs alone are easy to guess.
+// NewSessionKey returns a proof for a session that no key can compute. It is not zero.
+func NewSessionKey() uint64 {
+	random := NewKey()
+	return binary.BigEndian.Uint64(random[:]) | 1
+}
+
+// Session returns the proof for a session that has none stored.
 func (k Key) Session(id ident.Session) uint64 {
 	return binary.BigEndian.Uint64(k.mac(sessionKind, binary.BigEndian.AppendUint64(nil, uint64(id))))
 }

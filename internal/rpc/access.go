@@ -41,20 +41,20 @@ var leastRole = map[string]creds.Role{
 	wire.Blocks_Audit_FullMethodName:   creds.Node,
 }
 
-// CallerRole returns the role of whoever made a call. A server without credentials trusts everybody.
-func CallerRole(ctx context.Context) creds.Role {
+// Caller returns who made a call. A server without credentials trusts everybody.
+func Caller(ctx context.Context) creds.Identity {
 	caller, ok := peer.FromContext(ctx)
 	if !ok {
-		return ""
+		return creds.Identity{}
 	}
 	if caller.AuthInfo.AuthType() == "insecure" {
-		return creds.Node
+		return creds.Identity{Role: creds.Node}
 	}
-	return creds.RoleOf(caller.AuthInfo.(credentials.TLSInfo).State.PeerCertificates[0])
+	return creds.IdentityOf(caller.AuthInfo.(credentials.TLSInfo).State.PeerCertificates[0])
 }
 
 func authorize(ctx context.Context, method string) error {
-	if role, least := CallerRole(ctx), leastRole[method]; !role.Covers(least) {
+	if role, least := Caller(ctx).Role, leastRole[method]; !role.Covers(least) {
 		return status.Errorf(codes.PermissionDenied, "%s needs the credentials of %q, and these are of %q",
 			path.Base(method), least, role)
 	}

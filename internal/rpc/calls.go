@@ -27,8 +27,9 @@ func DecodedSize(r *wire.Request) int {
 	return requestBytes + extentBytes*countExtents(r) + 8*countIDs(r)
 }
 
+// countExtents counts holes too.
 func countExtents(r *wire.Request) int {
-	return len(r.GetCommit().GetExtents()) + len(r.GetStage().GetExtents())
+	return len(r.GetCommit().GetExtents()) + len(r.GetCommit().GetHoles()) + len(r.GetStage().GetExtents())
 }
 
 func countIDs(r *wire.Request) int {

@@ -954,11 +954,13 @@ func (x *ReadReplies) GetReplies() []*ReadReply {
 }
 
 type ReadRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Disk          uint64                 `protobuf:"fixed64,1,opt,name=disk,proto3" json:"disk,omitempty"`
-	Block         uint64                 `protobuf:"fixed64,2,opt,name=block,proto3" json:"block,omitempty"`
-	Offset        uint32                 `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
-	Length        uint32                 `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Disk   uint64                 `protobuf:"fixed64,1,opt,name=disk,proto3" json:"disk,omitempty"`
+	Block  uint64                 `protobuf:"fixed64,2,opt,name=block,proto3" json:"block,omitempty"`
+	Offset uint32                 `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
+	Length uint32                 `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
+	// A tenant needs the one that came with the block's location.
+	Token         uint64 `protobuf:"fixed64,5,opt,name=token,proto3" json:"token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1017,6 +1019,13 @@ func (x *ReadRequest) GetOffset() uint32 {
 func (x *ReadRequest) GetLength() uint32 {
 	if x != nil {
 		return x.Length
+	}
+	return 0
+}
+
+func (x *ReadRequest) GetToken() uint64 {
+	if x != nil {
+		return x.Token
 	}
 	return 0
 }
@@ -1154,12 +1163,13 @@ const file_pkg_wire_blocks_proto_rawDesc = "" +
 	"\brequests\x18\x01 \x03(\v2\x17.flatdfs.v1.ReadRequestR\brequests\"R\n" +
 	"\vReadReplies\x12\x12\n" +
 	"\x04tags\x18\x01 \x03(\x04R\x04tags\x12/\n" +
-	"\areplies\x18\x02 \x03(\v2\x15.flatdfs.v1.ReadReplyR\areplies\"g\n" +
+	"\areplies\x18\x02 \x03(\v2\x15.flatdfs.v1.ReadReplyR\areplies\"}\n" +
 	"\vReadRequest\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x14\n" +
 	"\x05block\x18\x02 \x01(\x06R\x05block\x12\x16\n" +
 	"\x06offset\x18\x03 \x01(\rR\x06offset\x12\x16\n" +
-	"\x06length\x18\x04 \x01(\rR\x06length\"t\n" +
+	"\x06length\x18\x04 \x01(\rR\x06length\x12\x14\n" +
+	"\x05token\x18\x05 \x01(\x06R\x05token\"t\n" +
 	"\tReadReply\x12'\n" +
 	"\x05error\x18\x01 \x01(\v2\x11.flatdfs.v1.ErrorR\x05error\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\rR\x06offset\x12\x12\n" +

@@ -45,8 +45,19 @@ const (
 	Code_CODE_DAMAGED         Code = 15
 	Code_CODE_SESSION_EXPIRED Code = 16
 	// The blocks must be written again under a new grant.
-	Code_CODE_GRANT_CLOSED Code = 17
-	Code_CODE_UNSUPPORTED  Code = 18
+	Code_CODE_GRANT_CLOSED   Code = 17
+	Code_CODE_UNSUPPORTED    Code = 18
+	Code_CODE_QUOTA          Code = 19
+	Code_CODE_CROSS_VOLUME   Code = 20
+	Code_CODE_TOO_MANY_LINKS Code = 21
+	Code_CODE_NO_XATTR       Code = 22
+	// No credentials would allow it, as with a hard link to a directory.
+	Code_CODE_NOT_PERMITTED Code = 23
+	// An extended attribute, or all of a file's together, would be too large.
+	Code_CODE_XATTR_TOO_LARGE Code = 24
+	// See Request.after for these two.
+	Code_CODE_CANCELED     Code = 25
+	Code_CODE_OUT_OF_ORDER Code = 26
 )
 
 // Enum value maps for Code.
@@ -71,6 +82,14 @@ var (
 		16: "CODE_SESSION_EXPIRED",
 		17: "CODE_GRANT_CLOSED",
 		18: "CODE_UNSUPPORTED",
+		19: "CODE_QUOTA",
+		20: "CODE_CROSS_VOLUME",
+		21: "CODE_TOO_MANY_LINKS",
+		22: "CODE_NO_XATTR",
+		23: "CODE_NOT_PERMITTED",
+		24: "CODE_XATTR_TOO_LARGE",
+		25: "CODE_CANCELED",
+		26: "CODE_OUT_OF_ORDER",
 	}
 	Code_value = map[string]int32{
 		"CODE_UNSPECIFIED":     0,
@@ -92,6 +111,14 @@ var (
 		"CODE_SESSION_EXPIRED": 16,
 		"CODE_GRANT_CLOSED":    17,
 		"CODE_UNSUPPORTED":     18,
+		"CODE_QUOTA":           19,
+		"CODE_CROSS_VOLUME":    20,
+		"CODE_TOO_MANY_LINKS":  21,
+		"CODE_NO_XATTR":        22,
+		"CODE_NOT_PERMITTED":   23,
+		"CODE_XATTR_TOO_LARGE": 24,
+		"CODE_CANCELED":        25,
+		"CODE_OUT_OF_ORDER":    26,
 	}
 )
 
@@ -239,7 +266,7 @@ const file_pkg_wire_common_proto_rawDesc = "" +
 	"\x06detail\x18\x02 \x01(\tR\x06detail\"7\n" +
 	"\aReplica\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x18\n" +
-	"\aaddress\x18\x02 \x01(\tR\aaddress*\x89\x03\n" +
+	"\aaddress\x18\x02 \x01(\tR\aaddress*\xb8\x04\n" +
 	"\x04Code\x12\x14\n" +
 	"\x10CODE_UNSPECIFIED\x10\x00\x12\x12\n" +
 	"\x0eCODE_NOT_EXIST\x10\x01\x12\x0e\n" +
@@ -261,7 +288,16 @@ const file_pkg_wire_common_proto_rawDesc = "" +
 	"\fCODE_DAMAGED\x10\x0f\x12\x18\n" +
 	"\x14CODE_SESSION_EXPIRED\x10\x10\x12\x15\n" +
 	"\x11CODE_GRANT_CLOSED\x10\x11\x12\x14\n" +
-	"\x10CODE_UNSUPPORTED\x10\x12B%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
+	"\x10CODE_UNSUPPORTED\x10\x12\x12\x0e\n" +
+	"\n" +
+	"CODE_QUOTA\x10\x13\x12\x15\n" +
+	"\x11CODE_CROSS_VOLUME\x10\x14\x12\x17\n" +
+	"\x13CODE_TOO_MANY_LINKS\x10\x15\x12\x11\n" +
+	"\rCODE_NO_XATTR\x10\x16\x12\x16\n" +
+	"\x12CODE_NOT_PERMITTED\x10\x17\x12\x18\n" +
+	"\x14CODE_XATTR_TOO_LARGE\x10\x18\x12\x11\n" +
+	"\rCODE_CANCELED\x10\x19\x12\x15\n" +
+	"\x11CODE_OUT_OF_ORDER\x10\x1aB%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
 
 var (
 	file_pkg_wire_common_proto_rawDescOnce sync.Once

@@ -23,6 +23,8 @@ const (
 	MaxListedBlocks = 16384
 	// MaxBatchCalls bounds the requests in one message of a batched stream.
 	MaxBatchCalls = 1024
+	// MaxRequestHoles bounds the holes in one Commit.
+	MaxRequestHoles = 512
 )
 
 // BackupPrefix starts the first line of a backup. The rest of that line is the ID of its cluster.

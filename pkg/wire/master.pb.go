@@ -172,8 +172,10 @@ func (x *LeaderResponse) GetWaitingFor() string {
 }
 
 type AttendRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Address       string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Address string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	// The newest format of the namespace that the standby can read. Zero stands for 1.
+	Format        uint32 `protobuf:"varint,2,opt,name=format,proto3" json:"format,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -213,6 +215,13 @@ func (x *AttendRequest) GetAddress() string {
 		return x.Address
 	}
 	return ""
+}
+
+func (x *AttendRequest) GetFormat() uint32 {
+	if x != nil {
+		return x.Format
+	}
+	return 0
 }
 
 type AttendResponse struct {
@@ -612,8 +621,10 @@ type HeartbeatResponse struct {
 	InventoryRound uint64 `protobuf:"varint,6,opt,name=inventory_round,json=inventoryRound,proto3" json:"inventory_round,omitempty"`
 	// For the disks to keep.
 	Mark uint64 `protobuf:"varint,7,opt,name=mark,proto3" json:"mark,omitempty"`
-	// Signs the permits of writers.
-	Key           []byte `protobuf:"bytes,8,opt,name=key,proto3" json:"key,omitempty"`
+	// Signs the permits of writers and the tokens of tenants.
+	Key []byte `protobuf:"bytes,8,opt,name=key,proto3" json:"key,omitempty"`
+	// Accept these too: the key that is about to take over, and the one before.
+	OtherKeys     [][]byte `protobuf:"bytes,9,rep,name=other_keys,json=otherKeys,proto3" json:"other_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -700,6 +711,13 @@ func (x *HeartbeatResponse) GetMark() uint64 {
 func (x *HeartbeatResponse) GetKey() []byte {
 	if x != nil {
 		return x.Key
+	}
+	return nil
+}
+
+func (x *HeartbeatResponse) GetOtherKeys() [][]byte {
+	if x != nil {
+		return x.OtherKeys
 	}
 	return nil
 }
@@ -1189,8 +1207,19 @@ type StatusResponse struct {
 	// Neither etcd nor the master's settings tell the quota.
 	EtcdQuotaIsGuess bool           `protobuf:"varint,28,opt,name=etcd_quota_is_guess,json=etcdQuotaIsGuess,proto3" json:"etcd_quota_is_guess,omitempty"`
 	RefusedDisks     []*RefusedDisk `protobuf:"bytes,29,rep,name=refused_disks,json=refusedDisks,proto3" json:"refused_disks,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The format of the namespace, and why it is not the newest that the leader knows.
+	Format            uint32 `protobuf:"varint,30,opt,name=format,proto3" json:"format,omitempty"`
+	FormatHeldBecause string `protobuf:"bytes,31,opt,name=format_held_because,json=formatHeldBecause,proto3" json:"format_held_because,omitempty"`
+	// The volumes that are nearest to a limit, at most 1,000, and how many there are, the root included.
+	Volumes     []*Volume `protobuf:"bytes,32,rep,name=volumes,proto3" json:"volumes,omitempty"`
+	VolumeCount int64     `protobuf:"varint,33,opt,name=volume_count,json=volumeCount,proto3" json:"volume_count,omitempty"`
+	// When the key that signs permits took over, in seconds since 1970. Zero in format 1.
+	KeySince int64 `protobuf:"varint,34,opt,name=key_since,json=keySince,proto3" json:"key_since,omitempty"`
+	// The caller is a tenant. The counts of files and the volumes are of its root, and of the
+	// rest only `cluster`, `replicas`, `format` and the code of `write_refusal` are set.
+	Tenant        bool `protobuf:"varint,35,opt,name=tenant,proto3" json:"tenant,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *StatusResponse) Reset() {
@@ -1424,6 +1453,48 @@ func (x *StatusResponse) GetRefusedDisks() []*RefusedDisk {
 		return x.RefusedDisks
 	}
 	return nil
+}
+
+func (x *StatusResponse) GetFormat() uint32 {
+	if x != nil {
+		return x.Format
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetFormatHeldBecause() string {
+	if x != nil {
+		return x.FormatHeldBecause
+	}
+	return ""
+}
+
+func (x *StatusResponse) GetVolumes() []*Volume {
+	if x != nil {
+		return x.Volumes
+	}
+	return nil
+}
+
+func (x *StatusResponse) GetVolumeCount() int64 {
+	if x != nil {
+		return x.VolumeCount
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetKeySince() int64 {
+	if x != nil {
+		return x.KeySince
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetTenant() bool {
+	if x != nil {
+		return x.Tenant
+	}
+	return false
 }
 
 // RefusedDisk has the ID of a disk that another chunkserver holds, or held.
@@ -2148,9 +2219,10 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\tis_leader\x18\x01 \x01(\bR\bisLeader\x12%\n" +
 	"\x0eleader_address\x18\x02 \x01(\tR\rleaderAddress\x12\x1f\n" +
 	"\vwaiting_for\x18\x03 \x01(\tR\n" +
-	"waitingFor\")\n" +
+	"waitingFor\"A\n" +
 	"\rAttendRequest\x12\x18\n" +
-	"\aaddress\x18\x01 \x01(\tR\aaddress\"\x10\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x16\n" +
+	"\x06format\x18\x02 \x01(\rR\x06format\"\x10\n" +
 	"\x0eAttendResponse\"<\n" +
 	"\tCallBatch\x12/\n" +
 	"\brequests\x18\x01 \x03(\v2\x13.flatdfs.v1.RequestR\brequests\"N\n" +
@@ -2183,7 +2255,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x04node\x18\a \x01(\tR\x04node\x12\x1a\n" +
 	"\bstarting\x18\b \x01(\bR\bstarting\x12\x1f\n" +
 	"\vwas_refused\x18\t \x01(\bR\n" +
-	"wasRefused\"\xf3\x01\n" +
+	"wasRefused\"\x92\x02\n" +
 	"\x11HeartbeatResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12*\n" +
@@ -2193,7 +2265,9 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"graceNanos\x12'\n" +
 	"\x0finventory_round\x18\x06 \x01(\x04R\x0einventoryRound\x12\x12\n" +
 	"\x04mark\x18\a \x01(\x04R\x04mark\x12\x10\n" +
-	"\x03key\x18\b \x01(\fR\x03key\"8\n" +
+	"\x03key\x18\b \x01(\fR\x03key\x12\x1d\n" +
+	"\n" +
+	"other_keys\x18\t \x03(\fR\totherKeys\"8\n" +
 	"\n" +
 	"DeadBlocks\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x16\n" +
@@ -2221,7 +2295,8 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x0eDepartResponse\x12!\n" +
 	"\fstay_because\x18\x01 \x01(\tR\vstayBecause\x12%\n" +
 	"\x0epatience_nanos\x18\x02 \x01(\x03R\rpatienceNanos\"\x0f\n" +
-	"\rStatusRequest\"\x97\t\n" +
+	"\rStatusRequest\"\xe5\n" +
+	"\n" +
 	"\x0eStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12%\n" +
 	"\x0eleader_address\x18\x02 \x01(\tR\rleaderAddress\x12\x1a\n" +
@@ -2254,7 +2329,13 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x10unchecked_blocks\x18\x1a \x01(\x03R\x0funcheckedBlocks\x12*\n" +
 	"\x11etcd_members_down\x18\x1b \x03(\tR\x0fetcdMembersDown\x12-\n" +
 	"\x13etcd_quota_is_guess\x18\x1c \x01(\bR\x10etcdQuotaIsGuess\x12<\n" +
-	"\rrefused_disks\x18\x1d \x03(\v2\x17.flatdfs.v1.RefusedDiskR\frefusedDisks\"\x7f\n" +
+	"\rrefused_disks\x18\x1d \x03(\v2\x17.flatdfs.v1.RefusedDiskR\frefusedDisks\x12\x16\n" +
+	"\x06format\x18\x1e \x01(\rR\x06format\x12.\n" +
+	"\x13format_held_because\x18\x1f \x01(\tR\x11formatHeldBecause\x12,\n" +
+	"\avolumes\x18  \x03(\v2\x12.flatdfs.v1.VolumeR\avolumes\x12!\n" +
+	"\fvolume_count\x18! \x01(\x03R\vvolumeCount\x12\x1b\n" +
+	"\tkey_since\x18\" \x01(\x03R\bkeySince\x12\x16\n" +
+	"\x06tenant\x18# \x01(\bR\x06tenant\"\x7f\n" +
 	"\vRefusedDisk\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
@@ -2378,6 +2459,7 @@ var file_pkg_wire_master_proto_goTypes = []any{
 	(*Request)(nil),                   // 30: flatdfs.v1.Request
 	(*Reply)(nil),                     // 31: flatdfs.v1.Reply
 	(*Error)(nil),                     // 32: flatdfs.v1.Error
+	(*Volume)(nil),                    // 33: flatdfs.v1.Volume
 }
 var file_pkg_wire_master_proto_depIdxs = []int32{
 	30, // 0: flatdfs.v1.CallBatch.requests:type_name -> flatdfs.v1.Request
@@ -2389,38 +2471,39 @@ var file_pkg_wire_master_proto_depIdxs = []int32{
 	20, // 6: flatdfs.v1.StatusResponse.reads:type_name -> flatdfs.v1.CallTotals
 	20, // 7: flatdfs.v1.StatusResponse.changes:type_name -> flatdfs.v1.CallTotals
 	19, // 8: flatdfs.v1.StatusResponse.refused_disks:type_name -> flatdfs.v1.RefusedDisk
-	7,  // 9: flatdfs.v1.DiskStatus.report:type_name -> flatdfs.v1.DiskReport
-	32, // 10: flatdfs.v1.DrainResponse.error:type_name -> flatdfs.v1.Error
-	26, // 11: flatdfs.v1.FsckResponse.report:type_name -> flatdfs.v1.FsckReport
-	27, // 12: flatdfs.v1.FsckReport.files:type_name -> flatdfs.v1.FsckFile
-	0,  // 13: flatdfs.v1.FsckFile.state:type_name -> flatdfs.v1.FsckFile.State
-	1,  // 14: flatdfs.v1.Master.Leader:input_type -> flatdfs.v1.LeaderRequest
-	5,  // 15: flatdfs.v1.Master.Calls:input_type -> flatdfs.v1.CallBatch
-	17, // 16: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
-	22, // 17: flatdfs.v1.Master.Drain:input_type -> flatdfs.v1.DrainRequest
-	24, // 18: flatdfs.v1.Master.Fsck:input_type -> flatdfs.v1.FsckRequest
-	28, // 19: flatdfs.v1.Master.Backup:input_type -> flatdfs.v1.BackupRequest
-	3,  // 20: flatdfs.v1.Master.Attend:input_type -> flatdfs.v1.AttendRequest
-	8,  // 21: flatdfs.v1.Master.Heartbeat:input_type -> flatdfs.v1.HeartbeatRequest
-	11, // 22: flatdfs.v1.Master.ScheduleInventory:input_type -> flatdfs.v1.ScheduleInventoryRequest
-	13, // 23: flatdfs.v1.Master.Inventory:input_type -> flatdfs.v1.InventoryRequest
-	15, // 24: flatdfs.v1.Master.Depart:input_type -> flatdfs.v1.DepartRequest
-	2,  // 25: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
-	6,  // 26: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
-	18, // 27: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
-	23, // 28: flatdfs.v1.Master.Drain:output_type -> flatdfs.v1.DrainResponse
-	25, // 29: flatdfs.v1.Master.Fsck:output_type -> flatdfs.v1.FsckResponse
-	29, // 30: flatdfs.v1.Master.Backup:output_type -> flatdfs.v1.BackupResponse
-	4,  // 31: flatdfs.v1.Master.Attend:output_type -> flatdfs.v1.AttendResponse
-	9,  // 32: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
-	12, // 33: flatdfs.v1.Master.ScheduleInventory:output_type -> flatdfs.v1.ScheduleInventoryResponse
-	14, // 34: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
-	16, // 35: flatdfs.v1.Master.Depart:output_type -> flatdfs.v1.DepartResponse
-	25, // [25:36] is the sub-list for method output_type
-	14, // [14:25] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	33, // 9: flatdfs.v1.StatusResponse.volumes:type_name -> flatdfs.v1.Volume
+	7,  // 10: flatdfs.v1.DiskStatus.report:type_name -> flatdfs.v1.DiskReport
+	32, // 11: flatdfs.v1.DrainResponse.error:type_name -> flatdfs.v1.Error
+	26, // 12: flatdfs.v1.FsckResponse.report:type_name -> flatdfs.v1.FsckReport
+	27, // 13: flatdfs.v1.FsckReport.files:type_name -> flatdfs.v1.FsckFile
+	0,  // 14: flatdfs.v1.FsckFile.state:type_name -> flatdfs.v1.FsckFile.State
+	1,  // 15: flatdfs.v1.Master.Leader:input_type -> flatdfs.v1.LeaderRequest
+	5,  // 16: flatdfs.v1.Master.Calls:input_type -> flatdfs.v1.CallBatch
+	17, // 17: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
+	22, // 18: flatdfs.v1.Master.Drain:input_type -> flatdfs.v1.DrainRequest
+	24, // 19: flatdfs.v1.Master.Fsck:input_type -> flatdfs.v1.FsckRequest
+	28, // 20: flatdfs.v1.Master.Backup:input_type -> flatdfs.v1.BackupRequest
+	3,  // 21: flatdfs.v1.Master.Attend:input_type -> flatdfs.v1.AttendRequest
+	8,  // 22: flatdfs.v1.Master.Heartbeat:input_type -> flatdfs.v1.HeartbeatRequest
+	11, // 23: flatdfs.v1.Master.ScheduleInventory:input_type -> flatdfs.v1.ScheduleInventoryRequest
+	13, // 24: flatdfs.v1.Master.Inventory:input_type -> flatdfs.v1.InventoryRequest
+	15, // 25: flatdfs.v1.Master.Depart:input_type -> flatdfs.v1.DepartRequest
+	2,  // 26: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
+	6,  // 27: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
+	18, // 28: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
+	23, // 29: flatdfs.v1.Master.Drain:output_type -> flatdfs.v1.DrainResponse
+	25, // 30: flatdfs.v1.Master.Fsck:output_type -> flatdfs.v1.FsckResponse
+	29, // 31: flatdfs.v1.Master.Backup:output_type -> flatdfs.v1.BackupResponse
+	4,  // 32: flatdfs.v1.Master.Attend:output_type -> flatdfs.v1.AttendResponse
+	9,  // 33: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
+	12, // 34: flatdfs.v1.Master.ScheduleInventory:output_type -> flatdfs.v1.ScheduleInventoryResponse
+	14, // 35: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
+	16, // 36: flatdfs.v1.Master.Depart:output_type -> flatdfs.v1.DepartResponse
+	26, // [26:37] is the sub-list for method output_type
+	15, // [15:26] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_pkg_wire_master_proto_init() }

@@ -24,10 +24,14 @@ const (
 type Kind int32
 
 const (
-	Kind_KIND_UNSPECIFIED Kind = 0
-	Kind_KIND_FILE        Kind = 1
-	Kind_KIND_DIRECTORY   Kind = 2
-	Kind_KIND_SYMLINK     Kind = 3
+	Kind_KIND_UNSPECIFIED  Kind = 0
+	Kind_KIND_FILE         Kind = 1
+	Kind_KIND_DIRECTORY    Kind = 2
+	Kind_KIND_SYMLINK      Kind = 3
+	Kind_KIND_FIFO         Kind = 4
+	Kind_KIND_SOCKET       Kind = 5
+	Kind_KIND_CHAR_DEVICE  Kind = 6
+	Kind_KIND_BLOCK_DEVICE Kind = 7
 )
 
 // Enum value maps for Kind.
@@ -37,12 +41,20 @@ var (
 		1: "KIND_FILE",
 		2: "KIND_DIRECTORY",
 		3: "KIND_SYMLINK",
+		4: "KIND_FIFO",
+		5: "KIND_SOCKET",
+		6: "KIND_CHAR_DEVICE",
+		7: "KIND_BLOCK_DEVICE",
 	}
 	Kind_value = map[string]int32{
-		"KIND_UNSPECIFIED": 0,
-		"KIND_FILE":        1,
-		"KIND_DIRECTORY":   2,
-		"KIND_SYMLINK":     3,
+		"KIND_UNSPECIFIED":  0,
+		"KIND_FILE":         1,
+		"KIND_DIRECTORY":    2,
+		"KIND_SYMLINK":      3,
+		"KIND_FIFO":         4,
+		"KIND_SOCKET":       5,
+		"KIND_CHAR_DEVICE":  6,
+		"KIND_BLOCK_DEVICE": 7,
 	}
 )
 
@@ -85,6 +97,19 @@ type Request struct {
 	Floor    uint64 `protobuf:"varint,3,opt,name=floor,proto3" json:"floor,omitempty"`
 	// The one that came with the session.
 	SessionKey uint64 `protobuf:"fixed64,21,opt,name=session_key,json=sessionKey,proto3" json:"session_key,omitempty"`
+	// Format 2. If not zero, the call's path starts at this inode, unless it
+	// begins with a slash. An empty path is then that inode itself.
+	At uint64 `protobuf:"fixed64,23,opt,name=at,proto3" json:"at,omitempty"`
+	// Format 2. The same for the second path of a Rename, Link or Clone.
+	ToAt uint64 `protobuf:"fixed64,24,opt,name=to_at,json=toAt,proto3" json:"to_at,omitempty"`
+	// Format 2. If not zero, an earlier change of the session, at or above `floor`.
+	// This one takes effect only after that one has. If that one failed, this
+	// fails with CANCELED. If it has not arrived, this fails with OUT_OF_ORDER,
+	// and may be sent again.
+	After uint64 `protobuf:"varint,25,opt,name=after,proto3" json:"after,omitempty"`
+	// Format 2. If not zero, a number from ReserveInodes for what a Commit,
+	// Mkdir, Symlink or Mknod creates. The path must not exist.
+	NewInode uint64 `protobuf:"fixed64,26,opt,name=new_inode,json=newInode,proto3" json:"new_inode,omitempty"`
 	// Types that are valid to be assigned to Op:
 	//
 	//	*Request_Lookup
@@ -92,6 +117,7 @@ type Request struct {
 	//	*Request_Extents
 	//	*Request_Locate
 	//	*Request_Ping
+	//	*Request_ListVolumes
 	//	*Request_OpenSession
 	//	*Request_KeepAlive
 	//	*Request_CloseSession
@@ -105,6 +131,15 @@ type Request struct {
 	//	*Request_SetAttr
 	//	*Request_OpenGrant
 	//	*Request_CloseGrant
+	//	*Request_Link
+	//	*Request_Mknod
+	//	*Request_SetXattr
+	//	*Request_Pin
+	//	*Request_ReserveInodes
+	//	*Request_Clone
+	//	*Request_SetVolume
+	//	*Request_RemoveVolume
+	//	*Request_RotateKey
 	Op            isRequest_Op `protobuf_oneof:"op"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -168,6 +203,34 @@ func (x *Request) GetSessionKey() uint64 {
 	return 0
 }
 
+func (x *Request) GetAt() uint64 {
+	if x != nil {
+		return x.At
+	}
+	return 0
+}
+
+func (x *Request) GetToAt() uint64 {
+	if x != nil {
+		return x.ToAt
+	}
+	return 0
+}
+
+func (x *Request) GetAfter() uint64 {
+	if x != nil {
+		return x.After
+	}
+	return 0
+}
+
+func (x *Request) GetNewInode() uint64 {
+	if x != nil {
+		return x.NewInode
+	}
+	return 0
+}
+
 func (x *Request) GetOp() isRequest_Op {
 	if x != nil {
 		return x.Op
@@ -215,6 +278,15 @@ func (x *Request) GetPing() *Ping {
 	if x != nil {
 		if x, ok := x.Op.(*Request_Ping); ok {
 			return x.Ping
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetListVolumes() *ListVolumes {
+	if x != nil {
+		if x, ok := x.Op.(*Request_ListVolumes); ok {
+			return x.ListVolumes
 		}
 	}
 	return nil
@@ -337,6 +409,87 @@ func (x *Request) GetCloseGrant() *CloseGrant {
 	return nil
 }
 
+func (x *Request) GetLink() *Link {
+	if x != nil {
+		if x, ok := x.Op.(*Request_Link); ok {
+			return x.Link
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetMknod() *Mknod {
+	if x != nil {
+		if x, ok := x.Op.(*Request_Mknod); ok {
+			return x.Mknod
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetSetXattr() *SetXattr {
+	if x != nil {
+		if x, ok := x.Op.(*Request_SetXattr); ok {
+			return x.SetXattr
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetPin() *Pin {
+	if x != nil {
+		if x, ok := x.Op.(*Request_Pin); ok {
+			return x.Pin
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetReserveInodes() *ReserveInodes {
+	if x != nil {
+		if x, ok := x.Op.(*Request_ReserveInodes); ok {
+			return x.ReserveInodes
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetClone() *Clone {
+	if x != nil {
+		if x, ok := x.Op.(*Request_Clone); ok {
+			return x.Clone
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetSetVolume() *SetVolume {
+	if x != nil {
+		if x, ok := x.Op.(*Request_SetVolume); ok {
+			return x.SetVolume
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetRemoveVolume() *RemoveVolume {
+	if x != nil {
+		if x, ok := x.Op.(*Request_RemoveVolume); ok {
+			return x.RemoveVolume
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetRotateKey() *RotateKey {
+	if x != nil {
+		if x, ok := x.Op.(*Request_RotateKey); ok {
+			return x.RotateKey
+		}
+	}
+	return nil
+}
+
 type isRequest_Op interface {
 	isRequest_Op()
 }
@@ -360,6 +513,10 @@ type Request_Locate struct {
 
 type Request_Ping struct {
 	Ping *Ping `protobuf:"bytes,22,opt,name=ping,proto3,oneof"`
+}
+
+type Request_ListVolumes struct {
+	ListVolumes *ListVolumes `protobuf:"bytes,27,opt,name=list_volumes,json=listVolumes,proto3,oneof"`
 }
 
 type Request_OpenSession struct {
@@ -416,6 +573,43 @@ type Request_CloseGrant struct {
 	CloseGrant *CloseGrant `protobuf:"bytes,20,opt,name=close_grant,json=closeGrant,proto3,oneof"`
 }
 
+type Request_Link struct {
+	// Changes of format 2.
+	Link *Link `protobuf:"bytes,28,opt,name=link,proto3,oneof"`
+}
+
+type Request_Mknod struct {
+	Mknod *Mknod `protobuf:"bytes,29,opt,name=mknod,proto3,oneof"`
+}
+
+type Request_SetXattr struct {
+	SetXattr *SetXattr `protobuf:"bytes,30,opt,name=set_xattr,json=setXattr,proto3,oneof"`
+}
+
+type Request_Pin struct {
+	Pin *Pin `protobuf:"bytes,31,opt,name=pin,proto3,oneof"`
+}
+
+type Request_ReserveInodes struct {
+	ReserveInodes *ReserveInodes `protobuf:"bytes,32,opt,name=reserve_inodes,json=reserveInodes,proto3,oneof"`
+}
+
+type Request_Clone struct {
+	Clone *Clone `protobuf:"bytes,33,opt,name=clone,proto3,oneof"`
+}
+
+type Request_SetVolume struct {
+	SetVolume *SetVolume `protobuf:"bytes,34,opt,name=set_volume,json=setVolume,proto3,oneof"`
+}
+
+type Request_RemoveVolume struct {
+	RemoveVolume *RemoveVolume `protobuf:"bytes,35,opt,name=remove_volume,json=removeVolume,proto3,oneof"`
+}
+
+type Request_RotateKey struct {
+	RotateKey *RotateKey `protobuf:"bytes,36,opt,name=rotate_key,json=rotateKey,proto3,oneof"`
+}
+
 func (*Request_Lookup) isRequest_Op() {}
 
 func (*Request_List) isRequest_Op() {}
@@ -425,6 +619,8 @@ func (*Request_Extents) isRequest_Op() {}
 func (*Request_Locate) isRequest_Op() {}
 
 func (*Request_Ping) isRequest_Op() {}
+
+func (*Request_ListVolumes) isRequest_Op() {}
 
 func (*Request_OpenSession) isRequest_Op() {}
 
@@ -452,14 +648,33 @@ func (*Request_OpenGrant) isRequest_Op() {}
 
 func (*Request_CloseGrant) isRequest_Op() {}
 
+func (*Request_Link) isRequest_Op() {}
+
+func (*Request_Mknod) isRequest_Op() {}
+
+func (*Request_SetXattr) isRequest_Op() {}
+
+func (*Request_Pin) isRequest_Op() {}
+
+func (*Request_ReserveInodes) isRequest_Op() {}
+
+func (*Request_Clone) isRequest_Op() {}
+
+func (*Request_SetVolume) isRequest_Op() {}
+
+func (*Request_RemoveVolume) isRequest_Op() {}
+
+func (*Request_RotateKey) isRequest_Op() {}
+
 type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Error *Error                 `protobuf:"bytes,1,opt,name=error,proto3" json:"error,omitempty"`
-	// From Lookup and Extents. From Commit, with only inode and version.
+	// From Lookup and Extents. From a change that writes or creates something, with only inode and version.
 	Entry *Entry `protobuf:"bytes,2,opt,name=entry,proto3" json:"entry,omitempty"`
 	// From List.
 	Entries []*Entry `protobuf:"bytes,3,rep,name=entries,proto3" json:"entries,omitempty"`
-	// List has more entries, or the file more extents. From Locate: not all disks have told what they keep.
+	// List has more entries, the file more extents, or ListVolumes more volumes. From Clone: send
+	// it again. From Locate: not all disks have told what they keep.
 	More bool `protobuf:"varint,4,opt,name=more,proto3" json:"more,omitempty"`
 	// Replica sets that the reply names. Except for Locate and OpenGrant, those
 	// that this stream has already carried may be left out.
@@ -471,7 +686,16 @@ type Reply struct {
 	// From OpenGrant.
 	Grant *Grant `protobuf:"bytes,8,opt,name=grant,proto3" json:"grant,omitempty"`
 	// From Locate, for a block that no file names any more: disks that keep it for the grace period.
-	Keepers       []*Replica `protobuf:"bytes,10,rep,name=keepers,proto3" json:"keepers,omitempty"`
+	Keepers []*Replica `protobuf:"bytes,10,rep,name=keepers,proto3" json:"keepers,omitempty"`
+	// From Ping: the format of the namespace, or 0 from a master that knows only format 1; and why it is not newer.
+	Format            uint32 `protobuf:"varint,11,opt,name=format,proto3" json:"format,omitempty"`
+	FormatHeldBecause string `protobuf:"bytes,15,opt,name=format_held_because,json=formatHeldBecause,proto3" json:"format_held_because,omitempty"`
+	// For a tenant. From Commit and Stage, a token for each extent of the request; from Locate, one for the block.
+	Tokens []uint64 `protobuf:"fixed64,12,rep,packed,name=tokens,proto3" json:"tokens,omitempty"`
+	// From ListVolumes, and from Lookup with_volume.
+	Volumes []*Volume `protobuf:"bytes,13,rep,name=volumes,proto3" json:"volumes,omitempty"`
+	// From ReserveInodes.
+	Inodes        []uint64 `protobuf:"fixed64,14,rep,packed,name=inodes,proto3" json:"inodes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -576,6 +800,41 @@ func (x *Reply) GetKeepers() []*Replica {
 	return nil
 }
 
+func (x *Reply) GetFormat() uint32 {
+	if x != nil {
+		return x.Format
+	}
+	return 0
+}
+
+func (x *Reply) GetFormatHeldBecause() string {
+	if x != nil {
+		return x.FormatHeldBecause
+	}
+	return ""
+}
+
+func (x *Reply) GetTokens() []uint64 {
+	if x != nil {
+		return x.Tokens
+	}
+	return nil
+}
+
+func (x *Reply) GetVolumes() []*Volume {
+	if x != nil {
+		return x.Volumes
+	}
+	return nil
+}
+
+func (x *Reply) GetInodes() []uint64 {
+	if x != nil {
+		return x.Inodes
+	}
+	return nil
+}
+
 type Entry struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  []byte                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -592,7 +851,20 @@ type Entry struct {
 	Low  uint32 `protobuf:"varint,10,opt,name=low,proto3" json:"low,omitempty"`
 	High uint32 `protobuf:"varint,11,opt,name=high,proto3" json:"high,omitempty"`
 	// In order, without holes. A file of one extent always has it here.
-	Extents       []*Extent `protobuf:"bytes,12,rep,name=extents,proto3" json:"extents,omitempty"`
+	Extents []*Extent `protobuf:"bytes,12,rep,name=extents,proto3" json:"extents,omitempty"`
+	// The next four are differences, so that they are zero for most files, and right for an older master.
+	// The change time less the modification time, and the access time less the change time, modulo 2^64.
+	CtimeOffset int64 `protobuf:"zigzag64,13,opt,name=ctime_offset,json=ctimeOffset,proto3" json:"ctime_offset,omitempty"`
+	AtimeOffset int64 `protobuf:"zigzag64,14,opt,name=atime_offset,json=atimeOffset,proto3" json:"atime_offset,omitempty"`
+	// The link count less 1.
+	OtherLinks int32 `protobuf:"zigzag32,15,opt,name=other_links,json=otherLinks,proto3" json:"other_links,omitempty"`
+	// How much of a file's size is in no block.
+	HoleBytes int64   `protobuf:"varint,16,opt,name=hole_bytes,json=holeBytes,proto3" json:"hole_bytes,omitempty"`
+	Device    *Device `protobuf:"bytes,17,opt,name=device,proto3" json:"device,omitempty"`
+	HasXattrs bool    `protobuf:"varint,18,opt,name=has_xattrs,json=hasXattrs,proto3" json:"has_xattrs,omitempty"`
+	// From Lookup with_xattrs, in the form of Attrs.xattrs.
+	Xattrs        []byte `protobuf:"bytes,19,opt,name=xattrs,proto3" json:"xattrs,omitempty"`
+	IsVolume      bool   `protobuf:"varint,20,opt,name=is_volume,json=isVolume,proto3" json:"is_volume,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -711,6 +983,244 @@ func (x *Entry) GetExtents() []*Extent {
 	return nil
 }
 
+func (x *Entry) GetCtimeOffset() int64 {
+	if x != nil {
+		return x.CtimeOffset
+	}
+	return 0
+}
+
+func (x *Entry) GetAtimeOffset() int64 {
+	if x != nil {
+		return x.AtimeOffset
+	}
+	return 0
+}
+
+func (x *Entry) GetOtherLinks() int32 {
+	if x != nil {
+		return x.OtherLinks
+	}
+	return 0
+}
+
+func (x *Entry) GetHoleBytes() int64 {
+	if x != nil {
+		return x.HoleBytes
+	}
+	return 0
+}
+
+func (x *Entry) GetDevice() *Device {
+	if x != nil {
+		return x.Device
+	}
+	return nil
+}
+
+func (x *Entry) GetHasXattrs() bool {
+	if x != nil {
+		return x.HasXattrs
+	}
+	return false
+}
+
+func (x *Entry) GetXattrs() []byte {
+	if x != nil {
+		return x.Xattrs
+	}
+	return nil
+}
+
+func (x *Entry) GetIsVolume() bool {
+	if x != nil {
+		return x.IsVolume
+	}
+	return false
+}
+
+type Device struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Major         uint32                 `protobuf:"varint,1,opt,name=major,proto3" json:"major,omitempty"`
+	Minor         uint32                 `protobuf:"varint,2,opt,name=minor,proto3" json:"minor,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Device) Reset() {
+	*x = Device{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Device) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Device) ProtoMessage() {}
+
+func (x *Device) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Device.ProtoReflect.Descriptor instead.
+func (*Device) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Device) GetMajor() uint32 {
+	if x != nil {
+		return x.Major
+	}
+	return 0
+}
+
+func (x *Device) GetMinor() uint32 {
+	if x != nil {
+		return x.Minor
+	}
+	return 0
+}
+
+// Volume describes a volume. Its usage includes the volumes inside it, and not its own directory.
+type Volume struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Path  []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Inode uint64                 `protobuf:"fixed64,2,opt,name=inode,proto3" json:"inode,omitempty"`
+	// Zero for no limit.
+	QuotaBytes int64 `protobuf:"varint,3,opt,name=quota_bytes,json=quotaBytes,proto3" json:"quota_bytes,omitempty"`
+	MaxFiles   int64 `protobuf:"varint,4,opt,name=max_files,json=maxFiles,proto3" json:"max_files,omitempty"`
+	// The bytes in blocks, which count against quota_bytes.
+	UsedBytes int64 `protobuf:"varint,5,opt,name=used_bytes,json=usedBytes,proto3" json:"used_bytes,omitempty"`
+	// The sum of the files' sizes, holes included.
+	FileBytes int64 `protobuf:"varint,6,opt,name=file_bytes,json=fileBytes,proto3" json:"file_bytes,omitempty"`
+	// These count names, and together count against max_files. Special files are among `files`.
+	Files       int64 `protobuf:"varint,7,opt,name=files,proto3" json:"files,omitempty"`
+	Directories int64 `protobuf:"varint,8,opt,name=directories,proto3" json:"directories,omitempty"`
+	Symlinks    int64 `protobuf:"varint,9,opt,name=symlinks,proto3" json:"symlinks,omitempty"`
+	// The least room under this volume's limits and those of the volumes around it. Absent if none has a limit.
+	FreeBytes     *int64 `protobuf:"varint,10,opt,name=free_bytes,json=freeBytes,proto3,oneof" json:"free_bytes,omitempty"`
+	FreeFiles     *int64 `protobuf:"varint,11,opt,name=free_files,json=freeFiles,proto3,oneof" json:"free_files,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Volume) Reset() {
+	*x = Volume{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Volume) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Volume) ProtoMessage() {}
+
+func (x *Volume) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Volume.ProtoReflect.Descriptor instead.
+func (*Volume) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Volume) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Volume) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Volume) GetQuotaBytes() int64 {
+	if x != nil {
+		return x.QuotaBytes
+	}
+	return 0
+}
+
+func (x *Volume) GetMaxFiles() int64 {
+	if x != nil {
+		return x.MaxFiles
+	}
+	return 0
+}
+
+func (x *Volume) GetUsedBytes() int64 {
+	if x != nil {
+		return x.UsedBytes
+	}
+	return 0
+}
+
+func (x *Volume) GetFileBytes() int64 {
+	if x != nil {
+		return x.FileBytes
+	}
+	return 0
+}
+
+func (x *Volume) GetFiles() int64 {
+	if x != nil {
+		return x.Files
+	}
+	return 0
+}
+
+func (x *Volume) GetDirectories() int64 {
+	if x != nil {
+		return x.Directories
+	}
+	return 0
+}
+
+func (x *Volume) GetSymlinks() int64 {
+	if x != nil {
+		return x.Symlinks
+	}
+	return 0
+}
+
+func (x *Volume) GetFreeBytes() int64 {
+	if x != nil && x.FreeBytes != nil {
+		return *x.FreeBytes
+	}
+	return 0
+}
+
+func (x *Volume) GetFreeFiles() int64 {
+	if x != nil && x.FreeFiles != nil {
+		return *x.FreeFiles
+	}
+	return 0
+}
+
 type Owner struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Uid           uint32                 `protobuf:"varint,1,opt,name=uid,proto3" json:"uid,omitempty"`
@@ -721,7 +1231,7 @@ type Owner struct {
 
 func (x *Owner) Reset() {
 	*x = Owner{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[3]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -733,7 +1243,7 @@ func (x *Owner) String() string {
 func (*Owner) ProtoMessage() {}
 
 func (x *Owner) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[3]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -746,7 +1256,7 @@ func (x *Owner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Owner.ProtoReflect.Descriptor instead.
 func (*Owner) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{3}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Owner) GetUid() uint32 {
@@ -769,14 +1279,16 @@ type Extent struct {
 	Block uint64                 `protobuf:"fixed64,2,opt,name=block,proto3" json:"block,omitempty"`
 	Set   uint32                 `protobuf:"varint,3,opt,name=set,proto3" json:"set,omitempty"`
 	// How many of the block's bytes count. The rest of the extent is zeros.
-	Length        uint32 `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
+	Length uint32 `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
+	// In a reply to a tenant: what a chunkserver wants to see before it sends the block.
+	Token         uint64 `protobuf:"fixed64,5,opt,name=token,proto3" json:"token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Extent) Reset() {
 	*x = Extent{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[4]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -788,7 +1300,7 @@ func (x *Extent) String() string {
 func (*Extent) ProtoMessage() {}
 
 func (x *Extent) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[4]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -801,7 +1313,7 @@ func (x *Extent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Extent.ProtoReflect.Descriptor instead.
 func (*Extent) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{4}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Extent) GetIndex() int64 {
@@ -832,6 +1344,66 @@ func (x *Extent) GetLength() uint32 {
 	return 0
 }
 
+func (x *Extent) GetToken() uint64 {
+	if x != nil {
+		return x.Token
+	}
+	return 0
+}
+
+// Hole is a run of whole extents that is to hold no block.
+type Hole struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	First         int64                  `protobuf:"varint,1,opt,name=first,proto3" json:"first,omitempty"`
+	Count         int64                  `protobuf:"varint,2,opt,name=count,proto3" json:"count,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Hole) Reset() {
+	*x = Hole{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Hole) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Hole) ProtoMessage() {}
+
+func (x *Hole) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Hole.ProtoReflect.Descriptor instead.
+func (*Hole) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Hole) GetFirst() int64 {
+	if x != nil {
+		return x.First
+	}
+	return 0
+}
+
+func (x *Hole) GetCount() int64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
 type ReplicaSet struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -843,7 +1415,7 @@ type ReplicaSet struct {
 
 func (x *ReplicaSet) Reset() {
 	*x = ReplicaSet{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[5]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -855,7 +1427,7 @@ func (x *ReplicaSet) String() string {
 func (*ReplicaSet) ProtoMessage() {}
 
 func (x *ReplicaSet) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[5]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -868,7 +1440,7 @@ func (x *ReplicaSet) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReplicaSet.ProtoReflect.Descriptor instead.
 func (*ReplicaSet) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{5}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ReplicaSet) GetId() uint32 {
@@ -887,17 +1459,25 @@ func (x *ReplicaSet) GetReplicas() []*Replica {
 
 // Attrs holds the attributes to set.
 type Attrs struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Mode          *uint32                `protobuf:"varint,1,opt,name=mode,proto3,oneof" json:"mode,omitempty"`
-	MtimeNanos    *int64                 `protobuf:"fixed64,2,opt,name=mtime_nanos,json=mtimeNanos,proto3,oneof" json:"mtime_nanos,omitempty"`
-	Owner         *Owner                 `protobuf:"bytes,3,opt,name=owner,proto3" json:"owner,omitempty"`
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Mode       *uint32                `protobuf:"varint,1,opt,name=mode,proto3,oneof" json:"mode,omitempty"`
+	MtimeNanos *int64                 `protobuf:"fixed64,2,opt,name=mtime_nanos,json=mtimeNanos,proto3,oneof" json:"mtime_nanos,omitempty"`
+	Owner      *Owner                 `protobuf:"bytes,3,opt,name=owner,proto3" json:"owner,omitempty"`
+	// The rest is of format 2.
+	AtimeNanos *int64 `protobuf:"fixed64,4,opt,name=atime_nanos,json=atimeNanos,proto3,oneof" json:"atime_nanos,omitempty"`
+	// These set one of the two.
+	Uid *uint32 `protobuf:"varint,5,opt,name=uid,proto3,oneof" json:"uid,omitempty"`
+	Gid *uint32 `protobuf:"varint,6,opt,name=gid,proto3,oneof" json:"gid,omitempty"`
+	// Replaces all extended attributes. For each, in the byte order of the names: the length of the
+	// name as a varint, the name, the length of the value as a varint, and the value.
+	Xattrs        []byte `protobuf:"bytes,7,opt,name=xattrs,proto3,oneof" json:"xattrs,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Attrs) Reset() {
 	*x = Attrs{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[6]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -909,7 +1489,7 @@ func (x *Attrs) String() string {
 func (*Attrs) ProtoMessage() {}
 
 func (x *Attrs) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[6]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -922,7 +1502,7 @@ func (x *Attrs) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attrs.ProtoReflect.Descriptor instead.
 func (*Attrs) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{6}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Attrs) GetMode() uint32 {
@@ -946,6 +1526,34 @@ func (x *Attrs) GetOwner() *Owner {
 	return nil
 }
 
+func (x *Attrs) GetAtimeNanos() int64 {
+	if x != nil && x.AtimeNanos != nil {
+		return *x.AtimeNanos
+	}
+	return 0
+}
+
+func (x *Attrs) GetUid() uint32 {
+	if x != nil && x.Uid != nil {
+		return *x.Uid
+	}
+	return 0
+}
+
+func (x *Attrs) GetGid() uint32 {
+	if x != nil && x.Gid != nil {
+		return *x.Gid
+	}
+	return 0
+}
+
+func (x *Attrs) GetXattrs() []byte {
+	if x != nil {
+		return x.Xattrs
+	}
+	return nil
+}
+
 type Lookup struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Path  []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -955,14 +1563,17 @@ type Lookup struct {
 	NoFollow    bool `protobuf:"varint,3,opt,name=no_follow,json=noFollow,proto3" json:"no_follow,omitempty"`
 	WithExtents bool `protobuf:"varint,4,opt,name=with_extents,json=withExtents,proto3" json:"with_extents,omitempty"`
 	// If nothing has the path but a Commit could create it, reply with neither an entry nor an error.
-	ToCreate      bool `protobuf:"varint,5,opt,name=to_create,json=toCreate,proto3" json:"to_create,omitempty"`
+	ToCreate   bool `protobuf:"varint,5,opt,name=to_create,json=toCreate,proto3" json:"to_create,omitempty"`
+	WithXattrs bool `protobuf:"varint,6,opt,name=with_xattrs,json=withXattrs,proto3" json:"with_xattrs,omitempty"`
+	// Also describe the volume that the entry is, or is in. For a tenant that is at most its root.
+	WithVolume    bool `protobuf:"varint,7,opt,name=with_volume,json=withVolume,proto3" json:"with_volume,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Lookup) Reset() {
 	*x = Lookup{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[7]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -974,7 +1585,7 @@ func (x *Lookup) String() string {
 func (*Lookup) ProtoMessage() {}
 
 func (x *Lookup) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[7]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -987,7 +1598,7 @@ func (x *Lookup) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lookup.ProtoReflect.Descriptor instead.
 func (*Lookup) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{7}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Lookup) GetPath() []byte {
@@ -1025,6 +1636,20 @@ func (x *Lookup) GetToCreate() bool {
 	return false
 }
 
+func (x *Lookup) GetWithXattrs() bool {
+	if x != nil {
+		return x.WithXattrs
+	}
+	return false
+}
+
+func (x *Lookup) GetWithVolume() bool {
+	if x != nil {
+		return x.WithVolume
+	}
+	return false
+}
+
 // List returns the entries of a directory that sort after a name, bytewise.
 type List struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1036,7 +1661,7 @@ type List struct {
 
 func (x *List) Reset() {
 	*x = List{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[8]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1048,7 +1673,7 @@ func (x *List) String() string {
 func (*List) ProtoMessage() {}
 
 func (x *List) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[8]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1061,7 +1686,7 @@ func (x *List) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use List.ProtoReflect.Descriptor instead.
 func (*List) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{8}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *List) GetInode() uint64 {
@@ -1091,7 +1716,7 @@ type Extents struct {
 
 func (x *Extents) Reset() {
 	*x = Extents{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[9]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1103,7 +1728,7 @@ func (x *Extents) String() string {
 func (*Extents) ProtoMessage() {}
 
 func (x *Extents) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[9]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1116,7 +1741,7 @@ func (x *Extents) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Extents.ProtoReflect.Descriptor instead.
 func (*Extents) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{9}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Extents) GetInode() uint64 {
@@ -1144,14 +1769,19 @@ type Locate struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Set   uint32                 `protobuf:"varint,1,opt,name=set,proto3" json:"set,omitempty"`
 	// If not zero, the block that the caller has not found.
-	Block         uint64 `protobuf:"fixed64,2,opt,name=block,proto3" json:"block,omitempty"`
+	Block uint64 `protobuf:"fixed64,2,opt,name=block,proto3" json:"block,omitempty"`
+	// A tenant that names a block must show a token for it that is still valid, or a file in
+	// its root that has it as the extent `index`. It gets a new token.
+	Token         uint64 `protobuf:"fixed64,3,opt,name=token,proto3" json:"token,omitempty"`
+	Inode         uint64 `protobuf:"fixed64,4,opt,name=inode,proto3" json:"inode,omitempty"`
+	Index         int64  `protobuf:"varint,5,opt,name=index,proto3" json:"index,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Locate) Reset() {
 	*x = Locate{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[10]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1163,7 +1793,7 @@ func (x *Locate) String() string {
 func (*Locate) ProtoMessage() {}
 
 func (x *Locate) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[10]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1176,7 +1806,7 @@ func (x *Locate) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Locate.ProtoReflect.Descriptor instead.
 func (*Locate) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{10}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Locate) GetSet() uint32 {
@@ -1193,6 +1823,73 @@ func (x *Locate) GetBlock() uint64 {
 	return 0
 }
 
+func (x *Locate) GetToken() uint64 {
+	if x != nil {
+		return x.Token
+	}
+	return 0
+}
+
+func (x *Locate) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Locate) GetIndex() int64 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+// ListVolumes returns the next volumes, in no meaningful order.
+type ListVolumes struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The inode of the last one in the reply before.
+	After         uint64 `protobuf:"fixed64,1,opt,name=after,proto3" json:"after,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListVolumes) Reset() {
+	*x = ListVolumes{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListVolumes) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListVolumes) ProtoMessage() {}
+
+func (x *ListVolumes) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListVolumes.ProtoReflect.Descriptor instead.
+func (*ListVolumes) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *ListVolumes) GetAfter() uint64 {
+	if x != nil {
+		return x.After
+	}
+	return 0
+}
+
 // Ping is answered once the changes before it are durable. It shows that calls get through.
 type Ping struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1202,7 +1899,7 @@ type Ping struct {
 
 func (x *Ping) Reset() {
 	*x = Ping{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1214,7 +1911,7 @@ func (x *Ping) String() string {
 func (*Ping) ProtoMessage() {}
 
 func (x *Ping) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1227,7 +1924,7 @@ func (x *Ping) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ping.ProtoReflect.Descriptor instead.
 func (*Ping) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{11}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{15}
 }
 
 type OpenSession struct {
@@ -1240,7 +1937,7 @@ type OpenSession struct {
 
 func (x *OpenSession) Reset() {
 	*x = OpenSession{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1252,7 +1949,7 @@ func (x *OpenSession) String() string {
 func (*OpenSession) ProtoMessage() {}
 
 func (x *OpenSession) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1265,7 +1962,7 @@ func (x *OpenSession) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OpenSession.ProtoReflect.Descriptor instead.
 func (*OpenSession) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{12}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *OpenSession) GetOwner() *Owner {
@@ -1283,7 +1980,7 @@ type KeepAlive struct {
 
 func (x *KeepAlive) Reset() {
 	*x = KeepAlive{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1295,7 +1992,7 @@ func (x *KeepAlive) String() string {
 func (*KeepAlive) ProtoMessage() {}
 
 func (x *KeepAlive) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1308,7 +2005,7 @@ func (x *KeepAlive) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeepAlive.ProtoReflect.Descriptor instead.
 func (*KeepAlive) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{13}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{17}
 }
 
 type CloseSession struct {
@@ -1321,7 +2018,7 @@ type CloseSession struct {
 
 func (x *CloseSession) Reset() {
 	*x = CloseSession{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1333,7 +2030,7 @@ func (x *CloseSession) String() string {
 func (*CloseSession) ProtoMessage() {}
 
 func (x *CloseSession) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1346,7 +2043,7 @@ func (x *CloseSession) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloseSession.ProtoReflect.Descriptor instead.
 func (*CloseSession) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{14}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *CloseSession) GetClean() bool {
@@ -1373,7 +2070,7 @@ type OpenGrant struct {
 
 func (x *OpenGrant) Reset() {
 	*x = OpenGrant{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1385,7 +2082,7 @@ func (x *OpenGrant) String() string {
 func (*OpenGrant) ProtoMessage() {}
 
 func (x *OpenGrant) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1398,7 +2095,7 @@ func (x *OpenGrant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OpenGrant.ProtoReflect.Descriptor instead.
 func (*OpenGrant) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{15}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *OpenGrant) GetAvoid() []uint64 {
@@ -1439,7 +2136,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1451,7 +2148,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1464,7 +2161,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{16}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Grant) GetFirstBlock() uint64 {
@@ -1512,7 +2209,7 @@ type CloseGrant struct {
 
 func (x *CloseGrant) Reset() {
 	*x = CloseGrant{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1524,7 +2221,7 @@ func (x *CloseGrant) String() string {
 func (*CloseGrant) ProtoMessage() {}
 
 func (x *CloseGrant) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1537,7 +2234,7 @@ func (x *CloseGrant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloseGrant.ProtoReflect.Descriptor instead.
 func (*CloseGrant) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{17}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *CloseGrant) GetFirstBlock() uint64 {
@@ -1564,15 +2261,20 @@ type Stage struct {
 	Low   uint32 `protobuf:"varint,2,opt,name=low,proto3" json:"low,omitempty"`
 	High  uint32 `protobuf:"varint,3,opt,name=high,proto3" json:"high,omitempty"`
 	// Applied before the extents are added.
-	Truncate      *int64    `protobuf:"varint,4,opt,name=truncate,proto3,oneof" json:"truncate,omitempty"`
-	Extents       []*Extent `protobuf:"bytes,5,rep,name=extents,proto3" json:"extents,omitempty"`
+	Truncate *int64    `protobuf:"varint,4,opt,name=truncate,proto3,oneof" json:"truncate,omitempty"`
+	Extents  []*Extent `protobuf:"bytes,5,rep,name=extents,proto3" json:"extents,omitempty"`
+	// Format 2. Applied before the extents are added.
+	Hole *Hole `protobuf:"bytes,6,opt,name=hole,proto3" json:"hole,omitempty"`
+	// The file that the draft is for, by one or the other. If it cannot fit that file's quota, the call fails.
+	ForPath       []byte `protobuf:"bytes,7,opt,name=for_path,json=forPath,proto3" json:"for_path,omitempty"`
+	ForInode      uint64 `protobuf:"fixed64,8,opt,name=for_inode,json=forInode,proto3" json:"for_inode,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Stage) Reset() {
 	*x = Stage{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1584,7 +2286,7 @@ func (x *Stage) String() string {
 func (*Stage) ProtoMessage() {}
 
 func (x *Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1597,7 +2299,7 @@ func (x *Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stage.ProtoReflect.Descriptor instead.
 func (*Stage) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{18}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Stage) GetDraft() uint64 {
@@ -1635,6 +2337,28 @@ func (x *Stage) GetExtents() []*Extent {
 	return nil
 }
 
+func (x *Stage) GetHole() *Hole {
+	if x != nil {
+		return x.Hole
+	}
+	return nil
+}
+
+func (x *Stage) GetForPath() []byte {
+	if x != nil {
+		return x.ForPath
+	}
+	return nil
+}
+
+func (x *Stage) GetForInode() uint64 {
+	if x != nil {
+		return x.ForInode
+	}
+	return 0
+}
+
+// Discard drops a draft, a pin, or a clone that is not finished.
 type Discard struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Draft         uint64                 `protobuf:"varint,1,opt,name=draft,proto3" json:"draft,omitempty"`
@@ -1644,7 +2368,7 @@ type Discard struct {
 
 func (x *Discard) Reset() {
 	*x = Discard{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1656,7 +2380,7 @@ func (x *Discard) String() string {
 func (*Discard) ProtoMessage() {}
 
 func (x *Discard) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1669,7 +2393,7 @@ func (x *Discard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Discard.ProtoReflect.Descriptor instead.
 func (*Discard) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{19}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Discard) GetDraft() uint64 {
@@ -1702,14 +2426,19 @@ type Commit struct {
 	// With if_absent, a symbolic link that leads nowhere does not count as present.
 	FollowLink bool `protobuf:"varint,13,opt,name=follow_link,json=followLink,proto3" json:"follow_link,omitempty"`
 	// How many Stage calls built the draft. A master that was restored meanwhile knows fewer, and refuses.
-	Stages        int64 `protobuf:"varint,14,opt,name=stages,proto3" json:"stages,omitempty"`
+	Stages int64 `protobuf:"varint,14,opt,name=stages,proto3" json:"stages,omitempty"`
+	// Format 2. For an update: applied after `keep`, and before the new extents.
+	Holes []*Hole `protobuf:"bytes,15,rep,name=holes,proto3" json:"holes,omitempty"`
+	// Format 2. With a path: give the name to a new file, as a rename would. Other links to the old
+	// file keep its contents, and none of its attributes pass on.
+	Unlink        bool `protobuf:"varint,16,opt,name=unlink,proto3" json:"unlink,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Commit) Reset() {
 	*x = Commit{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1721,7 +2450,7 @@ func (x *Commit) String() string {
 func (*Commit) ProtoMessage() {}
 
 func (x *Commit) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1734,7 +2463,7 @@ func (x *Commit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Commit.ProtoReflect.Descriptor instead.
 func (*Commit) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{20}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Commit) GetPath() []byte {
@@ -1835,6 +2564,20 @@ func (x *Commit) GetStages() int64 {
 	return 0
 }
 
+func (x *Commit) GetHoles() []*Hole {
+	if x != nil {
+		return x.Holes
+	}
+	return nil
+}
+
+func (x *Commit) GetUnlink() bool {
+	if x != nil {
+		return x.Unlink
+	}
+	return false
+}
+
 type Mkdir struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Path  []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -1847,7 +2590,7 @@ type Mkdir struct {
 
 func (x *Mkdir) Reset() {
 	*x = Mkdir{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1859,7 +2602,7 @@ func (x *Mkdir) String() string {
 func (*Mkdir) ProtoMessage() {}
 
 func (x *Mkdir) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1872,7 +2615,7 @@ func (x *Mkdir) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mkdir.ProtoReflect.Descriptor instead.
 func (*Mkdir) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{21}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Mkdir) GetPath() []byte {
@@ -1907,7 +2650,7 @@ type Symlink struct {
 
 func (x *Symlink) Reset() {
 	*x = Symlink{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1919,7 +2662,7 @@ func (x *Symlink) String() string {
 func (*Symlink) ProtoMessage() {}
 
 func (x *Symlink) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1932,7 +2675,7 @@ func (x *Symlink) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Symlink.ProtoReflect.Descriptor instead.
 func (*Symlink) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{22}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Symlink) GetPath() []byte {
@@ -1957,16 +2700,19 @@ func (x *Symlink) GetAttrs() *Attrs {
 }
 
 type Rename struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	From          []byte                 `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
-	To            []byte                 `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	From  []byte                 `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
+	To    []byte                 `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
+	// Format 2. At most one of these.
+	NoReplace     bool `protobuf:"varint,3,opt,name=no_replace,json=noReplace,proto3" json:"no_replace,omitempty"`
+	Exchange      bool `protobuf:"varint,4,opt,name=exchange,proto3" json:"exchange,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Rename) Reset() {
 	*x = Rename{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1978,7 +2724,7 @@ func (x *Rename) String() string {
 func (*Rename) ProtoMessage() {}
 
 func (x *Rename) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1991,7 +2737,7 @@ func (x *Rename) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rename.ProtoReflect.Descriptor instead.
 func (*Rename) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{23}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Rename) GetFrom() []byte {
@@ -2008,17 +2754,34 @@ func (x *Rename) GetTo() []byte {
 	return nil
 }
 
+func (x *Rename) GetNoReplace() bool {
+	if x != nil {
+		return x.NoReplace
+	}
+	return false
+}
+
+func (x *Rename) GetExchange() bool {
+	if x != nil {
+		return x.Exchange
+	}
+	return false
+}
+
 type Remove struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
-	Recursive     bool                   `protobuf:"varint,2,opt,name=recursive,proto3" json:"recursive,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Path      []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Recursive bool                   `protobuf:"varint,2,opt,name=recursive,proto3" json:"recursive,omitempty"`
+	// Format 2. Fail as rmdir would on anything but a directory, or as unlink would on one.
+	OnlyDirectory bool `protobuf:"varint,3,opt,name=only_directory,json=onlyDirectory,proto3" json:"only_directory,omitempty"`
+	NoDirectory   bool `protobuf:"varint,4,opt,name=no_directory,json=noDirectory,proto3" json:"no_directory,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Remove) Reset() {
 	*x = Remove{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2030,7 +2793,7 @@ func (x *Remove) String() string {
 func (*Remove) ProtoMessage() {}
 
 func (x *Remove) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2043,7 +2806,7 @@ func (x *Remove) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Remove.ProtoReflect.Descriptor instead.
 func (*Remove) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{24}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Remove) GetPath() []byte {
@@ -2060,17 +2823,33 @@ func (x *Remove) GetRecursive() bool {
 	return false
 }
 
+func (x *Remove) GetOnlyDirectory() bool {
+	if x != nil {
+		return x.OnlyDirectory
+	}
+	return false
+}
+
+func (x *Remove) GetNoDirectory() bool {
+	if x != nil {
+		return x.NoDirectory
+	}
+	return false
+}
+
 type SetAttr struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
-	Attrs         *Attrs                 `protobuf:"bytes,2,opt,name=attrs,proto3" json:"attrs,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Path  []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Attrs *Attrs                 `protobuf:"bytes,2,opt,name=attrs,proto3" json:"attrs,omitempty"`
+	// Format 2.
+	NoFollow      bool `protobuf:"varint,3,opt,name=no_follow,json=noFollow,proto3" json:"no_follow,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *SetAttr) Reset() {
 	*x = SetAttr{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2082,7 +2861,7 @@ func (x *SetAttr) String() string {
 func (*SetAttr) ProtoMessage() {}
 
 func (x *SetAttr) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2095,7 +2874,7 @@ func (x *SetAttr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetAttr.ProtoReflect.Descriptor instead.
 func (*SetAttr) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{25}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *SetAttr) GetPath() []byte {
@@ -2112,23 +2891,580 @@ func (x *SetAttr) GetAttrs() *Attrs {
 	return nil
 }
 
+func (x *SetAttr) GetNoFollow() bool {
+	if x != nil {
+		return x.NoFollow
+	}
+	return false
+}
+
+// Link gives `from` the further name `to`. It does not follow a symbolic link.
+type Link struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	From          []byte                 `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
+	To            []byte                 `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Link) Reset() {
+	*x = Link{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Link) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Link) ProtoMessage() {}
+
+func (x *Link) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Link.ProtoReflect.Descriptor instead.
+func (*Link) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *Link) GetFrom() []byte {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *Link) GetTo() []byte {
+	if x != nil {
+		return x.To
+	}
+	return nil
+}
+
+// Mknod creates a FIFO, a socket or a device node.
+type Mknod struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Kind          Kind                   `protobuf:"varint,2,opt,name=kind,proto3,enum=flatdfs.v1.Kind" json:"kind,omitempty"`
+	Device        *Device                `protobuf:"bytes,3,opt,name=device,proto3" json:"device,omitempty"`
+	Attrs         *Attrs                 `protobuf:"bytes,4,opt,name=attrs,proto3" json:"attrs,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Mknod) Reset() {
+	*x = Mknod{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Mknod) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Mknod) ProtoMessage() {}
+
+func (x *Mknod) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Mknod.ProtoReflect.Descriptor instead.
+func (*Mknod) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *Mknod) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Mknod) GetKind() Kind {
+	if x != nil {
+		return x.Kind
+	}
+	return Kind_KIND_UNSPECIFIED
+}
+
+func (x *Mknod) GetDevice() *Device {
+	if x != nil {
+		return x.Device
+	}
+	return nil
+}
+
+func (x *Mknod) GetAttrs() *Attrs {
+	if x != nil {
+		return x.Attrs
+	}
+	return nil
+}
+
+// SetXattr sets one extended attribute or, without a value, removes it.
+type SetXattr struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	NoFollow      bool                   `protobuf:"varint,2,opt,name=no_follow,json=noFollow,proto3" json:"no_follow,omitempty"`
+	Name          []byte                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	Value         []byte                 `protobuf:"bytes,4,opt,name=value,proto3,oneof" json:"value,omitempty"`
+	MustExist     bool                   `protobuf:"varint,5,opt,name=must_exist,json=mustExist,proto3" json:"must_exist,omitempty"`
+	MustNotExist  bool                   `protobuf:"varint,6,opt,name=must_not_exist,json=mustNotExist,proto3" json:"must_not_exist,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetXattr) Reset() {
+	*x = SetXattr{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetXattr) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetXattr) ProtoMessage() {}
+
+func (x *SetXattr) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetXattr.ProtoReflect.Descriptor instead.
+func (*SetXattr) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *SetXattr) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *SetXattr) GetNoFollow() bool {
+	if x != nil {
+		return x.NoFollow
+	}
+	return false
+}
+
+func (x *SetXattr) GetName() []byte {
+	if x != nil {
+		return x.Name
+	}
+	return nil
+}
+
+func (x *SetXattr) GetValue() []byte {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
+func (x *SetXattr) GetMustExist() bool {
+	if x != nil {
+		return x.MustExist
+	}
+	return false
+}
+
+func (x *SetXattr) GetMustNotExist() bool {
+	if x != nil {
+		return x.MustNotExist
+	}
+	return false
+}
+
+// Pin keeps a file that is not a directory, even if it loses its last name, until
+// the pin is discarded or the session ends. It stays within reach by its inode.
+type Pin struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Path  []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	// Chosen by the client, from the same numbers as its drafts.
+	Draft         uint64 `protobuf:"varint,2,opt,name=draft,proto3" json:"draft,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Pin) Reset() {
+	*x = Pin{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Pin) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Pin) ProtoMessage() {}
+
+func (x *Pin) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Pin.ProtoReflect.Descriptor instead.
+func (*Pin) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{33}
+}
+
+func (x *Pin) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Pin) GetDraft() uint64 {
+	if x != nil {
+		return x.Draft
+	}
+	return 0
+}
+
+// ReserveInodes sets some inode numbers aside for the session, so that it
+// knows the number of what it creates before the master has answered.
+type ReserveInodes struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReserveInodes) Reset() {
+	*x = ReserveInodes{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReserveInodes) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReserveInodes) ProtoMessage() {}
+
+func (x *ReserveInodes) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReserveInodes.ProtoReflect.Descriptor instead.
+func (*ReserveInodes) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{34}
+}
+
+// Clone copies a file or a tree without copying a block. Each call does a
+// bounded part of that, into a draft, and the last gives the draft the name
+// `to`. If the reply has `more`, send the call again with `at` set to the
+// reply's inode and no `from`. A call that fails drops the draft.
+type Clone struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	From  []byte                 `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
+	To    []byte                 `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
+	Draft uint64                 `protobuf:"varint,3,opt,name=draft,proto3" json:"draft,omitempty"`
+	// This is not the first call, so the draft must exist.
+	Resume bool `protobuf:"varint,4,opt,name=resume,proto3" json:"resume,omitempty"`
+	// Fail if `to` exists. Otherwise anything but a directory may replace anything but a directory.
+	IfAbsent      bool `protobuf:"varint,5,opt,name=if_absent,json=ifAbsent,proto3" json:"if_absent,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Clone) Reset() {
+	*x = Clone{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Clone) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Clone) ProtoMessage() {}
+
+func (x *Clone) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Clone.ProtoReflect.Descriptor instead.
+func (*Clone) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *Clone) GetFrom() []byte {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *Clone) GetTo() []byte {
+	if x != nil {
+		return x.To
+	}
+	return nil
+}
+
+func (x *Clone) GetDraft() uint64 {
+	if x != nil {
+		return x.Draft
+	}
+	return 0
+}
+
+func (x *Clone) GetResume() bool {
+	if x != nil {
+		return x.Resume
+	}
+	return false
+}
+
+func (x *Clone) GetIfAbsent() bool {
+	if x != nil {
+		return x.IfAbsent
+	}
+	return false
+}
+
+// SetVolume changes the limits of a volume. It needs the role admin.
+type SetVolume struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Path  []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	// Make the directory a volume first, and create it with its parents if it is missing.
+	Create bool `protobuf:"varint,2,opt,name=create,proto3" json:"create,omitempty"`
+	// Zero for no limit.
+	QuotaBytes    *int64 `protobuf:"varint,3,opt,name=quota_bytes,json=quotaBytes,proto3,oneof" json:"quota_bytes,omitempty"`
+	MaxFiles      *int64 `protobuf:"varint,4,opt,name=max_files,json=maxFiles,proto3,oneof" json:"max_files,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetVolume) Reset() {
+	*x = SetVolume{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetVolume) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetVolume) ProtoMessage() {}
+
+func (x *SetVolume) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetVolume.ProtoReflect.Descriptor instead.
+func (*SetVolume) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{36}
+}
+
+func (x *SetVolume) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *SetVolume) GetCreate() bool {
+	if x != nil {
+		return x.Create
+	}
+	return false
+}
+
+func (x *SetVolume) GetQuotaBytes() int64 {
+	if x != nil && x.QuotaBytes != nil {
+		return *x.QuotaBytes
+	}
+	return 0
+}
+
+func (x *SetVolume) GetMaxFiles() int64 {
+	if x != nil && x.MaxFiles != nil {
+		return *x.MaxFiles
+	}
+	return 0
+}
+
+// RemoveVolume removes a volume with its directory. It needs the role admin.
+type RemoveVolume struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Path  []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	// Remove what is in it too. Another volume inside it is still refused.
+	Recursive     bool `protobuf:"varint,2,opt,name=recursive,proto3" json:"recursive,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RemoveVolume) Reset() {
+	*x = RemoveVolume{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RemoveVolume) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RemoveVolume) ProtoMessage() {}
+
+func (x *RemoveVolume) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RemoveVolume.ProtoReflect.Descriptor instead.
+func (*RemoveVolume) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{37}
+}
+
+func (x *RemoveVolume) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *RemoveVolume) GetRecursive() bool {
+	if x != nil {
+		return x.Recursive
+	}
+	return false
+}
+
+// RotateKey has a new key sign permits and tokens within a few seconds, after
+// which the present one is refused. It needs the role admin.
+type RotateKey struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RotateKey) Reset() {
+	*x = RotateKey{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[38]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RotateKey) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RotateKey) ProtoMessage() {}
+
+func (x *RotateKey) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[38]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RotateKey.ProtoReflect.Descriptor instead.
+func (*RotateKey) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{38}
+}
+
 var File_pkg_wire_namespace_proto protoreflect.FileDescriptor
 
 const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\n" +
 	"\x18pkg/wire/namespace.proto\x12\n" +
-	"flatdfs.v1\x1a\x15pkg/wire/common.proto\"\xf7\a\n" +
+	"flatdfs.v1\x1a\x15pkg/wire/common.proto\"\xda\f\n" +
 	"\aRequest\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x04R\asession\x12\x1a\n" +
 	"\bsequence\x18\x02 \x01(\x04R\bsequence\x12\x14\n" +
 	"\x05floor\x18\x03 \x01(\x04R\x05floor\x12\x1f\n" +
 	"\vsession_key\x18\x15 \x01(\x06R\n" +
-	"sessionKey\x12,\n" +
+	"sessionKey\x12\x0e\n" +
+	"\x02at\x18\x17 \x01(\x06R\x02at\x12\x13\n" +
+	"\x05to_at\x18\x18 \x01(\x06R\x04toAt\x12\x14\n" +
+	"\x05after\x18\x19 \x01(\x04R\x05after\x12\x1b\n" +
+	"\tnew_inode\x18\x1a \x01(\x06R\bnewInode\x12,\n" +
 	"\x06lookup\x18\x04 \x01(\v2\x12.flatdfs.v1.LookupH\x00R\x06lookup\x12&\n" +
 	"\x04list\x18\x05 \x01(\v2\x10.flatdfs.v1.ListH\x00R\x04list\x12/\n" +
 	"\aextents\x18\x06 \x01(\v2\x13.flatdfs.v1.ExtentsH\x00R\aextents\x12,\n" +
 	"\x06locate\x18\a \x01(\v2\x12.flatdfs.v1.LocateH\x00R\x06locate\x12&\n" +
 	"\x04ping\x18\x16 \x01(\v2\x10.flatdfs.v1.PingH\x00R\x04ping\x12<\n" +
+	"\flist_volumes\x18\x1b \x01(\v2\x17.flatdfs.v1.ListVolumesH\x00R\vlistVolumes\x12<\n" +
 	"\fopen_session\x18\b \x01(\v2\x17.flatdfs.v1.OpenSessionH\x00R\vopenSession\x126\n" +
 	"\n" +
 	"keep_alive\x18\t \x01(\v2\x15.flatdfs.v1.KeepAliveH\x00R\tkeepAlive\x12?\n" +
@@ -2145,8 +3481,19 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\n" +
 	"open_grant\x18\x13 \x01(\v2\x15.flatdfs.v1.OpenGrantH\x00R\topenGrant\x129\n" +
 	"\vclose_grant\x18\x14 \x01(\v2\x16.flatdfs.v1.CloseGrantH\x00R\n" +
-	"closeGrantB\x04\n" +
-	"\x02op\"\x85\x03\n" +
+	"closeGrant\x12&\n" +
+	"\x04link\x18\x1c \x01(\v2\x10.flatdfs.v1.LinkH\x00R\x04link\x12)\n" +
+	"\x05mknod\x18\x1d \x01(\v2\x11.flatdfs.v1.MknodH\x00R\x05mknod\x123\n" +
+	"\tset_xattr\x18\x1e \x01(\v2\x14.flatdfs.v1.SetXattrH\x00R\bsetXattr\x12#\n" +
+	"\x03pin\x18\x1f \x01(\v2\x0f.flatdfs.v1.PinH\x00R\x03pin\x12B\n" +
+	"\x0ereserve_inodes\x18  \x01(\v2\x19.flatdfs.v1.ReserveInodesH\x00R\rreserveInodes\x12)\n" +
+	"\x05clone\x18! \x01(\v2\x11.flatdfs.v1.CloneH\x00R\x05clone\x126\n" +
+	"\n" +
+	"set_volume\x18\" \x01(\v2\x15.flatdfs.v1.SetVolumeH\x00R\tsetVolume\x12?\n" +
+	"\rremove_volume\x18# \x01(\v2\x18.flatdfs.v1.RemoveVolumeH\x00R\fremoveVolume\x126\n" +
+	"\n" +
+	"rotate_key\x18$ \x01(\v2\x15.flatdfs.v1.RotateKeyH\x00R\trotateKeyB\x04\n" +
+	"\x02op\"\xab\x04\n" +
 	"\x05Reply\x12'\n" +
 	"\x05error\x18\x01 \x01(\v2\x11.flatdfs.v1.ErrorR\x05error\x12'\n" +
 	"\x05entry\x18\x02 \x01(\v2\x11.flatdfs.v1.EntryR\x05entry\x12+\n" +
@@ -2159,7 +3506,12 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"sessionKey\x12'\n" +
 	"\x05grant\x18\b \x01(\v2\x11.flatdfs.v1.GrantR\x05grant\x12-\n" +
 	"\akeepers\x18\n" +
-	" \x03(\v2\x13.flatdfs.v1.ReplicaR\akeepers\"\xd8\x02\n" +
+	" \x03(\v2\x13.flatdfs.v1.ReplicaR\akeepers\x12\x16\n" +
+	"\x06format\x18\v \x01(\rR\x06format\x12.\n" +
+	"\x13format_held_because\x18\x0f \x01(\tR\x11formatHeldBecause\x12\x16\n" +
+	"\x06tokens\x18\f \x03(\x06R\x06tokens\x12,\n" +
+	"\avolumes\x18\r \x03(\v2\x12.flatdfs.v1.VolumeR\avolumes\x12\x16\n" +
+	"\x06inodes\x18\x0e \x03(\x06R\x06inodes\"\xde\x04\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12$\n" +
@@ -2175,42 +3527,98 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x03low\x18\n" +
 	" \x01(\rR\x03low\x12\x12\n" +
 	"\x04high\x18\v \x01(\rR\x04high\x12,\n" +
-	"\aextents\x18\f \x03(\v2\x12.flatdfs.v1.ExtentR\aextents\"+\n" +
+	"\aextents\x18\f \x03(\v2\x12.flatdfs.v1.ExtentR\aextents\x12!\n" +
+	"\fctime_offset\x18\r \x01(\x12R\vctimeOffset\x12!\n" +
+	"\fatime_offset\x18\x0e \x01(\x12R\vatimeOffset\x12\x1f\n" +
+	"\vother_links\x18\x0f \x01(\x11R\n" +
+	"otherLinks\x12\x1d\n" +
+	"\n" +
+	"hole_bytes\x18\x10 \x01(\x03R\tholeBytes\x12*\n" +
+	"\x06device\x18\x11 \x01(\v2\x12.flatdfs.v1.DeviceR\x06device\x12\x1d\n" +
+	"\n" +
+	"has_xattrs\x18\x12 \x01(\bR\thasXattrs\x12\x16\n" +
+	"\x06xattrs\x18\x13 \x01(\fR\x06xattrs\x12\x1b\n" +
+	"\tis_volume\x18\x14 \x01(\bR\bisVolume\"4\n" +
+	"\x06Device\x12\x14\n" +
+	"\x05major\x18\x01 \x01(\rR\x05major\x12\x14\n" +
+	"\x05minor\x18\x02 \x01(\rR\x05minor\"\xe8\x02\n" +
+	"\x06Volume\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
+	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12\x1f\n" +
+	"\vquota_bytes\x18\x03 \x01(\x03R\n" +
+	"quotaBytes\x12\x1b\n" +
+	"\tmax_files\x18\x04 \x01(\x03R\bmaxFiles\x12\x1d\n" +
+	"\n" +
+	"used_bytes\x18\x05 \x01(\x03R\tusedBytes\x12\x1d\n" +
+	"\n" +
+	"file_bytes\x18\x06 \x01(\x03R\tfileBytes\x12\x14\n" +
+	"\x05files\x18\a \x01(\x03R\x05files\x12 \n" +
+	"\vdirectories\x18\b \x01(\x03R\vdirectories\x12\x1a\n" +
+	"\bsymlinks\x18\t \x01(\x03R\bsymlinks\x12\"\n" +
+	"\n" +
+	"free_bytes\x18\n" +
+	" \x01(\x03H\x00R\tfreeBytes\x88\x01\x01\x12\"\n" +
+	"\n" +
+	"free_files\x18\v \x01(\x03H\x01R\tfreeFiles\x88\x01\x01B\r\n" +
+	"\v_free_bytesB\r\n" +
+	"\v_free_files\"+\n" +
 	"\x05Owner\x12\x10\n" +
 	"\x03uid\x18\x01 \x01(\rR\x03uid\x12\x10\n" +
-	"\x03gid\x18\x02 \x01(\rR\x03gid\"^\n" +
+	"\x03gid\x18\x02 \x01(\rR\x03gid\"t\n" +
 	"\x06Extent\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x03R\x05index\x12\x14\n" +
 	"\x05block\x18\x02 \x01(\x06R\x05block\x12\x10\n" +
 	"\x03set\x18\x03 \x01(\rR\x03set\x12\x16\n" +
-	"\x06length\x18\x04 \x01(\rR\x06length\"M\n" +
+	"\x06length\x18\x04 \x01(\rR\x06length\x12\x14\n" +
+	"\x05token\x18\x05 \x01(\x06R\x05token\"2\n" +
+	"\x04Hole\x12\x14\n" +
+	"\x05first\x18\x01 \x01(\x03R\x05first\x12\x14\n" +
+	"\x05count\x18\x02 \x01(\x03R\x05count\"M\n" +
 	"\n" +
 	"ReplicaSet\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12/\n" +
-	"\breplicas\x18\x02 \x03(\v2\x13.flatdfs.v1.ReplicaR\breplicas\"\x88\x01\n" +
+	"\breplicas\x18\x02 \x03(\v2\x13.flatdfs.v1.ReplicaR\breplicas\"\xa4\x02\n" +
 	"\x05Attrs\x12\x17\n" +
 	"\x04mode\x18\x01 \x01(\rH\x00R\x04mode\x88\x01\x01\x12$\n" +
 	"\vmtime_nanos\x18\x02 \x01(\x10H\x01R\n" +
 	"mtimeNanos\x88\x01\x01\x12'\n" +
-	"\x05owner\x18\x03 \x01(\v2\x11.flatdfs.v1.OwnerR\x05ownerB\a\n" +
+	"\x05owner\x18\x03 \x01(\v2\x11.flatdfs.v1.OwnerR\x05owner\x12$\n" +
+	"\vatime_nanos\x18\x04 \x01(\x10H\x02R\n" +
+	"atimeNanos\x88\x01\x01\x12\x15\n" +
+	"\x03uid\x18\x05 \x01(\rH\x03R\x03uid\x88\x01\x01\x12\x15\n" +
+	"\x03gid\x18\x06 \x01(\rH\x04R\x03gid\x88\x01\x01\x12\x1b\n" +
+	"\x06xattrs\x18\a \x01(\fH\x05R\x06xattrs\x88\x01\x01B\a\n" +
 	"\x05_modeB\x0e\n" +
-	"\f_mtime_nanos\"\x8f\x01\n" +
+	"\f_mtime_nanosB\x0e\n" +
+	"\f_atime_nanosB\x06\n" +
+	"\x04_uidB\x06\n" +
+	"\x04_gidB\t\n" +
+	"\a_xattrs\"\xd1\x01\n" +
 	"\x06Lookup\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12\x1b\n" +
 	"\tno_follow\x18\x03 \x01(\bR\bnoFollow\x12!\n" +
 	"\fwith_extents\x18\x04 \x01(\bR\vwithExtents\x12\x1b\n" +
-	"\tto_create\x18\x05 \x01(\bR\btoCreate\"2\n" +
+	"\tto_create\x18\x05 \x01(\bR\btoCreate\x12\x1f\n" +
+	"\vwith_xattrs\x18\x06 \x01(\bR\n" +
+	"withXattrs\x12\x1f\n" +
+	"\vwith_volume\x18\a \x01(\bR\n" +
+	"withVolume\"2\n" +
 	"\x04List\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x06R\x05inode\x12\x14\n" +
 	"\x05after\x18\x02 \x01(\fR\x05after\"Q\n" +
 	"\aExtents\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x06R\x05inode\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x06R\aversion\x12\x16\n" +
-	"\x06offset\x18\x03 \x01(\x03R\x06offset\"0\n" +
+	"\x06offset\x18\x03 \x01(\x03R\x06offset\"r\n" +
 	"\x06Locate\x12\x10\n" +
 	"\x03set\x18\x01 \x01(\rR\x03set\x12\x14\n" +
-	"\x05block\x18\x02 \x01(\x06R\x05block\"\x06\n" +
+	"\x05block\x18\x02 \x01(\x06R\x05block\x12\x14\n" +
+	"\x05token\x18\x03 \x01(\x06R\x05token\x12\x14\n" +
+	"\x05inode\x18\x04 \x01(\x06R\x05inode\x12\x14\n" +
+	"\x05index\x18\x05 \x01(\x03R\x05index\"#\n" +
+	"\vListVolumes\x12\x14\n" +
+	"\x05after\x18\x01 \x01(\x06R\x05after\"\x06\n" +
 	"\x04Ping\"6\n" +
 	"\vOpenSession\x12'\n" +
 	"\x05owner\x18\x01 \x01(\v2\x11.flatdfs.v1.OwnerR\x05owner\"\v\n" +
@@ -2232,16 +3640,19 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"CloseGrant\x12\x1f\n" +
 	"\vfirst_block\x18\x01 \x01(\x04R\n" +
 	"firstBlock\x12\x14\n" +
-	"\x05clean\x18\x02 \x01(\bR\x05clean\"\x9f\x01\n" +
+	"\x05clean\x18\x02 \x01(\bR\x05clean\"\xfd\x01\n" +
 	"\x05Stage\x12\x14\n" +
 	"\x05draft\x18\x01 \x01(\x04R\x05draft\x12\x10\n" +
 	"\x03low\x18\x02 \x01(\rR\x03low\x12\x12\n" +
 	"\x04high\x18\x03 \x01(\rR\x04high\x12\x1f\n" +
 	"\btruncate\x18\x04 \x01(\x03H\x00R\btruncate\x88\x01\x01\x12,\n" +
-	"\aextents\x18\x05 \x03(\v2\x12.flatdfs.v1.ExtentR\aextentsB\v\n" +
+	"\aextents\x18\x05 \x03(\v2\x12.flatdfs.v1.ExtentR\aextents\x12$\n" +
+	"\x04hole\x18\x06 \x01(\v2\x10.flatdfs.v1.HoleR\x04hole\x12\x19\n" +
+	"\bfor_path\x18\a \x01(\fR\aforPath\x12\x1b\n" +
+	"\tfor_inode\x18\b \x01(\x06R\bforInodeB\v\n" +
 	"\t_truncate\"\x1f\n" +
 	"\aDiscard\x12\x14\n" +
-	"\x05draft\x18\x01 \x01(\x04R\x05draft\"\x98\x03\n" +
+	"\x05draft\x18\x01 \x01(\x04R\x05draft\"\xd8\x03\n" +
 	"\x06Commit\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12\x1b\n" +
@@ -2260,7 +3671,9 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"createMode\x88\x01\x01\x12\x1f\n" +
 	"\vfollow_link\x18\r \x01(\bR\n" +
 	"followLink\x12\x16\n" +
-	"\x06stages\x18\x0e \x01(\x03R\x06stagesB\x0e\n" +
+	"\x06stages\x18\x0e \x01(\x03R\x06stages\x12&\n" +
+	"\x05holes\x18\x0f \x03(\v2\x10.flatdfs.v1.HoleR\x05holes\x12\x16\n" +
+	"\x06unlink\x18\x10 \x01(\bR\x06unlinkB\x0e\n" +
 	"\f_create_mode\"^\n" +
 	"\x05Mkdir\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x18\n" +
@@ -2269,21 +3682,71 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\aSymlink\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x16\n" +
 	"\x06target\x18\x02 \x01(\fR\x06target\x12'\n" +
-	"\x05attrs\x18\x03 \x01(\v2\x11.flatdfs.v1.AttrsR\x05attrs\",\n" +
+	"\x05attrs\x18\x03 \x01(\v2\x11.flatdfs.v1.AttrsR\x05attrs\"g\n" +
 	"\x06Rename\x12\x12\n" +
 	"\x04from\x18\x01 \x01(\fR\x04from\x12\x0e\n" +
-	"\x02to\x18\x02 \x01(\fR\x02to\":\n" +
+	"\x02to\x18\x02 \x01(\fR\x02to\x12\x1d\n" +
+	"\n" +
+	"no_replace\x18\x03 \x01(\bR\tnoReplace\x12\x1a\n" +
+	"\bexchange\x18\x04 \x01(\bR\bexchange\"\x84\x01\n" +
 	"\x06Remove\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x1c\n" +
-	"\trecursive\x18\x02 \x01(\bR\trecursive\"F\n" +
+	"\trecursive\x18\x02 \x01(\bR\trecursive\x12%\n" +
+	"\x0eonly_directory\x18\x03 \x01(\bR\ronlyDirectory\x12!\n" +
+	"\fno_directory\x18\x04 \x01(\bR\vnoDirectory\"c\n" +
 	"\aSetAttr\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12'\n" +
-	"\x05attrs\x18\x02 \x01(\v2\x11.flatdfs.v1.AttrsR\x05attrs*Q\n" +
+	"\x05attrs\x18\x02 \x01(\v2\x11.flatdfs.v1.AttrsR\x05attrs\x12\x1b\n" +
+	"\tno_follow\x18\x03 \x01(\bR\bnoFollow\"*\n" +
+	"\x04Link\x12\x12\n" +
+	"\x04from\x18\x01 \x01(\fR\x04from\x12\x0e\n" +
+	"\x02to\x18\x02 \x01(\fR\x02to\"\x96\x01\n" +
+	"\x05Mknod\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12$\n" +
+	"\x04kind\x18\x02 \x01(\x0e2\x10.flatdfs.v1.KindR\x04kind\x12*\n" +
+	"\x06device\x18\x03 \x01(\v2\x12.flatdfs.v1.DeviceR\x06device\x12'\n" +
+	"\x05attrs\x18\x04 \x01(\v2\x11.flatdfs.v1.AttrsR\x05attrs\"\xb9\x01\n" +
+	"\bSetXattr\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x1b\n" +
+	"\tno_follow\x18\x02 \x01(\bR\bnoFollow\x12\x12\n" +
+	"\x04name\x18\x03 \x01(\fR\x04name\x12\x19\n" +
+	"\x05value\x18\x04 \x01(\fH\x00R\x05value\x88\x01\x01\x12\x1d\n" +
+	"\n" +
+	"must_exist\x18\x05 \x01(\bR\tmustExist\x12$\n" +
+	"\x0emust_not_exist\x18\x06 \x01(\bR\fmustNotExistB\b\n" +
+	"\x06_value\"/\n" +
+	"\x03Pin\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
+	"\x05draft\x18\x02 \x01(\x04R\x05draft\"\x0f\n" +
+	"\rReserveInodes\"v\n" +
+	"\x05Clone\x12\x12\n" +
+	"\x04from\x18\x01 \x01(\fR\x04from\x12\x0e\n" +
+	"\x02to\x18\x02 \x01(\fR\x02to\x12\x14\n" +
+	"\x05draft\x18\x03 \x01(\x04R\x05draft\x12\x16\n" +
+	"\x06resume\x18\x04 \x01(\bR\x06resume\x12\x1b\n" +
+	"\tif_absent\x18\x05 \x01(\bR\bifAbsent\"\x9d\x01\n" +
+	"\tSetVolume\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x16\n" +
+	"\x06create\x18\x02 \x01(\bR\x06create\x12$\n" +
+	"\vquota_bytes\x18\x03 \x01(\x03H\x00R\n" +
+	"quotaBytes\x88\x01\x01\x12 \n" +
+	"\tmax_files\x18\x04 \x01(\x03H\x01R\bmaxFiles\x88\x01\x01B\x0e\n" +
+	"\f_quota_bytesB\f\n" +
+	"\n" +
+	"_max_files\"@\n" +
+	"\fRemoveVolume\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x1c\n" +
+	"\trecursive\x18\x02 \x01(\bR\trecursive\"\v\n" +
+	"\tRotateKey*\x9e\x01\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\r\n" +
 	"\tKIND_FILE\x10\x01\x12\x12\n" +
 	"\x0eKIND_DIRECTORY\x10\x02\x12\x10\n" +
-	"\fKIND_SYMLINK\x10\x03B%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
+	"\fKIND_SYMLINK\x10\x03\x12\r\n" +
+	"\tKIND_FIFO\x10\x04\x12\x0f\n" +
+	"\vKIND_SOCKET\x10\x05\x12\x14\n" +
+	"\x10KIND_CHAR_DEVICE\x10\x06\x12\x15\n" +
+	"\x11KIND_BLOCK_DEVICE\x10\aB%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
 
 var (
 	file_pkg_wire_namespace_proto_rawDescOnce sync.Once
@@ -2298,80 +3761,110 @@ func file_pkg_wire_namespace_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_wire_namespace_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pkg_wire_namespace_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_pkg_wire_namespace_proto_msgTypes = make([]protoimpl.MessageInfo, 39)
 var file_pkg_wire_namespace_proto_goTypes = []any{
-	(Kind)(0),            // 0: flatdfs.v1.Kind
-	(*Request)(nil),      // 1: flatdfs.v1.Request
-	(*Reply)(nil),        // 2: flatdfs.v1.Reply
-	(*Entry)(nil),        // 3: flatdfs.v1.Entry
-	(*Owner)(nil),        // 4: flatdfs.v1.Owner
-	(*Extent)(nil),       // 5: flatdfs.v1.Extent
-	(*ReplicaSet)(nil),   // 6: flatdfs.v1.ReplicaSet
-	(*Attrs)(nil),        // 7: flatdfs.v1.Attrs
-	(*Lookup)(nil),       // 8: flatdfs.v1.Lookup
-	(*List)(nil),         // 9: flatdfs.v1.List
-	(*Extents)(nil),      // 10: flatdfs.v1.Extents
-	(*Locate)(nil),       // 11: flatdfs.v1.Locate
-	(*Ping)(nil),         // 12: flatdfs.v1.Ping
-	(*OpenSession)(nil),  // 13: flatdfs.v1.OpenSession
-	(*KeepAlive)(nil),    // 14: flatdfs.v1.KeepAlive
-	(*CloseSession)(nil), // 15: flatdfs.v1.CloseSession
-	(*OpenGrant)(nil),    // 16: flatdfs.v1.OpenGrant
-	(*Grant)(nil),        // 17: flatdfs.v1.Grant
-	(*CloseGrant)(nil),   // 18: flatdfs.v1.CloseGrant
-	(*Stage)(nil),        // 19: flatdfs.v1.Stage
-	(*Discard)(nil),      // 20: flatdfs.v1.Discard
-	(*Commit)(nil),       // 21: flatdfs.v1.Commit
-	(*Mkdir)(nil),        // 22: flatdfs.v1.Mkdir
-	(*Symlink)(nil),      // 23: flatdfs.v1.Symlink
-	(*Rename)(nil),       // 24: flatdfs.v1.Rename
-	(*Remove)(nil),       // 25: flatdfs.v1.Remove
-	(*SetAttr)(nil),      // 26: flatdfs.v1.SetAttr
-	(*Error)(nil),        // 27: flatdfs.v1.Error
-	(*Replica)(nil),      // 28: flatdfs.v1.Replica
+	(Kind)(0),             // 0: flatdfs.v1.Kind
+	(*Request)(nil),       // 1: flatdfs.v1.Request
+	(*Reply)(nil),         // 2: flatdfs.v1.Reply
+	(*Entry)(nil),         // 3: flatdfs.v1.Entry
+	(*Device)(nil),        // 4: flatdfs.v1.Device
+	(*Volume)(nil),        // 5: flatdfs.v1.Volume
+	(*Owner)(nil),         // 6: flatdfs.v1.Owner
+	(*Extent)(nil),        // 7: flatdfs.v1.Extent
+	(*Hole)(nil),          // 8: flatdfs.v1.Hole
+	(*ReplicaSet)(nil),    // 9: flatdfs.v1.ReplicaSet
+	(*Attrs)(nil),         // 10: flatdfs.v1.Attrs
+	(*Lookup)(nil),        // 11: flatdfs.v1.Lookup
+	(*List)(nil),          // 12: flatdfs.v1.List
+	(*Extents)(nil),       // 13: flatdfs.v1.Extents
+	(*Locate)(nil),        // 14: flatdfs.v1.Locate
+	(*ListVolumes)(nil),   // 15: flatdfs.v1.ListVolumes
+	(*Ping)(nil),          // 16: flatdfs.v1.Ping
+	(*OpenSession)(nil),   // 17: flatdfs.v1.OpenSession
+	(*KeepAlive)(nil),     // 18: flatdfs.v1.KeepAlive
+	(*CloseSession)(nil),  // 19: flatdfs.v1.CloseSession
+	(*OpenGrant)(nil),     // 20: flatdfs.v1.OpenGrant
+	(*Grant)(nil),         // 21: flatdfs.v1.Grant
+	(*CloseGrant)(nil),    // 22: flatdfs.v1.CloseGrant
+	(*Stage)(nil),         // 23: flatdfs.v1.Stage
+	(*Discard)(nil),       // 24: flatdfs.v1.Discard
+	(*Commit)(nil),        // 25: flatdfs.v1.Commit
+	(*Mkdir)(nil),         // 26: flatdfs.v1.Mkdir
+	(*Symlink)(nil),       // 27: flatdfs.v1.Symlink
+	(*Rename)(nil),        // 28: flatdfs.v1.Rename
+	(*Remove)(nil),        // 29: flatdfs.v1.Remove
+	(*SetAttr)(nil),       // 30: flatdfs.v1.SetAttr
+	(*Link)(nil),          // 31: flatdfs.v1.Link
+	(*Mknod)(nil),         // 32: flatdfs.v1.Mknod
+	(*SetXattr)(nil),      // 33: flatdfs.v1.SetXattr
+	(*Pin)(nil),           // 34: flatdfs.v1.Pin
+	(*ReserveInodes)(nil), // 35: flatdfs.v1.ReserveInodes
+	(*Clone)(nil),         // 36: flatdfs.v1.Clone
+	(*SetVolume)(nil),     // 37: flatdfs.v1.SetVolume
+	(*RemoveVolume)(nil),  // 38: flatdfs.v1.RemoveVolume
+	(*RotateKey)(nil),     // 39: flatdfs.v1.RotateKey
+	(*Error)(nil),         // 40: flatdfs.v1.Error
+	(*Replica)(nil),       // 41: flatdfs.v1.Replica
 }
 var file_pkg_wire_namespace_proto_depIdxs = []int32{
-	8,  // 0: flatdfs.v1.Request.lookup:type_name -> flatdfs.v1.Lookup
-	9,  // 1: flatdfs.v1.Request.list:type_name -> flatdfs.v1.List
-	10, // 2: flatdfs.v1.Request.extents:type_name -> flatdfs.v1.Extents
-	11, // 3: flatdfs.v1.Request.locate:type_name -> flatdfs.v1.Locate
-	12, // 4: flatdfs.v1.Request.ping:type_name -> flatdfs.v1.Ping
-	13, // 5: flatdfs.v1.Request.open_session:type_name -> flatdfs.v1.OpenSession
-	14, // 6: flatdfs.v1.Request.keep_alive:type_name -> flatdfs.v1.KeepAlive
-	15, // 7: flatdfs.v1.Request.close_session:type_name -> flatdfs.v1.CloseSession
-	21, // 8: flatdfs.v1.Request.commit:type_name -> flatdfs.v1.Commit
-	19, // 9: flatdfs.v1.Request.stage:type_name -> flatdfs.v1.Stage
-	20, // 10: flatdfs.v1.Request.discard:type_name -> flatdfs.v1.Discard
-	22, // 11: flatdfs.v1.Request.mkdir:type_name -> flatdfs.v1.Mkdir
-	23, // 12: flatdfs.v1.Request.symlink:type_name -> flatdfs.v1.Symlink
-	24, // 13: flatdfs.v1.Request.rename:type_name -> flatdfs.v1.Rename
-	25, // 14: flatdfs.v1.Request.remove:type_name -> flatdfs.v1.Remove
-	26, // 15: flatdfs.v1.Request.set_attr:type_name -> flatdfs.v1.SetAttr
-	16, // 16: flatdfs.v1.Request.open_grant:type_name -> flatdfs.v1.OpenGrant
-	18, // 17: flatdfs.v1.Request.close_grant:type_name -> flatdfs.v1.CloseGrant
-	27, // 18: flatdfs.v1.Reply.error:type_name -> flatdfs.v1.Error
-	3,  // 19: flatdfs.v1.Reply.entry:type_name -> flatdfs.v1.Entry
-	3,  // 20: flatdfs.v1.Reply.entries:type_name -> flatdfs.v1.Entry
-	6,  // 21: flatdfs.v1.Reply.sets:type_name -> flatdfs.v1.ReplicaSet
-	17, // 22: flatdfs.v1.Reply.grant:type_name -> flatdfs.v1.Grant
-	28, // 23: flatdfs.v1.Reply.keepers:type_name -> flatdfs.v1.Replica
-	0,  // 24: flatdfs.v1.Entry.kind:type_name -> flatdfs.v1.Kind
-	4,  // 25: flatdfs.v1.Entry.owner:type_name -> flatdfs.v1.Owner
-	5,  // 26: flatdfs.v1.Entry.extents:type_name -> flatdfs.v1.Extent
-	28, // 27: flatdfs.v1.ReplicaSet.replicas:type_name -> flatdfs.v1.Replica
-	4,  // 28: flatdfs.v1.Attrs.owner:type_name -> flatdfs.v1.Owner
-	4,  // 29: flatdfs.v1.OpenSession.owner:type_name -> flatdfs.v1.Owner
-	5,  // 30: flatdfs.v1.Stage.extents:type_name -> flatdfs.v1.Extent
-	5,  // 31: flatdfs.v1.Commit.extents:type_name -> flatdfs.v1.Extent
-	7,  // 32: flatdfs.v1.Commit.attrs:type_name -> flatdfs.v1.Attrs
-	7,  // 33: flatdfs.v1.Mkdir.attrs:type_name -> flatdfs.v1.Attrs
-	7,  // 34: flatdfs.v1.Symlink.attrs:type_name -> flatdfs.v1.Attrs
-	7,  // 35: flatdfs.v1.SetAttr.attrs:type_name -> flatdfs.v1.Attrs
-	36, // [36:36] is the sub-list for method output_type
-	36, // [36:36] is the sub-list for method input_type
-	36, // [36:36] is the sub-list for extension type_name
-	36, // [36:36] is the sub-list for extension extendee
-	0,  // [0:36] is the sub-list for field type_name
+	11, // 0: flatdfs.v1.Request.lookup:type_name -> flatdfs.v1.Lookup
+	12, // 1: flatdfs.v1.Request.list:type_name -> flatdfs.v1.List
+	13, // 2: flatdfs.v1.Request.extents:type_name -> flatdfs.v1.Extents
+	14, // 3: flatdfs.v1.Request.locate:type_name -> flatdfs.v1.Locate
+	16, // 4: flatdfs.v1.Request.ping:type_name -> flatdfs.v1.Ping
+	15, // 5: flatdfs.v1.Request.list_volumes:type_name -> flatdfs.v1.ListVolumes
+	17, // 6: flatdfs.v1.Request.open_session:type_name -> flatdfs.v1.OpenSession
+	18, // 7: flatdfs.v1.Request.keep_alive:type_name -> flatdfs.v1.KeepAlive
+	19, // 8: flatdfs.v1.Request.close_session:type_name -> flatdfs.v1.CloseSession
+	25, // 9: flatdfs.v1.Request.commit:type_name -> flatdfs.v1.Commit
+	23, // 10: flatdfs.v1.Request.stage:type_name -> flatdfs.v1.Stage
+	24, // 11: flatdfs.v1.Request.discard:type_name -> flatdfs.v1.Discard
+	26, // 12: flatdfs.v1.Request.mkdir:type_name -> flatdfs.v1.Mkdir
+	27, // 13: flatdfs.v1.Request.symlink:type_name -> flatdfs.v1.Symlink
+	28, // 14: flatdfs.v1.Request.rename:type_name -> flatdfs.v1.Rename
+	29, // 15: flatdfs.v1.Request.remove:type_name -> flatdfs.v1.Remove
+	30, // 16: flatdfs.v1.Request.set_attr:type_name -> flatdfs.v1.SetAttr
+	20, // 17: flatdfs.v1.Request.open_grant:type_name -> flatdfs.v1.OpenGrant
+	22, // 18: flatdfs.v1.Request.close_grant:type_name -> flatdfs.v1.CloseGrant
+	31, // 19: flatdfs.v1.Request.link:type_name -> flatdfs.v1.Link
+	32, // 20: flatdfs.v1.Request.mknod:type_name -> flatdfs.v1.Mknod
+	33, // 21: flatdfs.v1.Request.set_xattr:type_name -> flatdfs.v1.SetXattr
+	34, // 22: flatdfs.v1.Request.pin:type_name -> flatdfs.v1.Pin
+	35, // 23: flatdfs.v1.Request.reserve_inodes:type_name -> flatdfs.v1.ReserveInodes
+	36, // 24: flatdfs.v1.Request.clone:type_name -> flatdfs.v1.Clone
+	37, // 25: flatdfs.v1.Request.set_volume:type_name -> flatdfs.v1.SetVolume
+	38, // 26: flatdfs.v1.Request.remove_volume:type_name -> flatdfs.v1.RemoveVolume
+	39, // 27: flatdfs.v1.Request.rotate_key:type_name -> flatdfs.v1.RotateKey
+	40, // 28: flatdfs.v1.Reply.error:type_name -> flatdfs.v1.Error
+	3,  // 29: flatdfs.v1.Reply.entry:type_name -> flatdfs.v1.Entry
+	3,  // 30: flatdfs.v1.Reply.entries:type_name -> flatdfs.v1.Entry
+	9,  // 31: flatdfs.v1.Reply.sets:type_name -> flatdfs.v1.ReplicaSet
+	21, // 32: flatdfs.v1.Reply.grant:type_name -> flatdfs.v1.Grant
+	41, // 33: flatdfs.v1.Reply.keepers:type_name -> flatdfs.v1.Replica
+	5,  // 34: flatdfs.v1.Reply.volumes:type_name -> flatdfs.v1.Volume
+	0,  // 35: flatdfs.v1.Entry.kind:type_name -> flatdfs.v1.Kind
+	6,  // 36: flatdfs.v1.Entry.owner:type_name -> flatdfs.v1.Owner
+	7,  // 37: flatdfs.v1.Entry.extents:type_name -> flatdfs.v1.Extent
+	4,  // 38: flatdfs.v1.Entry.device:type_name -> flatdfs.v1.Device
+	41, // 39: flatdfs.v1.ReplicaSet.replicas:type_name -> flatdfs.v1.Replica
+	6,  // 40: flatdfs.v1.Attrs.owner:type_name -> flatdfs.v1.Owner
+	6,  // 41: flatdfs.v1.OpenSession.owner:type_name -> flatdfs.v1.Owner
+	7,  // 42: flatdfs.v1.Stage.extents:type_name -> flatdfs.v1.Extent
+	8,  // 43: flatdfs.v1.Stage.hole:type_name -> flatdfs.v1.Hole
+	7,  // 44: flatdfs.v1.Commit.extents:type_name -> flatdfs.v1.Extent
+	10, // 45: flatdfs.v1.Commit.attrs:type_name -> flatdfs.v1.Attrs
+	8,  // 46: flatdfs.v1.Commit.holes:type_name -> flatdfs.v1.Hole
+	10, // 47: flatdfs.v1.Mkdir.attrs:type_name -> flatdfs.v1.Attrs
+	10, // 48: flatdfs.v1.Symlink.attrs:type_name -> flatdfs.v1.Attrs
+	10, // 49: flatdfs.v1.SetAttr.attrs:type_name -> flatdfs.v1.Attrs
+	0,  // 50: flatdfs.v1.Mknod.kind:type_name -> flatdfs.v1.Kind
+	4,  // 51: flatdfs.v1.Mknod.device:type_name -> flatdfs.v1.Device
+	10, // 52: flatdfs.v1.Mknod.attrs:type_name -> flatdfs.v1.Attrs
+	53, // [53:53] is the sub-list for method output_type
+	53, // [53:53] is the sub-list for method input_type
+	53, // [53:53] is the sub-list for extension type_name
+	53, // [53:53] is the sub-list for extension extendee
+	0,  // [0:53] is the sub-list for field type_name
 }
 
 func init() { file_pkg_wire_namespace_proto_init() }
@@ -2386,6 +3879,7 @@ func file_pkg_wire_namespace_proto_init() {
 		(*Request_Extents)(nil),
 		(*Request_Locate)(nil),
 		(*Request_Ping)(nil),
+		(*Request_ListVolumes)(nil),
 		(*Request_OpenSession)(nil),
 		(*Request_KeepAlive)(nil),
 		(*Request_CloseSession)(nil),
@@ -2399,17 +3893,29 @@ func file_pkg_wire_namespace_proto_init() {
 		(*Request_SetAttr)(nil),
 		(*Request_OpenGrant)(nil),
 		(*Request_CloseGrant)(nil),
+		(*Request_Link)(nil),
+		(*Request_Mknod)(nil),
+		(*Request_SetXattr)(nil),
+		(*Request_Pin)(nil),
+		(*Request_ReserveInodes)(nil),
+		(*Request_Clone)(nil),
+		(*Request_SetVolume)(nil),
+		(*Request_RemoveVolume)(nil),
+		(*Request_RotateKey)(nil),
 	}
-	file_pkg_wire_namespace_proto_msgTypes[6].OneofWrappers = []any{}
-	file_pkg_wire_namespace_proto_msgTypes[18].OneofWrappers = []any{}
-	file_pkg_wire_namespace_proto_msgTypes[20].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[4].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[9].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[22].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[24].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[32].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[36].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_wire_namespace_proto_rawDesc), len(file_pkg_wire_namespace_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   26,
+			NumMessages:   39,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -44,7 +44,7 @@ type backup struct {
 // It does not read at a fixed revision, so etcd can be compacted meanwhile. The pages that it copies are
 // therefore from different moments. It also copies every record that is written during the backup, and
 // replaying those over the pages gives a consistent state: the one at the end of the backup.
-func (w *Writer) Backup(ctx context.Context, cluster ident.Cluster, out io.Writer) error {
+func (w *Writer) Backup(ctx context.Context, cluster ident.Cluster, format namespace.Format, out io.Writer) error {
 	sum := sha256.New()
 	feed, cancel := w.feeds.subscribe()
 	defer cancel()
@@ -52,7 +52,7 @@ func (w *Writer) Backup(ctx context.Context, cluster ident.Cluster, out io.Write
 	if _, err := fmt.Fprintf(b.out, backupTitle, uint64(cluster)); err != nil {
 		return err
 	}
-	if err := b.write(namespace.FormatVersion); err != nil {
+	if err := b.write(format); err != nil {
 		return err
 	}
 	if err := b.copyKeys(ctx, w.etcd); err != nil {
@@ -148,7 +148,7 @@ func readBackup(file io.Reader, visit func(backupEntry) error) error {
 	if d.Decode(&version) != nil {
 		return errBadBackup
 	}
-	if version > namespace.FormatVersion {
+	if version > uint64(namespace.FormatVersion) {
 		return namespace.ErrNewerFormat
 	}
 	for {

@@ -76,13 +76,14 @@ func lead(t *testing.T, etcd *clientv3.Client) *testLeader {
 
 // record creates that many symbolic links of 4 KiB each, and returns the record that holds them.
 func (l *testLeader) record(links int) Batch {
-	session, err := l.state.OpenSession(namespace.Owner{})
+	session, err := l.state.OpenSession(namespace.Owner{}, 0)
 	must(l.t, err)
 	_, err = l.state.Once(namespace.Call{Session: session}, 0, func(c namespace.Change) (namespace.Outcome, error) {
 		for range links {
 			l.links++
 			name := fmt.Sprint(l.state.Epoch(), "-", l.links)
-			must(l.t, c.Symlink(strings.Repeat("t", 4096), name, namespace.Attrs{}))
+			_, err := c.Symlink(strings.Repeat("t", 4096), name, namespace.Attrs{})
+			must(l.t, err)
 		}
 		return namespace.Outcome{}, nil
 	})

@@ -71,6 +71,8 @@ type head struct {
 	Checkpointed namespace.Seq
 	Epoch        ident.Epoch // of the last record
 	Restoring    bool        // a restore has begun and not ended
+	// Format is that of the last record. It has an older release refuse the journal before it reads any of it.
+	Format namespace.Format `codec:"-"`
 }
 
 var msgpack = &codec.MsgpackHandle{WriteExt: true}
@@ -78,7 +80,7 @@ var msgpack = &codec.MsgpackHandle{WriteExt: true}
 func (h head) encode() string {
 	var out []byte
 	e := codec.NewEncoderBytes(&out, msgpack)
-	e.MustEncode(namespace.FormatVersion)
+	e.MustEncode(max(h.Format, 1))
 	e.MustEncode(h)
 	return string(out)
 }
@@ -86,13 +88,13 @@ func (h head) encode() string {
 func decodeHead(data []byte) (h head, err error) {
 	d := codec.NewDecoderBytes(data, msgpack)
 	var version uint64
-	if err = d.Decode(&version); err == nil && version > namespace.FormatVersion {
+	if err = d.Decode(&version); err == nil && version > uint64(namespace.FormatVersion) {
 		return h, namespace.ErrNewerFormat
 	}
 	if err == nil {
 		err = d.Decode(&h)
 	}
-	if err != nil || version != namespace.FormatVersion || h.Checkpointed > h.Last {
+	if h.Format = namespace.Format(version); err != nil || version == 0 || h.Checkpointed > h.Last {
 		return head{}, fmt.Errorf("the key %s in etcd is malformed", headKey)
 	}
 	return h, nil

@@ -38,8 +38,9 @@ type Page struct {
 // Batch is what the leader stores in one round of its commit loop. The record is written first, then the
 // pages, then Checkpointed.
 type Batch struct {
-	Record []byte      // the next record, if there is one
-	Epoch  ident.Epoch // of that record
+	Record []byte           // the next record, if there is one
+	Epoch  ident.Epoch      // of that record
+	Format namespace.Format // of that record
 	Pages  []Page
 	// Checkpointed, if not zero, says that the pages now reflect this record.
 	Checkpointed namespace.Seq
@@ -94,7 +95,7 @@ func (w *Writer) Append(ctx context.Context, b Batch) error {
 		}
 	}
 	if len(parts) > 0 {
-		next.Last, next.Epoch = next.Last+1, b.Epoch
+		next.Last, next.Epoch, next.Format = next.Last+1, b.Epoch, b.Format
 		w.logBytes += int64(len(b.Record)) + recordOverhead
 	}
 	for _, page := range b.Pages {

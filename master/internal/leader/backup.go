@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -23,12 +24,16 @@ func (t *Term) Backup(stream wire.Master_BackupServer) error {
 	defer context.AfterFunc(t.ctx, cancel)()
 	// A new cluster's first record may still be on its way.
 	var cluster ident.Cluster
-	err := t.committer.durably(ctx, func() error { cluster = t.cluster.state.Cluster(); return nil })
+	var format namespace.Format
+	err := t.committer.durably(ctx, func() error {
+		cluster, format = t.cluster.state.Cluster(), t.cluster.state.Format()
+		return nil
+	})
 	if err != nil {
 		return err
 	}
 	out := bufio.NewWriterSize(backupStream{stream}, backupChunk)
-	if err := t.committer.journal.Backup(ctx, cluster, out); err != nil {
+	if err := t.committer.journal.Backup(ctx, cluster, format, out); err != nil {
 		return err
 	}
 	return out.Flush()

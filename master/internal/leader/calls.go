@@ -3,15 +3,14 @@ package leader
 import (
 	"context"
 	"errors"
-	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/batch"
 	"github.com/flatdfs/flatdfs/internal/creds"
 	"github.com/flatdfs/flatdfs/internal/fserr"
-	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/rpc"
+	"github.com/flatdfs/flatdfs/internal/xattr"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -23,9 +22,7 @@ type callStream struct {
 	term   *Term
 	done   context.Context //nolint:containedctx // the stream's lifetime
 	hangUp context.CancelCauseFunc
-	role   creds.Role
-	// proven is the last session whose key this stream has shown.
-	proven atomic.Uint64
+	caller creds.Identity
 	held   heldChanges
 	reader reader
 }
@@ -35,7 +32,8 @@ func (t *Term) Calls(stream wire.Master_CallsServer) error {
 	ctx, cancel := context.WithCancelCause(stream.Context())
 	defer cancel(nil)
 	defer context.AfterFunc(t.ctx, func() { cancel(ErrNotLeader) })()
-	s := &callStream{term: t, done: ctx, hangUp: cancel, role: rpc.CallerRole(ctx), reader: newReader(t.cluster)}
+	caller := rpc.Caller(ctx)
+	s := &callStream{term: t, done: ctx, hangUp: cancel, caller: caller, reader: newReader(t.cluster, caller.Root)}
 	handler := batch.Handler[*wire.Request, *wire.Reply]{Budget: t.budget, Cost: cost, Handle: s.handle}
 	pack := func(tags []batch.Tag, replies []*wire.Reply) *wire.CallReplies {
 		return &wire.CallReplies{Tags: tags, Replies: replies}
@@ -46,12 +44,18 @@ func (t *Term) Calls(stream wire.Master_CallsServer) error {
 // cost estimates the memory that a call takes. It allows for the largest reply
 // to a listing, and for a typical one to other calls, whose replies are rarely large.
 func cost(r *wire.Request) int {
+	reply := 3 << 10
 	switch r.Op.(type) {
-	case *wire.Request_List, *wire.Request_Extents:
+	case *wire.Request_List, *wire.Request_Extents, *wire.Request_ListVolumes:
 		return 1<<20 + r.SizeVT()
-	default:
-		return 3<<10 + 4*r.SizeVT() + 2*rpc.DecodedSize(r)
+	case *wire.Request_ReserveInodes:
+		reply = 32 << 10
+	case *wire.Request_Lookup:
+		if r.GetLookup().WithXattrs {
+			reply += 2 * xattr.MaxSetLength
+		}
 	}
+	return reply + 4*r.SizeVT() + 2*rpc.DecodedSize(r)
 }
 
 func (s *callStream) handle(calls []call) {
@@ -110,29 +114,27 @@ func (s *callStream) execute(r *wire.Request) (*wire.Reply, namespace.Seq) {
 		}
 		return reply, seq
 	}
-	if err := s.mayChange(r); err != nil {
+	if err := mayChange(s.caller.Role, r); err != nil {
 		return &wire.Reply{Error: fserr.ToWire(err)}, 0
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	before := c.state.PendingSize()
-	reply.Error = fserr.ToWire(s.term.change(r, reply))
+	reply.Error = fserr.ToWire(s.term.change(s.caller.Root, r, reply))
 	s.term.room.LogThrottle.Charge(c.state.PendingSize() - before + r.SizeVT())
 	return reply, c.state.Latest()
 }
 
-func (s *callStream) mayChange(r *wire.Request) error {
-	switch session := ident.Session(r.Session); {
-	case r.Op == nil:
+func mayChange(role creds.Role, r *wire.Request) error {
+	least, what := creds.Writer, "a change"
+	switch r.Op.(type) {
+	case nil:
 		return fserr.New(errors.ErrUnsupported, "the master is older than this client; upgrade it")
-	case !s.role.Covers(creds.Writer):
-		return fserr.New(syscall.EACCES,
-			"a change needs the credentials of %q, and these are of %q", creds.Writer, s.role)
-	case r.GetOpenSession() != nil, r.Session == s.proven.Load():
-	case r.SessionKey == s.term.key.Session(session):
-		s.proven.Store(r.Session)
-	default: // as far as this caller goes, there is no such session
-		return fserr.ErrSessionExpired
+	case *wire.Request_SetVolume, *wire.Request_RemoveVolume, *wire.Request_RotateKey:
+		least, what = creds.Admin, "this"
+	}
+	if !role.Covers(least) {
+		return fserr.New(syscall.EACCES, "%s needs the credentials of %q, and these are of %q", what, least, role)
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/master/internal/allocate"
 	"github.com/flatdfs/flatdfs/master/internal/collect"
 	"github.com/flatdfs/flatdfs/master/internal/diskmon"
@@ -13,6 +14,7 @@ import (
 	"github.com/flatdfs/flatdfs/master/internal/events"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/master/internal/repair"
+	"github.com/flatdfs/flatdfs/master/internal/upgrade"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -23,6 +25,8 @@ type cluster struct {
 	mu        sync.RWMutex
 	state     *namespace.State
 	sessions  sessionTimers
+	keys      *permit.Ring // the state's, ready for use
+	upgrade   *upgrade.Gate
 	disks     *diskmon.Monitor
 	repair    *repair.Repairer
 	collector *collect.Collector
@@ -33,6 +37,8 @@ type cluster struct {
 
 func newCluster(cfg Config, state *namespace.State, afterRestore bool) *cluster {
 	c := &cluster{state: state, sessions: sessionTimers{ttl: cfg.SessionTTL, lastSeen: map[ident.Session]time.Time{}}}
+	c.loadKeys()
+	c.upgrade = upgrade.New(upgrade.Config{Keep: cfg.KeepFormat, Now: time.Now}, state)
 	c.disks = diskmon.New(diskmon.Config{
 		RepairAfter: cfg.RepairAfter, Platform: cfg.Platform, Now: time.Now, AfterRestore: afterRestore,
 	}, state)

@@ -23,7 +23,9 @@ type committer struct {
 	metrics *Metrics
 	serving func() bool
 	// kick tells run that there may be changes.
-	kick    wake.Signal
+	kick wake.Signal
+	// reap tells reapLoop that there is work, whichever change made it.
+	reap    wake.Signal
 	durable atomic.Uint64 // the last record in etcd
 
 	mu      sync.Mutex
@@ -71,13 +73,16 @@ func (c *committer) writeRecord(ctx context.Context, checkpoint *checkpointer) e
 	c.cluster.mu.Lock()
 	seq := c.cluster.state.Latest()
 	record, unreferenced := c.cluster.state.Cut()
+	if c.cluster.state.HasRemovedTrees() {
+		c.reap.Send()
+	}
 	pages, checkpointed := checkpoint.step(record != nil, room)
 	c.cluster.mu.Unlock()
 
 	encoded, pageBytes := encodePages(pages)
 	b := journal.Batch{Pages: encoded, Checkpointed: checkpointed}
 	if record != nil {
-		b.Record, b.Epoch = record.Encode(), record.Meta.Epoch
+		b.Record, b.Epoch, b.Format = record.Encode(), record.Meta.Epoch, record.Format
 	}
 	began := time.Now()
 	if err := c.journal.Append(ctx, b); err != nil {

@@ -2,14 +2,17 @@ package leader
 
 import (
 	"math"
+	"slices"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/protocol"
+	"github.com/flatdfs/flatdfs/internal/xattr"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/layout"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// These turn parts of requests into the namespace's types.
+// These turn parts of requests into the namespace's types, and back.
 
 // layoutOf saturates, so that exponents out of range stay invalid.
 func layoutOf(low, high uint32) layout.Layout {
@@ -24,15 +27,57 @@ func modeOf(m *uint32) *namespace.Mode {
 	return new(namespace.Mode(*m) & namespace.MaxMode)
 }
 
-func attrsOf(a *wire.Attrs) (out namespace.Attrs) {
+func scopeOf(root string, r *wire.Request) namespace.Scope {
+	return namespace.Scope{Root: root, At: ident.Inode(r.At), ToAt: ident.Inode(r.ToAt)}
+}
+
+// attrsOf returns the attributes that a request sets, whichever its operation.
+func attrsOf(r *wire.Request) (out namespace.Attrs, err error) {
+	a := protocol.AttrsOf(r)
 	if a == nil {
-		return out
+		return out, nil
 	}
-	out.Mode, out.ModTime = modeOf(a.Mode), (*namespace.Time)(a.MtimeNanos)
+	out.Mode, out.UID, out.GID = modeOf(a.Mode), a.Uid, a.Gid
+	out.ModTime, out.AccessTime = (*namespace.Time)(a.MtimeNanos), (*namespace.Time)(a.AtimeNanos)
 	if a.Owner != nil {
 		out.Owner = &namespace.Owner{UID: a.Owner.Uid, GID: a.Owner.Gid}
 	}
-	return out
+	if a.Xattrs != nil {
+		out.Xattrs = new(xattr.Set)
+		*out.Xattrs, err = xattr.Parse(a.Xattrs)
+	}
+	return out, err
+}
+
+var kinds = [...]wire.Kind{
+	namespace.File: wire.Kind_KIND_FILE, namespace.Directory: wire.Kind_KIND_DIRECTORY,
+	namespace.Symlink: wire.Kind_KIND_SYMLINK, namespace.FIFO: wire.Kind_KIND_FIFO,
+	namespace.Socket: wire.Kind_KIND_SOCKET, namespace.CharDevice: wire.Kind_KIND_CHAR_DEVICE,
+	namespace.BlockDevice: wire.Kind_KIND_BLOCK_DEVICE,
+}
+
+// kindOf returns 0, which no entry has, for a kind that it does not know.
+func kindOf(k wire.Kind) namespace.Kind { return namespace.Kind(max(slices.Index(kinds[:], k), 0)) }
+
+// holeOf lets the sum overflow, since a hole that ends before it starts is refused.
+func holeOf(h *wire.Hole) namespace.Hole {
+	return namespace.Hole{First: layout.Index(h.GetFirst()), End: layout.Index(h.GetFirst() + h.GetCount())}
+}
+
+// volumesToWire stops at the size that one reply should have.
+func volumesToWire(volumes []namespace.Volume) (out []*wire.Volume, all bool) {
+	bytes := 0
+	for _, v := range volumes {
+		if bytes += len(v.Path); bytes > listBytes && len(out) > 0 {
+			return out, false
+		}
+		out = append(out, &wire.Volume{
+			Path: []byte(v.Path), Inode: uint64(v.Inode), QuotaBytes: v.Limits.Bytes, MaxFiles: v.Limits.Files,
+			UsedBytes: v.UsedBytes, FileBytes: v.FileBytes, Files: v.Files, Directories: v.Directories,
+			Symlinks: v.Symlinks, FreeBytes: v.FreeBytes, FreeFiles: v.FreeFiles,
+		})
+	}
+	return out, true
 }
 
 func extentsOf(in []*wire.Extent) []namespace.Extent {

@@ -33,7 +33,7 @@ func (t *Term) describeGrant(session ident.Session, first ident.Block, reply *wi
 			return fserr.ErrGrantClosed
 		}
 		reply.Sets = append(reply.Sets, c.describeSet(id))
-		reply.Grant.Permits = append(reply.Grant.Permits, t.key.Sign(&wire.Permit{
+		reply.Grant.Permits = append(reply.Grant.Permits, c.keys.Sign(&wire.Permit{
 			FirstBlock: uint64(g.First) + uint64(i)*uint64(g.PerSet), Blocks: g.PerSet,
 			Replicas: reply.Sets[i].Replicas,
 		}))

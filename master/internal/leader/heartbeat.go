@@ -25,7 +25,7 @@ func (t *Term) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire.H
 			"a chunkserver needs an address, and may have %d disks and %d bytes each of address, name, node and zone",
 			maxServerDisks, diskmon.MaxLabelLength)
 	}
-	reply := &wire.HeartbeatResponse{GraceNanos: int64(t.cfg.Grace), Key: t.key[:]}
+	reply := &wire.HeartbeatResponse{GraceNanos: int64(t.cfg.Grace)}
 	var effects diskmon.Effects
 	seq := t.cluster.write(func() { effects = t.cluster.heartbeat(r, reply) })
 
@@ -71,6 +71,7 @@ func (c *cluster) heartbeat(r *wire.HeartbeatRequest, reply *wire.HeartbeatRespo
 		}
 		reply.More = room == 0
 	}
+	reply.Key, reply.OtherKeys = c.keys.Export()
 	reply.Epoch, reply.Mark = uint64(c.state.Epoch()), c.state.Mark()
 	return e
 }

@@ -24,15 +24,17 @@ const (
 // reader answers the calls of one stream that change nothing. It needs the cluster's shared lock.
 type reader struct {
 	cluster *cluster
+	root    string // of a tenant, or ""
 	// told holds the replica sets whose addresses the stream has carried, so that replies need not repeat them.
 	told map[ident.Set]struct{}
 }
 
-func newReader(c *cluster) reader { return reader{c, map[ident.Set]struct{}{}} }
+func newReader(c *cluster, root string) reader { return reader{c, root, map[ident.Set]struct{}{}} }
 
 func isRead(r *wire.Request) bool {
 	switch r.Op.(type) {
-	case *wire.Request_Lookup, *wire.Request_List, *wire.Request_Extents, *wire.Request_Locate, *wire.Request_Ping:
+	case *wire.Request_Lookup, *wire.Request_List, *wire.Request_Extents, *wire.Request_Locate, *wire.Request_Ping,
+		*wire.Request_ListVolumes:
 		return true
 	default:
 		return false
@@ -41,23 +43,40 @@ func isRead(r *wire.Request) bool {
 
 // read fills in the reply, and returns the record that must be durable before it is sent.
 func (rd reader) read(r *wire.Request, reply *wire.Reply) (namespace.Seq, error) {
+	view := rd.cluster.state.View(scopeOf(rd.root, r))
 	switch op := r.Op.(type) {
 	case *wire.Request_Lookup:
-		return rd.lookup(op.Lookup, reply)
+		return rd.lookup(view, op.Lookup, reply)
 	case *wire.Request_List:
-		return rd.list(op.List, reply)
+		return rd.list(view, op.List, reply)
 	case *wire.Request_Extents:
-		return rd.extents(op.Extents, reply)
+		return rd.extents(view, op.Extents, reply)
 	case *wire.Request_Locate:
-		return rd.cluster.state.Latest(), rd.locate(op.Locate, reply)
+		return rd.cluster.state.Latest(), rd.locate(view, op.Locate, reply)
+	case *wire.Request_ListVolumes:
+		volumes, more, err := view.Volumes(ident.Inode(op.ListVolumes.After), listEntries)
+		all := false
+		reply.Volumes, all = volumesToWire(volumes)
+		reply.More = more || !all
+		return rd.cluster.state.Latest(), err
 	case *wire.Request_Ping:
+		reply.Format, reply.FormatHeldBecause = uint32(rd.cluster.state.Format()), rd.cluster.upgrade.HeldBecause()
+		if rd.root != "" && reply.FormatHeldBecause != "" {
+			reply.FormatHeldBecause = "the cluster has not been upgraded to it; ask an admin"
+		}
 		return rd.cluster.state.Latest(), nil
 	default:
 		return 0, errors.ErrUnsupported
 	}
 }
 
-func (rd reader) locate(r *wire.Locate, reply *wire.Reply) error {
+func (rd reader) locate(view namespace.View, r *wire.Locate, reply *wire.Reply) error {
+	if rd.root != "" {
+		if !rd.mayRead(view, r) {
+			return syscall.ENOENT
+		}
+		reply.Tokens = []uint64{rd.cluster.keys.Token(ident.Block(r.Block))}
+	}
 	set := rd.cluster.describeSet(ident.Set(r.Set))
 	if set == nil {
 		return syscall.ENOENT
@@ -71,15 +90,24 @@ func (rd reader) locate(r *wire.Locate, reply *wire.Reply) error {
 	return nil
 }
 
-func (rd reader) lookup(r *wire.Lookup, reply *wire.Reply) (_ namespace.Seq, err error) {
+// mayRead reports whether a tenant has shown that a block is, or was, that of one of its files.
+func (rd reader) mayRead(view namespace.View, r *wire.Locate) bool {
+	if rd.cluster.keys.Accepts(ident.Block(r.Block), r.Token) {
+		return true
+	}
+	info, err := view.LookupInode(ident.Inode(r.Inode))
+	return err == nil && r.Block != 0 && info.Block(layout.Index(r.Index)) == ident.Block(r.Block)
+}
+
+func (rd reader) lookup(view namespace.View, r *wire.Lookup, reply *wire.Reply) (_ namespace.Seq, err error) {
 	var info namespace.Info
 	if r.Inode != 0 {
-		info, err = rd.cluster.state.LookupInode(ident.Inode(r.Inode))
+		info, err = view.LookupInode(ident.Inode(r.Inode))
 	} else {
-		info, err = rd.cluster.state.Lookup(string(r.Path), !r.NoFollow)
+		info, err = view.Lookup(string(r.Path), !r.NoFollow)
 	}
 	if r.ToCreate && errors.Is(err, syscall.ENOENT) {
-		return rd.cluster.state.Latest(), rd.cluster.state.CheckCreate(string(r.Path), !r.NoFollow)
+		return rd.cluster.state.Latest(), view.CheckCreate(string(r.Path), !r.NoFollow)
 	}
 	if err != nil {
 		return 0, err
@@ -88,11 +116,19 @@ func (rd reader) lookup(r *wire.Lookup, reply *wire.Reply) (_ namespace.Seq, err
 	if r.WithExtents && len(reply.Entry.Extents) == 0 {
 		reply.More = rd.addExtents(reply.Entry, info, 0, lookupExtents, reply)
 	}
+	if r.WithXattrs {
+		reply.Entry.Xattrs = []byte(info.Xattrs)
+	}
+	if r.WithVolume {
+		volume, err := view.VolumeOf(info)
+		reply.Volumes, _ = volumesToWire([]namespace.Volume{volume})
+		return rd.cluster.state.Latest(), err
+	}
 	return info.Settled, nil
 }
 
-func (rd reader) extents(r *wire.Extents, reply *wire.Reply) (namespace.Seq, error) {
-	info, err := rd.cluster.state.LookupInode(ident.Inode(r.Inode))
+func (rd reader) extents(view namespace.View, r *wire.Extents, reply *wire.Reply) (namespace.Seq, error) {
+	info, err := view.LookupInode(ident.Inode(r.Inode))
 	switch {
 	case err != nil:
 		return 0, err
@@ -108,8 +144,8 @@ func (rd reader) extents(r *wire.Extents, reply *wire.Reply) (namespace.Seq, err
 	return info.Settled, nil
 }
 
-func (rd reader) list(r *wire.List, reply *wire.Reply) (namespace.Seq, error) {
-	dir, err := rd.cluster.state.LookupInode(ident.Inode(r.Inode))
+func (rd reader) list(view namespace.View, r *wire.List, reply *wire.Reply) (namespace.Seq, error) {
+	dir, err := view.LookupInode(ident.Inode(r.Inode))
 	if err != nil {
 		return 0, err
 	}
@@ -130,22 +166,25 @@ func (rd reader) list(r *wire.List, reply *wire.Reply) (namespace.Seq, error) {
 
 func (rd reader) describe(info namespace.Info, reply *wire.Reply) *wire.Entry {
 	e := &wire.Entry{
-		Name: info.Name, Inode: uint64(info.Inode), Mode: uint32(info.Mode), MtimeNanos: int64(info.ModTime),
-		Size: info.Size, Version: uint64(info.Version),
+		Name: info.Name, Inode: uint64(info.Inode), Mode: uint32(info.Mode), MtimeNanos: int64(info.Modify),
+		Kind: kinds[info.Kind], Size: info.Size, Version: uint64(info.Version), OtherLinks: int32(info.Links) - 1,
+		CtimeOffset: int64(info.Change - info.Modify), AtimeOffset: int64(info.Access - info.Change),
+		HasXattrs: info.Xattrs != "", IsVolume: info.IsVolume,
 	}
 	if info.Owner != (namespace.Owner{}) {
 		e.Owner = &wire.Owner{Uid: info.Owner.UID, Gid: info.Owner.GID}
 	}
 	switch info.Kind {
-	case namespace.Directory:
-		e.Kind = wire.Kind_KIND_DIRECTORY
 	case namespace.Symlink:
-		e.Kind, e.LinkTarget = wire.Kind_KIND_SYMLINK, []byte(info.Target)
-	default:
-		e.Kind, e.Low, e.High = wire.Kind_KIND_FILE, uint32(info.Layout.Low), uint32(info.Layout.High)
+		e.LinkTarget = []byte(info.Target)
+	case namespace.CharDevice, namespace.BlockDevice:
+		e.Device = &wire.Device{Major: info.Device.Major, Minor: info.Device.Minor}
+	case namespace.File:
+		e.Low, e.High, e.HoleBytes = uint32(info.Layout.Low), uint32(info.Layout.High), info.Size-info.StoredBytes
 		if info.Layout.Count(info.Size) == 1 {
 			rd.addExtents(e, info, 0, 1, reply)
 		}
+	default:
 	}
 	return e
 }
@@ -159,6 +198,9 @@ func (rd reader) addExtents(e *wire.Entry, info namespace.Info, offset int64, li
 		e.Extents = append(e.Extents, &wire.Extent{
 			Index: int64(x.Index), Block: uint64(x.Block), Set: uint32(x.Set), Length: x.Length,
 		})
+		if rd.root != "" {
+			e.Extents[len(e.Extents)-1].Token = rd.cluster.keys.Token(x.Block)
+		}
 		if _, told := rd.told[x.Set]; !told && len(reply.Sets) < replySets {
 			if len(rd.told) == maxToldSets {
 				clear(rd.told)

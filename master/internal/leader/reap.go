@@ -18,7 +18,7 @@ func (t *Term) reapLoop() {
 		select {
 		case <-t.ctx.Done():
 			return
-		case <-t.reap:
+		case <-t.committer.reap:
 		}
 		t.room.LogThrottle.Wait(t.ctx)
 		began, more := time.Now(), false
@@ -35,7 +35,7 @@ func (t *Term) reapLoop() {
 		case <-done:
 		}
 		if more && retry.Sleep(t.ctx, time.Since(began)) == nil {
-			t.reap.Send()
+			t.committer.reap.Send()
 		}
 	}
 }

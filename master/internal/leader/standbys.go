@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/flatdfs/flatdfs/master/internal/diskmon"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -32,6 +33,7 @@ func (t *Term) Attend(r *wire.AttendRequest) (*wire.AttendResponse, error) {
 		return nil, status.Errorf(codes.InvalidArgument,
 			"%d standbys are listed, each with up to %d bytes of address", maxStandbys, diskmon.MaxLabelLength)
 	}
+	t.cluster.write(func() { t.cluster.upgrade.HeardFrom(r.Address, namespace.Format(r.Format)) })
 	return new(wire.AttendResponse), nil
 }
 

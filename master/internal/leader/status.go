@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
@@ -16,8 +17,36 @@ import (
 // every replica set under the lock, and those who ask again and again must not hold up calls.
 const statusRest = 3
 
+// statusVolumes is how many volumes a status lists.
+const statusVolumes = 1000
+
 // Status describes the cluster. If only the wait for etcd fails, it returns the status too.
-func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
+func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) { return t.status(ctx, "") }
+
+// TenantStatus tells a tenant what is in its root and whether it can write, and nothing of the rest.
+func (t *Term) TenantStatus(ctx context.Context, root string) (*wire.StatusResponse, error) {
+	all, err := t.status(ctx, root)
+	if err != nil {
+		return nil, err
+	}
+	r := &wire.StatusResponse{
+		Tenant: true, Cluster: all.Cluster, Replicas: all.Replicas, Format: all.Format,
+		Volumes: all.Volumes, VolumeCount: all.VolumeCount,
+	}
+	if all.WriteRefusal != nil {
+		r.WriteRefusal = &wire.Error{Code: all.WriteRefusal.Code}
+	}
+	if len(all.Volumes) == 0 {
+		r.WriteRefusal = fserr.ToWire(fserr.New(syscall.EACCES, "the directory %q of these credentials is missing", root))
+		return r, nil
+	}
+	own := all.Volumes[0]
+	r.Files, r.Directories, r.Symlinks, r.FileBytes = own.Files, own.Directories, own.Symlinks, own.FileBytes
+	return r, nil
+}
+
+// status lists only the volumes in root, if that is not "".
+func (t *Term) status(ctx context.Context, root string) (*wire.StatusResponse, error) {
 	select {
 	case t.statusTurn <- struct{}{}:
 	case <-ctx.Done():
@@ -32,7 +61,9 @@ func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) {
 	var took time.Duration
 	seq := t.cluster.write(func() { // not read, because planning a write draws random numbers
 		began := time.Now()
-		ready = t.cluster.describe(r)
+		if ready = t.cluster.describe(r); ready {
+			t.cluster.describeVolumes(r, root)
+		}
 		took = time.Since(began)
 	})
 	time.AfterFunc(statusRest*took, func() { <-t.statusTurn })
@@ -68,6 +99,8 @@ func (c *cluster) describe(r *wire.StatusResponse) (ready bool) {
 	r.Directories, r.Symlinks = counts.Directories, counts.Symlinks
 	r.PendingSets, r.CopiedBlocks = int64(progress.PendingSets), progress.CopiedBlocks
 	r.RefusedDisks = c.disks.Refused()
+	r.Format, r.FormatHeldBecause = uint32(c.state.Format()), c.upgrade.HeldBecause()
+	r.KeySince = int64(c.state.Keys().Since) / int64(time.Second)
 	for set := range c.state.Sets() {
 		c.countBlocks(set, r)
 	}
@@ -79,6 +112,13 @@ func (c *cluster) describe(r *wire.StatusResponse) (ready bool) {
 		})
 	}
 	return true
+}
+
+// describeVolumes adds none if root is missing.
+func (c *cluster) describeVolumes(r *wire.StatusResponse, root string) {
+	volumes, count, _ := c.state.View(namespace.Scope{Root: root}).FullestVolumes(statusVolumes)
+	r.Volumes, _ = volumesToWire(volumes)
+	r.VolumeCount = int64(count)
 }
 
 func (c *cluster) countBlocks(set namespace.ReplicaSet, r *wire.StatusResponse) {

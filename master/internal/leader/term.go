@@ -45,6 +45,8 @@ type Config struct {
 	SessionTTL  time.Duration
 	RepairAfter time.Duration
 	RepairRate  int64
+	// KeepFormat keeps the namespace in the format that it has, so that an older release can still take over.
+	KeepFormat  bool
 	EtcdSpace   func() etcdconn.Space
 	EtcdSilent  func() []string
 	Credentials *creds.Credentials
@@ -63,7 +65,6 @@ type Term struct {
 	ctx   context.Context //nolint:containedctx // the term's lifetime, which every call observes
 	end   context.CancelFunc
 	lease Lease
-	key   permit.Key
 
 	cluster   *cluster
 	committer *committer
@@ -71,7 +72,6 @@ type Term struct {
 	orders    *orderSender
 
 	budget     *batch.Budget
-	reap       wake.Signal
 	standbys   standbys
 	statusTurn chan struct{}
 }
@@ -79,24 +79,27 @@ type Term struct {
 // New begins a term. It acknowledges nothing until Run is called.
 func New(ctx context.Context, cfg Config, state *namespace.State, writer *journal.Writer, lease Lease) *Term {
 	durable := state.Latest()
-	state.BeginIDRange(now(), rand.Uint64())
+	isNew := state.Cluster() == 0
+	if state.BeginIDRange(now(), rand.Uint64()); isNew && !cfg.KeepFormat {
+		state.Upgrade(now())
+	}
 	afterRestore := state.NoteRestore(writer.RestoredEpoch())
 	state.EnsureKey(permit.NewKey())
 
 	t := &Term{
-		cfg: cfg, lease: lease, key: state.Key(), cluster: newCluster(cfg, state, afterRestore),
-		budget: batch.NewBudget(callBudget), reap: wake.New(), statusTurn: make(chan struct{}, 1),
+		cfg: cfg, lease: lease, cluster: newCluster(cfg, state, afterRestore),
+		budget: batch.NewBudget(callBudget), statusTurn: make(chan struct{}, 1),
 	}
 	t.ctx, t.end = context.WithCancel(ctx)
 	t.room = etcdroom.New(t.ctx, cfg.EtcdSpace, writer, cfg.Log)
 	t.committer = &committer{
-		cluster: t.cluster, journal: writer, room: t.room, metrics: cfg.Metrics, serving: t.Serving, kick: wake.New(),
+		cluster: t.cluster, journal: writer, room: t.room, metrics: cfg.Metrics, serving: t.Serving,
+		kick: wake.New(), reap: wake.New(),
 	}
 	t.committer.durable.Store(uint64(durable))
 	t.orders = &orderSender{cluster: t.cluster, serving: t.Serving, rate: cfg.RepairRate}
 	t.orders.servers.Dialer.Credentials = cfg.Credentials
 	t.committer.kick.Send()
-	t.reap.Send()
 	return t
 }
 

@@ -28,6 +28,7 @@ func (t *Term) tickLoop() {
 			if !t.Serving() || time.Since(last) > diskmon.DownAfter {
 				c.disks.ResetSilence()
 				c.sessions.restart()
+				c.upgrade.ResetSilence()
 				return
 			}
 			// Nor does that of a client while changes are held back: its keep-alives may be queued behind them.
@@ -60,6 +61,13 @@ func (c *cluster) tick() (happened []platform.Event, outages []events.Outage) {
 			c.allocator.ForgetDisk(id)
 		}
 		c.state.FreeOrphanedDrafts(func(id ident.Disk) bool { return c.disks.Report(id) != nil })
+	}
+	if c.upgrade.Tick() {
+		happened = append(happened, events.Notice("FormatUpgraded",
+			"the namespace is now in format %d, which older masters refuse", c.state.Format()))
+	}
+	if c.rotateKey() {
+		happened = append(happened, events.Notice("KeyRotated", "a new key signs permits"))
 	}
 	c.disks.Tick(c.repair.InDoubt)
 	c.collector.Tick()

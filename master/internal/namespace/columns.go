@@ -9,8 +9,9 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// Inode rows and outcome rows come by the million, so each list is packed into one msgpack byte string. That
-// halves their size in etcd, and saves the codec's reflection when a master loads them.
+// The rows of inodes, their extras and outcomes come by the million, so each list is packed into one
+// msgpack byte string. That halves their size in etcd, and saves the codec's reflection when a master
+// loads them.
 //
 // Each number in a row is stored as a signed varint: its difference, modulo 2^64, from the same field of the
 // previous row, or from 0 in the first row. An inode's numbers are followed by its name, and then by its link
@@ -18,9 +19,11 @@ import (
 type (
 	inodeRows   []inodeRow
 	outcomeRows []outcomeRow
+	extraRows   []extraRow
 
 	inodeNumbers   [15]uint64
 	outcomeNumbers [7]uint64
+	extraNumbers   [4]uint64
 )
 
 var errBadRows = errors.New("packed rows are cut short")
@@ -110,6 +113,28 @@ func (rows *outcomeRows) UnmarshalBinary(in []byte) error {
 			Session: ident.Session(v[0]), Sequence: Sequence(v[1]), Failed: v[2] != 0, Code: wire.Code(v[3]),
 			Inode: ident.Inode(v[4]), Version: ident.Version(v[5]), Grant: ident.Block(v[6]),
 		})
+	}
+	return nil
+}
+
+func (rows extraRows) MarshalBinary() ([]byte, error) {
+	out := make([]byte, 0, 8*len(rows))
+	var last extraNumbers
+	for _, r := range rows {
+		out = appendNumbers(out, last[:], []uint64{
+			uint64(r.Slot), uint64(r.ChangeTime), uint64(r.AccessOffset), uint64(r.Xattrs),
+		})
+	}
+	return out, nil
+}
+
+func (rows *extraRows) UnmarshalBinary(in []byte) error {
+	for v := new(extraNumbers); len(in) > 0; {
+		var ok bool
+		if in, ok = readNumbers(in, v[:]); !ok {
+			return errBadRows
+		}
+		*rows = append(*rows, extraRow{slot(v[0]), Time(v[1]), Time(v[2]), xattrID(v[3])})
 	}
 	return nil
 }

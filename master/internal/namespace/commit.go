@@ -1,7 +1,7 @@
 package namespace
 
 import (
-	"fmt"
+	"cmp"
 	"slices"
 	"syscall"
 
@@ -11,11 +11,12 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// maxUpdateExtents limits one in-place update to 256 GiB, because all of its extents go into one log record.
-const maxUpdateExtents = 1 << 18
-
-// Draft is a session's own number for a file that it has not committed yet.
-type Draft uint64
+const (
+	// maxUpdateExtents limits one in-place update to 256 GiB, because all of its extents go into one log record.
+	maxUpdateExtents = 1 << 18
+	// maxRewriteBytes is up to how large a draft is copied into the file that it replaces, although it need not be.
+	maxRewriteBytes = 1 << 30
+)
 
 // Contents describes the bytes that a commit gives a file: the extents of Draft, if that is not zero,
 // overlaid with Extents.
@@ -25,6 +26,8 @@ type Contents struct {
 	Draft   Draft
 	Stages  int64 // how many calls of Stage built the draft
 	Extents []Extent
+	// Holes are punched into the bytes that an Update keeps. They are in order, and do not overlap.
+	Holes []Hole
 }
 
 // Replace is a commit that creates a file or replaces it as a whole.
@@ -33,6 +36,8 @@ type Replace struct {
 	IfAbsent   bool
 	FollowLink bool // even with IfAbsent
 	IfVersion  ident.Version
+	// Unlink takes the name away from what has it, as a rename would, and follows no symbolic link.
+	Unlink     bool
 	CreateMode *Mode
 	Attrs      Attrs
 	Contents
@@ -48,61 +53,18 @@ type Update struct {
 	Contents
 }
 
-func draftPrefix(session ident.Session) string { return fmt.Sprintf("%016x-", uint64(session)) }
+var errNotAFile = fserr.New(fserr.ErrInvalid, "it is not a regular file")
 
-func (c Change) draftName(d Draft) string {
-	return fmt.Sprintf("%s%x", draftPrefix(c.session.ID), uint64(d))
-}
-
-// Stage adds extents to a draft, and creates the draft if it does not exist. If truncate is not nil, the
-// draft is first cut to that size.
-func (c Change) Stage(d Draft, l layout.Layout, truncate *int64, extents []Extent) error {
-	if d == 0 || truncate != nil && (*truncate < 0 || *truncate > layout.MaxFileSize) {
-		return fserr.ErrInvalid
-	}
-	if err := c.checkExtents(Contents{Size: layout.MaxFileSize, Layout: l, Extents: extents}); err != nil {
-		return err
-	}
-	at := c.names.child(draftsSlot, c.draftName(d))
-	if at == noSlot {
-		if err := c.checkRoom(1); err != nil {
-			return err
-		}
-		n := c.newInode(draft, 0, Owner{}, 0)
-		n.setLayout(l)
-		at = c.create(draftsSlot, c.draftName(d), n)
-	} else if c.inodes.get(at).layout() != l {
-		return fserr.New(fserr.ErrInvalid, "the draft has another layout")
-	}
-	c.edit(at, func(n *inode) {
-		n.mtime++ // a draft needs no mtime, so the field counts its stages
-		if truncate != nil {
-			c.extents.truncate(at, *truncate)
-			n.size = min(n.size, *truncate)
-		}
-		for _, e := range extents {
-			c.extents.set(at, e.Index, e.BlockRef)
-			n.size = max(n.size, l.Extent(e.Index).Offset+int64(e.Length))
-		}
-	})
-	return nil
-}
-
-// Discard drops a draft, if it exists.
-func (c Change) Discard(d Draft) {
-	if at := c.names.child(draftsSlot, c.draftName(d)); at != noSlot {
-		c.dropDraft(at)
-	}
-}
-
-// Replace gives the path a new inode, which inherits the mode and owner of any file that it replaces. A
-// draft's inode is simply moved into place, so committing a huge file logs no more than a small one.
+// Replace rewrites a file that exists, as opening it with O_TRUNC would: its number, its other names and its
+// attributes stay. Only for a huge draft and a file with one name does the draft's inode take the file's
+// place and attributes instead, so that the commit logs no more than that of a small file.
 func (c Change) Replace(r Replace) (Outcome, error) {
+	r.IfAbsent = r.IfAbsent || c.reserved != 0
 	link := followLink
-	if r.IfAbsent && !r.FollowLink {
+	if r.IfAbsent && !r.FollowLink || r.Unlink {
 		link = keepLink
 	}
-	p, err := c.names.resolve(r.Path, link, true)
+	p, err := c.view.resolve(c.view.At, r.Path, link, true)
 	old := *c.inodes.get(p.at)
 	switch {
 	case err != nil:
@@ -117,40 +79,70 @@ func (c Change) Replace(r Replace) (Outcome, error) {
 		return Outcome{}, syscall.ENOENT
 	case r.IfVersion != 0 && old.version != r.IfVersion:
 		return Outcome{}, fserr.ErrConflict
+	case p.at != noSlot && (old.kind() != File && !r.Unlink || r.Unlink && !p.isEntry()):
+		return Outcome{}, errNotAFile
 	}
-	at, err := c.checkContents(r.Contents)
-	if err == nil {
-		err = c.checkRoom(len(p.missing) + 1)
-	}
+	source, err := c.checkContents(r.Contents)
 	if err != nil {
 		return Outcome{}, err
 	}
+	rewrites := p.at != noSlot && !r.Unlink
+	if rewrites && (c.inodes.get(source).size <= maxRewriteBytes || p.entry != p.at) {
+		return c.update(p.at, source, 0, r.Contents, r.Attrs)
+	}
+	entries := int64(len(p.missing))
+	if p.at == noSlot {
+		entries++
+	}
+	if err := c.admit(p.dir, entries, c.extents.storedAfter(source, r.Size, nil, r.Extents)-c.freedWith(p)); err != nil {
+		return Outcome{}, err
+	}
+	if c.reserved != 0 {
+		if r.Extents, err = c.takeExtents(source, r.Extents); err != nil {
+			return Outcome{}, err
+		}
+		c.dropSource(source)
+		source = noSlot
+	}
 
-	n := c.newInode(File, defaultFileMode, c.session.Owner, c.now)
-	Attrs{Mode: r.CreateMode}.applyTo(&n)
-	if p.at != noSlot {
+	n := c.newInode(File, *cmp.Or(r.CreateMode, new(Mode(defaultFileMode))), c.session.Owner)
+	if rewrites {
 		n.kindMode, n.owner = old.kindMode, old.owner
-		c.destroy(p.at)
+		r.Attrs.AccessTime = cmp.Or(r.Attrs.AccessTime, new(c.inodes.times(p.at).Access))
+		r.Attrs.Xattrs = cmp.Or(r.Attrs.Xattrs, new(c.xattrs.sets[c.inodes.extras(p.at).xattrs]))
 	}
-	dir := c.makeParents(p, defaultDirMode)
-	if at == noSlot {
-		at = c.create(dir, p.name, n)
+	if p.at != noSlot {
+		c.dropEntry(p.entry)
+	}
+	at := source
+	if source == noSlot {
+		at = c.add(p, n, defaultDirMode)
 	} else {
-		c.move(at, dir, p.name)
+		c.move(at, c.makeParents(p, defaultDirMode), p.name)
+		c.edit(at, func(file *inode) { file.kindMode, file.owner, file.mtime = n.kindMode, n.owner, n.mtime })
 	}
-	c.edit(at, func(file *inode) { file.kindMode, file.owner = n.kindMode, n.owner })
-	return c.fill(at, n.version, r.Contents, r.Attrs), nil
+	return c.fill(at, n.version, layout.MaxFileSize, r.Contents, r.Attrs), nil
+}
+
+// freedWith returns the bytes that go if a name is taken away.
+func (c Change) freedWith(p place) int64 {
+	if len(c.names.links[p.at].rows) > 1 {
+		return 0
+	}
+	return c.extents.stored(p.at)
 }
 
 // Update fails with a conflict unless the file is still at the version given.
 func (c Change) Update(u Update) (Outcome, error) {
-	p, err := c.names.byInode(u.Inode)
+	p, err := c.view.byInode(u.Inode)
 	n := c.inodes.get(p.at)
 	switch {
 	case err != nil:
 		return Outcome{}, err
-	case n.kind() != File:
+	case n.kind() == Directory || n.kind() == Symlink:
 		return Outcome{}, syscall.EISDIR
+	case n.kind() != File:
+		return Outcome{}, errNotAFile
 	case n.version != u.Version:
 		return Outcome{}, fserr.ErrConflict
 	case u.Keep < 0 || u.Keep > min(u.Size, n.size) || u.Keep > 0 && u.Layout != n.layout():
@@ -160,32 +152,66 @@ func (c Change) Update(u Update) (Outcome, error) {
 	if err != nil {
 		return Outcome{}, err
 	}
-	var staged []Extent
+	return c.update(p.at, source, u.Keep, u.Contents, u.Attrs)
+}
+
+// update gives the file at new contents. source is the slot of their draft, if they have one.
+func (c Change) update(at, source slot, keep int64, contents Contents, attrs Attrs) (_ Outcome, err error) {
+	if contents.Extents, err = c.takeExtents(source, contents.Extents); err != nil {
+		return Outcome{}, err
+	}
+	if len(c.inodes.volumes) > 0 {
+		growth := c.extents.storedAfter(at, keep, contents.Holes, contents.Extents) - c.extents.stored(at)
+		if err := c.admit(c.inodes.get(at).parent, 0, growth); err != nil {
+			return Outcome{}, err
+		}
+	}
+	c.dropSource(source)
+	return c.fill(at, ident.Version(c.ids.draw(1)), keep, contents, attrs), nil
+}
+
+// takeExtents returns the extents of a draft, overlaid with others, in order.
+func (c Change) takeExtents(source slot, others []Extent) ([]Extent, error) {
+	if source == noSlot {
+		return others, nil
+	}
+	all := slices.Clone(others)
 	for e := range c.extents.from(source, 0) {
-		if staged = append(staged, e); len(staged) > maxUpdateExtents {
-			return Outcome{}, fserr.New(syscall.EFBIG,
+		if all = append(all, e); len(all) > maxUpdateExtents+len(others) {
+			return nil, fserr.New(syscall.EFBIG,
 				"one update may change %d extents of 1 MiB; call Sync more often", maxUpdateExtents)
 		}
 	}
-	if source != noSlot {
-		c.destroy(source) // first, so that no block ever has two owners
-	}
-	c.extents.truncate(p.at, u.Keep)
-	u.Extents = slices.Concat(staged, u.Extents)
-	return c.fill(p.at, ident.Version(c.ids.draw(1)), u.Contents, u.Attrs), nil
+	slices.SortStableFunc(all, func(a, b Extent) int { return cmp.Compare(a.Index, b.Index) })
+	return slices.CompactFunc(all, func(a, b Extent) bool { return a.Index == b.Index }), nil
 }
 
-func (c Change) fill(at slot, version ident.Version, contents Contents, attrs Attrs) (o Outcome) {
+// dropSource frees a draft whose extents are about to go to a file.
+func (c Change) dropSource(source slot) {
+	if source != noSlot {
+		c.destroy(source)
+	}
+}
+
+// fill keeps that many of a file's bytes, and lays the contents over them.
+func (c Change) fill(at slot, version ident.Version, keep int64, contents Contents, attrs Attrs) Outcome {
 	c.edit(at, func(n *inode) {
-		n.size, n.version, n.mtime = contents.Size, version, c.now
+		if keep < n.size {
+			c.extents.truncate(at, keep)
+		}
+		for _, hole := range contents.Holes {
+			c.extents.punch(at, hole)
+		}
+		n.size, n.version = contents.Size, version
 		n.setLayout(contents.Layout)
-		attrs.applyTo(n)
 		for _, e := range contents.Extents {
 			c.extents.set(at, e.Index, e.BlockRef)
 		}
-		o = Outcome{Inode: n.id(at), Version: version}
 	})
-	return o
+	now := c.now
+	attrs.ModTime = cmp.Or(attrs.ModTime, &now)
+	c.setAttrs(at, attrs)
+	return c.outcome(at)
 }
 
 // checkContents returns the slot of the draft, if the contents name one.
@@ -195,7 +221,7 @@ func (c Change) checkContents(contents Contents) (slot, error) {
 	}
 	at := c.names.child(draftsSlot, c.draftName(contents.Draft))
 	switch n := c.inodes.get(at); {
-	case at == noSlot || int64(n.mtime) != contents.Stages:
+	case n.kind() != draft || int64(n.mtime) != contents.Stages:
 		return noSlot, fserr.New(fserr.ErrUnavailable,
 			"the master does not have all that was written to the file, as after a restore; write it again")
 	case n.layout() != contents.Layout || n.size > contents.Size:
@@ -210,8 +236,15 @@ func (c Change) checkExtents(contents Contents) error {
 	case contents.Size > layout.MaxFileSize:
 		return fserr.New(syscall.EFBIG, "a file may have 1 PiB")
 	case contents.Size < 0 || !l.Valid() || l.High != layout.MaxExponent ||
-		len(contents.Extents) > wire.MaxRequestExtents:
+		len(contents.Extents) > wire.MaxRequestExtents || len(contents.Holes) > wire.MaxRequestHoles:
 		return fserr.New(fserr.ErrInvalid, "bad size, layout or number of extents")
+	}
+	var holesEnd layout.Index
+	for _, hole := range contents.Holes {
+		if hole.First < holesEnd || hole.End < hole.First || hole.End > maxExtents {
+			return fserr.New(fserr.ErrInvalid, "the holes are out of order, or past the end of any file")
+		}
+		holesEnd = hole.End
 	}
 	previous := layout.Index(-1)
 	for i, e := range contents.Extents {

@@ -7,6 +7,8 @@ import (
 	"iter"
 	"slices"
 	"sort"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
 )
 
 const maxChunk = 512
@@ -15,7 +17,9 @@ const maxChunk = 512
 // table. It is cut into chunks so that an insertion moves little. An empty
 // directory is nil.
 type directory struct {
-	chunks [][]slot // none is empty
+	chunks         [][]slot // none is empty
+	totals         totals
+	subdirectories uint32
 }
 
 // sortKey caches the eight bytes of a name that follow the prefix common to all names, so that most
@@ -72,7 +76,10 @@ func (d *directory) search(t *inodeTable, name string) (chunk, i int, found bool
 // nameIndex finds inodes by name, and lists directories. It is derived from the parent and name of each inode.
 type nameIndex struct {
 	inodes  *inodeTable
+	extents *extentStore
 	dirs    map[slot]*directory
+	links   map[slot]linkRows     // by the inode that they point at
+	drafts  map[ident.Session]int // how many each session has
 	lookup  *lookupTable
 	loading bool // the index is built afterwards
 }
@@ -118,12 +125,33 @@ func (x *nameIndex) link(at slot) {
 		return
 	}
 	x.lookup.add(x.inodes, at)
-	d := x.dirs[parent]
-	if d == nil {
+	if d := x.dirs[parent]; d == nil {
 		x.dirs[parent] = &directory{chunks: [][]slot{{at}}}
-		return
+	} else {
+		d.insert(x.inodes, at)
 	}
-	chunk, i, _ := d.search(x.inodes, string(x.inodes.name(at)))
+	x.tally(at, +1)
+	x.charge(parent, x.treeWeight(at))
+}
+
+// tally keeps the counts and lists that only some kinds of entry are in.
+func (x *nameIndex) tally(at slot, sign int) {
+	n := x.inodes.get(at)
+	if n.kind() == Directory {
+		x.dirs[n.parent].subdirectories += uint32(sign)
+	} else if n.kind() == hardLink {
+		x.indexLink(at, sign)
+	}
+	if n.parent == draftsSlot {
+		owner := draftOwner(x.inodes.name(at))
+		if x.drafts[owner] += sign; x.drafts[owner] == 0 {
+			delete(x.drafts, owner)
+		}
+	}
+}
+
+func (d *directory) insert(t *inodeTable, at slot) {
+	chunk, i, _ := d.search(t, string(t.name(at)))
 	if list := d.chunks[chunk]; len(list) == maxChunk && i == maxChunk {
 		// Start a new chunk instead of splitting this one, so that ascending names leave full chunks behind.
 		d.chunks, chunk, i = slices.Insert(d.chunks, chunk+1, nil), chunk+1, 0
@@ -143,6 +171,8 @@ func (x *nameIndex) unlink(at slot) {
 	if x.loading || parent == noSlot {
 		return
 	}
+	x.charge(parent, totals{}.plus(x.treeWeight(at), -1))
+	x.tally(at, -1)
 	x.lookup.remove(x.inodes, at)
 	d := x.dirs[parent]
 	chunk, i, _ := d.search(x.inodes, string(x.inodes.name(at)))
@@ -156,4 +186,36 @@ func (x *nameIndex) unlink(at slot) {
 	default:
 		delete(x.dirs, parent)
 	}
+}
+
+// buildDirectories derives all but the lookup table from the inodes.
+func (x *nameIndex) buildDirectories() {
+	type entries struct {
+		list    []slot
+		totals  totals
+		special []slot // those that tally has to see
+	}
+	byParent := map[slot]*entries{}
+	for at, n := range x.inodes.all() {
+		if n.parent == noSlot {
+			continue
+		}
+		e := byParent[n.parent]
+		if e == nil {
+			e = new(entries)
+			byParent[n.parent] = e
+		}
+		e.list, e.totals = append(e.list, at), e.totals.plus(x.weight(at), +1)
+		if n.kind() != File || n.parent == draftsSlot {
+			e.special = append(e.special, at)
+		}
+	}
+	for parent, e := range byParent {
+		x.dirs[parent] = newDirectory(x.inodes, e.list)
+		x.dirs[parent].totals = e.totals
+		for _, at := range e.special {
+			x.tally(at, +1)
+		}
+	}
+	x.sumUp()
 }

@@ -13,11 +13,23 @@ type Extent struct {
 	ident.BlockRef
 }
 
+// Hole is the extents from First up to End.
+type Hole struct{ First, End layout.Index }
+
+// maxExtents is more than a file has in any layout.
+const maxExtents = layout.Index(layout.MaxFileSize/layout.MaxExtentSize + layout.MaxExponent + 1)
+
+// extentTable holds a file's extents from number 1 on.
+type extentTable struct {
+	layout.Table[ident.BlockRef]
+	bytes int64 // the sum of their lengths
+}
+
 // extentStore knows the blocks of every file, and so which blocks are live.
 type extentStore struct {
 	inodes  *inodeTable // an inode holds its own extent 0
 	log     *changeLog
-	tables  map[slot]*layout.Table[ident.BlockRef] // from extent 1 on
+	tables  map[slot]*extentTable
 	live    liveBlocks
 	loading bool // live is built afterwards
 }
@@ -30,8 +42,9 @@ func (x *extentStore) ref(r ident.BlockRef) {
 
 func (x *extentStore) unref(r ident.BlockRef) {
 	if r.Block != 0 && !x.loading {
-		x.live.remove(r)
-		x.log.pending.unreferenced = append(x.log.pending.unreferenced, r)
+		if last := x.live.remove(r); last {
+			x.log.pending.unreferenced = append(x.log.pending.unreferenced, r)
+		}
 	}
 }
 
@@ -90,6 +103,61 @@ func (x *extentStore) truncate(at slot, size int64) {
 	}
 }
 
+// punch frees a run of extents.
+func (x *extentStore) punch(at slot, h Hole) {
+	if h.First == 0 && h.End > 0 {
+		x.set(at, 0, ident.BlockRef{})
+	}
+	if first := max(h.First, 1); first < h.End && x.tables[at] != nil {
+		x.change(extentRow{Slot: at, Index: first, Length: uint32(h.End - first)})
+	}
+}
+
+// stored returns how many bytes of a file are in blocks.
+func (x *extentStore) stored(at slot) int64 {
+	n := x.inodes.get(at)
+	if n.size > int64(n.first.Length) { // most files are spared the lookup
+		if table := x.tables[at]; table != nil {
+			return int64(n.first.Length) + table.bytes
+		}
+	}
+	return int64(n.first.Length)
+}
+
+// storedAfter returns what stored will be once a file has been cut to keep bytes, has had holes
+// punched, and has had extents laid over it. The holes and the extents must each be in order.
+func (x *extentStore) storedAfter(at slot, keep int64, holes []Hole, extents []Extent) (total int64) {
+	for _, e := range extents {
+		total += int64(e.Length)
+	}
+	if keep == 0 || x.stored(at) == 0 {
+		return total
+	}
+	l := x.inodes.get(at).layout()
+	kept := func(e Extent) int64 { return min(max(keep-l.Extent(e.Index).Offset, 0), int64(e.Length)) }
+	total += x.stored(at)
+	for e := range x.from(at, l.Count(keep)-1) {
+		total -= int64(e.Length) - kept(e)
+	}
+	for _, h := range holes {
+		for e := range x.from(at, h.First) {
+			if e.Index >= h.End {
+				break
+			}
+			total -= kept(e)
+		}
+	}
+	for _, e := range extents {
+		for len(holes) > 0 && holes[0].End <= e.Index {
+			holes = holes[1:]
+		}
+		if len(holes) == 0 || e.Index < holes[0].First {
+			total -= kept(Extent{e.Index, x.get(at, e.Index)})
+		}
+	}
+	return total
+}
+
 func (x *extentStore) change(row extentRow) {
 	x.apply(row)
 	x.log.pending.Extents = append(x.log.pending.Extents, row)
@@ -99,10 +167,12 @@ func (x *extentStore) apply(row extentRow) {
 	table := x.tables[row.Slot]
 	if row.Block != 0 {
 		if table == nil {
-			table = new(layout.Table[ident.BlockRef])
+			table = new(extentTable)
 			x.tables[row.Slot] = table
 		}
-		x.unref(table.Get(row.Index))
+		old := table.Get(row.Index)
+		x.unref(old)
+		table.bytes += int64(row.Length) - int64(old.Length)
 		table.Set(row.Index, row.ref())
 		x.ref(row.ref())
 		x.log.markDirty(extentPageKey(row.Slot, row.Index))
@@ -113,14 +183,22 @@ func (x *extentStore) apply(row extentRow) {
 	}
 	var marked PageKey
 	for i, ref := range table.From(row.Index) {
+		if row.Length > 0 && i >= row.Index+layout.Index(row.Length) {
+			break
+		}
 		x.unref(ref)
+		if table.bytes -= int64(ref.Length); row.Length > 0 {
+			table.Set(i, ident.BlockRef{})
+		}
 		if key := extentPageKey(row.Slot, i); key != marked {
 			x.log.markDirty(key)
 			marked = key
 		}
 	}
-	table.Truncate(row.Index)
-	if row.Index == 1 {
+	if row.Length == 0 {
+		table.Truncate(row.Index)
+	}
+	if table.bytes == 0 {
 		delete(x.tables, row.Slot)
 	}
 }

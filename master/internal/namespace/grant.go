@@ -33,6 +33,11 @@ func (s *Session) mayCommit(ref ident.BlockRef) bool {
 	})
 }
 
+// Granted reports whether a block is under one of a session's open grants.
+func (s *State) Granted(id ident.Session, ref ident.BlockRef) bool {
+	return s.sessions[id] != nil && s.sessions[id].mayCommit(ref)
+}
+
 // OpenGrant gives the session new block IDs for these sets.
 func (c Change) OpenGrant(sets []ident.Set) (Outcome, error) {
 	if len(c.session.grants) >= maxSessionGrants {

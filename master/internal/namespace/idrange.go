@@ -48,6 +48,7 @@ const (
 // history is the cluster's counter, and the ranges of it that have ended.
 type idCounter struct {
 	meta   meta
+	keys   keyRing
 	ranges []idRange
 	log    *changeLog
 }

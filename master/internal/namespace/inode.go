@@ -30,6 +30,12 @@ const (
 	Directory
 	Symlink
 	draft
+	// The rest is of format 2.
+	hardLink // see links.go
+	FIFO
+	Socket
+	CharDevice
+	BlockDevice
 )
 
 // Mode is the low 12 bits of a POSIX mode.
@@ -50,7 +56,7 @@ type Owner struct{ UID, GID uint32 }
 
 // inode is 64 bytes and free of pointers, so the garbage collector skips it.
 type inode struct {
-	size       int64
+	size       int64 // or the slot that a hard link points at, or the number of a device
 	mtime      Time
 	version    ident.Version
 	first      ident.BlockRef // extent 0
@@ -70,6 +76,8 @@ func (n *inode) layout() layout.Layout {
 	return layout.Layout{Low: n.exponents & 15, High: n.exponents >> 4}
 }
 
+func (n *inode) target() slot { return slot(n.size) }
+
 func (n *inode) setLayout(l layout.Layout) { n.exponents = l.High<<4 | l.Low }
 
 func (n *inode) id(at slot) ident.Inode { return ident.Inode(n.generation)<<32 | ident.Inode(at) }
@@ -85,7 +93,9 @@ type inodePage struct {
 	names     []byte // only ever appended to, so records may point into it
 	nameBytes int32  // of names, those in use
 	used      int16
-	listed    bool // the page is in inodeTable.roomy
+	reserved  int16         // by how many sessions
+	extras    *extraColumns // nil if no inode here has any
+	listed    bool          // the page is in inodeTable.roomy
 	// changedAt is the last record that changed an inode here, other than just the mtime of a directory.
 	changedAt Seq
 }
@@ -96,6 +106,8 @@ type inodeTable struct {
 	used  int64
 	// targets holds those of symbolic links.
 	targets map[slot]string
+	// volumes holds the directories that are volumes.
+	volumes map[slot]Limits
 }
 
 var freeInode inode
@@ -145,7 +157,7 @@ func (t *inodeTable) put(at slot, n inode, name []byte) {
 	}
 	switch spare := cap(p.names) - int(p.nameBytes); {
 	case p.used == 0:
-		p.inodes, p.names = nil, nil
+		p.inodes, p.names, p.extras = nil, nil, nil
 	case len(p.names) > 2*int(p.nameBytes)+256, p.used == inodesPerPage && spare > int(p.nameBytes)/4+256:
 		p.packNames()
 	}
@@ -180,7 +192,7 @@ func (t *inodeTable) freeSlot() slot {
 		}
 		page := t.roomy[len(t.roomy)-1]
 		p := &t.pages[page]
-		for i := slot(0); i < inodesPerPage && p.used < inodesPerPage; i++ {
+		for i := slot(0); i < inodesPerPage && p.used < inodesPerPage && p.reserved == 0; i++ {
 			// If nothing was ever deleted from the page, its first free slot is number p.used, so start there.
 			at := slot(page)*inodesPerPage + (slot(p.used)+i)%inodesPerPage
 			if at >= firstUserSlot && t.get(at).kind() == free {

@@ -33,6 +33,16 @@ type liveBlocks struct {
 	setOf map[word]ident.Set
 	sets  map[ident.Set]*setBlocks
 	total *Usage
+	// shared holds only the blocks that have more than one reference.
+	shared map[ident.Block]furtherRefs
+}
+
+// furtherRefs are a block's references beyond the one that its set's Usage counts.
+type furtherRefs struct {
+	count int64
+	// bytes adds up their lengths, less those of references that have gone. A clone can be truncated, so the
+	// lengths can differ. What is left when count reaches 0 corrects the Usage to the reference that remains.
+	bytes int64
 }
 
 func wordOf(id ident.Block) (word, uint64) { return word(id / wordBlocks), 1 << (id % wordBlocks) }
@@ -55,6 +65,11 @@ func (l liveBlocks) add(r ident.BlockRef) {
 		l.sets[r.Set] = set
 	}
 	w, bit := wordOf(r.Block)
+	if set.words[w]&bit != 0 {
+		f := l.shared[r.Block]
+		l.shared[r.Block] = furtherRefs{f.count + 1, f.bytes + int64(r.Length)}
+		return
+	}
 	if set.words[w] == 0 {
 		l.setOf[w] = r.Set
 	}
@@ -67,8 +82,17 @@ func (u *Usage) count(r ident.BlockRef, sign int64) {
 	u.Blocks, u.Bytes = u.Blocks+sign, u.Bytes+sign*int64(r.Length)
 }
 
-func (l liveBlocks) remove(r ident.BlockRef) {
+// remove reports whether that was the block's last reference.
+func (l liveBlocks) remove(r ident.BlockRef) (last bool) {
 	set := l.sets[r.Set]
+	if f, ok := l.shared[r.Block]; ok {
+		f = furtherRefs{f.count - 1, f.bytes - int64(r.Length)}
+		if l.shared[r.Block] = f; f.count == 0 {
+			delete(l.shared, r.Block)
+			set.Bytes, l.total.Bytes = set.Bytes+f.bytes, l.total.Bytes+f.bytes
+		}
+		return false
+	}
 	w, bit := wordOf(r.Block)
 	if set.words[w] &^= bit; set.words[w] == 0 {
 		delete(set.words, w)
@@ -78,6 +102,7 @@ func (l liveBlocks) remove(r ident.BlockRef) {
 	if set.count(r, -1); set.Blocks == 0 {
 		delete(l.sets, r.Set)
 	}
+	return true
 }
 
 // SetOf returns the replica set of a block, if a file or a draft names it.

@@ -26,6 +26,7 @@ type pending struct {
 	inodes       []slot
 	sessions     []ident.Session
 	metaChanged  bool
+	bulk         int // bytes that are not in rows of the usual size, and that no request carried
 	unreferenced []ident.BlockRef
 }
 
@@ -37,7 +38,7 @@ func (s *State) HasChanges() bool {
 
 // PendingSize estimates the size of the next record so far, not counting file names.
 func (s *State) PendingSize() int {
-	return rowBytes * (len(s.log.pending.inodes) + s.log.pending.Rows())
+	return rowBytes*(len(s.log.pending.inodes)+s.log.pending.Rows()) + s.log.pending.bulk
 }
 
 // Latest returns the number of the record that must be durable for all of the present state to be durable.
@@ -56,18 +57,19 @@ func (s *State) Cut() (*Record, []ident.BlockRef) {
 	}
 	p := s.log.pending
 	r := &p.Record
-	r.Meta = new(s.ids.meta)
+	r.Format = s.format
+	s.addMeta(r)
 	s.log.markDirty(PageKey{Kind: metaPage})
 	slices.Sort(p.inodes)
 	p.inodes = slices.Compact(p.inodes)
-	r.Inodes = make([]inodeRow, len(p.inodes))
-	for i, at := range p.inodes {
-		r.Inodes[i] = s.inodeRow(at)
+	r.Inodes = make([]inodeRow, 0, len(p.inodes))
+	for _, at := range p.inodes {
+		s.addInode(r, at)
 		s.log.markDirty(inodePageKey(at))
 	}
 	slices.Sort(p.sessions)
 	for _, id := range slices.Compact(p.sessions) {
-		r.Sessions = append(r.Sessions, s.sessionRow(id))
+		s.addSession(r, id)
 		s.log.markDirty(PageKey{Kind: sessionPage, Number: uint64(id)})
 	}
 	s.log.pending = pending{
@@ -78,70 +80,4 @@ func (s *State) Cut() (*Record, []ident.BlockRef) {
 	s.log.seq++
 	// A block that was only shortened, or moved from a draft to a file, is still referenced and must not be freed.
 	return r, slices.DeleteFunc(p.unreferenced, func(ref ident.BlockRef) bool { return s.extents.live.has(ref.Block) })
-}
-
-// Apply replays record number seq.
-func (s *State) Apply(seq Seq, r *Record) {
-	s.log.seq = seq
-	if r.Meta != nil {
-		s.ids.meta = *r.Meta
-		s.log.markDirty(PageKey{Kind: metaPage})
-	}
-	// Remove all changed inodes from the indexes before adding any of them back, since within one batch a
-	// name or a block may have passed from one inode to another.
-	relink := make([]bool, len(r.Inodes))
-	for i := range r.Inodes {
-		row := &r.Inodes[i]
-		old := s.inodes.get(row.Slot)
-		relink[i] = old.kind() == free || old.parent != row.Parent ||
-			string(s.inodes.name(row.Slot)) != string(row.Name)
-		if relink[i] {
-			s.names.unlink(row.Slot)
-		}
-		s.count(row.Slot, -1)
-		s.extents.unref(old.first)
-	}
-	for i := range r.Inodes {
-		row := &r.Inodes[i]
-		n := row.inode()
-		if s.inodes.get(row.Slot).kind() == Symlink {
-			delete(s.inodes.targets, row.Slot)
-		}
-		if n.kind() == Symlink {
-			s.inodes.targets[row.Slot] = string(row.Target)
-		}
-		s.inodes.put(row.Slot, n, row.Name)
-		if relink[i] {
-			s.names.link(row.Slot)
-		}
-		s.count(row.Slot, +1)
-		s.extents.ref(n.first)
-		s.log.markDirty(inodePageKey(row.Slot))
-	}
-	for _, row := range r.Extents {
-		s.extents.apply(row)
-	}
-	s.applyTables(r)
-	s.log.pending.unreferenced = s.log.pending.unreferenced[:0]
-	s.log.seq = seq + 1
-}
-
-func (s *State) applyTables(r *Record) {
-	for _, d := range r.Disks {
-		s.putDisk(d)
-	}
-	for _, set := range r.Sets {
-		s.putSet(set)
-	}
-	for _, row := range r.Sessions {
-		s.putSession(row)
-	}
-	for _, row := range r.Outcomes {
-		if session := s.sessions[row.Session]; session != nil && row.Sequence >= session.floor {
-			session.outcomes[row.Sequence] = row
-		}
-	}
-	for _, e := range r.IDRanges {
-		s.ids.putRange(e)
-	}
 }

@@ -23,8 +23,8 @@ func (s *State) createCluster(id ident.Cluster, first uint64, now Time) {
 	s.ids.meta.Cluster, s.ids.meta.NextSet, s.ids.meta.Next = id, 1, first
 	s.ids.meta.Epoch = ident.Epoch(s.ids.draw(1))
 	for _, at := range []slot{rootSlot, removedSlot, draftsSlot} {
-		s.inodes.put(at, s.newInode(Directory, defaultDirMode, Owner{}, now), nil)
-		s.changed(at)
+		e := editor{s, now}
+		e.createIn(at, noSlot, "", e.newInode(Directory, defaultDirMode, Owner{}))
 	}
 }
 
@@ -33,13 +33,3 @@ func (s *State) Cluster() ident.Cluster { return s.ids.meta.Cluster }
 
 // Epoch returns a number that grows with each new leader, and whenever a leader learns of a restore.
 func (s *State) Epoch() ident.Epoch { return s.ids.meta.Epoch }
-
-// Key returns the secret with which the cluster signs permits.
-func (s *State) Key() permit.Key { return s.ids.meta.Key }
-
-// EnsureKey stores fresh as the cluster's secret, unless the cluster already has one.
-func (s *State) EnsureKey(fresh permit.Key) {
-	if s.ids.meta.Key == (permit.Key{}) {
-		s.ids.meta.Key, s.log.pending.metaChanged = fresh, true
-	}
-}

@@ -1,9 +1,9 @@
 package namespace
 
 import (
+	"maps"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 )
@@ -12,19 +12,21 @@ import (
 
 // dropDraft frees a draft of the present ID range. An older one may be from before a restore, so
 // it becomes an orphan, which no session owns, and waits for FreeOrphanedDrafts.
-func (s *State) dropDraft(at slot) {
-	if uint64(s.inodes.get(at).version) >= uint64(s.ids.meta.Epoch) {
-		s.destroy(at)
-	} else {
-		s.move(at, draftsSlot, draftPrefix(0)+strconv.FormatUint(uint64(at), 16))
+func (e editor) dropDraft(at slot) {
+	switch n := e.inodes.get(at); {
+	case n.kind() == hardLink: // a pin, from which no file can have been made
+		e.dropEntry(at)
+	case uint64(n.version) >= uint64(e.ids.meta.Epoch):
+		e.discard(at)
+	default:
+		e.move(at, draftsSlot, draftPrefix(0)+strconv.FormatUint(uint64(at), 16))
 	}
 }
 
 // orphanedDrafts returns the drafts that belong to no open session.
 func (s *State) orphanedDrafts() (orphans []slot) {
 	for at := range s.names.childrenAfter(draftsSlot, "") {
-		session, _, _ := strings.Cut(string(s.inodes.name(at)), "-")
-		if id, _ := strconv.ParseUint(session, 16, 64); !s.HasSession(ident.Session(id)) {
+		if !s.HasSession(draftOwner(s.inodes.name(at))) {
 			orphans = append(orphans, at)
 		}
 	}
@@ -42,6 +44,9 @@ func (s *State) mayHaveBeenCommitted(draft slot) bool {
 func (s *State) FreeOrphanedDrafts(reported func(ident.Disk) bool) {
 	silent := func(id ident.Disk) bool { return !reported(id) }
 	waits := func(at slot) bool {
+		if s.inodes.get(at).kind() == Directory { // an unfinished clone, whose blocks may be anywhere
+			return slices.ContainsFunc(slices.Collect(maps.Keys(s.disks)), silent)
+		}
 		for e := range s.extents.from(at, 0) {
 			if slices.ContainsFunc(s.sets[e.Set].Disks, silent) {
 				return true
@@ -51,7 +56,7 @@ func (s *State) FreeOrphanedDrafts(reported func(ident.Disk) bool) {
 	}
 	for _, at := range s.orphanedDrafts() {
 		if !s.mayHaveBeenCommitted(at) && !waits(at) {
-			s.destroy(at)
+			editor{State: s}.discard(at)
 		}
 	}
 }

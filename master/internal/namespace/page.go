@@ -20,11 +20,13 @@ const (
 	setPage     pageKind = 's'
 	sessionPage pageKind = 'c'
 	idRangePage pageKind = 'e'
+	xattrPage   pageKind = 'a'
 
 	inlineExtents   = 64
 	extentsPerPage  = 1024
 	setsPerPage     = 256
 	idRangesPerPage = 256
+	xattrsPerPage   = 8
 
 	// rowBytes is about what a row takes in etcd, without its name.
 	rowBytes = 32
@@ -75,14 +77,14 @@ func (s *State) DirtyPages() []PageKey { return slices.Collect(maps.Keys(s.log.d
 // never hold changes that the log lacks.
 func (s *State) TakePage(key PageKey) *Record {
 	delete(s.log.dirty, key)
-	r := new(Record)
+	r := &Record{Format: s.format}
 	switch key.Kind {
 	case metaPage:
-		r.Meta = new(s.ids.meta)
+		s.addMeta(r)
 	case inodesPage:
 		r.Inodes = make([]inodeRow, 0, inodesPerPage)
 		for at := range s.inodes.inPage(int(key.Number)) {
-			r.Inodes = append(r.Inodes, s.inodeRow(at))
+			s.addInode(r, at)
 			r.Extents = s.extents.appendRows(r.Extents, at, 1, inlineExtents)
 		}
 	case extentsPage:
@@ -100,10 +102,16 @@ func (s *State) TakePage(key PageKey) *Record {
 		}
 	case sessionPage:
 		if session := s.sessions[ident.Session(key.Number)]; session != nil {
-			r.Sessions = []sessionRow{s.sessionRow(session.ID)}
+			s.addSession(r, session.ID)
 			r.Outcomes = slices.SortedFunc(maps.Values(session.outcomes), func(a, b outcomeRow) int {
 				return cmp.Compare(a.Sequence, b.Sequence)
 			})
+		}
+	case xattrPage:
+		for i := range xattrID(xattrsPerPage) {
+			if id := xattrID(key.Number)*xattrsPerPage + i; s.xattrs.sets[id] != "" {
+				r.More.Xattrs = append(r.More.Xattrs, xattrRow{ID: id, Set: []byte(s.xattrs.sets[id])})
+			}
 		}
 	case idRangePage:
 		first := int(key.Number) * idRangesPerPage
@@ -121,11 +129,14 @@ func (r *Record) Size() int {
 	for i := range r.Inodes {
 		size += len(r.Inodes[i].Name) + len(r.Inodes[i].Target)
 	}
-	return size
+	for _, row := range r.More.Xattrs {
+		size += len(row.Set)
+	}
+	return size + len(r.More.Extras)*rowBytes/4
 }
 
 // Rows counts a record's rows.
 func (r *Record) Rows() int {
 	return len(r.Inodes) + len(r.Extents) + len(r.Disks) + len(r.Sets) +
-		len(r.Sessions) + len(r.Outcomes) + len(r.IDRanges)
+		len(r.Sessions) + len(r.Outcomes) + len(r.IDRanges) + len(r.More.Xattrs)
 }

@@ -5,21 +5,27 @@ import (
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/xattr"
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
 // Info describes an inode. Use its methods before the state changes again.
 type Info struct {
-	Name    []byte
-	Inode   ident.Inode
-	Kind    Kind
-	Mode    Mode
-	Owner   Owner
-	ModTime Time
-	Size    int64
-	Version ident.Version
-	Layout  layout.Layout
-	Target  string
+	Name  []byte // by which it was found; empty for a root, and for one of several names when found by its number
+	Inode ident.Inode
+	Kind  Kind
+	Mode  Mode
+	Owner Owner
+	Times
+	Links       uint32
+	Size        int64
+	StoredBytes int64 // of a file: those that are in blocks
+	Version     ident.Version
+	Layout      layout.Layout
+	Target      string
+	Device      Device
+	Xattrs      xattr.Set
+	IsVolume    bool
 	// Settled is the record that must be durable before this Info may be sent to a client. For a file that
 	// has not just been changed, that record is durable already.
 	Settled Seq
@@ -30,51 +36,72 @@ type Info struct {
 func (s *State) info(p place) Info {
 	n := s.inodes.get(p.at)
 	info := Info{
-		Name: s.inodes.name(p.at), Inode: n.id(p.at), Kind: n.kind(), Mode: n.mode(), Owner: n.owner,
-		ModTime: n.mtime, Size: n.size, Version: n.version, Layout: n.layout(), Settled: p.changedAt, state: s,
+		Inode: n.id(p.at), Kind: n.kind(), Mode: n.mode(), Owner: n.owner, Times: s.inodes.times(p.at),
+		Links: s.names.linkCount(p.at), Size: n.size, Version: n.version, Layout: n.layout(),
+		Settled: p.changedAt, state: s,
 	}
-	switch info.Kind { //nolint:exhaustive // a file needs no more
+	if id := s.inodes.extras(p.at).xattrs; id != 0 {
+		info.Xattrs = s.xattrs.sets[id]
+	}
+	if p.entry != noSlot {
+		info.Name = s.inodes.name(p.entry)
+	}
+	switch info.Kind {
+	case File:
+		info.StoredBytes = s.extents.stored(p.at)
 	case Directory:
-		info.Settled = s.Latest()
+		info.IsVolume = s.inodes.isVolume(p.at)
 	case Symlink:
 		info.Target = s.inodes.targets[p.at]
+	default:
+		info.Size, info.Device = 0, Device{uint32(n.size >> minorBits), uint32(n.size) & (1<<minorBits - 1)}
+	}
+	if info.Kind == Directory || s.names.isHidden(p.at) { // these change with rows in other pages
+		info.Settled = s.Latest()
 	}
 	return info
 }
 
-// Lookup describes what a path names.
-func (s *State) Lookup(path string, follow bool) (Info, error) {
-	link := followBeforeSlash
-	if follow {
-		link = followLink
-	}
-	p, err := s.names.existing(path, link)
+// describe keeps the name of a tenant's root from it, since that is a part of the directory outside.
+func (v View) describe(p place, err error) (Info, error) {
 	if err != nil {
 		return Info{}, err
 	}
-	return s.info(p), nil
+	if v.Root != "" {
+		if root, _ := v.root(); p.at == root.at {
+			p.entry = noSlot
+		}
+	}
+	return v.state.info(p), nil
 }
 
+// Lookup describes what a path names.
+func (v View) Lookup(path string, follow bool) (Info, error) {
+	return v.describe(v.existing(v.At, path, following(follow)))
+}
+
+// LookupInode describes an inode, wherever it has been moved.
+func (v View) LookupInode(id ident.Inode) (Info, error) { return v.describe(v.byInode(id)) }
+
 // CheckCreate is for a path that does not exist. It returns the error that creating a file there would give, or nil.
-func (s *State) CheckCreate(path string, follow bool) error {
+func (v View) CheckCreate(path string, follow bool) error {
 	link := keepLink
 	if follow {
 		link = followLink
 	}
-	p, err := s.names.resolve(path, link, true)
+	p, err := v.resolve(v.At, path, link, true)
 	if err == nil && p.slash {
 		return syscall.EISDIR
 	}
 	return err
 }
 
-// LookupInode describes an inode, wherever it has been moved.
-func (s *State) LookupInode(id ident.Inode) (Info, error) {
-	p, err := s.names.byInode(id)
-	if err != nil {
-		return Info{}, err
+// Block returns the block of one of a file's extents, or 0.
+func (i Info) Block(index layout.Index) ident.Block {
+	if index < 0 {
+		return 0
 	}
-	return s.info(p), nil
+	return i.state.extents.get(slot(i.Inode), index).Block
 }
 
 // Extents yields a file's extents from the one that holds offset on.
@@ -88,8 +115,9 @@ func (i Info) Children(after string) (iter.Seq[Info], error) {
 		return nil, syscall.ENOTDIR
 	}
 	return func(yield func(Info) bool) {
-		for at := range i.state.names.childrenAfter(slot(i.Inode), after) {
-			if !yield(i.state.info(place{at: at, changedAt: i.Settled})) {
+		names := &i.state.names
+		for entry := range names.childrenAfter(slot(i.Inode), max(after, afterHidden)) {
+			if !yield(i.state.info(place{at: names.follow(entry), entry: entry, changedAt: i.Settled})) {
 				return
 			}
 		}
@@ -108,8 +136,17 @@ func (s *State) FindFiles(part int, rank func(ident.Block) int, found func(path 
 			for e := range s.extents.from(at, 0) {
 				worst = max(worst, rank(e.Block))
 			}
-			if worst > 0 && n.kind() == File && s.names.within(at, rootSlot) {
-				found(s.names.path(at), worst)
+			if worst == 0 || n.kind() != File {
+				continue
+			}
+			entries := []slot{at}
+			if s.names.isHidden(at) {
+				entries = s.names.links[at].rows
+			}
+			for _, entry := range entries {
+				if s.names.within(entry, rootSlot) {
+					found(s.names.path(entry, rootSlot), worst)
+				}
 			}
 		}
 	}

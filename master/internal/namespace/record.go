@@ -2,24 +2,38 @@ package namespace
 
 import (
 	"errors"
-	"fmt"
-
-	"github.com/hashicorp/go-msgpack/v2/codec"
+	"slices"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/pkg/layout"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
-// FormatVersion is the version of the records that this release writes.
-const FormatVersion = 1
+// Format is the version of the records. Once the state is in a format, it never goes back to an older one.
+type Format uint32
+
+const (
+	format1 Format = 1
+	format2 Format = 2
+	// FormatVersion is the newest that this release knows.
+	FormatVersion = format2
+)
+
+// Format returns the one in which the state writes its records.
+func (s *State) Format() Format { return s.format }
+
+// Upgrade moves the state to FormatVersion, which older releases refuse. Nothing is rewritten: a
+// page of format 1 is also a valid part of format 2, and is replaced when it next changes.
+func (s *State) Upgrade(now Time) {
+	s.format, s.ids.keys.Since, s.log.pending.metaChanged = FormatVersion, now, true
+}
 
 // ErrNewerFormat means that a later release wrote the state.
 var ErrNewerFormat = errors.New("the data in etcd was written by a later release of FlatDFS " +
 	"and was left untouched; run that release")
 
-// Record is an entry of the log, or a page of the checkpoint. Encoded, it is two
-// msgpack values: FormatVersion, then the record, with each struct as an array.
+// Record is an entry of the log, or a page of the checkpoint. Encoded, it is a row of
+// msgpack values: the format, the record, and from format 2 on More, with each struct as an array.
 // So the order of the fields in every row is part of the format. See also inodeRows.
 type Record struct {
 	_struct  bool `codec:",toarray"`
@@ -31,6 +45,47 @@ type Record struct {
 	Sessions []sessionRow
 	Outcomes outcomeRows
 	IDRanges []idRange
+
+	Format Format   `codec:"-"`
+	More   moreRows `codec:"-"`
+}
+
+// moreRows are those that format 2 adds. All but Xattrs complete a row of the
+// record itself, and an inode that has none here has no extras and is no volume.
+type moreRows struct {
+	_struct  bool `codec:",toarray"`
+	Keys     *keyRing
+	Extras   extraRows
+	Volumes  []volumeRow
+	Sessions []moreSessionRow
+	Xattrs   []xattrRow // in the order in which they happened
+}
+
+type extraRow struct {
+	Slot                     slot
+	ChangeTime, AccessOffset Time
+	Xattrs                   xattrID
+}
+
+type volumeRow struct {
+	_struct      bool `codec:",toarray"`
+	Slot         slot
+	Bytes, Files int64
+}
+
+type moreSessionRow struct {
+	_struct  bool `codec:",toarray"`
+	ID       ident.Session
+	Root     string
+	Key      uint64
+	Reserved []reservation
+}
+
+// xattrRow stores a set of extended attributes. An empty one drops it.
+type xattrRow struct {
+	_struct bool `codec:",toarray"`
+	ID      xattrID
+	Set     []byte
 }
 
 type inodeRow struct {
@@ -51,7 +106,7 @@ type inodeRow struct {
 }
 
 // extentRow sets one extent of a file, other than extent 0, which is in the inode's row. If Block is 0, it
-// instead frees all extents from Index on.
+// instead frees Length extents from Index on, or all of them if Length is 0, as it always is in format 1.
 type extentRow struct {
 	_struct bool `codec:",toarray"`
 	Slot    slot
@@ -108,57 +163,32 @@ func (r *inodeRow) inode() inode {
 	}
 }
 
-var msgpack = &codec.MsgpackHandle{WriteExt: true}
-
-// Encode returns the record's stored form. It needs no lock on the state.
-func (r *Record) Encode() []byte {
-	out := make([]byte, 0, 256+48*r.Rows())
-	e := codec.NewEncoderBytes(&out, msgpack)
-	e.MustEncode(FormatVersion)
-	e.MustEncode(r)
-	return out
+// addMeta, addInode and addSession add the present value of a row to a record, in the state's format.
+func (s *State) addMeta(r *Record) {
+	if r.Meta = new(s.ids.meta); s.format >= format2 {
+		r.More.Keys = new(s.ids.keys)
+	}
 }
 
-// Decode reads a record's stored form.
-func Decode(data []byte) (*Record, error) {
-	d := codec.NewDecoderBytes(data, msgpack)
-	var version uint64
-	err := d.Decode(&version)
-	if err == nil && version > FormatVersion {
-		return nil, fmt.Errorf("%w (format %d, not %d)", ErrNewerFormat, version, FormatVersion)
+func (s *State) addInode(r *Record, at slot) {
+	r.Inodes = append(r.Inodes, s.inodeRow(at))
+	n := s.inodes.get(at)
+	if x := s.inodes.extras(at); x != (extras{}) {
+		r.More.Extras = append(r.More.Extras, extraRow{at, n.mtime + x.ctimeOffset, x.atimeOffset, x.xattrs})
 	}
-	r := new(Record)
-	if err == nil {
-		err = d.Decode(r)
+	if n.kind() != Directory {
+		return
 	}
-	if err == nil && (version != FormatVersion || !r.valid()) {
-		err = errors.New("a value is out of range")
+	if limits, ok := s.inodes.volumes[at]; ok {
+		r.More.Volumes = append(r.More.Volumes, volumeRow{Slot: at, Bytes: limits.Bytes, Files: limits.Files})
 	}
-	if err != nil {
-		return nil, fmt.Errorf("malformed record: %w", err)
-	}
-	return r, nil
 }
 
-func (r *Record) valid() bool {
-	const maxExtents, maxIDRanges = layout.Index(layout.MaxFileSize/layout.MaxExtentSize + layout.MaxExponent), 1 << 26
-	for i := range r.Inodes {
-		row := &r.Inodes[i]
-		n := row.inode()
-		if row.Slot == noSlot || n.kind() > draft || !n.layout().Valid() || n.size < 0 || n.size > layout.MaxFileSize ||
-			len(row.Name) > wire.MaxNameLength || (n.kind() == Symlink) != (len(row.Target) > 0) {
-			return false
-		}
+func (s *State) addSession(r *Record, id ident.Session) {
+	r.Sessions = append(r.Sessions, s.sessionRow(id))
+	if session := s.sessions[id]; session != nil && s.format >= format2 {
+		r.More.Sessions = append(r.More.Sessions, moreSessionRow{
+			ID: id, Root: session.root, Key: session.key, Reserved: slices.Clone(session.reserved),
+		})
 	}
-	for _, row := range r.Extents {
-		if row.Index < 1 || row.Index > maxExtents || row.Length > layout.MaxExtentSize {
-			return false
-		}
-	}
-	for _, e := range r.IDRanges {
-		if e.Index < 0 || e.Index > maxIDRanges {
-			return false
-		}
-	}
-	return true
 }

@@ -1,11 +1,11 @@
 package namespace
 
 import (
+	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
-	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -26,7 +26,8 @@ type place struct {
 	dir     slot     // the last directory on the way that exists
 	missing []string // the directories between dir and name
 	name    string   // empty for the root
-	at      slot     // noSlot if nothing has that name
+	at      slot     // the inode, or noSlot if nothing has that name
+	entry   slot     // the row that holds the name, which is at itself unless that is a hard link
 	slash   bool     // the path ends in a slash
 	// changedAt is the last record that can have changed where the path leads.
 	changedAt Seq
@@ -50,13 +51,21 @@ func nextName(path string) (name, rest string, err error) {
 
 func onlySlashes(s string) bool { return strings.TrimLeft(s, "/") == "" }
 
-// resolve walks a path from the root as POSIX does. With makeParents, missing
-// directories are no error: they are listed for the caller to create.
-func (x *nameIndex) resolve(path string, link lastLink, makeParents bool) (p place, err error) {
+// following returns how a call that may be told not to follow a symbolic link treats one.
+func following(follow bool) lastLink {
+	if follow {
+		return followLink
+	}
+	return followBeforeSlash
+}
+
+// walk follows a path from the directory start. Nothing leads above root: an
+// absolute path or link starts there, and ".." stays there.
+func (x *nameIndex) walk(root slot, start place, path string, link lastLink, makeParents bool) (p place, err error) {
 	if err := fserr.CheckPath(path); err != nil {
 		return p, err
 	}
-	p.dir, p.at = rootSlot, rootSlot
+	p.dir, p.at, p.entry, p.changedAt = start.at, start.at, start.at, start.changedAt
 	typed := len(path) // how many bytes at the end of path are the caller's, not a link's
 	for links := 0; !onlySlashes(path); {
 		if p.name, path, err = nextName(path); err != nil {
@@ -65,8 +74,8 @@ func (x *nameIndex) resolve(path string, link lastLink, makeParents bool) (p pla
 		last, fromLink := onlySlashes(path), len(path) >= typed
 		typed = min(typed, len(path))
 		p.slash = last && path != ""
-		p.at = x.step(p.dir, p.name)
-		if p.at == noSlot {
+		p.entry = x.step(root, p.dir, p.name)
+		if p.at = x.follow(p.entry); p.at == noSlot {
 			if last {
 				return p, nil
 			}
@@ -75,7 +84,7 @@ func (x *nameIndex) resolve(path string, link lastLink, makeParents bool) (p pla
 			}
 			return p, p.addMissing(path)
 		}
-		p.changedAt = max(p.changedAt, x.inodes.page(p.at).changedAt)
+		p.changedAt = max(p.changedAt, x.inodes.page(p.entry).changedAt, x.inodes.page(p.at).changedAt)
 		switch kind := x.inodes.get(p.at).kind(); {
 		case kind == Symlink && (!last || link == followLink || link == followBeforeSlash && p.slash):
 			if links++; links > maxLinks {
@@ -83,9 +92,9 @@ func (x *nameIndex) resolve(path string, link lastLink, makeParents bool) (p pla
 			}
 			path = x.inodes.targets[p.at] + path
 			if path[0] == '/' {
-				p.dir = rootSlot
+				p.dir = root
 			}
-			p.at, p.name = p.dir, ""
+			p.at, p.entry, p.name = p.dir, p.dir, ""
 		case last:
 		case kind == Directory:
 			p.dir = p.at
@@ -96,9 +105,9 @@ func (x *nameIndex) resolve(path string, link lastLink, makeParents bool) (p pla
 	return p, nil
 }
 
-func (x *nameIndex) step(dir slot, name string) slot {
+func (x *nameIndex) step(root, dir slot, name string) slot {
 	switch {
-	case name == ".", name == ".." && dir == rootSlot:
+	case name == ".", name == ".." && dir == root:
 		return dir
 	case name == "..":
 		return x.inodes.get(dir).parent
@@ -124,35 +133,6 @@ func (p *place) addMissing(path string) error {
 	return nil
 }
 
-// existing resolves a path that must name something.
-func (x *nameIndex) existing(path string, link lastLink) (place, error) {
-	p, err := x.resolve(path, link, false)
-	switch {
-	case err != nil:
-		return p, err
-	case p.at == noSlot:
-		return p, syscall.ENOENT
-	case p.slash && x.inodes.get(p.at).kind() != Directory:
-		return p, syscall.ENOTDIR
-	}
-	return p, nil
-}
-
-// byInode finds an inode by its ID. It fails with ENOENT if the inode was removed, or lies in a removed tree.
-func (x *nameIndex) byInode(id ident.Inode) (place, error) {
-	p := place{at: slot(id)}
-	if n := x.inodes.get(p.at); n.kind() == free || n.id(p.at) != id {
-		return p, syscall.ENOENT
-	}
-	for at := p.at; at != rootSlot; at = x.inodes.get(at).parent {
-		if at == noSlot {
-			return p, syscall.ENOENT
-		}
-		p.changedAt = max(p.changedAt, x.inodes.page(at).changedAt)
-	}
-	return p, nil
-}
-
 // within reports whether at is ancestor or lies below it.
 func (x *nameIndex) within(at, ancestor slot) bool {
 	for at != noSlot && at != ancestor {
@@ -161,9 +141,12 @@ func (x *nameIndex) within(at, ancestor slot) bool {
 	return at == ancestor
 }
 
-func (x *nameIndex) path(at slot) (path string) {
-	for ; at != rootSlot; at = x.inodes.get(at).parent {
-		path = "/" + string(x.inodes.name(at)) + path
+// path returns the path from root to an entry below it.
+func (x *nameIndex) path(at, root slot) string {
+	var names []string
+	for ; at != root; at = x.inodes.get(at).parent {
+		names = append(names, string(x.inodes.name(at)))
 	}
-	return path
+	slices.Reverse(names)
+	return "/" + strings.Join(names, "/")
 }

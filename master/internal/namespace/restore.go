@@ -64,7 +64,7 @@ func (h *idCounter) cutShort(applies func(idRange) bool) (changed bool) {
 func (s *State) CollectUnaccounted() {
 	s.ids.meta.AccountedBelow, s.log.pending.metaChanged = uint64(s.ids.meta.Epoch), true
 	for _, at := range s.orphanedDrafts() {
-		s.destroy(at)
+		editor{State: s}.discard(at)
 	}
 }
 

@@ -86,7 +86,9 @@ func TestADraftFromAnEarlierEraIsFreedOnlyIfNothingShowsARestore(t *testing.T) {
 		for _, discards := range []bool{false, true} {
 			d := newDriver()
 			staged := d.extent(0)
-			stage := func(c Change) error { return c.Stage(1, layout.ForSize(1<<30), nil, []Extent{staged}) }
+			stage := func(c Change) error {
+				return c.Stage(Stage{Draft: 1, Layout: layout.ForSize(1 << 30), Extents: []Extent{staged}})
+			}
 			if err := d.do(stage); err != nil {
 				t.Fatal(err)
 			}

@@ -25,6 +25,10 @@ type Session struct {
 	floor    Sequence
 	grants   []Grant
 	outcomes map[Sequence]outcomeRow
+	// The rest is of format 2.
+	root     string // of its tenant
+	key      uint64 // proves that a caller opened the session
+	reserved []reservation
 }
 
 // Call identifies one change. Every retry of the change carries the same Session and Sequence.
@@ -32,6 +36,11 @@ type Call struct {
 	Session  ident.Session
 	Sequence Sequence
 	Floor    Sequence // all of the session's calls before this one have ended
+	// After, if not zero, is an earlier call of the session that must have succeeded.
+	After Sequence
+	// NewInode, if not zero, is a reserved number for the inode that the call creates.
+	NewInode ident.Inode
+	Scope
 }
 
 // Outcome is what a change tells its caller.
@@ -41,16 +50,27 @@ type Outcome struct {
 	Grant   ident.Block
 }
 
-// OpenSession starts a session.
-func (s *State) OpenSession(owner Owner) (ident.Session, error) {
+// OpenSession starts a session. A random key that is not zero becomes its SessionKey, in format 2.
+func (s *State) OpenSession(owner Owner, key uint64) (ident.Session, error) {
 	if len(s.sessions) >= maxSessions {
 		return 0, fserr.New(syscall.EBUSY,
 			"the master serves %d writing clients at once; share or close some", maxSessions)
 	}
 	id := ident.Session(s.ids.draw(1))
 	s.putSession(sessionRow{ID: id, UID: owner.UID, GID: owner.GID})
+	if s.format >= format2 {
+		s.sessions[id].key = key
+	}
 	s.log.pending.sessions = append(s.log.pending.sessions, id)
 	return id, nil
+}
+
+// SessionKey returns the proof that a caller opened a session. The IDs alone are easy to guess.
+func (s *State) SessionKey(id ident.Session) uint64 {
+	if session := s.sessions[id]; session != nil && session.key != 0 {
+		return session.key
+	}
+	return s.ids.meta.Key.Session(id)
 }
 
 // CloseSession ends a session, closes its grants and drops its drafts. It
@@ -68,7 +88,7 @@ func (s *State) CloseSession(id ident.Session) (hadGrants bool) {
 		drafts = append(drafts, at)
 	}
 	for _, at := range drafts {
-		s.dropDraft(at)
+		editor{State: s}.dropDraft(at)
 	}
 	s.putSession(sessionRow{ID: id, Closed: true})
 	s.log.pending.sessions = append(s.log.pending.sessions, id)
@@ -100,8 +120,13 @@ func (s *State) Once(call Call, now Time, do func(Change) (Outcome, error)) (Out
 		return Outcome{}, fserr.New(fserr.ErrInvalid,
 			"call %d is outside the session's window, which starts at %d", call.Sequence, floor)
 	}
-	session.setFloor(floor)
-	o, err := do(Change{s, session, now})
+	if _, ran := session.outcomes[call.After]; !ran && call.After >= floor && call.After != 0 {
+		return Outcome{}, fserr.ErrOutOfOrder // which is not recorded, so the call can be sent again
+	}
+	if session.setFloor(floor); s.format >= format2 {
+		session.root = call.Root
+	}
+	o, err := Change{editor{s, now}, s.View(call.Scope), session, call.NewInode}.run(call, do)
 	row := outcomeRow{Session: session.ID, Sequence: call.Sequence, Inode: o.Inode, Version: o.Version, Grant: o.Grant}
 	if err != nil {
 		row.Failed, row.Code = true, fserr.ToWire(err).Code
@@ -110,6 +135,20 @@ func (s *State) Once(call Call, now Time, do func(Change) (Outcome, error)) (Out
 	s.log.pending.Outcomes = append(s.log.pending.Outcomes, row)
 	s.log.pending.sessions = append(s.log.pending.sessions, session.ID)
 	return o, err
+}
+
+func (c Change) run(call Call, do func(Change) (Outcome, error)) (Outcome, error) {
+	if c.reserved != 0 {
+		exhausted, ok := c.session.takeReserved(c.reserved)
+		if !ok {
+			return Outcome{}, fserr.New(fserr.ErrInvalid, "the session has not reserved that inode number, or has used it")
+		}
+		defer c.inodes.reserveAll(exhausted, -1) // afterwards, or a missing parent could be created in the slot
+	}
+	if earlier, ran := c.session.outcomes[call.After]; call.After != 0 && (!ran || earlier.Failed) {
+		return Outcome{}, fserr.ErrCanceled
+	}
+	return do(c)
 }
 
 func (r outcomeRow) outcome() (Outcome, error) {
@@ -133,6 +172,9 @@ func (s *Session) setFloor(floor Sequence) {
 func (s *State) putSession(row sessionRow) {
 	s.log.markDirty(PageKey{Kind: sessionPage, Number: uint64(row.ID)})
 	if row.Closed {
+		if session := s.sessions[row.ID]; session != nil {
+			s.inodes.reserveAll(session.reserved, -1)
+		}
 		delete(s.sessions, row.ID)
 		return
 	}

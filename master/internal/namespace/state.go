@@ -14,7 +14,7 @@ import (
 	"sync"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
-	"github.com/flatdfs/flatdfs/pkg/layout"
+	"github.com/flatdfs/flatdfs/internal/xattr"
 )
 
 // Seq numbers the records of the log from 1.
@@ -31,11 +31,13 @@ type Counts struct {
 
 // State is everything that the log and the checkpoint hold.
 type State struct {
+	format   Format
 	log      changeLog
 	ids      idCounter
 	inodes   inodeTable
 	names    nameIndex
 	extents  extentStore
+	xattrs   xattrTable
 	disks    map[ident.Disk]Disk
 	sets     map[ident.Set]ReplicaSet
 	sessions map[ident.Session]*Session
@@ -47,8 +49,9 @@ type State struct {
 // ApplyPage and the log with Apply, then call FinishLoading.
 func New() *State {
 	s := &State{
+		format:   format1,
 		log:      changeLog{dirty: map[PageKey]Seq{}},
-		inodes:   inodeTable{targets: map[slot]string{}},
+		inodes:   inodeTable{targets: map[slot]string{}, volumes: map[slot]Limits{}},
 		disks:    map[ident.Disk]Disk{},
 		sets:     map[ident.Set]ReplicaSet{},
 		sessions: map[ident.Session]*Session{},
@@ -56,11 +59,15 @@ func New() *State {
 	}
 	s.ids = idCounter{log: &s.log}
 	s.names = nameIndex{
-		inodes: &s.inodes, dirs: map[slot]*directory{}, lookup: &lookupTable{seed: maphash.MakeSeed()}, loading: true,
+		inodes: &s.inodes, extents: &s.extents, lookup: &lookupTable{seed: maphash.MakeSeed()}, loading: true,
+		dirs: map[slot]*directory{}, links: map[slot]linkRows{}, drafts: map[ident.Session]int{},
 	}
 	s.extents = extentStore{
-		inodes: &s.inodes, log: &s.log, tables: map[slot]*layout.Table[ident.BlockRef]{}, loading: true,
-		live: liveBlocks{map[word]ident.Set{}, map[ident.Set]*setBlocks{}, new(Usage)},
+		inodes: &s.inodes, log: &s.log, tables: map[slot]*extentTable{}, loading: true,
+		live: liveBlocks{map[word]ident.Set{}, map[ident.Set]*setBlocks{}, new(Usage), map[ident.Block]furtherRefs{}},
+	}
+	s.xattrs = xattrTable{
+		log: &s.log, sets: map[xattrID]xattr.Set{}, ids: map[xattr.Set]xattrID{}, refs: map[xattrID]uint32{},
 	}
 	return s
 }
@@ -71,17 +78,7 @@ func (s *State) FinishLoading(last Seq) {
 	// The indexes only read the inodes, so they are built side by side.
 	var building sync.WaitGroup
 	defer building.Wait()
-	building.Go(func() {
-		children := map[slot][]slot{}
-		for at, n := range s.inodes.all() {
-			if n.parent != noSlot {
-				children[n.parent] = append(children[n.parent], at)
-			}
-		}
-		for parent, list := range children {
-			s.names.dirs[parent] = newDirectory(&s.inodes, list)
-		}
-	})
+	building.Go(s.names.buildDirectories)
 	s.names.lookup.reserve(s.inodes.used)
 	for at, n := range s.inodes.all() {
 		if n.parent != noSlot {
@@ -89,7 +86,9 @@ func (s *State) FinishLoading(last Seq) {
 		}
 		s.count(at, +1)
 		s.extents.ref(n.first)
+		s.xattrs.ref(s.inodes.extras(at).xattrs, +1)
 	}
+	s.xattrs.buildIndex()
 	for _, table := range s.extents.tables {
 		for _, ref := range table.From(0) {
 			s.extents.ref(ref)
@@ -112,6 +111,8 @@ func (s *State) count(at slot, sign int64) {
 		s.counts.Directories += sign
 	case Symlink:
 		s.counts.Symlinks += sign
-	case free, draft:
+	case FIFO, Socket, CharDevice, BlockDevice:
+		s.counts.Files += sign
+	case free, draft, hardLink:
 	}
 }

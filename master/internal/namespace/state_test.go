@@ -39,15 +39,20 @@ func newDriver() *driver {
 }
 
 func (d *driver) connect() {
-	d.session, _ = d.OpenSession(Owner{UID: 7})
+	d.session, _ = d.OpenSession(Owner{UID: 7}, 0)
 	d.sequence = 0
 	o, _ := d.call(func(c Change) (Outcome, error) { return c.OpenGrant([]ident.Set{d.set}) })
 	d.block = o.Grant
 }
 
 func (d *driver) call(do func(Change) (Outcome, error)) (Outcome, error) {
+	return d.callWith(Call{}, do)
+}
+
+func (d *driver) callWith(call Call, do func(Change) (Outcome, error)) (Outcome, error) {
 	d.sequence++
-	return d.Once(Call{d.session, d.sequence, d.sequence / 4 * 4}, testTime+Time(d.sequence), do)
+	call.Session, call.Sequence, call.Floor = d.session, d.sequence, d.sequence/4*4
+	return d.Once(call, testTime+Time(d.sequence), do)
 }
 
 func (d *driver) do(do func(Change) error) error {
@@ -67,91 +72,12 @@ func (d *driver) write(path string, extents ...Extent) (Outcome, error) {
 	})
 }
 
-// dump writes out all that a state holds, indexes included.
-func dump(s *State) string {
-	var b strings.Builder
-	for at := range s.inodes.all() {
-		children := slices.Collect(s.names.childrenAfter(at, ""))
-		fmt.Fprintln(&b, s.inodeRow(at), slices.Collect(s.extents.from(at, 0)), children)
-		parent := s.inodes.get(at).parent
-		if parent != noSlot && s.names.child(parent, string(s.inodes.name(at))) != at {
-			panic(fmt.Sprint("inode ", at, " is not found by its name"))
-		}
-	}
-	for _, id := range slices.Sorted(maps.Keys(s.sessions)) {
-		fmt.Fprintln(&b, s.sessionRow(id), s.sessions[id].outcomes)
-	}
-	for _, id := range slices.Sorted(maps.Keys(s.extents.live.sets)) {
-		fmt.Fprintln(&b, id, s.Usage(id), s.Blocks(id))
-	}
-	fmt.Fprintln(&b, s.ids.meta, s.ids.ranges, s.disks, s.sets, s.inodes.targets, s.extents.live.setOf, s.TotalUsage(),
-		s.counts, len(s.names.dirs), s.inodes.used, s.Latest())
-	return b.String()
-}
-
 func roundTrip(t *rapid.T, r *Record) *Record {
 	decoded, err := Decode(r.Encode())
 	if err != nil {
 		t.Fatal(err)
 	}
 	return decoded
-}
-
-func (d *driver) randomChange(r *rand.Rand) {
-	path := func() string {
-		return string(rune('a'+r.IntN(3))) + []string{"", "/a", "/b", "/a/c", fmt.Sprint("/b/", r.IntN(300))}[r.IntN(5)]
-	}
-	big, draft := layout.ForSize(layout.MaxFileSize), Draft(r.IntN(3))
-	contents := func() Contents {
-		at := []layout.Index{0, 1, inlineExtents - 1, inlineExtents, extentsPerPage, 3 * extentsPerPage}[r.IntN(6)]
-		stages := d.inodes.get(d.names.child(draftsSlot, Change{session: d.sessions[d.session]}.draftName(draft))).mtime
-		return Contents{
-			Size: 4 << 30, Layout: big, Draft: draft, Stages: int64(stages), Extents: []Extent{d.extent(at)},
-		}
-	}
-	keep := []int64{0, 50, 1<<20 + 50, 100 << 20, 4 << 30}[r.IntN(5)]
-	_ = d.do(func(c Change) (err error) {
-		switch r.IntN(12) {
-		case 0:
-			err = c.Mkdir(path(), true, Attrs{})
-		case 1:
-			err = c.Symlink(path(), path(), Attrs{})
-		case 2, 3:
-			err = c.Rename(path(), path())
-		case 4:
-			err = c.Remove(path(), r.IntN(2) == 0)
-		case 5:
-			err = c.SetAttr(path(), Attrs{Mode: new(Mode(r.IntN(0o7777)))})
-		case 6, 7:
-			err = c.Stage(draft, big, &keep, contents().Extents)
-		case 8:
-			c.Discard(draft)
-		case 9:
-			info, _ := c.Lookup(path(), true)
-			_, err = c.Update(Update{Inode: info.Inode, Version: info.Version, Keep: keep, Contents: contents()})
-		default:
-			_, err = c.Replace(Replace{Path: path(), Contents: contents()})
-		}
-		return err
-	})
-	switch r.IntN(40) {
-	case 0:
-		d.CloseSession(d.session)
-		d.set = d.AddSet([]ident.Disk{1})
-		d.connect()
-		d.SealSets(func(ident.Set) bool { return false })
-		d.DropSet(d.set - 2)
-	case 1:
-		d.BeginIDRange(testTime+Time(r.IntN(100))*1e9, 2)
-	case 5:
-		d.FreeOrphanedDrafts(func(ident.Disk) bool { return true })
-	case 2, 3:
-		d.Reap(1 + r.IntN(50))
-	case 4:
-		for i := range 200 { // so that inodes spread over several pages
-			_, _ = d.write(fmt.Sprint("c/many/", r.IntN(3), "/", i))
-		}
-	}
 }
 
 // A standby, and a master that loads pages written at any mix of times, must
@@ -169,9 +95,13 @@ func TestStandbyAndCheckpointEqualTheLeader(t *testing.T) {
 			named               = map[ident.Block]bool{}
 		)
 		for range 30 {
-			for range 1 + r.IntN(12) {
+			for range 1 + r.IntN(30) {
 				d.randomChange(r)
 			}
+			if r.IntN(4) == 0 && d.format == format1 {
+				d.Upgrade(testTime)
+			}
+			checkDerived(t, d.State)
 			record, dead := d.Cut()
 			log = append(log, roundTrip(t, record))
 			standby.Apply(Seq(len(log)), log[len(log)-1])
@@ -217,7 +147,7 @@ func checkFreed(t *rapid.T, s *State, before map[ident.Block]bool, dead []ident.
 	now := map[ident.Block]bool{}
 	for at := range s.inodes.all() {
 		for e := range s.extents.from(at, 0) {
-			if now[e.Block] || !s.extents.live.has(e.Block) {
+			if now[e.Block] && s.format == format1 || !s.extents.live.has(e.Block) {
 				t.Fatalf("block %d has two owners, or is not live", e.Block)
 			}
 			now[e.Block] = true
@@ -244,7 +174,7 @@ func TestDirectoryAgreesWithSortedNames(t *testing.T) {
 		if growing := step < 15_000; r.IntN(20) > 0 == growing {
 			_, _ = d.write(name)
 			model[name] = true
-		} else if err := d.do(func(c Change) error { return c.Remove(name, false) }); (err == nil) != model[name] {
+		} else if err := d.do(func(c Change) error { return c.Remove(name, RemoveOne) }); (err == nil) != model[name] {
 			t.Fatalf("removing %s: %v", name, err)
 		} else {
 			delete(model, name)
@@ -270,8 +200,8 @@ func TestHugeTreesChangeInSmallRecords(t *testing.T) {
 	}
 	d.Cut()
 	err := errors.Join(
-		d.do(func(c Change) error { return c.Rename("big", "moved") }),
-		d.do(func(c Change) error { return c.Remove("moved", true) }))
+		d.do(func(c Change) error { return c.Rename("big", "moved", RenameReplace) }),
+		d.do(func(c Change) error { return c.Remove("moved", RemoveTree) }))
 	if r, _ := d.Cut(); err != nil || r.Rows() > 8 {
 		t.Fatalf("%d rows, error %v", r.Rows(), err)
 	}
@@ -289,7 +219,7 @@ func TestHugeTreesChangeInSmallRecords(t *testing.T) {
 func TestARepeatedCallTakesEffectOnce(t *testing.T) {
 	d, runs := newDriver(), 0
 	run := func(sequence, floor Sequence, result error) error {
-		_, err := d.Once(Call{d.session, sequence, floor}, testTime, func(Change) (Outcome, error) {
+		_, err := d.Once(Call{Session: d.session, Sequence: sequence, Floor: floor}, testTime, func(Change) (Outcome, error) {
 			runs++
 			return Outcome{}, result
 		})
@@ -362,7 +292,7 @@ func TestADisksMarkRevealsARestore(t *testing.T) {
 func TestADraftFromBeforeARestoreIsNeitherCommittedShortNorFreed(t *testing.T) {
 	d, big := newDriver(), layout.ForSize(1<<30)
 	staged, mark := d.extent(0), d.Mark()+500
-	if err := d.do(func(c Change) error { return c.Stage(1, big, nil, []Extent{staged}) }); err != nil {
+	if err := d.do(func(c Change) error { return c.Stage(Stage{Draft: 1, Layout: big, Extents: []Extent{staged}}) }); err != nil {
 		t.Fatal(err)
 	}
 	d.BeginIDRange(testTime+60e9, 2)
@@ -388,7 +318,7 @@ func TestALookupWaitsOnlyForChangesOnItsPath(t *testing.T) {
 	d.Cut()
 	durable := d.Latest()
 	waits := func(path string) bool {
-		info, err := d.Lookup(path, true)
+		info, err := d.View(Scope{}).Lookup(path, true)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -397,7 +327,7 @@ func TestALookupWaitsOnlyForChangesOnItsPath(t *testing.T) {
 	if _, _ = d.write("dir/new"); waits("dir/150") || !waits("dir/new") || !waits("dir") {
 		t.Error("after a create, the wrong lookups wait")
 	}
-	if _ = d.do(func(c Change) error { return c.Rename("dir", "moved") }); !waits("moved/150") {
+	if _ = d.do(func(c Change) error { return c.Rename("dir", "moved", RenameReplace) }); !waits("moved/150") {
 		t.Error("a rename showed before it was durable")
 	}
 }
@@ -410,7 +340,7 @@ func TestInodeIsOneCacheLine(t *testing.T) {
 
 func TestANewerRecordIsRefused(t *testing.T) {
 	data := new(Record).Encode()
-	data[0] = FormatVersion + 1
+	data[0] = byte(FormatVersion + 1)
 	if _, err := Decode(data); !errors.Is(err, ErrNewerFormat) {
 		t.Errorf("got %v", err)
 	}
@@ -418,8 +348,10 @@ func TestANewerRecordIsRefused(t *testing.T) {
 
 func FuzzDecode(f *testing.F) {
 	d, r := newDriver(), rand.New(rand.NewPCG(1, 1))
-	for range 20 {
-		d.randomChange(r)
+	for i := range 80 {
+		if d.randomChange(r); i == 20 {
+			d.Upgrade(testTime)
+		}
 		record, _ := d.Cut()
 		f.Add(record.Encode())
 	}

@@ -1,6 +1,7 @@
 package namespace
 
 import (
+	"strconv"
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
@@ -8,71 +9,143 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
-// The functions in this file are the only ways in which the leader changes an inode. They keep the indexes up
+// editor has the only ways in which the leader changes an inode. They keep the indexes and the totals up
 // to date and note the change for the next record. They cannot fail, so an operation that makes all its
 // checks first takes effect either completely or not at all.
+type editor struct {
+	*State
+	now Time
+}
 
-func (s *State) newInode(kind Kind, mode Mode, owner Owner, now Time) inode {
-	n := inode{mtime: now, owner: owner, version: ident.Version(s.ids.draw(1))}
-	// Derive the generation from a hash of the version. Its low 32 bits alone could repeat from one ID range
-	// to the next.
-	n.generation = uint32(uint64(n.version) * 0x9e3779b97f4a7c15 >> 32)
+// generationOf hashes a number from the counter. Its low 32 bits alone could repeat from one ID range to the next.
+func generationOf(n uint64) uint32 { return uint32(n * 0x9e3779b97f4a7c15 >> 32) }
+
+func (e editor) newInode(kind Kind, mode Mode, owner Owner) inode {
+	n := inode{mtime: e.now, owner: owner, version: ident.Version(e.ids.draw(1))}
+	n.generation = generationOf(uint64(n.version))
 	n.set(kind, mode)
 	n.setLayout(layout.ForSize(0))
 	return n
 }
 
-func (s *State) checkRoom(inodes int) error {
-	if s.inodes.used+int64(inodes) > maxInodes {
-		return fserr.New(syscall.ENOSPC, "a cluster holds at most %d files and directories", int64(maxInodes))
+func (e editor) checkRoom(inodes int) error {
+	const limit = maxInodes - maxSessions*maxReservedPages*inodesPerPage
+	if e.inodes.used+int64(inodes) > limit {
+		return fserr.New(syscall.ENOSPC, "a cluster holds at most %d files and directories", int64(limit))
 	}
 	return nil
 }
 
-func (s *State) changed(at slot) {
-	s.inodes.page(at).changedAt = s.log.seq
-	s.log.pending.inodes = append(s.log.pending.inodes, at)
+func (e editor) changed(at slot) {
+	e.inodes.page(at).changedAt = e.log.seq
+	e.log.pending.inodes = append(e.log.pending.inodes, at)
 }
 
-// touch sets a directory's mtime. Unlike changed, it leaves the page's changedAt alone: paths through the
-// directory resolve as before, so lookups below it need not wait for this change to be durable.
-func (s *State) touch(dir slot, now Time) {
-	s.inodes.get(dir).mtime = now
-	s.log.pending.inodes = append(s.log.pending.inodes, dir)
+// setTimes leaves it to the caller to mark the inode as changed. Format 1 stores only the modification time.
+func (e editor) setTimes(at slot, t Times) {
+	if e.inodes.get(at).mtime = t.Modify; e.format >= format2 {
+		e.inodes.setExtras(at, extras{t.Change - t.Modify, t.Access - t.Change, e.inodes.extras(at).xattrs})
+	}
 }
 
-func (s *State) create(parent slot, name string, n inode) slot {
-	at := s.inodes.freeSlot()
+// touch is for a directory whose entries have changed. Unlike changed, it leaves the page's changedAt alone:
+// paths through the directory resolve as before, so lookups below it need not wait for this to be durable.
+func (e editor) touch(dir slot) {
+	e.setTimes(dir, Times{Access: e.inodes.times(dir).Access, Modify: e.now, Change: e.now})
+	e.log.pending.inodes = append(e.log.pending.inodes, dir)
+}
+
+// stamp sets an inode's change time.
+func (e editor) stamp(at slot) { e.setAttrs(at, Attrs{}) }
+
+// setAttrs also sets the change time.
+func (e editor) setAttrs(at slot, a Attrs) {
+	n, t := e.inodes.get(at), e.inodes.times(at)
+	if a.Mode != nil && n.kind() != Symlink {
+		n.set(n.kind(), *a.Mode)
+	}
+	assign(&n.owner, a.Owner)
+	assign(&n.owner.UID, a.UID)
+	assign(&n.owner.GID, a.GID)
+	assign(&t.Modify, a.ModTime)
+	assign(&t.Access, a.AccessTime)
+	t.Change = e.now
+	e.setTimes(at, t)
+	if a.Xattrs != nil {
+		e.setXattrs(at, e.xattrs.intern(*a.Xattrs))
+	}
+	e.changed(at)
+}
+
+func assign[T any](field, value *T) {
+	if value != nil {
+		*field = *value
+	}
+}
+
+func (e editor) setXattrs(at slot, id xattrID) {
+	x := e.inodes.extras(at)
+	e.xattrs.ref(id, +1)
+	e.xattrs.release(x.xattrs)
+	x.xattrs = id
+	e.inodes.setExtras(at, x)
+}
+
+func (e editor) create(parent slot, name string, n inode) slot {
+	return e.createIn(e.inodes.freeSlot(), parent, name, n)
+}
+
+func (e editor) createIn(at, parent slot, name string, n inode) slot {
 	n.parent = parent
-	s.inodes.put(at, n, []byte(name))
-	s.names.link(at)
-	s.count(at, +1)
-	s.changed(at)
+	e.inodes.put(at, n, []byte(name))
+	e.names.link(at)
+	e.count(at, +1)
+	e.changed(at)
 	return at
 }
 
-func (s *State) edit(at slot, change func(*inode)) {
-	s.count(at, -1)
-	change(s.inodes.get(at))
-	s.count(at, +1)
-	s.changed(at)
+// edit is for a change to anything that the totals count: the kind, the size, the extents, or being a volume.
+func (e editor) edit(at slot, change func(*inode)) {
+	before := e.names.weight(at)
+	e.count(at, -1)
+	change(e.inodes.get(at))
+	e.count(at, +1)
+	e.names.charge(e.inodes.get(at).parent, e.names.weight(at).plus(before, -1))
+	e.changed(at)
 }
 
-func (s *State) move(at, parent slot, name string) {
-	s.names.unlink(at)
-	n := *s.inodes.get(at)
+func (e editor) move(at, parent slot, name string) {
+	e.names.unlink(at)
+	e.attach(at, parent, name)
+}
+
+// attach gives an inode that has been unlinked its new place.
+func (e editor) attach(at, parent slot, name string) {
+	n := *e.inodes.get(at)
 	n.parent = parent
-	s.inodes.put(at, n, []byte(name))
-	s.names.link(at)
-	s.changed(at)
+	e.inodes.put(at, n, []byte(name))
+	e.names.link(at)
+	e.changed(at)
 }
 
 // destroy frees an inode that has no children, and its blocks.
-func (s *State) destroy(at slot) {
-	s.extents.truncate(at, 0)
-	s.count(at, -1)
-	s.names.unlink(at)
-	delete(s.inodes.targets, at)
-	s.inodes.put(at, inode{}, nil)
-	s.changed(at)
+func (e editor) destroy(at slot) {
+	e.names.unlink(at)
+	e.count(at, -1)
+	e.extents.truncate(at, 0)
+	e.setXattrs(at, 0)
+	e.inodes.setExtras(at, extras{})
+	delete(e.inodes.targets, at)
+	delete(e.inodes.volumes, at)
+	e.inodes.put(at, inode{}, nil)
+	e.changed(at)
+}
+
+// discard frees an inode at once or, if it has children, leaves the whole tree to Reap.
+func (e editor) discard(at slot) {
+	if e.names.dirs[at] == nil {
+		e.destroy(at)
+	} else {
+		e.move(at, removedSlot, strconv.FormatUint(uint64(at), 16))
+	}
 }

@@ -21,7 +21,7 @@ func (c *client) call(do func(namespace.Change) (namespace.Outcome, error)) name
 	w := c.world
 	var err error
 	if !w.State.HasSession(c.session) {
-		c.session, err = w.State.OpenSession(namespace.Owner{})
+		c.session, err = w.State.OpenSession(namespace.Owner{}, 0)
 		w.Must(err)
 	}
 	c.sequence++
@@ -66,6 +66,8 @@ func (c *client) disconnect(Line) { c.world.State.CloseSession(c.session) }
 
 func (c *client) remove(l Line) {
 	for _, file := range l.Words {
-		c.call(func(ch namespace.Change) (none namespace.Outcome, _ error) { return none, ch.Remove(file, false) })
+		c.call(func(ch namespace.Change) (none namespace.Outcome, _ error) {
+			return none, ch.Remove(file, namespace.RemoveOne)
+		})
 	}
 }

@@ -1,0 +1,186 @@
+package namespace
+
+import (
+	"syscall"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/layout"
+)
+
+const (
+	// cloneRows is about how many rows one step of a clone writes.
+	cloneRows = 4096
+	// wholeExtents is how many extents of one file a step copies in any case. A file of
+	// up to that many is thus cloned at one instant, however often it changes.
+	wholeExtents = 8192
+)
+
+var errCloneConflict = fserr.New(fserr.ErrConflict, "a large file changed while it was being cloned; try again")
+
+// Clone is one step of copying a file or a tree without copying a block.
+type Clone struct {
+	From, To string
+	Draft    Draft
+	// Resume is set in every step but the first.
+	Resume   bool
+	IfAbsent bool
+}
+
+// Clone builds the copy in a draft, a bounded part in each call, and gives it its name in the last. Nobody
+// sees a part of it. Until then the outcome has the source's inode and no version. A failure drops the draft.
+//
+// Entries are copied depth first and in the order of their names. So the last entry of each directory in the
+// draft shows where to go on, and a step needs no state of its own, not even after a failover.
+func (c Change) Clone(r Clone) (_ Outcome, err error) {
+	copied := c.names.child(draftsSlot, c.draftName(r.Draft))
+	if !r.Resume {
+		if err := c.checkNewDraft(r.Draft); err != nil {
+			return Outcome{}, err
+		}
+	} else if kind := c.inodes.get(copied).kind(); kind != Directory && kind != draft {
+		return Outcome{}, fserr.New(fserr.ErrUnavailable, "the master no longer has the unfinished clone; try again")
+	}
+	defer func() {
+		if err != nil && copied != noSlot {
+			c.dropDraft(copied)
+		}
+	}()
+	from, err := c.view.existing(c.view.At, r.From, followBeforeSlash)
+	if err != nil {
+		return Outcome{}, err
+	}
+	// Checking the source's weight refuses a clone that cannot fit before any work is done.
+	isDir, weight := c.inodes.get(from.at).kind() == Directory, c.names.treeWeight(from.at)
+	to, err := c.cloneTarget(r, isDir, weight)
+	if err == nil {
+		err = c.checkRoom(cloneRows + 1)
+	}
+	if err != nil {
+		return Outcome{}, err
+	}
+
+	k := &cloner{editor: c.editor, rows: cloneRows}
+	if copied == noSlot {
+		copied = k.begin(from.at, draftsSlot, c.draftName(r.Draft))
+	}
+	done, err := k.resume(from.at, copied)
+	if err != nil || !done {
+		return Outcome{Inode: c.outcome(from.at).Inode}, err
+	}
+	if to, err = c.cloneTarget(r, isDir, c.names.treeWeight(copied)); err != nil {
+		return Outcome{}, err
+	}
+	if to.at != noSlot {
+		c.dropEntry(to.entry)
+	}
+	c.move(copied, c.makeParents(to, defaultDirMode), to.name)
+	return c.outcome(copied), nil
+}
+
+// cloneTarget checks that a clone of that weight may take its name.
+func (c Change) cloneTarget(r Clone, isDir bool, weight totals) (place, error) {
+	to, err := c.view.resolve(c.view.ToAt, r.To, keepLink, true)
+	switch {
+	case err != nil:
+		return to, err
+	case to.at != noSlot && (r.IfAbsent || isDir || !to.isEntry()):
+		return to, syscall.EEXIST
+	case c.inodes.get(to.at).kind() == Directory, to.slash && !isDir:
+		return to, syscall.EISDIR
+	}
+	entries := max(weight.entries(), 1) + int64(len(to.missing))
+	if to.at != noSlot {
+		entries--
+	}
+	return to, c.admit(to.dir, entries, weight.stored-c.freedWith(to))
+}
+
+type cloner struct {
+	editor
+	rows int // that this step may still write
+}
+
+// begin copies an inode without its entries or extents. A file is a draft until it has them all,
+// and meanwhile keeps the version of its source where its modification time will be.
+func (k *cloner) begin(source, dir slot, name string) slot {
+	from := *k.inodes.get(source)
+	n := k.newInode(from.kind(), from.mode(), from.owner)
+	if n.exponents = from.exponents; from.kind() == File {
+		n.set(draft, from.mode())
+		n.mtime = Time(from.version)
+	} else {
+		n.size = from.size
+	}
+	at := k.create(dir, name, n)
+	if from.kind() == Symlink {
+		k.inodes.targets[at] = k.inodes.targets[source]
+		k.log.pending.bulk += int(n.size)
+		k.rows -= int(n.size) / (4 * rowBytes)
+	}
+	if from.kind() != File {
+		k.copyAttrs(source, at)
+	}
+	k.log.pending.bulk += len(name)
+	k.rows--
+	return at
+}
+
+func (k *cloner) copyAttrs(source, at slot) {
+	times := k.inodes.times(source)
+	times.Change = k.now
+	k.setTimes(at, times)
+	k.setXattrs(at, k.inodes.extras(source).xattrs)
+}
+
+// resume copies more of source into its copy at, and reports whether that is now complete.
+func (k *cloner) resume(source, at slot) (done bool, err error) {
+	switch kind := k.inodes.get(at).kind(); {
+	case kind == draft:
+		return k.resumeFile(source, at)
+	case kind != Directory, k.inodes.get(source).kind() != Directory: // or the directory has gone, with what was left
+		return true, nil
+	}
+	after := afterHidden
+	if last := k.names.lastChild(at); last != noSlot {
+		after = string(k.inodes.name(last))
+		if done, err := k.resume(k.names.follow(k.names.child(source, after)), last); !done {
+			return false, err
+		}
+	}
+	for entry := range k.names.childrenAfter(source, after) {
+		if k.rows <= 0 {
+			return false, nil
+		}
+		child := k.names.follow(entry)
+		if done, err := k.resume(child, k.begin(child, at, string(k.inodes.name(entry)))); !done {
+			return false, err
+		}
+	}
+	return true, nil
+}
+
+func (k *cloner) resumeFile(source, at slot) (done bool, err error) {
+	from := *k.inodes.get(source)
+	if n := k.inodes.get(at); from.kind() != File || ident.Version(n.mtime) != from.version || n.layout() != from.layout() {
+		return false, errCloneConflict
+	}
+	k.edit(at, func(n *inode) {
+		l, count := n.layout(), 0
+		for e := range k.extents.from(source, layout.Index(l.Count(n.size))) {
+			if count++; count > wholeExtents {
+				return
+			}
+			k.extents.set(at, e.Index, e.BlockRef)
+			if n.size = l.Extent(e.Index).Offset + int64(e.Length); e.Index > 0 {
+				k.rows--
+			}
+		}
+		n.size, done = from.size, true
+		n.set(File, n.mode())
+	})
+	if done {
+		k.copyAttrs(source, at)
+	}
+	return done, nil
+}

@@ -1,0 +1,102 @@
+package namespace
+
+import (
+	"syscall"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+)
+
+// A removed tree's hard links are taken away at once, so that link counts and usage are right at once, if there
+// are at most eagerLinks of them among eagerEntries entries. In a larger tree they go as Reap reaches them.
+const (
+	eagerLinks   = 4096
+	eagerEntries = 250_000
+)
+
+// RemoveMode says what Remove accepts.
+type RemoveMode int
+
+const (
+	// RemoveOne takes anything but a directory that has entries.
+	RemoveOne RemoveMode = iota
+	// RemoveTree takes anything.
+	RemoveTree
+	// RemoveDirectory acts as rmdir does, and RemoveFile as unlink.
+	RemoveDirectory
+	RemoveFile
+)
+
+// Remove takes a name away. A whole tree goes in one step, by moving it under a hidden directory.
+func (c Change) Remove(path string, mode RemoveMode) error {
+	p, err := c.view.existing(c.view.At, path, keepLink)
+	switch isDir := c.inodes.get(p.at).kind() == Directory; {
+	case err != nil:
+		return err
+	case isDir && mode == RemoveFile:
+		return syscall.EISDIR
+	case !isDir && mode == RemoveDirectory:
+		return syscall.ENOTDIR
+	case p.name == "":
+		return fserr.New(syscall.EBUSY, "the root directory cannot be removed; name what is in it")
+	case p.name == ".", p.name == ".." && mode == RemoveTree:
+		return fserr.New(fserr.ErrInvalid, "a path that ends in %q cannot be removed", p.name)
+	case p.name == "..":
+		return syscall.ENOTEMPTY
+	case !isDir:
+		c.dropEntry(p.entry)
+		c.touch(p.dir)
+		return nil
+	case c.inodes.isVolume(p.at):
+		return errIsVolume
+	case c.names.dirs[p.at] != nil && mode != RemoveTree:
+		return syscall.ENOTEMPTY
+	case c.names.below(p.at).volumes > 0:
+		return fserr.New(syscall.EBUSY, "there is a volume inside it; remove that first, with: flatdfs volume rm")
+	}
+	c.removeTree(p)
+	return nil
+}
+
+var errIsVolume = fserr.New(syscall.EBUSY, "it is a volume; remove it with: flatdfs volume rm")
+
+func (c Change) removeTree(p place) {
+	if t := c.names.below(p.at); t.hardLinks <= eagerLinks && t.entries() <= eagerEntries {
+		for _, row := range c.names.hardLinksIn(p.at) {
+			// The row is gone already if it was the last name left of a file, which has taken its place.
+			if c.inodes.get(row).kind() == hardLink {
+				c.dropEntry(row)
+			}
+		}
+	}
+	c.stamp(p.at) // for Reap
+	c.discard(p.at)
+	c.touch(p.dir)
+}
+
+// Reap frees up to limit inodes of removed trees, and reports whether any are left.
+func (s *State) Reap(limit int) (more bool) {
+	e := editor{State: s}
+	for at := removedSlot; limit > 0; {
+		if child := s.names.lastChild(at); child != noSlot {
+			if at == removedSlot { // a file that loses a link here has changed at the time of the removal
+				e.now = s.inodes.times(child).Change
+			}
+			at = child
+			continue
+		}
+		if at == removedSlot {
+			break
+		}
+		parent := s.inodes.get(at).parent
+		if s.names.isHidden(at) { // its volume was removed, and it still has a pin or a name in another removed tree
+			e.hide(at, rootSlot)
+		} else {
+			e.dropEntry(at)
+		}
+		at, limit = parent, limit-1
+	}
+	return s.HasRemovedTrees()
+}
+
+// HasRemovedTrees reports whether Reap has work.
+func (s *State) HasRemovedTrees() bool { return s.names.dirs[removedSlot] != nil }

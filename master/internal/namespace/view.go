@@ -1,0 +1,130 @@
+package namespace
+
+import (
+	"strings"
+	"syscall"
+
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
+)
+
+// Scope says where the paths of one call start.
+type Scope struct {
+	// Root is the directory that a tenant sees as "/", or "" for a caller that sees everything.
+	Root string
+	// At, if not zero, is where the call's path starts unless it begins with a slash. An
+	// empty path is then that inode itself. ToAt is the same for the call's second path.
+	At, ToAt ident.Inode
+}
+
+// View is the namespace as one call sees it. Every path and inode number that a caller names is resolved
+// here, and nowhere else, so this file is what keeps a tenant inside its root.
+type View struct {
+	state *State
+	Scope
+}
+
+// View returns the namespace as seen in a scope.
+func (s *State) View(scope Scope) View { return View{s, scope} }
+
+// root finds the directory of a tenant anew for each call, since it may have been renamed or replaced. It follows
+// no symbolic link: whoever can write in a directory above could otherwise point the tenant anywhere.
+func (v View) root() (place, error) {
+	p := place{at: rootSlot}
+	for name := range strings.SplitSeq(v.Root, "/") {
+		if name == "" {
+			continue
+		}
+		if p.at = v.state.names.child(p.at, name); v.state.inodes.get(p.at).kind() != Directory {
+			return p, fserr.New(syscall.EACCES,
+				"these credentials are for %q, which is no directory; have an admin create it", v.Root)
+		}
+		p.changedAt = max(p.changedAt, v.state.inodes.page(p.at).changedAt)
+	}
+	return p, nil
+}
+
+// byInode finds an inode by its number. One that the caller may not see fails just as one that does not exist.
+func (v View) byInode(id ident.Inode) (place, error) {
+	root, err := v.root()
+	if err != nil {
+		return place{}, err
+	}
+	return v.findInode(id, root)
+}
+
+func (v View) findInode(id ident.Inode, root place) (place, error) {
+	s, p := v.state, place{at: slot(id), changedAt: root.changedAt}
+	if n := s.inodes.get(p.at); n.kind() == free || n.kind() == hardLink || n.id(p.at) != id {
+		return p, syscall.ENOENT
+	}
+	if s.names.isHidden(p.at) {
+		for _, row := range s.names.links[p.at].rows {
+			if s.names.within(row, root.at) || s.names.isPin(row) && v.seesPin(row) {
+				return p, nil
+			}
+		}
+		return p, syscall.ENOENT
+	}
+	for at := p.at; at != root.at; at = s.inodes.get(at).parent {
+		if at == noSlot {
+			return p, syscall.ENOENT
+		}
+		p.changedAt = max(p.changedAt, s.inodes.page(at).changedAt)
+	}
+	p.entry = p.at
+	return p, nil
+}
+
+// seesPin lets a tenant reach a file without a name only if a session of the same tenant has pinned it.
+func (v View) seesPin(row slot) bool {
+	session := v.state.sessions[draftOwner(v.state.inodes.name(row))]
+	return v.Root == "" || session != nil && session.root == v.Root
+}
+
+// resolve walks a path as POSIX does, from the inode at or else from the root. With
+// makeParents, missing directories are no error: they are listed for the caller to create.
+func (v View) resolve(at ident.Inode, path string, link lastLink, makeParents bool) (place, error) {
+	root, err := v.root()
+	start := root
+	if err == nil && at != 0 && !strings.HasPrefix(path, "/") {
+		if start, err = v.findInode(at, root); path == "" {
+			return start, err
+		}
+		if err == nil && v.state.inodes.get(start.at).kind() != Directory {
+			err = syscall.ENOTDIR
+		}
+	}
+	if err != nil {
+		return place{}, err
+	}
+	return v.state.names.walk(root.at, start, path, link, makeParents)
+}
+
+// existing resolves a path that must name something.
+func (v View) existing(at ident.Inode, path string, link lastLink) (place, error) {
+	p, err := v.resolve(at, path, link, false)
+	switch {
+	case err != nil:
+		return p, err
+	case p.at == noSlot:
+		return p, syscall.ENOENT
+	case p.slash && v.state.inodes.get(p.at).kind() != Directory:
+		return p, syscall.ENOTDIR
+	}
+	return p, nil
+}
+
+// vacant resolves the path at which something other than a directory is to be created.
+func (v View) vacant(at ident.Inode, path string) (place, error) {
+	p, err := v.resolve(at, path, keepLink, false)
+	switch {
+	case err != nil:
+		return p, err
+	case p.at != noSlot:
+		return p, syscall.EEXIST
+	case p.slash:
+		return p, syscall.ENOENT
+	}
+	return p, nil
+}
