@@ -105,7 +105,7 @@ linters:
         # The state machines are listed three times: in the next two rules, and for forbidigo at the end.
         # A state machine reaches another only through an interface of its own, which the leader fills in.
         state-machines-stand-alone:
-          files: ["**/master/internal/{diskmon,repair,collect,allocate,drain,events,fsck}/**", "!$test"]
+          files: ["**/master/internal/{diskmon,repair,collect,allocate,drain,events,fsck,upgrade}/**", "!$test"]
           list-mode: lax
           deny:
             - pkg: github.com/flatdfs/flatdfs
@@ -117,7 +117,7 @@ linters:
             - github.com/flatdfs/flatdfs/internal/ident
             - github.com/flatdfs/flatdfs/pkg/wire
         state-machines-do-no-io:
-          files: ["**/master/internal/{diskmon,repair,collect,allocate,drain,events,fsck,namespace,placement}/**", "!$test"]
+          files: ["**/master/internal/{diskmon,repair,collect,allocate,drain,events,fsck,upgrade,namespace,placement}/**", "!$test"]
           deny:
             - pkg: context
             - pkg: log
@@ -160,6 +160,6 @@ linters:
       - linters: [unused]
         text: field _struct is unused
       - linters: [forbidigo]
-        path-except: master/internal/(diskmon|repair|collect|allocate|drain|events|fsck)/
+        path-except: master/internal/(diskmon|repair|collect|allocate|drain|events|fsck|upgrade)/
       - linters: [containedctx]
         path: _test\.go

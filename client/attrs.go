@@ -47,7 +47,8 @@ func (c *Client) setAttr(ctx context.Context, op, name string, attrs *wire.Attrs
 func (c *Client) SetAttrs(ctx context.Context, name string, options ...WriteOption) error {
 	o, err := gather(name, options)
 	if err == nil && (o.IfAbsent || o.IfVersion != 0 || o.Unlink) {
-		err = fserr.New(fserr.ErrInvalid, "attributes are set without conditions; give only options that start with With")
+		err = fserr.New(fserr.ErrInvalid,
+			"attributes are set without conditions; give only options that start with With")
 	}
 	if err != nil {
 		return pathError("setattrs", name, err)

@@ -149,7 +149,8 @@ func (c *Client) Mknod(
 		return pathError("mknod", name, err)
 	}
 	op := &wire.Mknod{
-		Path: []byte(name), Kind: metaclient.KindOf(mode), Device: &wire.Device{Major: major, Minor: minor}, Attrs: o.Attrs(),
+		Path: []byte(name), Kind: metaclient.KindOf(mode), Device: &wire.Device{Major: major, Minor: minor},
+		Attrs: o.Attrs(),
 	}
 	return c.changePath(ctx, "mknod", name, &wire.Request{Op: &wire.Request_Mknod{Mknod: op}})
 }

@@ -69,7 +69,8 @@ func (b *contents) edit(ctx context.Context, s layout.Span) (*blockio.Block, err
 	var old []byte
 	if ref := b.blocks.Get(s.Index); ref.Block != 0 && (s.Start > 0 || s.Length < int(ref.Length)) {
 		var err error
-		if old, err = b.client.blocks.Read(ctx, b.stored(layout.Span{Index: s.Index, Length: int(ref.Length)})); err != nil {
+		whole := b.stored(layout.Span{Index: s.Index, Length: int(ref.Length)})
+		if old, err = b.client.blocks.Read(ctx, whole); err != nil {
 			if err = b.client.explain(ctx, b.base, err); errors.Is(err, fserr.ErrStale) {
 				err = fserr.ErrConflict // which the commit would find anyway
 			}

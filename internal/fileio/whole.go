@@ -43,7 +43,9 @@ func (c *Client) readFile(ctx context.Context, path string) ([]byte, error) {
 	}
 	// Most files are one block, and need no plan and no copy.
 	if e := reply.Entry; len(e.Extents) == 1 && e.Extents[0].Index == 0 && int64(e.Extents[0].Length) == e.Size {
-		whole := blockio.Range{Location: metaclient.LocationOf(e.Extents[0]), Count: int(e.Size), File: ident.Inode(e.Inode)}
+		whole := blockio.Range{
+			Location: metaclient.LocationOf(e.Extents[0]), Count: int(e.Size), File: ident.Inode(e.Inode),
+		}
 		data, err := c.blocks.Read(ctx, whole)
 		return data, c.explain(ctx, metaclient.VersionOf(e), err)
 	}

@@ -38,7 +38,8 @@ func New(attrs map[string][]byte) (Set, error) {
 // Parse checks and copies an encoded Set.
 func Parse(encoded []byte) (Set, error) {
 	if len(encoded) > MaxSetLength {
-		return "", fserr.New(syscall.E2BIG, "the extended attributes of a file may take %d bytes together", MaxSetLength)
+		return "", fserr.New(syscall.E2BIG,
+			"the extended attributes of a file may take %d bytes together", MaxSetLength)
 	}
 	set := string(encoded)
 	for rest, last := set, ""; rest != ""; {

@@ -14,7 +14,8 @@ func TestASetAgreesWithAMap(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		model, set := map[string][]byte{}, Set("")
 		for range 20 {
-			name, value := rapid.StringMatching(`[a-c]{1,2}`).Draw(t, "name"), rapid.Ptr(rapid.String(), true).Draw(t, "value")
+			name := rapid.StringMatching(`[a-c]{1,2}`).Draw(t, "name")
+			value := rapid.Ptr(rapid.String(), true).Draw(t, "value")
 			if delete(model, name); value != nil {
 				model[name] = []byte(*value)
 			}

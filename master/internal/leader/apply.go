@@ -31,7 +31,8 @@ func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcom
 	case *wire.Request_Stage:
 		m := op.Stage
 		return none, c.Stage(namespace.Stage{
-			Draft: namespace.Draft(m.Draft), Layout: layoutOf(m.Low, m.High), Truncate: m.Truncate, Hole: holeOf(m.Hole),
+			Draft: namespace.Draft(m.Draft), Layout: layoutOf(m.Low, m.High),
+			Truncate: m.Truncate, Hole: holeOf(m.Hole),
 			Extents: extentsOf(m.Extents), ForPath: string(m.ForPath), ForInode: ident.Inode(m.ForInode),
 		})
 	case *wire.Request_Discard:
@@ -61,7 +62,8 @@ func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcom
 	case *wire.Request_Clone:
 		m := op.Clone
 		return c.Clone(namespace.Clone{
-			From: string(m.From), To: string(m.To), Draft: namespace.Draft(m.Draft), Resume: m.Resume, IfAbsent: m.IfAbsent,
+			From: string(m.From), To: string(m.To), Draft: namespace.Draft(m.Draft),
+			Resume: m.Resume, IfAbsent: m.IfAbsent,
 		})
 	case *wire.Request_SetVolume:
 		m := op.SetVolume
@@ -99,7 +101,8 @@ func applyCommit(c namespace.Change, r *wire.Commit, attrs namespace.Attrs) (nam
 		contents.Holes = append(contents.Holes, holeOf(hole))
 	}
 	return c.Update(namespace.Update{
-		Inode: ident.Inode(r.Inode), Version: ident.Version(r.IfVersion), Keep: r.Keep, Attrs: attrs, Contents: contents,
+		Inode: ident.Inode(r.Inode), Version: ident.Version(r.IfVersion), Keep: r.Keep,
+		Attrs: attrs, Contents: contents,
 	})
 }
 

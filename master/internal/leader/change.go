@@ -22,8 +22,8 @@ func (t *Term) change(root string, r *wire.Request, reply *wire.Reply) error {
 		if err := t.checkRoomFor(r); err != nil {
 			return err
 		}
-		owner := op.OpenSession.Owner
-		session, err := c.state.OpenSession(namespace.Owner{UID: owner.GetUid(), GID: owner.GetGid()}, permit.NewSessionKey())
+		owner := namespace.Owner{UID: op.OpenSession.Owner.GetUid(), GID: op.OpenSession.Owner.GetGid()}
+		session, err := c.state.OpenSession(owner, permit.NewSessionKey())
 		reply.Session, reply.SessionKey = uint64(session), c.state.SessionKey(session)
 		reply.SessionTtlNanos = int64(t.cfg.SessionTTL)
 		return err

@@ -37,7 +37,8 @@ func (t *Term) TenantStatus(ctx context.Context, root string) (*wire.StatusRespo
 		r.WriteRefusal = &wire.Error{Code: all.WriteRefusal.Code}
 	}
 	if len(all.Volumes) == 0 {
-		r.WriteRefusal = fserr.ToWire(fserr.New(syscall.EACCES, "the directory %q of these credentials is missing", root))
+		r.WriteRefusal = fserr.ToWire(fserr.New(syscall.EACCES,
+			"the directory %q of these credentials is missing", root))
 		return r, nil
 	}
 	own := all.Volumes[0]

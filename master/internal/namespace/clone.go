@@ -1,6 +1,7 @@
 package namespace
 
 import (
+	"cmp"
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
@@ -50,9 +51,8 @@ func (c Change) Clone(r Clone) (_ Outcome, err error) {
 	if err != nil {
 		return Outcome{}, err
 	}
-	// Checking the source's weight refuses a clone that cannot fit before any work is done.
-	isDir, weight := c.inodes.get(from.at).kind() == Directory, c.names.treeWeight(from.at)
-	to, err := c.cloneTarget(r, isDir, weight)
+	// Checking with the source in place of its copy refuses a clone that cannot fit before any work is done.
+	_, err = c.cloneTarget(r, from.at)
 	if err == nil {
 		err = c.checkRoom(cloneRows + 1)
 	}
@@ -68,7 +68,8 @@ func (c Change) Clone(r Clone) (_ Outcome, err error) {
 	if err != nil || !done {
 		return Outcome{Inode: c.outcome(from.at).Inode}, err
 	}
-	if to, err = c.cloneTarget(r, isDir, c.names.treeWeight(copied)); err != nil {
+	to, err := c.cloneTarget(r, copied)
+	if err != nil {
 		return Outcome{}, err
 	}
 	if to.at != noSlot {
@@ -78,8 +79,9 @@ func (c Change) Clone(r Clone) (_ Outcome, err error) {
 	return c.outcome(copied), nil
 }
 
-// cloneTarget checks that a clone of that weight may take its name.
-func (c Change) cloneTarget(r Clone, isDir bool, weight totals) (place, error) {
+// cloneTarget checks that a tree like that at may take the clone's name.
+func (c Change) cloneTarget(r Clone, at slot) (place, error) {
+	isDir, weight := c.inodes.get(at).kind() == Directory, c.names.treeWeight(at)
 	to, err := c.view.resolve(c.view.ToAt, r.To, keepLink, true)
 	switch {
 	case err != nil:
@@ -93,7 +95,8 @@ func (c Change) cloneTarget(r Clone, isDir bool, weight totals) (place, error) {
 	if to.at != noSlot {
 		entries--
 	}
-	return to, c.admit(to.dir, entries, weight.stored-c.freedWith(to))
+	growth := weight.stored - c.freedWith(to)
+	return to, cmp.Or(c.names.checkDepth(to, c.names.height(at)), c.admit(to.dir, entries, growth))
 }
 
 type cloner struct {
@@ -162,7 +165,8 @@ func (k *cloner) resume(source, at slot) (done bool, err error) {
 
 func (k *cloner) resumeFile(source, at slot) (done bool, err error) {
 	from := *k.inodes.get(source)
-	if n := k.inodes.get(at); from.kind() != File || ident.Version(n.mtime) != from.version || n.layout() != from.layout() {
+	n := k.inodes.get(at)
+	if from.kind() != File || ident.Version(n.mtime) != from.version || n.layout() != from.layout() {
 		return false, errCloneConflict
 	}
 	k.edit(at, func(n *inode) {

@@ -94,7 +94,8 @@ func (c Change) Replace(r Replace) (Outcome, error) {
 	if p.at == noSlot {
 		entries++
 	}
-	if err := c.admit(p.dir, entries, c.extents.storedAfter(source, r.Size, nil, r.Extents)-c.freedWith(p)); err != nil {
+	growth := c.extents.storedAfter(source, r.Size, nil, r.Extents) - c.freedWith(p)
+	if err := cmp.Or(c.names.checkDepth(p, 0), c.admit(p.dir, entries, growth)); err != nil {
 		return Outcome{}, err
 	}
 	if c.reserved != 0 {

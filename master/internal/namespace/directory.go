@@ -20,6 +20,7 @@ type directory struct {
 	chunks         [][]slot // none is empty
 	totals         totals
 	subdirectories uint32
+	levelsBelow    int // of directories; see height
 }
 
 // sortKey caches the eight bytes of a name that follow the prefix common to all names, so that most
@@ -131,6 +132,7 @@ func (x *nameIndex) link(at slot) {
 		d.insert(x.inodes, at)
 	}
 	x.tally(at, +1)
+	x.raiseHeights(at)
 	x.charge(parent, x.treeWeight(at))
 }
 

@@ -55,7 +55,8 @@ func (r *Record) valid() bool {
 	for i := range r.Inodes {
 		row := &r.Inodes[i]
 		n := row.inode()
-		if row.Slot == noSlot || n.kind() > lastKind || !n.layout().Valid() || n.size < 0 || n.size > layout.MaxFileSize ||
+		if row.Slot == noSlot || n.kind() > lastKind || !n.layout().Valid() ||
+			n.size < 0 || n.size > layout.MaxFileSize ||
 			len(row.Name) > wire.MaxNameLength || (n.kind() == Symlink) != (len(row.Target) > 0) {
 			return false
 		}

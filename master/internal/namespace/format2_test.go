@@ -80,7 +80,8 @@ func (d *driver) writeLarge(t *testing.T, path string, extents int) {
 		want(t, "staging", d.do(func(c Change) error { return c.Stage(s) }), nil)
 	}
 	contents := Contents{Size: int64(extents) << 21, Layout: big, Draft: 1, Stages: stages}
-	want(t, path, d.do(func(c Change) error { return failure(c.Replace(Replace{Path: path, Contents: contents})) }), nil)
+	err := d.do(func(c Change) error { return failure(c.Replace(Replace{Path: path, Contents: contents})) })
+	want(t, path, err, nil)
 }
 
 func TestALargeCloneGoesInBoundedStepsAndAppearsWhole(t *testing.T) {
@@ -148,17 +149,20 @@ func TestAQuotaIsExactAndStopsOnlyGrowth(t *testing.T) {
 	want(t, "a link", d.link("v/in/b", "v/in/link"), nil)
 	want(t, "a further name", d.link("v/in/b", "v/in/other"), syscall.EDQUOT)
 	want(t, "a large write", d.do(func(c Change) error {
-		return c.Stage(Stage{Draft: 1, Layout: layout.ForSize(1 << 30), Extents: []Extent{d.extent(0)}, ForPath: "v/big"})
+		big := layout.ForSize(1 << 30)
+		return c.Stage(Stage{Draft: 1, Layout: big, Extents: []Extent{d.extent(0)}, ForPath: "v/big"})
 	}), syscall.EDQUOT)
 
-	want(t, "lowering", d.do(func(c Change) error { return c.SetVolume(SetVolume{"v", false, new(int64(1)), nil}) }), nil)
+	lower := SetVolume{Path: "v", Bytes: new(int64(1))}
+	want(t, "lowering", d.do(func(c Change) error { return c.SetVolume(lower) }), nil)
 	a := d.stat(t, "v/a")
 	want(t, "growing by a hole", d.do(func(c Change) error {
 		return failure(c.Update(Update{a.Inode, a.Version, 100, Attrs{}, Contents{Size: 1 << 40, Layout: a.Layout}}))
 	}), nil)
 	want(t, "emptying", failure(d.write("v/in/c")), nil)
 	want(t, "removing", d.remove("v/a"), nil)
-	if v, _ := d.View(Scope{}).VolumeOf(d.stat(t, "v/in/b")); v.Path != "/v/in" || v.UsedBytes != 100 || *v.FreeBytes != 0 {
+	v, _ := d.View(Scope{}).VolumeOf(d.stat(t, "v/in/b"))
+	if v.Path != "/v/in" || v.UsedBytes != 100 || *v.FreeBytes != 0 {
 		t.Errorf("got %+v", v)
 	}
 }
@@ -180,7 +184,7 @@ func TestNothingCrossesTheEdgeOfAVolume(t *testing.T) {
 	want(t, "removing the volume", d.remove("top/dir"), syscall.EBUSY)
 	want(t, "removing what holds it", d.remove("top"), syscall.EBUSY)
 	want(t, "renaming the volume", rename("top/dir", "moved"), nil)
-	want(t, "when it has files", d.do(func(c Change) error { return c.RemoveVolume("moved", false) }), syscall.ENOTEMPTY)
+	want(t, "with files", d.do(func(c Change) error { return c.RemoveVolume("moved", false) }), syscall.ENOTEMPTY)
 }
 
 func TestAPinOutlivesEveryWayOfRemovingAFile(t *testing.T) {
@@ -277,5 +281,40 @@ func TestFormat1IsWrittenUntilTheUpgrade(t *testing.T) {
 			t.Errorf("in format %d: a record of format %d, and %+v", format, r.Encode()[0], info.Times)
 		}
 		d.Upgrade(testTime)
+	}
+}
+
+func TestNoCallNestsDirectoriesPastTheLimit(t *testing.T) {
+	d := upgraded()
+	var deep Outcome // one level short of the limit
+	for range maxDepth - 1 {
+		deep, _ = d.callWith(Call{Scope: Scope{At: deep.Inode}}, func(c Change) (Outcome, error) {
+			return c.Mkdir("d", false, Attrs{})
+		})
+	}
+	want(t, "two levels", d.do(func(c Change) error { return failure(c.Mkdir("two/levels", true, Attrs{})) }), nil)
+	record, _ := d.Cut()
+	standby, loaded := New(), New()
+	standby.FinishLoading(0)
+	standby.Apply(1, record)
+	loaded.Apply(1, record)
+	loaded.FinishLoading(1)
+	for _, d.State = range []*State{d.State, standby, loaded} {
+		d.connect()
+		down := func(do func(Change) error) error {
+			scope := Scope{At: deep.Inode, ToAt: deep.Inode}
+			return failure(d.callWith(Call{Scope: scope}, func(c Change) (Outcome, error) { return Outcome{}, do(c) }))
+		}
+		for what, do := range map[string]func(Change) error{
+			"mkdir":  func(c Change) error { return failure(c.Mkdir("a/b", true, Attrs{})) },
+			"rename": func(c Change) error { return c.Rename("/two", "a", RenameReplace) },
+			"clone":  func(c Change) error { return failure(c.Clone(Clone{From: "/two", To: "a", Draft: 1})) },
+			"write": func(c Change) error {
+				return failure(c.Replace(Replace{Path: "a/b/f", Contents: Contents{Layout: layout.ForSize(0)}}))
+			},
+		} {
+			want(t, what, down(do), syscall.ENAMETOOLONG)
+		}
+		want(t, "one level", down(func(c Change) error { return c.Rename("/two/levels", "a", RenameReplace) }), nil)
 	}
 }

@@ -1,6 +1,7 @@
 package namespace
 
 import (
+	"cmp"
 	"strings"
 	"syscall"
 
@@ -65,7 +66,7 @@ func (c Change) Mkdir(path string, parents bool, attrs Attrs) (Outcome, error) {
 		}
 		return Outcome{}, syscall.EEXIST
 	}
-	if err := c.admit(p.dir, int64(len(p.missing)+1), 0); err != nil {
+	if err := c.admitDirectory(p); err != nil {
 		return Outcome{}, err
 	}
 	mode := Mode(defaultDirMode)
@@ -73,6 +74,10 @@ func (c Change) Mkdir(path string, parents bool, attrs Attrs) (Outcome, error) {
 	at := c.add(p, c.newInode(Directory, mode, c.session.Owner), mode)
 	c.setAttrs(at, attrs)
 	return c.outcome(at), nil
+}
+
+func (c Change) admitDirectory(p place) error {
+	return cmp.Or(c.names.checkDepth(p, 1), c.admit(p.dir, int64(len(p.missing)+1), 0))
 }
 
 // Symlink creates a symbolic link.

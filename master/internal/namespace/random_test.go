@@ -95,7 +95,8 @@ func (r chance) changeOfFormat1(c Change) error {
 		contents.Holes = []Hole{r.hole()}
 		return r.update(c, Update{Inode: info.Inode, Version: info.Version, Keep: keep, Contents: contents})
 	default:
-		return failure(c.Replace(Replace{Path: r.path(), Unlink: r.format >= format2 && r.IntN(4) == 0, Contents: contents}))
+		unlink := r.format >= format2 && r.IntN(4) == 0
+		return failure(c.Replace(Replace{Path: r.path(), Unlink: unlink, Contents: contents}))
 	}
 }
 
@@ -204,12 +205,14 @@ func dump(s *State) string {
 	further, total := map[ident.Set]furtherRefs{}, s.TotalUsage()
 	for block, f := range live.shared {
 		set, _ := live.find(block)
-		further[set], total.Bytes = furtherRefs{further[set].count + f.count, further[set].bytes + f.bytes}, total.Bytes+f.bytes
+		further[set] = furtherRefs{further[set].count + f.count, further[set].bytes + f.bytes}
+		total.Bytes += f.bytes
 	}
 	for _, id := range slices.Sorted(maps.Keys(live.sets)) {
 		fmt.Fprintln(&b, id, s.Usage(id).Blocks, s.Usage(id).Bytes+further[id].bytes, further[id].count, s.Blocks(id))
 	}
-	fmt.Fprintln(&b, s.format, s.ids.meta, s.ids.keys, s.ids.ranges, s.disks, s.sets, s.inodes.targets, s.inodes.volumes,
+	fmt.Fprintln(&b, s.format, s.ids.meta, s.ids.keys, s.ids.ranges, s.disks, s.sets,
+		s.inodes.targets, s.inodes.volumes,
 		live.setOf, total, s.counts, len(s.names.dirs), len(s.names.links), s.names.drafts, s.inodes.used, s.Latest(),
 		s.xattrs.sets, s.xattrs.ids, s.xattrs.refs)
 	return b.String()
@@ -226,7 +229,8 @@ func checkDerived(t *rapid.T, s *State) {
 			switch names[child.Inode]++; child.Kind {
 			case Directory:
 				below, more := count(child)
-				sum = Counts{sum.Files + below.Files, sum.Directories + below.Directories + 1, sum.Symlinks + below.Symlinks, 0}
+				sum.Files, sum.Symlinks = sum.Files+below.Files, sum.Symlinks+below.Symlinks
+				sum.Directories += below.Directories + 1
 				maps.Copy(files, more)
 			case Symlink:
 				sum.Symlinks++

@@ -49,6 +49,8 @@ func (c Change) Rename(fromPath, toPath string, mode RenameMode) error {
 		return errIntoItself
 	case to.at == from.at:
 		return nil
+	case c.names.checkMove(from, to) != nil:
+		return errTooDeep
 	case to.at == noSlot:
 	case c.names.within(from.dir, to.at):
 		return syscall.ENOTEMPTY
@@ -79,6 +81,8 @@ func (c Change) exchange(a, b place) error {
 		return errIntoItself
 	case a.at == b.at:
 		return nil
+	case c.names.checkMove(a, b) != nil || c.names.checkMove(b, a) != nil:
+		return errTooDeep
 	}
 	c.names.unlink(a.entry)
 	c.names.unlink(b.entry)

@@ -33,7 +33,8 @@ func (r *reservation) has(id ident.Inode) bool {
 // ReserveInodes sets some inode numbers aside for the session. ReservedInodes lists them, given the outcome's Version.
 func (c Change) ReserveInodes() (Outcome, error) {
 	if len(c.session.reserved)+reservedAtOnce > maxReservedPages {
-		return Outcome{}, fserr.New(syscall.EBUSY, "the session has too many reserved inode numbers that it has not used")
+		return Outcome{}, fserr.New(syscall.EBUSY,
+			"the session has too many reserved inode numbers that it has not used")
 	}
 	if err := c.checkRoom(1); err != nil {
 		return Outcome{}, err

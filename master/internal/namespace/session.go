@@ -141,7 +141,8 @@ func (c Change) run(call Call, do func(Change) (Outcome, error)) (Outcome, error
 	if c.reserved != 0 {
 		exhausted, ok := c.session.takeReserved(c.reserved)
 		if !ok {
-			return Outcome{}, fserr.New(fserr.ErrInvalid, "the session has not reserved that inode number, or has used it")
+			return Outcome{}, fserr.New(fserr.ErrInvalid,
+				"the session has not reserved that inode number, or has used it")
 		}
 		defer c.inodes.reserveAll(exhausted, -1) // afterwards, or a missing parent could be created in the slot
 	}

@@ -219,7 +219,8 @@ func TestHugeTreesChangeInSmallRecords(t *testing.T) {
 func TestARepeatedCallTakesEffectOnce(t *testing.T) {
 	d, runs := newDriver(), 0
 	run := func(sequence, floor Sequence, result error) error {
-		_, err := d.Once(Call{Session: d.session, Sequence: sequence, Floor: floor}, testTime, func(Change) (Outcome, error) {
+		call := Call{Session: d.session, Sequence: sequence, Floor: floor}
+		_, err := d.Once(call, testTime, func(Change) (Outcome, error) {
 			runs++
 			return Outcome{}, result
 		})
@@ -292,7 +293,8 @@ func TestADisksMarkRevealsARestore(t *testing.T) {
 func TestADraftFromBeforeARestoreIsNeitherCommittedShortNorFreed(t *testing.T) {
 	d, big := newDriver(), layout.ForSize(1<<30)
 	staged, mark := d.extent(0), d.Mark()+500
-	if err := d.do(func(c Change) error { return c.Stage(Stage{Draft: 1, Layout: big, Extents: []Extent{staged}}) }); err != nil {
+	stage := Stage{Draft: 1, Layout: big, Extents: []Extent{staged}}
+	if err := d.do(func(c Change) error { return c.Stage(stage) }); err != nil {
 		t.Fatal(err)
 	}
 	d.BeginIDRange(testTime+60e9, 2)

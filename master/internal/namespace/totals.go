@@ -77,8 +77,8 @@ func (x *nameIndex) charge(dir slot, delta totals) {
 	}
 }
 
-// sumUp turns the totals of each directory's own entries into those of its tree. It takes the deepest
-// directories first.
+// sumUp turns the totals of each directory's own entries into those of its tree, and finds the heights.
+// It takes the deepest directories first.
 func (x *nameIndex) sumUp() {
 	order := []slot{rootSlot, removedSlot, draftsSlot}
 	subdirs := map[slot][]slot{}
@@ -92,5 +92,8 @@ func (x *nameIndex) sumUp() {
 	for i := len(order) - 1; order[i] >= firstUserSlot; i-- {
 		parent := x.dirs[x.inodes.get(order[i]).parent]
 		parent.totals = parent.totals.plus(x.dirs[order[i]].totals, +1)
+		d := x.dirs[order[i]]
+		d.levelsBelow = max(d.levelsBelow, int(min(d.subdirectories, 1))) // those that are empty are not in order
+		parent.levelsBelow = max(parent.levelsBelow, d.levelsBelow+1)
 	}
 }

@@ -93,8 +93,8 @@ func (c Change) SetVolume(v SetVolume) error {
 	case v.Create && p.at != noSlot:
 		err = c.takeInLinks(p.at)
 	case v.Create:
-		if err = c.admit(p.dir, int64(len(p.missing)+1), 0); err == nil {
-			p.at = c.create(c.makeParents(p, defaultDirMode), p.name, c.newInode(Directory, defaultDirMode, c.session.Owner))
+		if err = c.admitDirectory(p); err == nil {
+			p.at = c.add(p, c.newInode(Directory, defaultDirMode, c.session.Owner), defaultDirMode)
 		}
 	}
 	if err != nil {
@@ -249,7 +249,9 @@ func (v View) FullestVolumes(limit int) (volumes []Volume, count int, err error)
 		}
 		order = append(order, r)
 	}
-	slices.SortFunc(order, func(a, b ranked) int { return cmp.Or(cmp.Compare(b.full, a.full), cmp.Compare(a.at, b.at)) })
+	slices.SortFunc(order, func(a, b ranked) int {
+		return cmp.Or(cmp.Compare(b.full, a.full), cmp.Compare(a.at, b.at))
+	})
 	volumes = []Volume{v.describeVolume(root, root)}
 	for _, r := range order[:min(len(order), limit-1)] {
 		volumes = append(volumes, v.describeVolume(r.at, root))

@@ -69,7 +69,8 @@ func (g *Gate) HeldBecause() string {
 	case g.cfg.Keep:
 		return "the leader runs with --keep-format; restart the masters without it"
 	case g.older != "":
-		return fmt.Sprintf("the master at %s is of an older release; upgrade or stop it, and wait %v", g.older, quietTime)
+		return fmt.Sprintf("the master at %s is of an older release; upgrade or stop it, and wait %v",
+			g.older, quietTime)
 	default:
 		return fmt.Sprintf("the leader is making sure that no older master is left; try again in %v",
 			max(g.timeLeft().Round(time.Second), 0)+time.Second)
