@@ -34,9 +34,11 @@ func (c *Client) drain(ctx context.Context, request *wire.DrainRequest) (disks [
 // error, what was written is of no use.
 func (c *Client) Backup(ctx context.Context, w io.Writer) error { return c.meta.Admin().Backup(ctx, w) }
 
-// RotateKey replaces the key with which the cluster signs what clients may read and write. The new one takes over
-// within a few seconds, as Status shows, and the old one is then refused. Clients notice nothing. The key
-// also changes by itself every day, so this is for when a backup or a server has fallen into the wrong hands.
+// RotateKey replaces the key with which the cluster signs what clients may read and write. The new one
+// takes over within a few seconds, as Status shows, and the old one is then refused. Clients go on,
+// except that a tenant that is reading a file which has been replaced gets ErrStale before the grace
+// period ends. The key also changes by itself every day, so this is for when a backup or a server has
+// fallen into the wrong hands.
 func (c *Client) RotateKey(ctx context.Context) error {
 	return c.meta.Change(ctx, &wire.Request{Op: &wire.Request_RotateKey{RotateKey: new(wire.RotateKey)}})
 }

@@ -7,10 +7,8 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
-	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/internal/retry"
-	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
 // ErrGone means that no disk has a block. Only the caller can tell whether
@@ -24,9 +22,7 @@ const readPatience = 10 * time.Second
 type Range struct {
 	metaclient.Location
 	Start, Count int
-	// The block is the extent Index of File. A tenant whose token has run out gets a new one by them.
-	File  ident.Inode
-	Index layout.Index
+	Origin       metaclient.Origin
 }
 
 // Read returns bytes from any copy that passes its checksum. They are the caller's to keep.
@@ -48,7 +44,7 @@ func (c *Client) Read(ctx context.Context, r Range) ([]byte, error) {
 			}
 		}
 		// The copies may have moved.
-		current, err := c.meta.Locate(ctx, r.Location, r.File, r.Index)
+		current, err := c.meta.Locate(ctx, r.Location, r.Origin)
 		switch {
 		case errors.Is(err, fs.ErrNotExist):
 			return nil, ErrGone

@@ -24,7 +24,7 @@ var openLayout = layout.ForSize(layout.MaxFileSize)
 // It is not safe for concurrent use.
 type contents struct {
 	client *Client
-	path   string                 // that a commit will write, if there is no base
+	path   string                 // of the file that a commit will rewrite, for the early check of its quota
 	base   metaclient.FileVersion // zero for a file that does not exist yet
 	layout layout.Layout
 	size   int64
@@ -108,5 +108,6 @@ func (b *contents) loadFrom(ctx context.Context, offset int64) error {
 func (b *contents) stored(s layout.Span) blockio.Range {
 	ref := b.blocks.Get(s.Index)
 	count := max(min(s.Length, int(ref.Length)-s.Start), 0)
-	return blockio.Range{Location: ref, Start: s.Start, Count: count, File: b.base.Inode, Index: s.Index}
+	origin := metaclient.Origin{File: b.base.Inode, Draft: b.draft.inode, Index: s.Index}
+	return blockio.Range{Location: ref, Start: s.Start, Count: count, Origin: origin}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/flatdfs/flatdfs/internal/blockio"
+	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/pkg/layout"
 	"github.com/flatdfs/flatdfs/pkg/wire"
@@ -24,6 +25,7 @@ const (
 type draft struct {
 	session *blockio.Session
 	id      uint64
+	inode   ident.Inode
 	// stages counts the calls made for the draft. The commit carries it, so that the master notices if one is missing.
 	stages int64
 }
@@ -68,7 +70,8 @@ func (b *contents) stageOldest(ctx context.Context) error {
 		// The draft is created empty. If the session has expired, this call can still move to a new one.
 		err := b.client.blocks.InSession(ctx, func(s *blockio.Session) error {
 			b.draft = draft{session: s, id: s.NewDraft()}
-			_, err := s.Change(ctx, b.stage(nil, nil)(nil))
+			reply, err := s.Change(ctx, b.stage(nil, nil)(nil))
+			b.draft.inode = ident.Inode(reply.GetEntry().GetInode())
 			return metaclient.NoEffect(err)
 		})
 		if err != nil {

@@ -67,7 +67,7 @@ func (v *view) open(ctx context.Context) error {
 		return fserr.ErrConflict
 	}
 	if truncates {
-		v.body = v.client.newContents(v.path)
+		v.body = v.client.newContents(v.options.quotaPath(v.path))
 		v.body.changed = true
 	}
 	return nil
@@ -95,7 +95,7 @@ func (v *view) startNew() {
 	v.entry = metaclient.Entry{
 		Mode: posixmode.FileMode(*o.CreateMode), Links: 1, MtimeNanos: now, CtimeNanos: now, AtimeNanos: now,
 	}
-	v.body = v.client.newContents(v.path)
+	v.body = v.client.newContents(v.options.quotaPath(v.path))
 	if v.body.changed = true; !o.IfAbsent && !v.flags.has(os.O_TRUNC) {
 		// Without O_TRUNC, the commit must not replace a file that someone else creates meanwhile.
 		o.IfAbsent, o.followLink = true, true

@@ -39,6 +39,14 @@ func (o *Options) Attrs() *wire.Attrs {
 	return attrs
 }
 
+// quotaPath leaves the path out if the file may replace a symbolic link, which the early check would follow.
+func (o *Options) quotaPath(path string) string {
+	if o.Unlink {
+		return ""
+	}
+	return path
+}
+
 // commit starts the request that updates base in place or, if there is none, writes path as a whole.
 func (o *Options) commit(path string, base metaclient.FileVersion) *wire.Commit {
 	if base.Inode != 0 {

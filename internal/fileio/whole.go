@@ -18,7 +18,7 @@ const maxReadFile = min(4<<30, math.MaxInt)
 
 // WriteFile creates or replaces a file in one step.
 func (c *Client) WriteFile(ctx context.Context, path string, data []byte, options Options) error {
-	b := c.newContents(path)
+	b := c.newContents(options.quotaPath(path))
 	defer b.drop()
 	if err := b.writeAt(ctx, data, 0); err != nil {
 		return err
@@ -44,7 +44,8 @@ func (c *Client) readFile(ctx context.Context, path string) ([]byte, error) {
 	// Most files are one block, and need no plan and no copy.
 	if e := reply.Entry; len(e.Extents) == 1 && e.Extents[0].Index == 0 && int64(e.Extents[0].Length) == e.Size {
 		whole := blockio.Range{
-			Location: metaclient.LocationOf(e.Extents[0]), Count: int(e.Size), File: ident.Inode(e.Inode),
+			Location: metaclient.LocationOf(e.Extents[0]), Count: int(e.Size),
+			Origin: metaclient.Origin{File: ident.Inode(e.Inode)},
 		}
 		data, err := c.blocks.Read(ctx, whole)
 		return data, c.explain(ctx, metaclient.VersionOf(e), err)

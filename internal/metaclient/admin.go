@@ -58,7 +58,7 @@ func (a Admin) Status(ctx context.Context) (reply *wire.StatusResponse, err erro
 func (a Admin) Answers(ctx context.Context) bool {
 	ctx, cancel := context.WithTimeout(ctx, pingPatience)
 	defer cancel()
-	_, err := a.client.call(ctx, &wire.Request{Op: &wire.Request_Ping{Ping: new(wire.Ping)}})
+	_, err := a.client.call(ctx, newPing())
 	return err == nil || errors.Is(err, errors.ErrUnsupported) // an older master's refusal is an answer too
 }
 

@@ -22,19 +22,43 @@ func (c *Client) openStream(ctx context.Context) (none batch.ClientStream[*wire.
 	if err != nil {
 		return none, err
 	}
+	// A backup of format 1 may have been restored, under older masters. Failing has the waiting calls check again.
+	if c.format2.Load() {
+		if format, err := formatOf(ctx, leader); err != nil {
+			return none, err
+		} else if format < 2 {
+			c.format2.Store(false)
+			return none, errors.New("the namespace has gone back to an older format")
+		}
+	}
 	stream, err := leader.Calls(ctx)
 	pack := func(requests []*wire.Request) *wire.CallBatch { return &wire.CallBatch{Requests: requests} }
 	return rpc.ClientStream[*wire.Request, *wire.Reply](stream, pack), err
 }
 
+// formatOf pings on a stream of its own.
+func formatOf(ctx context.Context, leader wire.MasterClient) (uint32, error) {
+	ctx, cancel := context.WithTimeout(ctx, masterStall)
+	defer cancel()
+	stream, err := leader.Calls(ctx)
+	if err == nil {
+		err = stream.Send(&wire.CallBatch{Requests: []*wire.Request{newPing()}})
+	}
+	if err != nil {
+		return 0, err
+	}
+	replies, err := stream.Recv()
+	if err != nil || len(replies.Replies) == 0 {
+		return 0, err
+	}
+	return replies.Replies[0].Format, nil
+}
+
+func newPing() *wire.Request { return &wire.Request{Op: &wire.Request_Ping{Ping: new(wire.Ping)}} }
+
 // call sends a request until a leader answers it. That is safe for a change
 // too, which takes effect once however often it arrives.
 func (c *Client) call(ctx context.Context, request *wire.Request) (*wire.Reply, error) {
-	if !c.format2.Load() && protocol.NeedsFormat2(request) {
-		if err := c.CheckFormat2(ctx); err != nil {
-			return nil, err
-		}
-	}
 	return c.resend(ctx, request, false)
 }
 
@@ -44,7 +68,7 @@ func (c *Client) CheckFormat2(ctx context.Context) error {
 	if c.format2.Load() {
 		return nil
 	}
-	reply, err := c.resend(ctx, &wire.Request{Op: &wire.Request_Ping{Ping: new(wire.Ping)}}, false)
+	reply, err := c.call(ctx, newPing())
 	switch {
 	case err != nil && !errors.Is(err, errors.ErrUnsupported):
 		return err
@@ -63,6 +87,11 @@ func (c *Client) resend(ctx context.Context, request *wire.Request, mayHaveRun b
 	for {
 		if c.life.Err() != nil {
 			return nil, withOutcome(errClosed, mayHaveRun)
+		}
+		if !c.format2.Load() && protocol.NeedsFormat2(request) {
+			if err := c.CheckFormat2(ctx); err != nil {
+				return nil, withOutcome(err, mayHaveRun)
+			}
 		}
 		reply, err := c.calls.Call(ctx, request)
 		if err == nil {

@@ -40,7 +40,7 @@ type Client struct {
 	sets     setCache
 	session  atomic.Pointer[Session]
 	opening  shared.Work
-	// format2 is set once a master has shown that format. No older master can lead after that.
+	// format2 is set once a master has shown that format. Only a restore can undo that; see openStream.
 	format2 atomic.Bool
 
 	life       context.Context //nolint:containedctx // ends the work that no one call owns

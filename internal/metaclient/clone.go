@@ -16,7 +16,7 @@ func (c *Client) Clone(ctx context.Context, from, to string, ifAbsent bool) erro
 				op.From = []byte(from)
 			}
 			reply, err := s.Change(ctx, &wire.Request{At: source, Op: &wire.Request_Clone{Clone: op}})
-			if err != nil && reply == nil { // the master did not see it fail, and may still have the draft
+			if err != nil && (op.Resume || reply == nil) { // the master may still have the draft
 				s.DiscardLater(draft)
 			}
 			if err != nil || !reply.More {

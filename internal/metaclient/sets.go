@@ -72,10 +72,18 @@ type Located struct {
 	Unsure bool
 }
 
-// Locate asks the master about a block, which is or was the extent index of a file.
-func (c *Client) Locate(ctx context.Context, l Location, file ident.Inode, index layout.Index) (Located, error) {
+// Origin says whose block it is: that of the extent Index of File, or of the Draft for it.
+// A tenant whose token has run out gets a new one by this.
+type Origin struct {
+	File, Draft ident.Inode
+	Index       layout.Index
+}
+
+// Locate asks the master about a block.
+func (c *Client) Locate(ctx context.Context, l Location, o Origin) (Located, error) {
 	op := &wire.Locate{
-		Set: uint32(l.Set), Block: uint64(l.Block), Token: l.Token, Inode: uint64(file), Index: int64(index),
+		Set: uint32(l.Set), Block: uint64(l.Block), Token: l.Token,
+		Inode: uint64(o.File), Draft: uint64(o.Draft), Index: int64(o.Index),
 	}
 	reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_Locate{Locate: op}})
 	if err != nil {

@@ -1770,11 +1770,12 @@ type Locate struct {
 	Set   uint32                 `protobuf:"varint,1,opt,name=set,proto3" json:"set,omitempty"`
 	// If not zero, the block that the caller has not found.
 	Block uint64 `protobuf:"fixed64,2,opt,name=block,proto3" json:"block,omitempty"`
-	// A tenant that names a block must show a token for it that is still valid, or a file in
-	// its root that has it as the extent `index`. It gets a new token.
+	// A tenant that names a block must show a token for it that is still valid, or the inode of a
+	// file in its root, or of one of its drafts, that has it as the extent `index`. It gets a new token.
 	Token         uint64 `protobuf:"fixed64,3,opt,name=token,proto3" json:"token,omitempty"`
 	Inode         uint64 `protobuf:"fixed64,4,opt,name=inode,proto3" json:"inode,omitempty"`
 	Index         int64  `protobuf:"varint,5,opt,name=index,proto3" json:"index,omitempty"`
+	Draft         uint64 `protobuf:"fixed64,6,opt,name=draft,proto3" json:"draft,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1840,6 +1841,13 @@ func (x *Locate) GetInode() uint64 {
 func (x *Locate) GetIndex() int64 {
 	if x != nil {
 		return x.Index
+	}
+	return 0
+}
+
+func (x *Locate) GetDraft() uint64 {
+	if x != nil {
+		return x.Draft
 	}
 	return 0
 }
@@ -3201,7 +3209,7 @@ func (*ReserveInodes) Descriptor() ([]byte, []int) {
 // Clone copies a file or a tree without copying a block. Each call does a
 // bounded part of that, into a draft, and the last gives the draft the name
 // `to`. If the reply has `more`, send the call again with `at` set to the
-// reply's inode and no `from`. A call that fails drops the draft.
+// reply's inode and no `from`. After a failure, discard the draft.
 type Clone struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	From  []byte                 `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
@@ -3610,13 +3618,14 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\aExtents\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x06R\x05inode\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x06R\aversion\x12\x16\n" +
-	"\x06offset\x18\x03 \x01(\x03R\x06offset\"r\n" +
+	"\x06offset\x18\x03 \x01(\x03R\x06offset\"\x88\x01\n" +
 	"\x06Locate\x12\x10\n" +
 	"\x03set\x18\x01 \x01(\rR\x03set\x12\x14\n" +
 	"\x05block\x18\x02 \x01(\x06R\x05block\x12\x14\n" +
 	"\x05token\x18\x03 \x01(\x06R\x05token\x12\x14\n" +
 	"\x05inode\x18\x04 \x01(\x06R\x05inode\x12\x14\n" +
-	"\x05index\x18\x05 \x01(\x03R\x05index\"#\n" +
+	"\x05index\x18\x05 \x01(\x03R\x05index\x12\x14\n" +
+	"\x05draft\x18\x06 \x01(\x06R\x05draft\"#\n" +
 	"\vListVolumes\x12\x14\n" +
 	"\x05after\x18\x01 \x01(\x06R\x05after\"\x06\n" +
 	"\x04Ping\"6\n" +

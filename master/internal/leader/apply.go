@@ -30,7 +30,7 @@ func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcom
 		return applyCommit(c, op.Commit, attrs)
 	case *wire.Request_Stage:
 		m := op.Stage
-		return none, c.Stage(namespace.Stage{
+		return c.Stage(namespace.Stage{
 			Draft: namespace.Draft(m.Draft), Layout: layoutOf(m.Low, m.High),
 			Truncate: m.Truncate, Hole: holeOf(m.Hole),
 			Extents: extentsOf(m.Extents), ForPath: string(m.ForPath), ForInode: ident.Inode(m.ForInode),

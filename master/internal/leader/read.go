@@ -95,8 +95,10 @@ func (rd reader) mayRead(view namespace.View, r *wire.Locate) bool {
 	if rd.cluster.keys.Accepts(ident.Block(r.Block), r.Token) {
 		return true
 	}
+	block, index := ident.Block(r.Block), layout.Index(r.Index)
 	info, err := view.LookupInode(ident.Inode(r.Inode))
-	return err == nil && r.Block != 0 && info.Block(layout.Index(r.Index)) == ident.Block(r.Block)
+	inFile := err == nil && info.Block(index) == block
+	return block != 0 && (inFile || view.DraftBlock(ident.Inode(r.Draft), index) == block)
 }
 
 func (rd reader) lookup(view namespace.View, r *wire.Lookup, reply *wire.Reply) (_ namespace.Seq, err error) {

@@ -9,7 +9,8 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
-const (
+// These are variables so that tests can make the steps tiny.
+var (
 	// cloneRows is about how many rows one step of a clone writes.
 	cloneRows = 4096
 	// wholeExtents is how many extents of one file a step copies in any case. A file of
@@ -39,7 +40,7 @@ func (c Change) Clone(r Clone) (_ Outcome, err error) {
 		if err := c.checkNewDraft(r.Draft); err != nil {
 			return Outcome{}, err
 		}
-	} else if kind := c.inodes.get(copied).kind(); kind != Directory && kind != draft {
+	} else if kind := c.inodes.get(copied).kind(); kind != Directory && kind != cloning {
 		return Outcome{}, fserr.New(fserr.ErrUnavailable, "the master no longer has the unfinished clone; try again")
 	}
 	defer func() {
@@ -101,16 +102,17 @@ func (c Change) cloneTarget(r Clone, at slot) (place, error) {
 
 type cloner struct {
 	editor
-	rows int // that this step may still write
+	rows  int // that this step may still write
+	depth int // of the directory that is being filled
 }
 
-// begin copies an inode without its entries or extents. A file is a draft until it has them all,
+// begin copies an inode without its entries or extents. A file is of the kind cloning until it has them all,
 // and meanwhile keeps the version of its source where its modification time will be.
 func (k *cloner) begin(source, dir slot, name string) slot {
 	from := *k.inodes.get(source)
 	n := k.newInode(from.kind(), from.mode(), from.owner)
 	if n.exponents = from.exponents; from.kind() == File {
-		n.set(draft, from.mode())
+		n.set(cloning, from.mode())
 		n.mtime = Time(from.version)
 	} else {
 		n.size = from.size
@@ -125,7 +127,7 @@ func (k *cloner) begin(source, dir slot, name string) slot {
 		k.copyAttrs(source, at)
 	}
 	k.log.pending.bulk += len(name)
-	k.rows--
+	k.rows -= rowCost(k.depth)
 	return at
 }
 
@@ -138,12 +140,14 @@ func (k *cloner) copyAttrs(source, at slot) {
 
 // resume copies more of source into its copy at, and reports whether that is now complete.
 func (k *cloner) resume(source, at slot) (done bool, err error) {
-	switch kind := k.inodes.get(at).kind(); {
-	case kind == draft:
+	if kind := k.inodes.get(at).kind(); kind == cloning {
 		return k.resumeFile(source, at)
-	case kind != Directory, k.inodes.get(source).kind() != Directory: // or the directory has gone, with what was left
+	} else if kind != Directory {
 		return true, nil
 	}
+	k.depth++
+	defer func() { k.depth-- }()
+	// If the source has gone it has no children, but the copy's last one must still be found complete.
 	after := afterHidden
 	if last := k.names.lastChild(at); last != noSlot {
 		after = string(k.inodes.name(last))

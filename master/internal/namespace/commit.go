@@ -55,9 +55,10 @@ type Update struct {
 
 var errNotAFile = fserr.New(fserr.ErrInvalid, "it is not a regular file")
 
-// Replace rewrites a file that exists, as opening it with O_TRUNC would: its number, its other names and its
-// attributes stay. Only for a huge draft and a file with one name does the draft's inode take the file's
-// place and attributes instead, so that the commit logs no more than that of a small file.
+// Replace rewrites a file that exists, as opening it with O_TRUNC would: its number, its other names and
+// its attributes stay. Only for a huge draft and a file that the path names by its one name does the
+// draft's inode take the file's place and attributes instead, so that the commit logs no more than that
+// of a small file.
 func (c Change) Replace(r Replace) (Outcome, error) {
 	r.IfAbsent = r.IfAbsent || c.reserved != 0
 	link := followLink
@@ -87,7 +88,7 @@ func (c Change) Replace(r Replace) (Outcome, error) {
 		return Outcome{}, err
 	}
 	rewrites := p.at != noSlot && !r.Unlink
-	if rewrites && (c.inodes.get(source).size <= maxRewriteBytes || p.entry != p.at) {
+	if rewrites && (c.inodes.get(source).size <= maxRewriteBytes || p.entry != p.at || !p.isEntry()) {
 		return c.update(p.at, source, 0, r.Contents, r.Attrs)
 	}
 	entries := int64(len(p.missing))

@@ -12,6 +12,9 @@ const maxDepth = 4096
 
 var errTooDeep = fserr.New(syscall.ENAMETOOLONG, "directories may be nested %d deep", maxDepth)
 
+// rowCost is what changing an inode at that depth counts for in a bounded step, where one near the root counts 1.
+func rowCost(depth int) int { return 1 + depth/32 }
+
 // height returns how many levels of directories an inode is, with those below it. It may
 // be too high: it does not fall when a deep part of the tree goes, until the state is next loaded.
 func (x *nameIndex) height(at slot) int {

@@ -54,25 +54,25 @@ type Stage struct {
 	ForInode ident.Inode
 }
 
-// Stage creates the draft if it does not exist.
-func (c Change) Stage(s Stage) error {
+// Stage creates the draft if it does not exist. The outcome has its inode.
+func (c Change) Stage(s Stage) (Outcome, error) {
 	if s.Truncate != nil && (*s.Truncate < 0 || *s.Truncate > layout.MaxFileSize) {
-		return fserr.ErrInvalid
+		return Outcome{}, fserr.ErrInvalid
 	}
 	contents := Contents{Size: layout.MaxFileSize, Layout: s.Layout, Extents: s.Extents, Holes: []Hole{s.Hole}}
 	if err := c.checkExtents(contents); err != nil {
-		return err
+		return Outcome{}, err
 	}
 	at := c.names.child(draftsSlot, c.draftName(s.Draft))
 	if at == noSlot {
 		if err := c.checkNewDraft(s.Draft); err != nil {
-			return err
+			return Outcome{}, err
 		}
 	} else if n := c.inodes.get(at); n.kind() != draft || n.layout() != s.Layout {
-		return fserr.New(fserr.ErrInvalid, "the draft is of another kind, or has another layout")
+		return Outcome{}, fserr.New(fserr.ErrInvalid, "the draft is of another kind, or has another layout")
 	}
 	if err := c.checkCouldFit(at, s); err != nil {
-		return err
+		return Outcome{}, err
 	}
 	if at == noSlot {
 		n := c.newInode(draft, 0, Owner{})
@@ -92,7 +92,7 @@ func (c Change) Stage(s Stage) error {
 			n.size = max(n.size, s.Layout.Extent(e.Index).Offset+int64(e.Length))
 		}
 	})
-	return nil
+	return Outcome{Inode: c.outcome(at).Inode}, nil
 }
 
 // checkCouldFit stops a large write early if its commit would exceed a quota even after

@@ -51,7 +51,7 @@ func Decode(data []byte) (*Record, error) {
 
 func (r *Record) valid() bool {
 	const maxIDRanges = 1 << 26
-	lastKind := map[Format]Kind{format1: draft, format2: BlockDevice}[r.Format]
+	lastKind := map[Format]Kind{format1: draft, format2: cloning}[r.Format]
 	for i := range r.Inodes {
 		row := &r.Inodes[i]
 		n := row.inode()

@@ -77,7 +77,7 @@ func (d *driver) writeLarge(t *testing.T, path string, extents int) {
 		for i := first; i < min(first+1000, extents); i++ {
 			s.Extents = append(s.Extents, d.extent(layout.Index(2*i)))
 		}
-		want(t, "staging", d.do(func(c Change) error { return c.Stage(s) }), nil)
+		want(t, "staging", d.do(func(c Change) error { return failure(c.Stage(s)) }), nil)
 	}
 	contents := Contents{Size: int64(extents) << 21, Layout: big, Draft: 1, Stages: stages}
 	err := d.do(func(c Change) error { return failure(c.Replace(Replace{Path: path, Contents: contents})) })
@@ -124,12 +124,20 @@ func TestACloneThatFailsOrIsAbandonedLeavesNothing(t *testing.T) {
 	_, err := d.clone("dir", "copy", func() { _, _ = d.write("dir/huge") })
 	want(t, "a file that changes in the middle", err, fserr.ErrConflict)
 
+	d.writeLarge(t, "dir/sub/huge", wholeExtents+1)
+	_, err = d.clone("dir", "copy", func() { _ = d.remove("dir/sub") })
+	want(t, "one whose directory goes", err, fserr.ErrConflict)
+
 	d.writeLarge(t, "dir/huge", wholeExtents+1)
-	_, err = d.clone("dir", "copy", func() { d.CloseSession(d.session) })
+	_, err = d.clone("dir/huge", "copy", func() {
+		stage := Stage{Draft: 99, Layout: layout.ForSize(layout.MaxFileSize)}
+		want(t, "staging onto it", d.do(func(c Change) error { return failure(c.Stage(stage)) }), fserr.ErrInvalid)
+		d.CloseSession(d.session)
+	})
 	want(t, "without its session", err, fserr.ErrSessionExpired)
 	d.connect()
 	want(t, "removing", d.remove("dir"), nil)
-	if d.Reap(100); d.TotalUsage() != (Usage{}) || d.Counts() != (Counts{}) {
+	if d.Reap(1000); d.TotalUsage() != (Usage{}) || d.Counts() != (Counts{}) {
 		t.Errorf("left over: %+v, %+v", d.TotalUsage(), d.Counts())
 	}
 }
@@ -150,7 +158,7 @@ func TestAQuotaIsExactAndStopsOnlyGrowth(t *testing.T) {
 	want(t, "a further name", d.link("v/in/b", "v/in/other"), syscall.EDQUOT)
 	want(t, "a large write", d.do(func(c Change) error {
 		big := layout.ForSize(1 << 30)
-		return c.Stage(Stage{Draft: 1, Layout: big, Extents: []Extent{d.extent(0)}, ForPath: "v/big"})
+		return failure(c.Stage(Stage{Draft: 1, Layout: big, Extents: []Extent{d.extent(0)}, ForPath: "v/big"}))
 	}), syscall.EDQUOT)
 
 	lower := SetVolume{Path: "v", Bytes: new(int64(1))}
@@ -316,5 +324,44 @@ func TestNoCallNestsDirectoriesPastTheLimit(t *testing.T) {
 			want(t, what, down(do), syscall.ENAMETOOLONG)
 		}
 		want(t, "one level", down(func(c Change) error { return c.Rename("/two/levels", "a", RenameReplace) }), nil)
+	}
+}
+
+func TestAHugeRewriteByInodeKeepsTheFile(t *testing.T) {
+	d, big := upgraded(), layout.ForSize(layout.MaxFileSize)
+	file, _ := d.write("f")
+	stage := Stage{Draft: 1, Layout: big, Extents: []Extent{d.extent(2000)}}
+	want(t, "staging", d.do(func(c Change) error { return failure(c.Stage(stage)) }), nil)
+	_, err := d.callWith(Call{Scope: Scope{At: file.Inode}}, func(c Change) (Outcome, error) {
+		return c.Replace(Replace{Contents: Contents{Size: 4 << 30, Layout: big, Draft: 1, Stages: 1}})
+	})
+	if got := d.stat(t, "f"); err != nil || got.Inode != file.Inode || got.StoredBytes != 100 {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func TestAPinnedFileStaysUnderTheQuotaAroundItsRemovedVolume(t *testing.T) {
+	d := upgraded()
+	want(t, "outer", errors.Join(d.volume("t", 150, 0), d.volume("t/v", 0, 0)), nil)
+	_, _ = d.write("t/v/f", d.extent(0))
+	want(t, "pinning", d.do(func(c Change) error { return failure(c.Pin("t/v/f", 1)) }), nil)
+	want(t, "removing", d.do(func(c Change) error { return c.RemoveVolume("t/v", true) }), nil)
+	d.Reap(100)
+	want(t, "more", failure(d.write("t/g", d.extent(0))), syscall.EDQUOT)
+}
+
+func TestAPinFromBeforeARestoreIsKept(t *testing.T) {
+	d := upgraded()
+	block, backup := d.extent(0), d.Epoch()
+	_, _ = d.write("f", block)
+	want(t, "pinning", errors.Join(d.do(func(c Change) error { return failure(c.Pin("f", 1)) }), d.remove("f")), nil)
+	d.BeginIDRange(testTime, 2)
+	d.NoteRestore(backup)
+	d.CloseSession(d.session)
+	if d.FreeOrphanedDrafts(func(ident.Disk) bool { return true }); d.OrphanedDraftCopies() != 1 {
+		t.Error("a file that may have been cloned since was freed")
+	}
+	if d.CollectUnaccounted(); d.extents.live.has(block.Block) {
+		t.Error("it cannot be freed on request")
 	}
 }

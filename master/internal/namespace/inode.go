@@ -36,6 +36,7 @@ const (
 	Socket
 	CharDevice
 	BlockDevice
+	cloning // a file of a clone that does not have all its extents yet
 )
 
 // Mode is the low 12 bits of a POSIX mode.

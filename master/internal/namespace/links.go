@@ -6,6 +6,7 @@ import (
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
 )
 
 // Hard links
@@ -24,6 +25,7 @@ const (
 	afterHidden  = "\x00\xff"
 
 	maxHardLinks = 65_000
+	maxPins      = 16_384
 )
 
 // linkRows are those that point at one inode.
@@ -92,6 +94,9 @@ func (e editor) addLink(at, dir slot, name string) {
 		parent, own := e.inodes.get(at).parent, string(e.inodes.name(at))
 		e.hide(at, e.inodes.volumeOf(parent))
 		e.create(parent, own, row)
+	}
+	if dir == draftsSlot { // a draft's version tells whether it is from before a restore
+		row.version = ident.Version(e.ids.draw(1))
 	}
 	e.create(dir, name, row)
 }
@@ -171,8 +176,8 @@ func (c Change) Pin(path string, d Draft) (Outcome, error) {
 		return Outcome{}, err
 	case c.inodes.get(p.at).kind() == Directory:
 		return Outcome{}, syscall.EISDIR
-	case c.names.links[p.at].pins >= maxSessions:
-		return Outcome{}, fserr.New(syscall.EBUSY, "a file may have %d pins", maxSessions)
+	case c.names.links[p.at].pins >= maxPins:
+		return Outcome{}, fserr.New(syscall.EBUSY, "a file may have %d pins", maxPins)
 	}
 	if err := c.checkNewDraft(d); err != nil {
 		return Outcome{}, err

@@ -9,16 +9,14 @@ import (
 )
 
 // A draft that outlives its session is an orphan. See "Collection after a restore" for why some must.
+// That goes for pins too, since a file without a name can be cloned.
 
 // dropDraft frees a draft of the present ID range. An older one may be from before a restore, so
 // it becomes an orphan, which no session owns, and waits for FreeOrphanedDrafts.
 func (e editor) dropDraft(at slot) {
-	switch n := e.inodes.get(at); {
-	case n.kind() == hardLink: // a pin, from which no file can have been made
-		e.dropEntry(at)
-	case uint64(n.version) >= uint64(e.ids.meta.Epoch):
+	if uint64(e.inodes.get(at).version) >= uint64(e.ids.meta.Epoch) {
 		e.discard(at)
-	default:
+	} else {
 		e.move(at, draftsSlot, draftPrefix(0)+strconv.FormatUint(uint64(at), 16))
 	}
 }
@@ -47,7 +45,7 @@ func (s *State) FreeOrphanedDrafts(reported func(ident.Disk) bool) {
 		if s.inodes.get(at).kind() == Directory { // an unfinished clone, whose blocks may be anywhere
 			return slices.ContainsFunc(slices.Collect(maps.Keys(s.disks)), silent)
 		}
-		for e := range s.extents.from(at, 0) {
+		for e := range s.extents.from(s.names.follow(at), 0) {
 			if slices.ContainsFunc(s.sets[e.Set].Disks, silent) {
 				return true
 			}
@@ -64,7 +62,7 @@ func (s *State) FreeOrphanedDrafts(reported func(ident.Disk) bool) {
 // OrphanedDraftCopies counts the copies of the orphaned drafts' blocks.
 func (s *State) OrphanedDraftCopies() (copies int64) {
 	for _, at := range s.orphanedDrafts() {
-		for e := range s.extents.from(at, 0) {
+		for e := range s.extents.from(s.names.follow(at), 0) {
 			copies += int64(len(s.sets[e.Set].Disks))
 		}
 	}

@@ -23,9 +23,13 @@ func failure(_ Outcome, err error) error { return err }
 type chance struct {
 	*driver
 	*rand.Rand
+	atInode bool // the call's paths start at inodes
 }
 
 func (r chance) path() string {
+	if r.atInode && r.IntN(2) == 0 {
+		return []string{"", ".", ".."}[r.IntN(3)]
+	}
 	below := []string{"", "/a", "/b", "/a/c", "/a/d", fmt.Sprint("/b/", r.IntN(300))}
 	return string(rune('a'+r.IntN(3))) + below[r.IntN(len(below))]
 }
@@ -48,16 +52,20 @@ func (r chance) hole() Hole {
 }
 
 func (d *driver) randomChange(random *rand.Rand) {
-	r := chance{d, random}
+	r := chance{d, random, d.format >= format2 && random.IntN(4) == 0}
 	before := map[slot]totals{}
 	for at := range d.inodes.volumes {
 		before[at] = d.names.below(at)
 	}
-	if d.format >= format2 && r.IntN(2) == 0 {
-		_ = d.do(r.changeOfFormat2)
-	} else {
-		_ = d.do(r.changeOfFormat1)
+	var call Call
+	if r.atInode {
+		call.At, call.ToAt = r.anInode(), r.anInode()
 	}
+	change := r.changeOfFormat1
+	if d.format >= format2 && r.IntN(2) == 0 {
+		change = r.changeOfFormat2
+	}
+	_, _ = d.callWith(call, func(c Change) (Outcome, error) { return Outcome{}, change(c) })
 	for at, was := range before {
 		limits, is := d.inodes.volumes[at], d.names.below(at)
 		if limits.Bytes > 0 && is.stored > max(limits.Bytes, was.stored) ||
@@ -86,7 +94,8 @@ func (r chance) changeOfFormat1(c Change) error {
 	case 5:
 		return c.SetAttr(r.path(), true, Attrs{Mode: new(Mode(r.IntN(0o7777))), ModTime: new(Time(r.Int64()))})
 	case 6, 7:
-		return c.Stage(Stage{Draft: draft, Layout: big, Truncate: &keep, Hole: r.hole(), Extents: contents.Extents})
+		stage := Stage{Draft: draft, Layout: big, Truncate: &keep, Hole: r.hole(), Extents: contents.Extents}
+		return failure(c.Stage(stage))
 	case 8:
 		c.Discard(draft)
 		return nil
@@ -114,7 +123,7 @@ func (r chance) update(c Change, u Update) error {
 }
 
 func (r chance) changeOfFormat2(c Change) error {
-	switch draft := Draft(3 + r.IntN(4)); r.IntN(16) {
+	switch draft := Draft(2 + r.IntN(4)); r.IntN(16) {
 	case 0, 1, 2:
 		return c.Link(r.path(), r.path())
 	case 3:
@@ -130,7 +139,9 @@ func (r chance) changeOfFormat2(c Change) error {
 		c.Discard(draft)
 		return nil
 	case 10, 11:
-		return failure(c.Clone(Clone{From: r.path(), To: r.path(), Draft: draft}))
+		// Its steps have all kinds of changes between them, and need not name the same source.
+		resume := r.names.child(draftsSlot, c.draftName(draft)) != noSlot
+		return failure(c.Clone(Clone{From: r.path(), To: r.path(), Draft: draft, Resume: resume}))
 	case 12:
 		return c.SetVolume(SetVolume{
 			Path: r.path(), Create: r.IntN(2) == 0, Bytes: new(r.Int64N(4) * 150), Files: new(r.Int64N(3) * 4),
@@ -234,6 +245,8 @@ func checkDerived(t *rapid.T, s *State) {
 				maps.Copy(files, more)
 			case Symlink:
 				sum.Symlinks++
+			case draft, cloning, hardLink:
+				t.Fatalf("%q is listed, and is of the kind %d", child.Name, child.Kind)
 			default:
 				sum.Files, files[child.Inode] = sum.Files+1, child
 			}
@@ -256,6 +269,18 @@ func checkDerived(t *rapid.T, s *State) {
 		}
 		if err != nil || info.Links != names[info.Inode] || len(l.rows) == 1 && l.pins == 0 {
 			t.Fatalf("an inode with %d names and the rows %+v has %d links: %v", names[info.Inode], l, info.Links, err)
+		}
+	}
+	for at, n := range s.inodes.all() {
+		if n.parent == noSlot != (at < firstUserSlot) {
+			t.Fatalf("inode %d has the parent %d", at, n.parent)
+		}
+	}
+	for at := range s.extents.tables {
+		for e := range s.extents.from(at, 0) {
+			if n := s.inodes.get(at); n.layout().Extent(e.Index).Offset >= n.size {
+				t.Fatalf("inode %d has an extent past its end", at)
+			}
 		}
 	}
 	for id := range s.xattrs.sets {

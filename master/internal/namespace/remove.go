@@ -60,7 +60,8 @@ func (c Change) Remove(path string, mode RemoveMode) error {
 var errIsVolume = fserr.New(syscall.EBUSY, "it is a volume; remove it with: flatdfs volume rm")
 
 func (c Change) removeTree(p place) {
-	if t := c.names.below(p.at); t.hardLinks <= eagerLinks && t.entries() <= eagerEntries {
+	t, cost := c.names.below(p.at), rowCost(c.names.depth(p.at)+c.names.height(p.at))
+	if int(t.hardLinks)*cost <= eagerLinks && t.entries() <= eagerEntries {
 		for _, row := range c.names.hardLinksIn(p.at) {
 			// The row is gone already if it was the last name left of a file, which has taken its place.
 			if c.inodes.get(row).kind() == hardLink {
@@ -73,27 +74,32 @@ func (c Change) removeTree(p place) {
 	c.touch(p.dir)
 }
 
-// Reap frees up to limit inodes of removed trees, and reports whether any are left.
+// Reap frees about limit inodes of removed trees, and reports whether any are left.
+// A large file counts for several, and so does one that lies very deep.
 func (s *State) Reap(limit int) (more bool) {
-	e := editor{State: s}
-	for at := removedSlot; limit > 0; {
+	const bytesPerInode = 4 << 20
+	var removedAt Time
+	for at, depth := removedSlot, 0; limit > 0; {
 		if child := s.names.lastChild(at); child != noSlot {
-			if at == removedSlot { // a file that loses a link here has changed at the time of the removal
-				e.now = s.inodes.times(child).Change
+			if at == removedSlot {
+				removedAt = s.inodes.times(child).Change
 			}
-			at = child
+			at, depth = child, depth+1
 			continue
 		}
 		if at == removedSlot {
 			break
 		}
-		parent := s.inodes.get(at).parent
-		if s.names.isHidden(at) { // its volume was removed, and it still has a pin or a name in another removed tree
+		parent, file := s.inodes.get(at).parent, s.names.follow(at)
+		limit -= rowCost(depth) + int(s.extents.stored(file)/bytesPerInode)
+		// A file that loses a link here has changed at the time of the removal, unless it has again since.
+		e := editor{s, max(removedAt, s.inodes.times(file).Change)}
+		if s.names.isHidden(at) { // its volume was removed, and it still has a name in another removed tree
 			e.hide(at, rootSlot)
 		} else {
 			e.dropEntry(at)
 		}
-		at, limit = parent, limit-1
+		at, depth = parent, depth-1
 	}
 	return s.HasRemovedTrees()
 }

@@ -87,7 +87,7 @@ func TestADraftFromAnEarlierEraIsFreedOnlyIfNothingShowsARestore(t *testing.T) {
 			d := newDriver()
 			staged := d.extent(0)
 			stage := func(c Change) error {
-				return c.Stage(Stage{Draft: 1, Layout: layout.ForSize(1 << 30), Extents: []Extent{staged}})
+				return failure(c.Stage(Stage{Draft: 1, Layout: layout.ForSize(1 << 30), Extents: []Extent{staged}}))
 			}
 			if err := d.do(stage); err != nil {
 				t.Fatal(err)

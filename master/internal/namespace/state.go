@@ -113,6 +113,6 @@ func (s *State) count(at slot, sign int64) {
 		s.counts.Symlinks += sign
 	case FIFO, Socket, CharDevice, BlockDevice:
 		s.counts.Files += sign
-	case free, draft, hardLink:
+	case free, draft, hardLink, cloning:
 	}
 }

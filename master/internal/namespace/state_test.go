@@ -83,6 +83,8 @@ func roundTrip(t *rapid.T, r *Record) *Record {
 // A standby, and a master that loads pages written at any mix of times, must
 // equal the leader. And exactly the blocks that lost their file must be freed.
 func TestStandbyAndCheckpointEqualTheLeader(t *testing.T) {
+	defer func(rows, extents int) { cloneRows, wholeExtents = rows, extents }(cloneRows, wholeExtents)
+	cloneRows, wholeExtents = 3, 1
 	rapid.Check(t, func(t *rapid.T) {
 		r := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
 		d, standby := newDriver(), New()
@@ -294,7 +296,7 @@ func TestADraftFromBeforeARestoreIsNeitherCommittedShortNorFreed(t *testing.T) {
 	d, big := newDriver(), layout.ForSize(1<<30)
 	staged, mark := d.extent(0), d.Mark()+500
 	stage := Stage{Draft: 1, Layout: big, Extents: []Extent{staged}}
-	if err := d.do(func(c Change) error { return c.Stage(stage) }); err != nil {
+	if err := d.do(func(c Change) error { return failure(c.Stage(stage)) }); err != nil {
 		t.Fatal(err)
 	}
 	d.BeginIDRange(testTime+60e9, 2)

@@ -26,7 +26,7 @@ func (t totals) entries() int64 { return int64(t.files) + int64(t.directories) +
 func (x *nameIndex) weight(at slot) (w totals) {
 	n := x.inodes.get(at)
 	switch n.kind() {
-	case free, draft:
+	case free, draft, cloning:
 		return w
 	case hardLink:
 		w.hardLinks, n = 1, x.inodes.get(n.target())

@@ -141,10 +141,10 @@ func (e editor) destroy(at slot) {
 	e.changed(at)
 }
 
-// discard frees an inode at once or, if it has children, leaves the whole tree to Reap.
+// discard drops an entry at once or, if it has children, leaves the whole tree to Reap.
 func (e editor) discard(at slot) {
 	if e.names.dirs[at] == nil {
-		e.destroy(at)
+		e.dropEntry(at)
 	} else {
 		e.move(at, removedSlot, strconv.FormatUint(uint64(at), 16))
 	}

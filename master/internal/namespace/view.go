@@ -6,6 +6,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
 // Scope says where the paths of one call start.
@@ -60,7 +61,7 @@ func (v View) findInode(id ident.Inode, root place) (place, error) {
 	}
 	if s.names.isHidden(p.at) {
 		for _, row := range s.names.links[p.at].rows {
-			if s.names.within(row, root.at) || s.names.isPin(row) && v.seesPin(row) {
+			if s.names.within(row, root.at) || s.names.isPin(row) && v.ownsDraft(row) {
 				return p, nil
 			}
 		}
@@ -76,10 +77,19 @@ func (v View) findInode(id ident.Inode, root place) (place, error) {
 	return p, nil
 }
 
-// seesPin lets a tenant reach a file without a name only if a session of the same tenant has pinned it.
-func (v View) seesPin(row slot) bool {
+// ownsDraft reports whether a pin or another draft is that of a session of the same tenant.
+func (v View) ownsDraft(row slot) bool {
 	session := v.state.sessions[draftOwner(v.state.inodes.name(row))]
 	return v.Root == "" || session != nil && session.root == v.Root
+}
+
+// DraftBlock returns the block of an extent in one of the caller's drafts, or 0.
+func (v View) DraftBlock(id ident.Inode, index layout.Index) ident.Block {
+	n := v.state.inodes.get(slot(id))
+	if n.kind() != draft || n.id(slot(id)) != id || index < 0 || !v.ownsDraft(slot(id)) {
+		return 0
+	}
+	return v.state.extents.get(slot(id), index).Block
 }
 
 // resolve walks a path as POSIX does, from the inode at or else from the root. With

@@ -149,6 +149,18 @@ func (c Change) RemoveVolume(path string, recursive bool) error {
 		return syscall.ENOTEMPTY
 	}
 	c.edit(p.at, func(*inode) { delete(c.inodes.volumes, p.at) })
+	var pinned []slot
+	for at := range c.names.childrenAfter(p.at, "") {
+		if !c.names.isHidden(at) {
+			break
+		}
+		if c.names.links[at].pins > 0 {
+			pinned = append(pinned, at)
+		}
+	}
+	for _, at := range pinned { // they can still grow, so they must stay under the quotas around this volume
+		c.hide(at, c.inodes.volumeOf(p.dir))
+	}
 	c.removeTree(p)
 	return nil
 }
