@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"os/exec"
 	"regexp"
 	"slices"
 	"strings"
@@ -103,6 +104,12 @@ func TestMetricsFollowWhatHappensAndLogsStayQuiet(t *testing.T) {
 	files.check(t, sdk)
 	files.check(t, sdk)
 	wantIn(t, c.fails("stat", "/absent"), "no such file")
+	must(t, sdk.CreateVolume(t.Context(), "/team", client.WithQuota(1000), client.WithMaxFiles(10)))
+	must(t, sdk.Mkdir(t.Context(), "/team/d", 0o755))
+	// Labels would be invalid or the same if these were replaced, or escaped in the simplest way.
+	for _, odd := range []string{"/\xfe", "/\xff", `/\xff`, "/\x1b"} {
+		must(t, sdk.CreateVolume(t.Context(), odd, client.WithMaxFiles(7)))
+	}
 	type bounds struct {
 		name, label string
 		least, most float64
@@ -135,6 +142,11 @@ func TestMetricsFollowWhatHappensAndLogsStayQuiet(t *testing.T) {
 		bounds{"disk_scrubbed_bytes_total", "", stored, many}, bounds{"disk_scrubs_total", "", 2, many},
 		bounds{"credentials_expiry_timestamp_seconds", "", 5 * float64(time.Now().Unix()), many},
 		bounds{"credentials_expiring", "", 0, 0},
+		bounds{"namespace_format", "", 2, 2}, bounds{"namespace_format_held", "", 0, 0}, bounds{"volumes", "", 6, 6},
+		bounds{"volume_used_bytes", "/", 100 * 4096, 100 * 4096}, bounds{"volume_quota_bytes", "/team", 1000, 1000},
+		bounds{"volume_files", "/team", 1, 1}, bounds{"volume_max_files", "/team", 10, 10},
+		bounds{"volume_max_files", `"/\xff"`, 7, 7}, bounds{"volume_max_files", `/\xff`, 7, 7},
+		bounds{"volume_max_files", `"/\x1b"`, 7, 7},
 	)
 	metrics.arePromised(t)
 	metrics.coverTheChart(t)
@@ -174,6 +186,33 @@ func TestMetricsFollowWhatHappensAndLogsStayQuiet(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func TestTheVolumeAlertInPrometheus(t *testing.T) {
+	if _, err := exec.LookPath("promtool"); err != nil {
+		t.Skip("promtool is not installed")
+	}
+	t.Parallel()
+	var input string
+	for path, values := range map[string][4]int{
+		"/bytes": {90, 100, 1, 0}, "/files": {1, 100, 9, 10}, "/both": {100, 100, 10, 10},
+		"/roomy": {70, 100, 7, 10}, "/unlimited": {90, 0, 9, 0},
+	} {
+		for i, name := range []string{"used_bytes", "quota_bytes", "files", "max_files"} {
+			input += fmt.Sprintf(`{series: 'flatdfs_volume_%s{job="flatdfs-servers",path="%s"}', values: "%dx30"},`,
+				name, path, values[i])
+		}
+	}
+	tests := "rule_files: [rules.yaml]\ntests: [{interval: 1m, input_series: [" + input + "], promql_expr_test: [" +
+		`{eval_time: 20m, expr: 'count by (path) (ALERTS{alertname="FlatDFSVolumeFilling",alertstate="firing"})', ` +
+		`exp_samples: [{labels: '{path="/bytes"}', value: 1}, {labels: '{path="/files"}', value: 1}, ` +
+		`{labels: '{path="/both"}', value: 1}]}]}]`
+	dir := t.TempDir()
+	must(t, os.WriteFile(dir+"/rules.yaml", []byte(readText(t, chart+"/files/alerts.yaml")), 0o600))
+	must(t, os.WriteFile(dir+"/tests.yaml", []byte(tests), 0o600))
+	if out, err := exec.Command("promtool", "test", "rules", dir+"/tests.yaml").CombinedOutput(); err != nil {
+		t.Errorf("%v\n%s", err, out)
+	}
 }
 
 func (s scraped) arePromised(t *testing.T) {

@@ -2,8 +2,11 @@ package master
 
 import (
 	"context"
+	"strconv"
+	"strings"
 	"sync"
 	"time"
+	"unicode/utf8"
 
 	"github.com/flatdfs/flatdfs/internal/metric"
 	"github.com/flatdfs/flatdfs/master/internal/leader"
@@ -66,7 +69,32 @@ func (s *Server) collect(to metric.Sink) {
 	to.Gauge("flatdfs_etcd_members_down",
 		"Members of etcd that do not answer the leader.", int64(len(r.EtcdMembersDown)))
 	to.Gauge("flatdfs_refused_disks", "Copies of disks whose chunkservers may not serve.", int64(len(r.RefusedDisks)))
+	to.Gauge("flatdfs_namespace_format", "The format that the namespace is stored in.", int64(r.Format))
+	to.Flag("flatdfs_namespace_format_held",
+		"Whether the namespace is kept from the newest format.", r.FormatHeldBecause != "")
+	to.Gauge("flatdfs_volumes", "Volumes, with the root.", r.VolumeCount)
+	collectVolumes(to, r.Volumes)
 	collectDisks(to, r.Disks)
+}
+
+// collectVolumes reports those that a status lists, which are the root and a bounded number of the fullest.
+func collectVolumes(to metric.Sink, volumes []*wire.Volume) {
+	for _, v := range volumes {
+		to.Labels = map[string]string{"path": pathLabel(string(v.Path))}
+		to.Gauge("flatdfs_volume_used_bytes", "Bytes in a volume, without copies or holes.", v.UsedBytes)
+		to.Gauge("flatdfs_volume_quota_bytes", "A volume's quota of bytes, or 0 for none.", v.QuotaBytes)
+		to.Gauge("flatdfs_volume_files", "Names of every type in a volume.", v.Files+v.Directories+v.Symlinks)
+		to.Gauge("flatdfs_volume_max_files", "A volume's quota of names, or 0 for none.", v.MaxFiles)
+	}
+}
+
+// pathLabel quotes a path that is not printable UTF-8. One label that is invalid or repeated would fail the whole
+// scrape. No two paths get the same label, since only a quoted one starts with a quotation mark.
+func pathLabel(path string) string {
+	if utf8.ValidString(path) && !strings.ContainsFunc(path, func(r rune) bool { return !strconv.IsPrint(r) }) {
+		return path
+	}
+	return strconv.Quote(path)
 }
 
 func collectDisks(to metric.Sink, disks []*wire.DiskStatus) {

@@ -79,6 +79,17 @@ groups:
         annotations:
           summary: "etcd has used {{ $value | humanizePercentage }} of the room for names."
           runbook_url: https://github.com/flatdfs/flatdfs/blob/main/docs/operations.md#recover-from-a-full-cluster
+      - alert: FlatDFSVolumeFilling
+        expr: >-
+          max by (namespace, job, path) (
+          flatdfs_volume_used_bytes{job="flatdfs-servers"} / (flatdfs_volume_quota_bytes{job="flatdfs-servers"} > 0) > 0.8
+          or flatdfs_volume_files{job="flatdfs-servers"} / (flatdfs_volume_max_files{job="flatdfs-servers"} > 0) > 0.8)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The volume {{ $labels.path }} has used {{ $value | humanizePercentage }} of its quota of bytes or files."
+          description: "Remove files from it, or raise the quota with flatdfs volume set."
+          runbook_url: https://github.com/flatdfs/flatdfs/blob/main/docs/operations.md#recover-from-a-full-cluster
       - alert: FlatDFSEtcdMemberDown
         expr: max by (namespace, job) (flatdfs_etcd_members_down{job="flatdfs-servers"}) > 0
         for: 10m
