@@ -20,6 +20,8 @@ import (
 	"github.com/chromedp/cdproto/runtime"
 	"github.com/chromedp/chromedp"
 	"github.com/chromedp/chromedp/kb"
+
+	"github.com/flatdfs/flatdfs/client"
 )
 
 var screenshots = flag.String("screenshots", "", "keep pictures of the pages in this folder")
@@ -137,6 +139,10 @@ func TestTheStatusPageInABrowser(t *testing.T) {
 		}
 		time.Sleep(100 * time.Millisecond)
 	}
+	must(t, sdk.CreateVolume(t.Context(), "/"+hostile, client.WithQuota(1<<30)))
+	must(t, sdk.CreateVolume(t.Context(), "/"+strings.Repeat("w", 255), client.WithMaxFiles(1e6)))
+	b.awaitText("#volumes", "/"+hostile)
+	b.awaitText("#volumes", "0 of 1,000,000")
 	b.awaitText("h1", "Your data is safe")
 	b.await("[...document.querySelectorAll('.plot .reads, .plot .changes')].every((line) => line.getBBox().width > 0)")
 	b.look("healthy")

@@ -38,13 +38,16 @@ type Finding struct {
 	Problem, Remedy string
 }
 
-// nearlyFull is the used fraction of the disks, or of etcd's limit, above which there is a warning. The chart's alert
-// rules use the same threshold.
+// nearlyFull is the used fraction of the disks, of etcd's limit or of a quota, above which there is a warning. The
+// chart's alert rules use the same threshold.
 const nearlyFull = 0.8
 
 // Diagnose turns a cluster's status into a verdict, and a list of problems with their remedies.
 func Diagnose(s *client.Status) (r Report) {
-	r.Findings = slices.Concat(ofBlocks(s), ofDisks(s), ofServers(s))
+	if s.Tenant {
+		return diagnoseTenant(s)
+	}
+	r.Findings = slices.Concat(ofBlocks(s), ofDisks(s), ofServers(s), ofVolumes(s))
 	slices.SortStableFunc(r.Findings, func(a, b Finding) int { return cmp.Compare(b.Level, a.Level) })
 	if len(r.Findings) > 0 && r.Findings[0].Level > Note {
 		r.Level = r.Findings[0].Level
@@ -70,6 +73,19 @@ func Diagnose(s *client.Status) (r Report) {
 		r.Verdict = fmt.Sprintf("Your data is safe: every block has %d copies.", s.Replicas)
 	}
 	return r
+}
+
+// diagnoseTenant claims nothing about copies, of which a tenant's status does not tell.
+func diagnoseTenant(s *client.Status) Report {
+	var f findings
+	f.add(!s.Writable, Danger, "Writes are refused: "+s.Problem+".", "If this lasts, tell an admin of the cluster.")
+	switch f = append(f, ofVolumes(s)...); {
+	case !s.Writable:
+		return Report{Danger, "Files cannot be written.", f}
+	case len(f) > 0:
+		return Report{Warning, "The cluster takes writes, but a quota needs attention.", f}
+	}
+	return Report{Good, "The cluster takes writes.", nil}
 }
 
 type findings []Finding
@@ -171,6 +187,9 @@ func ofServers(s *client.Status) (f findings) {
 	f.add(s.CredentialsExpireSoon, Warning,
 		"The servers' credentials expire on "+s.CredentialsExpire.Format(time.DateOnly)+".",
 		"Renew them with: flatdfs certs")
+	f.add(s.FormatHeldBecause != "", Note,
+		fmt.Sprintf("The namespace is held in format %d, without volumes, clones or hard links.", s.Format),
+		words.Printable(sentence(s.FormatHeldBecause)))
 	return f
 }
 

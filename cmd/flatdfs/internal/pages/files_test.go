@@ -26,6 +26,7 @@ func TestTheFileBrowserOnlyReadsAndKeepsNamesAndContentsAsText(t *testing.T) {
 	err = errors.Join(
 		c.WriteFile(t.Context(), "/d/<b>\xff", []byte("<html>text")),
 		c.WriteFile(t.Context(), "/d/binary", []byte{0, 1}),
+		c.CreateVolume(t.Context(), "/<v>\xff", client.WithQuota(2048)),
 	)
 	if err != nil {
 		t.Fatal(err)
@@ -42,7 +43,9 @@ func TestTheFileBrowserOnlyReadsAndKeepsNamesAndContentsAsText(t *testing.T) {
 		"GET http://localhost/files?path=/%3Ci%3E":     {"404 Not Found", "/&lt;i&gt;: no such file"},
 		"GET http://rebound.example/files?path=/d":     {"403 Forbidden"},
 		"DELETE http://localhost/files?path=/d/binary": {"405 Method Not Allowed"},
-		"GET http://localhost/":                        {"200 OK", "default-src 'none'", "chunkserver-1"},
+		"GET http://localhost/": {
+			"200 OK", "default-src 'none'", "chunkserver-1", `<bdi>/&lt;v&gt;\xff<`, "0 B of 2.0 KiB",
+		},
 	} {
 		method, url, _ := strings.Cut(request, " ")
 		w := httptest.NewRecorder()

@@ -62,6 +62,8 @@ func New(cfg Config) *Site {
 		"comma":     humanize.Comma,
 		"share":     health.Share,
 		"percent":   func(part, whole int64) int { return int(100 * health.Share(part, whole)) },
+		"hasQuota":  health.HasQuota,
+		"fullness":  health.Fullness,
 		"browses":   func() bool { return cfg.Browse },
 	}).ParseFS(sources, "*.html"))
 	s.mux.HandleFunc("GET /{$}", s.serveStatus)

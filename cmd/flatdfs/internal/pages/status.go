@@ -13,6 +13,9 @@ import (
 // maxAge is how long a status is cached, so that many viewers cause no more calls to the leader than one.
 const maxAge = time.Second
 
+// pageVolumes is how many volumes the page lists.
+const pageVolumes = 20
+
 // snapshot is what the status page shows. Without a leader, it has only the Report.
 type snapshot struct {
 	*client.Status
@@ -20,6 +23,9 @@ type snapshot struct {
 	At    time.Time
 	Rows  []diskRow
 	Whole int64 // blocks that have all their copies
+
+	Fullest     []client.Volume
+	MoreVolumes int64
 }
 
 type diskRow struct {
@@ -59,5 +65,7 @@ func (s *Site) takeSnapshot(ctx context.Context) (shot snapshot) {
 		level, state := health.Disk(d)
 		shot.Rows = append(shot.Rows, diskRow{d, level, state})
 	}
+	shot.Fullest = health.FullestFirst(shot.Volumes, pageVolumes)
+	shot.MoreVolumes = shot.VolumeCount - int64(len(shot.Fullest))
 	return shot
 }
