@@ -3,8 +3,11 @@ package main
 import (
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"math"
+	"path"
 
 	"github.com/spf13/cobra"
 
@@ -24,15 +27,19 @@ type duOptions struct {
 	maxDepth              uint
 	unit                  *sizeUnit
 	json                  *jsonOutput[duJSON]
+
+	// firstName has, for each file with hard links, the name under which its bytes count.
+	firstName map[uint64]string
 }
 
 func newDu() *cobra.Command {
-	var u duOptions
+	u := duOptions{firstName: map[uint64]string{}}
 	cmd := &cobra.Command{
 		Use:   "du [-shac] [-d DEPTH] [PATH...]",
 		Short: "Add up the sizes of the files in a tree",
-		Long: "Add up the sizes of the files in a tree. Holes count; copies do not. " +
-			"For space on the disks, see df and status.",
+		Long: `Add up the sizes of the files in a tree. Holes count; copies do not. The bytes of a file with
+hard links count once. A volume knows its sum, and is not walked unless -a or -d asks for
+what is in it. For space on the disks, see df and status.`,
 		Example:           "  flatdfs du -sh /photos\n  flatdfs du -d 1 /photos",
 		ValidArgsFunction: remoteAt(),
 	}
@@ -78,9 +85,9 @@ func (u *duOptions) addUp(
 ) (sum transfer.Totals, err error) {
 	switch {
 	case !info.IsDir():
-		sum.Count(info)
+		u.count(&sum, info)
 	case depth == u.maxDepth:
-		if sum, err = transfer.RemoteTotals(ctx, c, info.Path()); err != nil {
+		if sum, err = u.treeTotals(ctx, c, info.Path()); err != nil {
 			return transfer.Totals{}, err
 		}
 	default:
@@ -100,6 +107,43 @@ func (u *duOptions) addUp(
 		err = u.print(w, sum, info.Path())
 	}
 	return sum, err
+}
+
+// treeTotals walks a tree, but not the volumes in it.
+func (u *duOptions) treeTotals(ctx context.Context, c *client.Client, root string) (sum transfer.Totals, err error) {
+	err = c.Walk(ctx, root, func(name string, info *client.Info, err error) error {
+		if err != nil {
+			return err
+		}
+		if u.count(&sum, info); !info.IsVolume() {
+			return nil
+		}
+		v, err := c.VolumeOf(ctx, name)
+		if errors.Is(err, errors.ErrUnsupported) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		sum.Add(transfer.Totals{Bytes: v.FileBytes, Files: v.Files, Directories: v.Directories, Symlinks: v.Symlinks})
+		return fs.SkipDir
+	})
+	return sum, err
+}
+
+// count counts as a volume does: every name, special files among the files, and each file's bytes once.
+func (u *duOptions) count(sum *transfer.Totals, info *client.Info) {
+	if info.IsDir() || info.Type() == fs.ModeSymlink {
+		sum.Count(info)
+		return
+	}
+	if sum.Files++; info.Links() > 1 {
+		name := path.Join("/", info.Path())
+		if first, seen := u.firstName[info.Inode()]; seen && first != name {
+			return
+		}
+		u.firstName[info.Inode()] = name
+	}
+	sum.Bytes += info.Size()
 }
 
 func (u *duOptions) print(w *bufio.Writer, sum transfer.Totals, path string) error {

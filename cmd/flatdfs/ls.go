@@ -55,7 +55,7 @@ func newLs() *cobra.Command {
 			})
 		}),
 	}
-	cmd.Flags().BoolVarP(&l.long, "long", "l", false, "show mode, size and time")
+	cmd.Flags().BoolVarP(&l.long, "long", "l", false, "show mode, link count, size and time")
 	cmd.Flags().BoolVarP(&l.recursive, "recursive", "R", false, "list everything below, by full path")
 	addHumanReadable(cmd, &l.human, "with -l, write sizes such as 1.5 GiB")
 	cmd.Flags().BoolVarP(&l.owners, "numeric-uid-gid", "n", false, "like -l, with the owner and the group")
@@ -63,7 +63,8 @@ func newLs() *cobra.Command {
 	cmd.Flags().BoolVarP(&l.byTime, "sort-by-time", "t", false, "list the newest first")
 	cmd.Flags().BoolVarP(&l.bySize, "sort-by-size", "S", false, "list the largest first")
 	cmd.Flags().BoolVarP(&l.reverse, "reverse", "r", false, "reverse the order")
-	cmd.Flags().BoolVarP(&l.classify, "classify", "F", false, "add / to directories, @ to links and * to programs")
+	cmd.Flags().BoolVarP(&l.classify, "classify", "F", false,
+		"add / to directories, @ to links, | to FIFOs, = to sockets and * to programs")
 	cmd.Flags().BoolVarP(&l.slash, "mark-directories", "p", false, "mark directories with /")
 	addIgnoredLetters(cmd, "a", "A", "1")
 	l.json = jsonFlag[[]entryJSON](cmd)
@@ -160,20 +161,23 @@ func (l *lister) details(info *client.Info) string {
 		owner = fmt.Sprintf(" %5d %5d", uid, gid)
 	}
 	size := strconv.FormatInt(info.Size(), 10)
-	if l.human {
+	if device := deviceOf(info); device != nil {
+		size = device.String()
+	} else if l.human {
 		size = words.Bytes(info.Size())
 	}
-	return fmt.Sprintf("%s%s %12s %s", modeString(info.Mode()), owner, size, info.ModTime().Format(time.DateTime))
+	return fmt.Sprintf("%s %3d%s %12s %s",
+		modeString(info.Mode()), info.Links(), owner, size, info.ModTime().Format(time.DateTime))
 }
 
 func (l *lister) decorate(info *client.Info, name string) string {
-	switch isLink := info.Type() == fs.ModeSymlink; {
-	case isLink && l.long:
+	switch {
+	case info.Type() == fs.ModeSymlink && l.long:
 		return name + " -> " + info.LinkTarget()
 	case info.IsDir() && (l.classify || l.slash):
 		return strings.TrimSuffix(name, "/") + "/"
-	case isLink && l.classify:
-		return name + "@"
+	case !info.Mode().IsRegular() && l.classify:
+		return name + entryTypes[info.Type()].mark
 	case info.Mode()&0o111 != 0 && l.classify:
 		return name + "*"
 	}

@@ -94,11 +94,12 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 		commands []*cobra.Command
 	}{
 		{"Files", []*cobra.Command{
-			newPut(), newGet(), newCat(), newLs(), newStat(), newMkdir(), newMv(), newRm(), newDu(), newDf(),
+			newPut(), newGet(), newCat(), newLs(), newStat(), newMkdir(), newCp(), newMv(), newLn(), newRm(),
+			newXattr(), newDu(), newDf(),
 		}},
 		{"Servers", []*cobra.Command{newDev(), newEtcd(), newMaster(), newChunkserver()}},
 		{"Operations", []*cobra.Command{
-			newStatus(), newFsck(), newDrain(), newBackup(), newRestore(),
+			newStatus(), newVolume(), newFsck(), newDrain(), newBackup(), newRestore(), newRotateKey(),
 			newCerts(), newDisk(), newBench(), newWear(), newVersion(),
 		}},
 	} {

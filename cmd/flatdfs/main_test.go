@@ -41,6 +41,8 @@ func TestScripts(t *testing.T) {
 			return os.Getuid() == 0, nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"eventually": scriptEventually, "differs": scriptDiffers,
+			"specials": scriptSpecials, "tenant": scriptTenant,
 			// exits STATUS ARGS... runs flatdfs and checks its exit status.
 			"exits": func(ts *testscript.TestScript, _ bool, args []string) {
 				exit, ok := errors.AsType[*exec.ExitError](ts.Exec("flatdfs", args[1:]...))

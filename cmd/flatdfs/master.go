@@ -76,6 +76,8 @@ func newMaster() *cobra.Command {
 		"bytes each second that repair, draining and balancing may copy to one disk")
 	f.DurationVar(&cfg.ClientTimeout, "client-timeout", master.DefaultClientTimeout,
 		"how long a client may be silent before its uncommitted data is dropped")
+	f.BoolVar(&cfg.KeepFormat, "keep-format", false,
+		"keep the namespace in its format, so that an older release can take over; calls that need a newer one fail")
 	f.StringVar(&cfg.HelmRelease, "helm-release", "",
 		"in a pod, `name` of the release whose chunkservers to watch in Kubernetes")
 	return cmd

@@ -1,10 +1,8 @@
 package main
 
 import (
-	"cmp"
-	"fmt"
-	"path"
-	"strings"
+	"errors"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -14,35 +12,25 @@ import (
 func newMv() *cobra.Command {
 	var noTargetDir bool
 	cmd := &cobra.Command{
-		Use:               "mv FROM... TO",
-		Short:             "Rename a file or a tree in one step",
-		Long:              "Rename a file or a tree in one step. If TO is a directory, FROM is moved into it.",
+		Use:   "mv [-T] FROM... TO",
+		Short: "Rename or move a file or a tree",
+		Long: `Rename a file or a tree in one step. If TO is a directory, FROM is moved into it.
+
+Into another volume, FROM is cloned and then removed, which copies no bytes. If it
+changes meanwhile, it is kept.`,
 		Example:           "  flatdfs mv /incoming/cat.jpg /photos/",
 		ValidArgsFunction: remoteAt(),
 		Args:              cobra.MinimumNArgs(2),
 		RunE: withClient(func(cmd *cobra.Command, c *client.Client, args []string) error {
-			sources, to := args[:len(args)-1], args[len(args)-1]
-			info, err := c.Stat(cmd.Context(), to)
-			into := err == nil && info.IsDir() && !noTargetDir
-			if len(sources) > 1 && !into {
-				return cmp.Or(err, fmt.Errorf("%s is not a directory, so it cannot take several files", to))
-			}
-			taken := map[string]bool{}
-			return forEach(cmd, sources, func(from string) error {
-				target := to
-				if into {
-					target = strings.TrimRight(to, "/") + "/" + path.Base(from)
+			return forEachSource(cmd, c, args, noTargetDir, "moved", func(from, to string) error {
+				err := c.Rename(cmd.Context(), from, to)
+				if errors.Is(err, syscall.EXDEV) {
+					return moveAcrossVolumes(cmd.Context(), c, from, to)
 				}
-				if taken[target] {
-					return fmt.Errorf("%s was not moved, since it would replace %s, which just was", from, target)
-				}
-				err := c.Rename(cmd.Context(), from, target)
-				taken[target] = err == nil
 				return err
 			})
 		}),
 	}
-	cmd.Flags().BoolVarP(&noTargetDir, "no-target-directory", "T", false,
-		"take TO as the new name even if it is a directory")
+	addNoTargetDir(cmd, &noTargetDir)
 	return cmd
 }

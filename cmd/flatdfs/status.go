@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
 	"text/tabwriter"
 	"time"
 
@@ -21,7 +22,15 @@ const (
 	statusTimeout = 6 * time.Second
 	// screenDisks is how many lines of disks fit on one screen, together with the rest of the status.
 	screenDisks = 8
+	// screenVolumes is how many volumes are listed.
+	screenVolumes = 5
 )
+
+// statusJSON adds path_base64 to the volumes of a status.
+type statusJSON struct {
+	*client.Status
+	Volumes []volumeJSON `json:"volumes"`
+}
 
 func newStatus() *cobra.Command {
 	cmd := &cobra.Command{
@@ -32,7 +41,7 @@ func newStatus() *cobra.Command {
 		Example: "  flatdfs status",
 		Args:    cobra.NoArgs,
 	}
-	asJSON := jsonFlag[*client.Status](cmd)
+	asJSON := jsonFlag[statusJSON](cmd)
 	all := cmd.Flags().Bool("all-disks", false, "list every disk, not only as many as fit on a screen")
 	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
 		s, err := c.Status(cmd.Context())
@@ -41,11 +50,18 @@ func newStatus() *cobra.Command {
 		}
 		err = buffered(func(w *bufio.Writer) error {
 			if asJSON.on {
-				return asJSON.print(w, s)
+				return asJSON.print(w, statusJSON{s, describeVolumes(s.Volumes)})
 			}
 			printHealth(w, health.Diagnose(s))
-			printSummary(w, s)
-			return printDisks(w, s.Disks, *all)
+			if s.Tenant {
+				printTenantSummary(w, s)
+			} else {
+				printSummary(w, s)
+				if err := printDisks(w, s.Disks, *all); err != nil {
+					return err
+				}
+			}
+			return printFullestVolumes(w, s)
 		})
 		if err == nil && !s.Writable {
 			return fmt.Errorf("the cluster takes no writes: %s", s.Problem)
@@ -83,6 +99,30 @@ func printSummary(w io.Writer, s *client.Status) {
 	fmt.Fprintf(w, "Space:   %s of %s used; names take %s of %s in etcd\n\n",
 		words.Bytes(s.UsedBytes), words.Bytes(s.CapacityBytes),
 		words.Bytes(s.EtcdUsedBytes), words.Bytes(s.EtcdLimitBytes))
+}
+
+func printTenantSummary(w io.Writer, s *client.Status) {
+	writes := "refused"
+	if s.Writable {
+		writes = "ok"
+	}
+	fmt.Fprintf(w, "\nCluster: %s, of which these credentials see one directory\nWrites:  %s\n", s.Cluster, writes)
+	fmt.Fprintf(w, "Files:   %s of %s, %s, %s\n", words.Count(s.Files, "file", "files"), words.Bytes(s.FileBytes),
+		words.Count(s.Directories, "directory", "directories"), words.Count(s.Symlinks, "link", "links"))
+}
+
+// printFullestVolumes prints nothing if the only volume is a root without a quota.
+func printFullestVolumes(w io.Writer, s *client.Status) error {
+	if len(s.Volumes) < 2 && !slices.ContainsFunc(s.Volumes, health.HasQuota) {
+		return nil
+	}
+	listed := health.FullestFirst(s.Volumes, screenVolumes)
+	fmt.Fprintln(w)
+	err := printVolumes(w, listed, new(sizeUnit))
+	if rest := s.VolumeCount - int64(len(listed)); rest > 0 {
+		fmt.Fprintf(w, "... and %d more, none nearer to a quota; flatdfs volume ls lists them\n", rest)
+	}
+	return err
 }
 
 func printDisks(w io.Writer, disks []client.DiskStatus, all bool) error {

@@ -1,0 +1,73 @@
+package main
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/flatdfs/flatdfs/client"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/health"
+	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/words"
+)
+
+type volumeJSON struct {
+	client.Volume
+	PathBytes []byte `json:"path_base64,omitempty"`
+}
+
+func describeVolumes(volumes []client.Volume) []volumeJSON {
+	described := make([]volumeJSON, len(volumes))
+	for i, v := range volumes {
+		described[i] = volumeJSON{v, unlessUTF8(v.Path)}
+	}
+	return described
+}
+
+func newVolumeLs() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "ls",
+		Short: "List the volumes, with their usage and quotas",
+		Long: "List the volumes, with their usage and quotas. FILES counts names of every type. " +
+			"A volume's usage includes the volumes inside it.",
+		Example: "  flatdfs volume ls",
+		Args:    cobra.NoArgs,
+	}
+	unit, asJSON := addSizeUnit(cmd), jsonFlag[[]volumeJSON](cmd)
+	cmd.RunE = withClient(func(cmd *cobra.Command, c *client.Client, _ []string) error {
+		volumes, err := c.Volumes(cmd.Context())
+		if err != nil {
+			return err
+		}
+		return buffered(func(w *bufio.Writer) error {
+			if asJSON.on {
+				return asJSON.print(w, describeVolumes(volumes))
+			}
+			return printVolumes(w, volumes, unit)
+		})
+	})
+	return cmd
+}
+
+// printVolumes escapes paths in a pipe too, where a tab or a line break would spoil the table.
+func printVolumes(w io.Writer, volumes []client.Volume, unit *sizeUnit) error {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "USED\tQUOTA\tFILES\tMAX-FILES\tUSE%\tVOLUME")
+	for _, v := range volumes {
+		quota, maxFiles, percent := "-", "-", "-"
+		if v.QuotaBytes > 0 {
+			quota = unit.format(v.QuotaBytes)
+		}
+		if v.MaxFiles > 0 {
+			maxFiles = fmt.Sprint(v.MaxFiles)
+		}
+		if health.HasQuota(v) {
+			percent = fmt.Sprintf("%d%%", health.Percent(v))
+		}
+		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%s\t%s\n",
+			unit.format(v.UsedBytes), quota, v.Entries, maxFiles, percent, words.Printable(v.Path))
+	}
+	return table.Flush()
+}
