@@ -16,7 +16,8 @@ func newGet() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "get [-r] REMOTE... [LOCAL|-]",
 		Short: "Copy files or trees out of FlatDFS",
-		Long: `Copy files or trees out of FlatDFS, with modes, times, links and holes, and as root with owners.
+		Long: `Copy files or trees out of FlatDFS, with modes, times, holes and extended attributes, and as
+root with owners. A tree also keeps its symbolic links, hard links and special files.
 
 A file gets its name only once it is complete and flushed. A file whose LOCAL is a
 directory goes into it. With -r, LOCAL itself becomes a copy of REMOTE; a file that has

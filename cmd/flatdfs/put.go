@@ -14,7 +14,8 @@ func newPut() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "put [-r] LOCAL...|- REMOTE",
 		Short: "Copy files, trees or standard input into FlatDFS",
-		Long: `Copy files, trees or standard input into FlatDFS, with modes, owners, times, links and holes.
+		Long: `Copy files, trees or standard input into FlatDFS, with modes, owners, times, holes and
+extended attributes. A tree also keeps its symbolic links, hard links and special files.
 
 Missing parent directories are created. A file whose REMOTE is a directory goes
 into it. With -r, REMOTE itself becomes a copy of LOCAL; a file that has the same

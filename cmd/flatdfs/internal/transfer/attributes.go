@@ -71,9 +71,10 @@ func ownerToSet(source *client.Info) (uid, gid int) {
 	return uid, gid
 }
 
-// setOwnerAndMode gives f the source's owner and mode, as far as it can. It reads the owner back before it allows
-// setuid or setgid, because some file systems accept chown and ignore it.
-func setOwnerAndMode(f *os.File, source *client.Info) error {
+// setAttributes gives f the source's owner and mode and the wanted extended attributes, as far as it can. It reads the
+// owner back before it allows setuid, setgid or capabilities, because some file systems accept chown and ignore it.
+// It returns what was lost of the extended attributes.
+func setAttributes(f *os.File, source *client.Info, wanted xattrs) (lost []attribute, err error) {
 	now, err := f.Stat()
 	if err == nil && !sameOwner(source, now) {
 		if err = unlessRefused(f.Chown(ownerToSet(source))); err == nil {
@@ -81,9 +82,13 @@ func setOwnerAndMode(f *os.File, source *client.Info) error {
 		}
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return unlessRefused(f.Chmod(allowedMode(source, now)))
+	set := func(name string, value []byte) error { return setXattr(f, name, value) }
+	if lost, err = setXattrs(wanted, sameOwner(source, now), set); err != nil {
+		return nil, err
+	}
+	return lost, unlessRefused(f.Chmod(allowedMode(source, now)))
 }
 
 // unlessRefused returns err, or nil if it only says that an attribute is not permitted or not supported.

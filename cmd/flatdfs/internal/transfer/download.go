@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -34,9 +33,12 @@ func (j *Job) GetStream(ctx context.Context, remote string, w io.Writer) error {
 	return err
 }
 
-// download writes a file under a temporary name. If the remote file was replaced since it was listed, download looks it
-// up again with stat, and retries once.
-func (g *getter) download(ctx context.Context, root *os.Root, s stagedEntry, stat statFunc) (_ stagedEntry, err error) {
+// stage writes anything but a directory under a temporary name. If a remote file was replaced since it was listed,
+// stage looks it up again with stat, and retries once.
+func (g *getter) stage(ctx context.Context, root *os.Root, s stagedEntry, stat statFunc) (_ stagedEntry, err error) {
+	if !s.source.Mode().IsRegular() {
+		return g.stageNode(ctx, root, s)
+	}
 	s.temporary = partial.Name(s.name)
 	if err = g.downloadVersion(ctx, root, s); errors.Is(err, client.ErrStale) {
 		_ = root.Remove(s.temporary)
@@ -47,28 +49,32 @@ func (g *getter) download(ctx context.Context, root *os.Root, s stagedEntry, sta
 		}
 		err = g.downloadVersion(ctx, root, s)
 	}
-	if err = g.checkStaged(root, s, err); err == nil {
+	if s.id, err = g.checkStaged(root, s, err); err == nil {
 		g.files.Add(1)
 	}
 	return s, err
 }
 
 // checkStaged finishes the staging of an entry, which ended with err. On success it records the attributes that the
-// entry did not get. On failure it removes the temporary file.
-func (g *getter) checkStaged(root *os.Root, s stagedEntry, err error) error {
+// entry did not get, and returns its ID. On failure it removes the temporary file.
+func (g *getter) checkStaged(root *os.Root, s stagedEntry, err error) (fileID, error) {
 	if err == nil {
 		var copied fs.FileInfo
 		if copied, err = root.Lstat(s.temporary); err == nil {
 			g.lostAttributes.compare(s.dir.pathOf(s.name), s.source, copied)
-			return nil
+			return localIdentity(copied).id, nil
 		}
 		err = s.dir.explain(s.name, err)
 	}
 	_ = root.Remove(s.temporary)
-	return err
+	return fileID{}, err
 }
 
 func (g *getter) downloadVersion(ctx context.Context, root *os.Root, s stagedEntry) error {
+	wanted, err := g.remoteXattrs(ctx, s.source)
+	if err != nil {
+		return err
+	}
 	in, err := g.client.OpenEntry(ctx, s.source)
 	if err != nil {
 		return err
@@ -83,7 +89,8 @@ func (g *getter) downloadVersion(ctx context.Context, root *os.Root, s stagedEnt
 		return err
 	}
 	setTime := func() error { return unlessRefused(root.Chtimes(s.temporary, time.Time{}, s.source.ModTime())) }
-	if err = setOwnerAndMode(f, s.source); err == nil && s.dir.fs.NeedsEach() {
+	lost, err := setAttributes(f, s.source, wanted)
+	if g.lostAttributes.addAll(lost, s.dir.pathOf(s.name)); err == nil && s.dir.fs.NeedsEach() {
 		err = cmp.Or(setTime(), s.dir.fs.AddFile(f))
 	}
 	// Set the time after closing. On a network file system, closing may write data and so change the time.
@@ -156,26 +163,4 @@ func (g *getter) copySparse(out localFile, in *client.File, size int64) error {
 			done += int64(len(p))
 		}
 	}
-}
-
-// makeLink creates a link under a temporary name.
-func (g *getter) makeLink(root *os.Root, s stagedEntry) (stagedEntry, error) {
-	s.temporary = partial.Name(s.name)
-	err := root.Symlink(s.source.LinkTarget(), s.temporary)
-	if err != nil && unlessRefused(err) == nil {
-		return s, refusedLink(s.dir.explain(s.name, err))
-	}
-	if err == nil {
-		uid, gid := ownerToSet(s.source)
-		err = cmp.Or(unlessRefused(setLinkTime(root, s.temporary, s.source.ModTime())),
-			unlessRefused(root.Lchown(s.temporary, uid, gid)))
-	}
-	if err = g.checkStaged(root, s, s.dir.explain(s.name, err)); err == nil {
-		g.copiedLink(s.dir.pathOf(s.name))
-	}
-	return s, err
-}
-
-func refusedLink(err error) error {
-	return fmt.Errorf("%w; it is a link, and if the target has no links, leave it out with --exclude", err)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"iter"
@@ -132,9 +133,7 @@ func (g *getter) getNamed(ctx context.Context, remotes []string) {
 			g.startDir(ctx, &entries, func() error { return g.getDir(ctx, info, g.top, name, false) })
 		default:
 			g.startFile(ctx, &entries, info.Size(), func() error {
-				return g.top.use(func(root *os.Root) error {
-					return g.fetch(ctx, root, stagedEntry{dir: g.top, name: name, source: info}, g.client.Stat)
-				})
+				return g.getNamedFile(ctx, stagedEntry{dir: g.top, name: name, source: info})
 			})
 		}
 	}
@@ -164,7 +163,7 @@ func (j *Job) getOne(ctx context.Context, info *client.Info, local string) error
 	return j.into(filepath.Dir(local), false, func(g *getter) error {
 		root, name := g.top.top, filepath.Base(local)
 		partial.RemoveFor(root, name)
-		s, err := g.download(ctx, root, stagedEntry{dir: g.top, name: name, source: info}, g.client.Stat)
+		s, err := g.stage(ctx, root, stagedEntry{dir: g.top, name: name, source: info}, g.client.Stat)
 		if err != nil {
 			return err
 		}
@@ -180,6 +179,10 @@ func (j *Job) getOne(ctx context.Context, info *client.Info, local string) error
 }
 
 func (j *Job) getIntoSpecial(ctx context.Context, info *client.Info, local string) error {
+	if !info.Mode().IsRegular() {
+		return fmt.Errorf("%s is %s, so it has no bytes to write into %s; name another target",
+			info.Path(), specialKind(info.Mode()), local)
+	}
 	if j.skipForDryRun(Copy, local) {
 		return nil
 	}
@@ -251,6 +254,9 @@ func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDi
 	if err = cmp.Or(err, ctx.Err()); err != nil || g.dry() {
 		return err
 	}
+	if err := g.getDirXattrs(ctx, info, dir); err != nil {
+		g.recordResult(ctx, err)
+	}
 	g.directories.Add(1)
 	g.staged <- stagedEntry{dir: dir, source: info}
 	return nil
@@ -304,48 +310,4 @@ func (g *getter) getDir(ctx context.Context, info *client.Info, parent *localDir
 		return err
 	}
 	return g.getEntries(ctx, info, dir)
-}
-
-// startGet starts to copy a file or link of a tree, unless the target's copy is up to date.
-func (g *getter) startGet(ctx context.Context, entries *sync.WaitGroup, s stagedEntry, root *os.Root) {
-	there, err := s.dir.lstat(root, s.name)
-	if err != nil {
-		g.recordResult(ctx, err)
-		return
-	}
-	sameContent := g.contentLooksSame(root, s.source, there)
-	if sameContent && hasAttributes(s.source, there) {
-		g.skip(s.source)
-		return
-	}
-	g.startFile(ctx, entries, s.source.Size(), func() error {
-		return s.dir.use(func(root *os.Root) error {
-			if sameContent && there.Mode().IsRegular() && !g.dry() && hasClosestAttributes(root, s.source, there) {
-				g.skip(s.source)
-				return nil
-			}
-			if there != nil && there.IsDir() {
-				if err := g.clearLocalDir(ctx, s.dir, s.name); err != nil {
-					return err
-				}
-			}
-			return g.fetch(ctx, root, s, g.client.Lstat)
-		})
-	})
-}
-
-// fetch writes a file or link under a temporary name, and queues it to be flushed and renamed.
-func (g *getter) fetch(ctx context.Context, root *os.Root, s stagedEntry, stat statFunc) (err error) {
-	switch {
-	case g.skipForDryRun(Copy, s.dir.pathOf(s.name)):
-		return nil
-	case s.source.Type() == fs.ModeSymlink:
-		s, err = g.makeLink(root, s)
-	default:
-		s, err = g.download(ctx, root, s, stat)
-	}
-	if err == nil {
-		g.staged <- s
-	}
-	return err
 }

@@ -72,6 +72,8 @@ type Job struct {
 	skipped, skippedBytes               atomic.Int64
 	missing, outages                    atomic.Int64
 
+	hardLinks
+	format         clusterFormat
 	lostAttributes lostAttributes
 	mu             sync.Mutex
 	links          []string // the local paths of copied links, for noteDanglingLinks
@@ -100,6 +102,17 @@ func (j *Job) skip(source fs.FileInfo) {
 	if source.Mode().IsRegular() {
 		j.skipped.Add(1)
 		j.skippedBytes.Add(source.Size())
+	}
+}
+
+// countHardLink counts a name that was linked. Its bytes count as skipped, so that the progress bar reaches its end.
+func (j *Job) countHardLink(source fs.FileInfo, local string) {
+	switch source.Mode().Type() {
+	case 0:
+		j.files.Add(1)
+		j.skippedBytes.Add(source.Size())
+	case fs.ModeSymlink:
+		j.copiedLink(local)
 	}
 }
 

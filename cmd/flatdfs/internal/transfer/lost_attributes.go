@@ -18,6 +18,10 @@ const (
 	lostOwner attribute = "the owner"
 	lostSetID attribute = "setuid or setgid, for want of the owner,"
 	lostTime  attribute = "the time"
+
+	lostCapabilities attribute = "the capabilities, for want of the owner,"
+	lostHardLink     attribute = "the hard link"
+	lostXattrs       attribute = "the extended attributes"
 )
 
 // lostAttributes gathers the attributes that could not be kept, for one note at the end.
@@ -38,6 +42,12 @@ func (l *lostAttributes) add(what attribute, target string) {
 		l.lost = map[attribute]loss{}
 	}
 	l.lost[what] = loss{l.lost[what].entries + 1, target}
+}
+
+func (l *lostAttributes) addAll(lost []attribute, target string) {
+	for _, what := range lost {
+		l.add(what, target)
+	}
 }
 
 func (l *lostAttributes) note(report func(error)) {

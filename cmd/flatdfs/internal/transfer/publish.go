@@ -37,6 +37,8 @@ type stagedEntry struct {
 	dir             *localDir
 	temporary, name string
 	source          *client.Info // nil for a directory that keeps its attributes
+	id              fileID       // of the local file
+	isHardLink      bool         // to a file that was staged or kept earlier, so it adds no bytes to a batch
 }
 
 // withPublisher runs download while a goroutine flushes and publishes what it sends to g.staged. Complete files are
@@ -81,7 +83,7 @@ func (g *getter) nextBatch() (batch []stagedEntry) {
 			if !more {
 				return batch
 			}
-			if batch = append(batch, s); s.temporary != "" {
+			if batch = append(batch, s); s.temporary != "" && !s.isHardLink {
 				bytes += s.source.Size()
 			}
 			if due == nil {
@@ -172,7 +174,7 @@ func (g *getter) setDirAttributes(dir *localDir, root *os.Root, f *os.File, sour
 	if err := unlessRefused(root.Chtimes(".", time.Time{}, source.ModTime())); err != nil {
 		return err
 	}
-	if err := setOwnerAndMode(f, source); err != nil {
+	if _, err := setAttributes(f, source, nil); err != nil {
 		return err
 	}
 	after, err := f.Stat()

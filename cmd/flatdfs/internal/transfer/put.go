@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -19,8 +18,9 @@ import (
 // entry is a local file, link or directory, with the path that it gets in FlatDFS.
 type entry struct {
 	local, remote string
-	relative      string // the path below the target, which exclude patterns match
-	named         bool   // given on the command line, so it is followed if it is a link
+	relative      string   // the path below the target, which exclude patterns match
+	named         bool     // given on the command line, so it is followed if it is a link
+	listed        identity // of the file that had the name when it was listed
 }
 
 func (e entry) child(name string) entry {
@@ -43,8 +43,11 @@ func (j *Job) Put(ctx context.Context, local, remote string) error {
 	case j.Exclude.match(filepath.Base(local), false):
 		return nil
 	}
-	if there, err := j.client.Stat(ctx, remote); err == nil && there.IsDir() || strings.HasSuffix(remote, "/") {
+	there, err := j.client.Stat(ctx, remote)
+	if err == nil && there.IsDir() || strings.HasSuffix(remote, "/") {
 		e.remote = joinRemote(remote, filepath.Base(local))
+	} else if info.Mode().IsRegular() && (err == nil || errors.Is(err, fs.ErrNotExist)) {
+		return j.putFile(ctx, e, there)
 	}
 	return j.putNamedFile(ctx, e, info)
 }
@@ -84,11 +87,11 @@ func (j *Job) PutInto(ctx context.Context, locals []string, dir string) error {
 	})
 }
 
-// putNamedFile copies a file that was given on the command line. It also reads a FIFO or a device, which would be
-// skipped inside a tree.
+// putNamedFile copies a file that was given on the command line. It reads a FIFO or a device, which inside a tree
+// would be stored as such.
 func (j *Job) putNamedFile(ctx context.Context, e entry, info fs.FileInfo) error {
 	if info.Mode().IsRegular() {
-		return j.putFile(ctx, e)
+		return j.putNamedRegular(ctx, e, info)
 	}
 	if j.skipForDryRun(Copy, e.remote) {
 		return nil
@@ -99,6 +102,22 @@ func (j *Job) putNamedFile(ctx context.Context, e entry, info fs.FileInfo) error
 	}
 	defer f.Close()
 	return j.PutStream(ctx, f, e.remote)
+}
+
+// putNamedRegular follows a link at the remote name, as cp does, unless other names may have to be linked to it.
+func (j *Job) putNamedRegular(ctx context.Context, e entry, info fs.FileInfo) error {
+	stat, keepsLinks := j.client.Stat, j.Recursive && localIdentity(info).links > 1
+	if keepsLinks {
+		stat = j.client.Lstat
+	}
+	switch there, err := stat(ctx, e.remote); {
+	case err != nil && !errors.Is(err, fs.ErrNotExist):
+		return err
+	case keepsLinks && (there == nil || !there.IsDir()):
+		return j.putName(ctx, e, info, there)
+	default:
+		return j.putFile(ctx, e, there)
+	}
 }
 
 // statFunc is the client's Stat or Lstat.
@@ -159,6 +178,7 @@ func (j *Job) putEntries(ctx context.Context, e entry, there *client.Info) error
 		}
 		err = cmp.Or(ctx.Err(), err)
 	}
+	local, xattrsErr := xattrsOf(dir)
 	_ = dir.Close()
 	for _, putDir := range postponed {
 		j.startDir(ctx, &entries, putDir)
@@ -167,7 +187,25 @@ func (j *Job) putEntries(ctx context.Context, e entry, there *client.Info) error
 	if !errors.Is(err, io.EOF) {
 		return err
 	}
-	return j.putDirAttributes(ctx, e.remote, info, there)
+	if xattrsErr == nil {
+		xattrsErr = j.putDirXattrs(ctx, e.remote, local, there)
+	}
+	return cmp.Or(j.putDirAttributes(ctx, e.remote, info, there), xattrsErr)
+}
+
+func (j *Job) putDirXattrs(ctx context.Context, remote string, local xattrs, there *client.Info) error {
+	if j.dry() {
+		return nil
+	}
+	wanted, err := j.storableXattrs(ctx, remote, local)
+	if err != nil {
+		return err
+	}
+	if stored, err := j.remoteXattrs(ctx, there); err != nil || stored.equal(wanted) {
+		return err
+	}
+	// The dot follows the top directory if the user named it by a link.
+	return j.client.SetAttrs(ctx, joinRemote(remote, "."), client.WithXattrs(wanted))
 }
 
 // putEmptyDir creates a remote directory, and returns nil. If another client has just created it, it returns the Info
@@ -240,17 +278,8 @@ func (j *Job) startPut(ctx context.Context, entries *sync.WaitGroup, e entry, in
 		j.recordResult(ctx, err)
 		return
 	}
-	var put func(context.Context, entry, fs.FileInfo, *client.Info) error
-	switch kind := info.Mode().Type(); kind {
-	case 0:
-		put = j.putRegular
-	case fs.ModeSymlink:
-		put = j.putLink
-	case fs.ModeDir:
+	if info.IsDir() {
 		j.recordResult(ctx, changedType(e.local))
-		return
-	default:
-		j.recordResult(ctx, unsupported(e.local, kind))
 		return
 	}
 	j.startFile(ctx, entries, info.Size(), func() error {
@@ -258,65 +287,6 @@ func (j *Job) startPut(ctx context.Context, entries *sync.WaitGroup, e entry, in
 		if err != nil {
 			return err
 		}
-		return put(ctx, e, info, there)
+		return j.putName(ctx, e, info, there)
 	})
-}
-
-func unsupported(local string, kind fs.FileMode) error {
-	name := map[fs.FileMode]string{fs.ModeNamedPipe: "a FIFO", fs.ModeSocket: "a socket"}[kind]
-	if name == "" {
-		name = "a device or other special file"
-	}
-	return fmt.Errorf("%s is %s and was skipped; FlatDFS stores files, directories and links", local, name)
-}
-
-// looksStored reports whether the remote entry has the local one's modification time. That time is committed together
-// with the bytes, so an interrupted upload never matches.
-func (j *Job) looksStored(info fs.FileInfo, there *client.Info) bool {
-	return !j.Overwrite && there != nil && there.ModTime().Equal(storableTime(info.ModTime()))
-}
-
-func (j *Job) putRegular(ctx context.Context, e entry, info fs.FileInfo, there *client.Info) error {
-	if j.looksStored(info, there) && there.Mode() == info.Mode() && there.Size() == info.Size() {
-		switch o, known := localOwner(info); {
-		case !known || o == remoteOwner(there):
-			j.skip(info)
-			return nil
-		// Only the owner differs, so chown is enough. A setuid or setgid file is uploaded again instead, or bytes that
-		// another user wrote would run with the new owner's rights.
-		case info.Mode()&setID == 0 && !j.dry():
-			j.skip(info)
-			return j.client.Chown(ctx, e.remote, o.uid, o.gid)
-		}
-	}
-	if there != nil && !there.Mode().IsRegular() { // a write would follow a link
-		if err := j.clearRemote(ctx, e, there); err != nil {
-			return err
-		}
-	}
-	return j.putFile(ctx, e)
-}
-
-func (j *Job) putLink(ctx context.Context, e entry, info fs.FileInfo, there *client.Info) error {
-	target, err := os.Readlink(e.local)
-	if err != nil {
-		return err
-	}
-	o, known := localOwner(info)
-	if j.looksStored(info, there) && there.LinkTarget() == target && (!known || o == remoteOwner(there)) {
-		return nil
-	}
-	if there != nil && (there.Type() != fs.ModeSymlink || !j.dry()) {
-		if err := j.clearRemote(ctx, e, there); err != nil {
-			return err
-		}
-	}
-	if j.skipForDryRun(Copy, e.remote) {
-		return nil
-	}
-	if err := j.client.Symlink(ctx, target, e.remote, j.timeAndOwner(e.remote, info)...); err != nil {
-		return err
-	}
-	j.copiedLink(e.local)
-	return nil
 }

@@ -70,7 +70,7 @@ func (j *Job) deleteRemote(ctx context.Context, e entry, there *client.Info) (go
 	if there.IsDir() && len(j.Exclude) == 0 && !j.dry() {
 		remove = j.client.RemoveAll
 	} else if there.IsDir() {
-		if empty, err := j.emptyRemote(ctx, e, nil); !empty {
+		if empty, err := j.emptyRemote(ctx, e, nil); !empty && !errors.Is(err, fs.ErrNotExist) {
 			return false, err
 		}
 	}
@@ -91,7 +91,9 @@ func (j *Job) clearRemote(ctx context.Context, e entry, there *client.Info) erro
 	}
 	if there.IsDir() && !j.Delete {
 		for _, err := range j.client.List(ctx, e.remote) {
-			if err != nil {
+			if errors.Is(err, fs.ErrNotExist) {
+				return nil
+			} else if err != nil {
 				return err
 			}
 			return j.directoryInTheWay(e.remote)

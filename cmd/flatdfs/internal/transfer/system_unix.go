@@ -26,6 +26,20 @@ func deviceOf(info fs.FileInfo) device {
 	return device(info.Sys().(*syscall.Stat_t).Dev)
 }
 
+// localIdentity returns the zero value for nil and for a directory.
+func localIdentity(info fs.FileInfo) identity {
+	if info == nil || info.IsDir() {
+		return identity{}
+	}
+	stat := info.Sys().(*syscall.Stat_t)
+	return identity{fileID{device(stat.Dev), stat.Ino}, int(stat.Nlink)}
+}
+
+func deviceNumber(info fs.FileInfo) (major, minor uint32) {
+	number := uint64(info.Sys().(*syscall.Stat_t).Rdev) //nolint:unconvert // it is an int32 on macOS
+	return unix.Major(number), unix.Minor(number)
+}
+
 func maxOpenFiles() int64 {
 	var limit syscall.Rlimit
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {

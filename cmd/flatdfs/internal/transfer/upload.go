@@ -23,12 +23,8 @@ const (
 
 // PutStream copies r, which may block for ever, to a file.
 func (j *Job) PutStream(ctx context.Context, r io.Reader, remote string) error {
-	var options []client.WriteOption
-	// A file that is overwritten keeps its mode and owner. Clear setuid and setgid, so that the new contents do not run
-	// with that owner's rights.
-	if there, err := j.client.Stat(ctx, remote); err == nil && there.Mode()&setID != 0 {
-		options = append(options, client.WithMode(there.Mode()&^setID))
-	} else if errors.Is(err, client.ErrUnavailable) {
+	options, err := j.streamOptions(ctx, remote)
+	if err != nil {
 		return err
 	}
 	out, err := j.client.Create(ctx, remote, options...)
@@ -54,14 +50,43 @@ func (j *Job) PutStream(ctx context.Context, r io.Reader, remote string) error {
 	return nil
 }
 
+// streamOptions lets a file that is overwritten keep its mode, owner and extended attributes. It loses setuid, setgid
+// and capabilities, so that the new contents do not run with those rights.
+func (j *Job) streamOptions(ctx context.Context, remote string) ([]client.WriteOption, error) {
+	there, err := j.client.Stat(ctx, remote)
+	switch {
+	case errors.Is(err, client.ErrUnavailable):
+		return nil, err
+	case err != nil || there.IsDir():
+		return nil, nil //nolint:nilerr // the write creates the file, or fails with a better message
+	case !there.Mode().IsRegular():
+		return []client.WriteOption{client.Unlinking()}, nil
+	}
+	var options []client.WriteOption
+	if there.Links() > 1 {
+		options = append(options, client.Unlinking(), client.WithOwner(there.Owner()))
+	}
+	if there.Links() > 1 || there.Mode()&setID != 0 {
+		options = append(options, client.WithMode(there.Mode()&^setID))
+	}
+	if there.HasXattrs() {
+		kept, err := j.xattrsBehindLink(ctx, remote)
+		if err != nil {
+			return nil, err
+		}
+		options = append(options, client.WithXattrs(kept.without(capabilityXattr)))
+	}
+	return options, nil
+}
+
 // putFile uploads a regular file. If the file changes during the upload it tries again, so that it stores one
-// consistent version or nothing.
-func (j *Job) putFile(ctx context.Context, e entry) error {
+// consistent version or nothing. The argument there describes what it replaces, or is nil.
+func (j *Job) putFile(ctx context.Context, e entry, there *client.Info) error {
 	if j.skipForDryRun(Copy, e.remote) {
 		return nil
 	}
 	for reads := 1; ; reads++ {
-		switch err := j.putVersion(ctx, e); {
+		switch err := j.putVersion(ctx, e, there); {
 		case err == nil:
 			j.files.Add(1)
 			return nil
@@ -77,13 +102,24 @@ func (j *Job) putFile(ctx context.Context, e entry) error {
 	}
 }
 
-func (j *Job) putVersion(ctx context.Context, e entry) error {
+func (j *Job) putVersion(ctx context.Context, e entry, there *client.Info) error {
 	in, err := openSource(ctx, e)
 	if err != nil {
 		return err
 	}
 	defer in.Close()
-	options := append(j.timeAndOwner(e.remote, in.info), client.WithMode(in.info.Mode()))
+	if e.listed.links > 1 && localIdentity(in.info).id != e.listed.id { // its other names would get the wrong bytes
+		return fmt.Errorf("%s was replaced during the copy; run the same command again", e.local)
+	}
+	local, err := xattrsOf(in.File)
+	if err != nil {
+		return err
+	}
+	options, err := j.writeOptions(ctx, e.remote, in.info, local, there)
+	if err != nil {
+		return err
+	}
+	options = append(options, client.WithMode(in.info.Mode()))
 	if in.hasHoles || in.info.Size() > layout.MaxExtentSize {
 		return j.putInPieces(ctx, in, e.remote, options)
 	}
@@ -138,12 +174,27 @@ func (j *Job) putInPieces(ctx context.Context, in *source, remote string, option
 	return out.Close()
 }
 
-func (j *Job) timeAndOwner(remote string, info fs.FileInfo) []client.WriteOption {
+// writeOptions gives a copy its time, owner and extended attributes, in place of there unless that is nil. For a plain
+// file it uses nothing that an older master lacks.
+func (j *Job) writeOptions(
+	ctx context.Context, remote string, info fs.FileInfo, local xattrs, there *client.Info,
+) ([]client.WriteOption, error) {
+	wanted, err := j.storableXattrs(ctx, remote, local)
+	if err != nil {
+		return nil, err
+	}
 	options := []client.WriteOption{client.WithModTime(j.timeFor(remote, info))}
 	if o, known := localOwner(info); known {
 		options = append(options, client.WithOwner(o.uid, o.gid))
 	}
-	return options
+	if len(wanted) > 0 || there != nil && there.HasXattrs() {
+		options = append(options, client.WithXattrs(wanted))
+	}
+	// A plain write would change the file under its other names too, or follow a link.
+	if there != nil && !there.IsDir() && (there.Links() > 1 || !there.Mode().IsRegular()) {
+		options = append(options, client.Unlinking())
+	}
+	return options, nil
 }
 
 func (j *Job) timeFor(remote string, info fs.FileInfo) time.Time {
