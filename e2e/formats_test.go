@@ -4,7 +4,6 @@ package e2e
 
 import (
 	"bytes"
-	"crypto/sha256"
 	"errors"
 	"flag"
 	"fmt"
@@ -21,7 +20,10 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 )
 
-const formats = "../promised/formats"
+const (
+	formats       = "../promised/formats"
+	presentFormat = 2 // of the namespace
+)
 
 var newFixture = flag.Bool("promise.format", false,
 	"store a fixture of the present format versions, unless there is one")
@@ -37,25 +39,7 @@ func presentFixture(c *cluster) fixture {
 	return fixture(fmt.Sprintf("%s/disk-%d-etcd-%d.tar.gz", formats, flatlfs.FormatVersion, stored[0]))
 }
 
-func manifest(t testing.TB, sdk *client.Client) string {
-	var lines strings.Builder
-	must(t, sdk.Walk(t.Context(), "/", func(path string, info *client.Info, err error) error {
-		var data []byte
-		if err == nil && info.Mode().IsRegular() {
-			data, err = sdk.ReadFile(t.Context(), path)
-		}
-		if err == nil {
-			uid, gid := info.Owner()
-			fmt.Fprintf(&lines, "%q %v %d:%d %d %d %d %q %x\n",
-				path, info.Mode(), uid, gid, info.Size(), info.ModTime().UnixNano(),
-				info.Version(), info.LinkTarget(), sha256.Sum256(data))
-		}
-		return err
-	}))
-	return lines.String()
-}
-
-// populate makes every kind of row, and blocks on both sides of each size at which their stored form changes.
+// populate makes every kind of row of format 1, and blocks on both sides of each size at which their form changes.
 func populate(t *testing.T, sdk *client.Client, dir string) {
 	ctx := t.Context()
 	for _, size := range []int{0, 1, 4096, 4097, 65536, 65537, 1<<20 + 1} {
@@ -81,15 +65,46 @@ func populate(t *testing.T, sdk *client.Client, dir string) {
 	))
 }
 
+// populateFormat2 makes what format 2 added.
+func populateFormat2(t *testing.T, sdk *client.Client, dir string) {
+	ctx, volume := t.Context(), dir+"/volume"
+	xattrs := client.WithXattrs(map[string][]byte{"user.empty": {}, "user.\xff": {0, 1, 0xff}})
+	must(t, errors.Join(
+		sdk.WriteFile(ctx, volume+"/file", []byte(dir), xattrs, client.WithAccessTime(time.Unix(-5, 9))),
+		sdk.WriteFile(ctx, volume+"/punched", bytes.Repeat([]byte("hole"), 3<<18)),
+		sdk.WriteFile(ctx, volume+"/first name", []byte("outlives its first name")),
+		sdk.Link(ctx, volume+"/file", volume+"/second name"),
+		sdk.Link(ctx, volume+"/first name", volume+"/last name"),
+		sdk.Remove(ctx, volume+"/first name"),
+		sdk.CreateVolume(ctx, volume, client.WithQuota(1<<40), client.WithMaxFiles(1000)),
+		sdk.CreateVolume(ctx, volume+"/inner", client.WithMaxFiles(7)),
+		sdk.Setxattr(ctx, volume, "user.large", bytes.Repeat([]byte("x"), 64<<10), 0),
+		sdk.Symlink(ctx, "file", volume+"/symlink", xattrs),
+		sdk.Link(ctx, volume+"/symlink", volume+"/linked symlink"),
+		sdk.Mknod(ctx, volume+"/fifo", fs.ModeNamedPipe|0o600, 0, 0),
+		sdk.Mknod(ctx, volume+"/socket", fs.ModeSocket|0o700, 0, 0),
+		sdk.Mknod(ctx, volume+"/char", fs.ModeDevice|fs.ModeCharDevice|0o666, 1, 3),
+		sdk.Mknod(ctx, volume+"/block", fs.ModeDevice|0o660, 259, 70000, client.WithOwner(0, 6)),
+		sdk.Exchange(ctx, volume+"/fifo", volume+"/socket"),
+		sdk.Clone(ctx, volume+"/punched", volume+"/inner/whole"),
+		sdk.SetVolume(ctx, volume+"/inner", client.WithQuota(1)), // below its usage
+	))
+	f, err := sdk.OpenFile(ctx, volume+"/punched", os.O_RDWR, 0)
+	must(t, err)
+	must(t, errors.Join(f.PunchHole(1<<20, 1<<20), f.Close(), sdk.Clone(ctx, volume, dir+"/cloned")))
+}
+
 func (f fixture) write(t *testing.T, c *cluster) {
 	sdk := c.dial()
 	populate(t, sdk, "/checkpointed")
+	populateFormat2(t, sdk, "/checkpointed")
 	time.Sleep(8 * time.Second) // the master and the disk write their checkpoints
 	populate(t, sdk, "/logged")
-	must(t, os.WriteFile(c.path("manifest"), []byte(manifest(t, sdk)), 0o644))
+	populateFormat2(t, sdk, "/logged")
+	must(t, os.WriteFile(c.path("manifest"), []byte(manifest(t, sdk, "/", presentFormat)), 0o644))
 	c.run("backup", c.path("backup"))
 	must(t, sdk.WriteFile(t.Context(), "/logged/sizes/0", []byte("only in the logs")))
-	must(t, os.WriteFile(c.path("manifest-at-the-end"), []byte(manifest(t, sdk)), 0o644))
+	must(t, os.WriteFile(c.path("manifest-at-the-end"), []byte(manifest(t, sdk, "/", presentFormat)), 0o644))
 	c.kill()
 	output(t, exec.Command("tar", "--create", "--gzip", "--sparse", "--owner=0", "--group=0", "--numeric-owner",
 		"--file", absolute(t, string(f)), "-C", c.dir,
@@ -104,7 +119,7 @@ func absolute(t testing.TB, path string) string {
 
 func TestThePresentFormatsHaveAFixture(t *testing.T) {
 	t.Parallel()
-	c := startCluster(t, shape{chunkservers: 1, replicas: 1, diskSize: "16MiB"})
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1, diskSize: "32MiB"})
 	f := presentFixture(c)
 	if _, err := os.Stat(string(f)); err != nil && *newFixture {
 		f.write(t, c)
@@ -121,6 +136,10 @@ func TestDataOfEveryReleasedFormatOpensWhole(t *testing.T) {
 	for _, f := range fixtures {
 		for _, from := range []string{"etcd", "backup"} {
 			t.Run(f.Name()+" from "+from, func(t *testing.T) {
+				t.Parallel()
+				var diskFormat, format int
+				_, err := fmt.Sscanf(f.Name(), "disk-%d-etcd-%d.tar.gz", &diskFormat, &format)
+				must(t, err)
 				c, want := newCluster(t, shape{chunkservers: 1, replicas: 1}), "manifest-at-the-end"
 				output(t, exec.Command("tar", "--extract", "--file", filepath.Join(formats, f.Name()), "-C", c.dir))
 				c.run("disk", "check", c.disk(0))
@@ -132,12 +151,26 @@ func TestDataOfEveryReleasedFormatOpensWhole(t *testing.T) {
 					want = "manifest"
 				}
 				c.start()
-				sdk := c.dial()
-				if got, want := manifest(t, sdk), readText(t, c.path(want)); got != want {
-					t.Fatalf("the tree is\n%.2000s\nand was\n%.2000s", got, want)
+				sdk, want := c.dial(), readText(t, c.path(want))
+				wantSameManifest(t, manifest(t, sdk, "/", format), want)
+				if format < presentFormat {
+					c.awaitFormat(presentFormat)
+					migrated := manifest(t, sdk, "/logged/sizes", presentFormat)
+					must(t, sdk.Close())
+					c.kill()
+					c.start()
+					sdk = c.dial()
+					wantSameManifest(t, manifest(t, sdk, "/", format), want)
+					wantSameManifest(t, manifest(t, sdk, "/logged/sizes", presentFormat), migrated)
 				}
 				c.run("fsck", "--deep")
 				sample{"/new", 10, 4096}.write(t, sdk).check(t, sdk)
+				must(t, errors.Join(
+					sdk.CreateVolume(t.Context(), "/checkpointed"),
+					sdk.Link(t.Context(), "/logged/grown", "/new/link"),
+					sdk.Clone(t.Context(), "/logged", "/checkpointed/clone"),
+				))
+				wantUsageCounted(t, sdk)
 			})
 		}
 	}
