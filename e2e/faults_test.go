@@ -299,11 +299,15 @@ func TestFaults(t *testing.T) {
 			}
 			c.start()
 			tr := startTraffic(c, seed, 3)
+			tr.format2.Store(true)
+			quotas, clones := tr.pressQuotas(c, seed), tr.cloneTrees(c, seed)
+			quotas.awaitPressure()
 			n := &nemesis{
 				cluster: c, rand: rand.New(rand.NewPCG(seed, 0)), hit: map[*process]bool{}, frozen: map[string]bool{},
 			}
 			for done := 0; done < *faultCount && !t.Failed(); {
 				tr.awaitProgress()
+				quotas.audit()
 				struck := n.strike()
 				done += struck
 				faults.Add(int64(struck))
@@ -317,9 +321,15 @@ func TestFaults(t *testing.T) {
 				t.Log("a call failed:", err)
 			}
 			n.checkFrozen()
+			clones.verify()
+			wantUsageCounted(t, quotas.sdk)
 			c.run("fsck", "--deep")
-			c.run("rm", "-rf", "/once", "/groups", "/frozen")
-			c.await("all space to come back", func(s *client.Status) bool { return s.UsedBytes == 0 })
+			quotas.removeVolumes()
+			c.run("rm", "-rf", "/once", "/groups", "/frozen", "/clones")
+			c.await("all space to come back", func(s *client.Status) bool {
+				return s.UsedBytes == 0 && s.Blocks == 0 && s.Files == 0 && s.VolumeCount == 1
+			})
+			wantUsageCounted(t, quotas.sdk)
 		})
 	}
 }

@@ -24,8 +24,15 @@ import (
 )
 
 // Calls go to a group of two files, and move on to the next group often, so that each history stays short.
-// In even groups files are replaced, removed and renamed; in odd ones they are appended to.
 const callsPerGroup = 60
+
+// Groups take these mixes in turn. The last needs format 2, and has no swap: a clone has its source's value but
+// not its version.
+var mixes = [][]string{
+	{"read", "read", "write", "create", "swap", "swap", "remove", "rename"},
+	{"read", "append"},
+	{"read", "read", "read", "write", "write", "create", "remove", "rename", "link", "link", "clone", "exchange"},
+}
 
 type call struct {
 	op            string
@@ -42,27 +49,36 @@ type result struct {
 }
 
 // files is the model's state. A file's value is the tokens of the writes that made it, or "" if it is absent.
-type files [2]string
+type files struct {
+	values [2]string
+	linked bool // both names are of one file
+}
 
 func (s files) step(c call) (files, result) {
-	now := s[c.file]
+	now, other := s.values[c.file], s.values[1-c.file]
 	switch {
 	case c.op == "write", c.op == "create" && now == "", c.op == "swap" && now == c.expect:
-		s[c.file] = c.value
+		if s.values[c.file] = c.value; s.linked {
+			s.values[1-c.file] = c.value
+		}
 	case c.op == "append":
-		s[c.file] += c.value
-	case c.op == "create":
+		s.values[c.file] += c.value
+	case c.op == "create", c.op == "link" && now != "" && other != "":
 		return s, result{outcome: "exists"}
-	case now == "":
+	case now == "", c.op == "exchange" && other == "":
 		return s, result{outcome: "absent"}
 	case c.op == "swap":
 		return s, result{outcome: "conflict"}
 	case c.op == "read":
 		return s, result{"ok", now}
 	case c.op == "remove":
-		s[c.file] = ""
-	case c.op == "rename":
-		s[c.file], s[1-c.file] = "", now
+		s.values[c.file], s.linked = "", false
+	case c.op == "rename" && !s.linked: // as in POSIX, both names of one file stay
+		s.values[c.file], s.values[1-c.file] = "", now
+	case c.op == "link", c.op == "clone":
+		s.values[1-c.file], s.linked = now, c.op == "link"
+	case c.op == "exchange":
+		s.values[c.file], s.values[1-c.file] = other, now
 	}
 	return s, result{outcome: "ok"}
 }
@@ -73,7 +89,7 @@ var model = porcupine.Model{
 	Init: func() any { return files{} },
 	Step: func(state, in, out any) (bool, any) {
 		next, want := state.(files).step(in.(call))
-		if c := in.(call); c.op == "append" && !strings.HasPrefix(c.final, next[c.file]) {
+		if c := in.(call); c.op == "append" && !strings.HasPrefix(c.final, next.values[c.file]) {
 			// An append that does not fit the final value is only valid if it may never have happened.
 			return out.(result).outcome == "unknown" && !strings.Contains(";"+c.final, ";"+c.value), state
 		}
@@ -122,7 +138,10 @@ type traffic struct {
 	start   time.Time
 	numbers atomic.Int64
 	writes  atomic.Int64 // that succeeded
-	stop    func()
+	format2 atomic.Bool  // adds links, clones and exchanges to the mix
+
+	stopping atomic.Bool
+	workers  sync.WaitGroup
 
 	mu      sync.Mutex
 	groups  map[int][]porcupine.Operation
@@ -132,32 +151,36 @@ type traffic struct {
 
 func startTraffic(c *cluster, seed uint64, clients int) *traffic {
 	tr := &traffic{t: c.t, start: time.Now(), groups: map[int][]porcupine.Operation{}}
-	var stopping atomic.Bool
-	var workers sync.WaitGroup
 	for i := range uint64(clients) {
 		sdk := c.dial()
 		for j := range uint64(2) {
-			workers.Go(func() {
-				r := rand.New(rand.NewPCG(seed, 2*i+j))
-				for ; !stopping.Load(); time.Sleep(time.Duration(r.IntN(40)) * time.Millisecond) {
-					tr.once(sdk, r)
-				}
-			})
+			r := rand.New(rand.NewPCG(seed, 2*i+j))
+			tr.repeat(r, 40, func(ctx context.Context, r *rand.Rand) { tr.once(ctx, sdk, r) })
 		}
 	}
-	tr.stop = func() {
-		stopping.Store(true)
-		workers.Wait()
-	}
-	c.t.Cleanup(tr.stop)
 	return tr
+}
+
+// repeat calls do until the traffic stops, with random pauses. That is before the clients dialled so far close.
+func (tr *traffic) repeat(r *rand.Rand, maxPauseMillis int, do func(context.Context, *rand.Rand)) {
+	tr.workers.Go(func() {
+		for ; !tr.stopping.Load(); time.Sleep(time.Duration(r.IntN(maxPauseMillis)) * time.Millisecond) {
+			ctx, cancel := context.WithTimeout(context.Background(), 40*time.Second)
+			do(ctx, r)
+			cancel()
+		}
+	})
+	tr.t.Cleanup(tr.stop)
+}
+
+func (tr *traffic) stop() {
+	tr.stopping.Store(true)
+	tr.workers.Wait()
 }
 
 func pathOf(group, file int) string { return fmt.Sprintf("/groups/%d/%d", group, file) }
 
-func (tr *traffic) once(sdk *client.Client, r *rand.Rand) {
-	ctx, cancel := context.WithTimeout(context.Background(), 40*time.Second)
-	defer cancel()
+func (tr *traffic) once(ctx context.Context, sdk *client.Client, r *rand.Rand) {
 	n := tr.numbers.Add(1)
 	if r.IntN(5) == 0 {
 		err := sdk.WriteFile(ctx, fmt.Sprint("/once/", n), payload(n), client.IfAbsent())
@@ -172,12 +195,12 @@ func (tr *traffic) once(sdk *client.Client, r *rand.Rand) {
 		return
 	}
 	c := call{group: int(n / callsPerGroup), file: r.IntN(2), value: token(n)}
-	ops := [][]string{
-		{"read", "read", "write", "create", "swap", "swap", "remove", "rename"},
-		{"read", "append"},
-	}[c.group%2]
+	ops := mixes[c.group%len(mixes)]
 	c.op = ops[r.IntN(len(ops))]
-	name := pathOf(c.group, c.file)
+	if !tr.format2.Load() && (c.op == "link" || c.op == "clone" || c.op == "exchange") {
+		c.op = "write"
+	}
+	name, other := pathOf(c.group, c.file), pathOf(c.group, 1-c.file)
 	var version client.Version
 	if c.op == "swap" || c.op == "read" {
 		if c.expect, version = tr.read(ctx, sdk, c); c.op == "read" || c.expect == "" {
@@ -195,7 +218,13 @@ func (tr *traffic) once(sdk *client.Client, r *rand.Rand) {
 		case "remove":
 			err = sdk.Remove(ctx, name)
 		case "rename":
-			err = sdk.Rename(ctx, name, pathOf(c.group, 1-c.file))
+			err = sdk.Rename(ctx, name, other)
+		case "link":
+			err = sdk.Link(ctx, name, other)
+		case "clone":
+			err = sdk.Clone(ctx, name, other)
+		case "exchange":
+			err = sdk.Exchange(ctx, name, other)
 		case "append":
 			var f *client.File
 			if f, err = sdk.OpenFile(ctx, name, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644); err == nil {
@@ -249,6 +278,13 @@ func (tr *traffic) record(c call, do func() (string, error)) {
 	tr.groups[c.group] = append(tr.groups[c.group], op)
 }
 
+// fail is noteError for a caller that does not hold the lock.
+func (tr *traffic) fail(err error) {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	tr.noteError(err)
+}
+
 func (tr *traffic) noteError(err error) {
 	switch {
 	case errors.Is(err, client.ErrStale): // the tests' grace period is short
@@ -283,7 +319,7 @@ func (tr *traffic) verify(c *cluster) (calls int) {
 		}
 	}
 	for group := range int(tr.numbers.Load()/callsPerGroup) + 1 {
-		var final files
+		var final [2]string
 		for file := range final {
 			final[file], _ = tr.read(ctx, sdk, call{group: group, file: file})
 		}
@@ -314,6 +350,14 @@ func TestTheModelRejectsWrongHistories(t *testing.T) {
 		"a doubled append": {
 			{call{op: "append", value: "1;", final: "1;1;"}, result{outcome: "unknown"}},
 			{call{op: "read"}, result{"ok", "1;1;"}},
+		},
+		"a write that misses a link": {
+			{call{op: "write", value: "1;"}, ok}, {call{op: "link"}, ok}, {call{op: "write", value: "2;"}, ok},
+			{call{op: "read", file: 1}, result{"ok", "1;"}},
+		},
+		"a write that reaches a clone": {
+			{call{op: "write", value: "1;"}, ok}, {call{op: "clone"}, ok}, {call{op: "write", value: "2;"}, ok},
+			{call{op: "read", file: 1}, result{"ok", "2;"}},
 		},
 		"a lost append":     {{call{op: "append", value: "1;"}, ok}, {call{op: "read"}, result{outcome: "absent"}}},
 		"a repeated create": {{call{op: "create", value: "1;"}, result{outcome: "exists"}}},
