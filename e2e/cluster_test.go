@@ -31,6 +31,7 @@ type cluster struct {
 
 type shape struct {
 	etcd, masters, chunkservers, replicas    int
+	binary                                   string // of the servers, if not the one under test
 	diskSize                                 string
 	etcdFlags, masterFlags, chunkserverFlags []string
 	secure                                   bool // with mutual TLS
@@ -53,7 +54,7 @@ func newCluster(t testing.TB, s shape) *cluster {
 		c.network = newNetwork(t)
 	}
 	if s.secure {
-		output(t, command(t, "", "certs", "--dir", c.path("certs")))
+		output(t, exec.Command(cmp.Or(s.binary, *binary), "certs", "--dir", c.path("certs")))
 	}
 	var peers []string
 	for i := range max(s.etcd, 1) {
@@ -101,7 +102,7 @@ func (c *cluster) add(role string, i int, flags ...string) *process {
 	} else if host != nil {
 		flags = append(flags, "--insecure")
 	}
-	args := append([]string{*binary, role, "--listen", address}, flags...)
+	args := append([]string{cmp.Or(c.shape.binary, *binary), role, "--listen", address}, flags...)
 	p := newProcess(c.t, c.path(fmt.Sprintf("%s-%d.log", role, i)), address, args...)
 	p.host = host
 	return p
