@@ -22,8 +22,9 @@ var (
 		"the volume's quota of bytes is used up; remove files, or raise it with: flatdfs volume set --quota")
 	errOverMaxFiles = fserr.New(syscall.EDQUOT,
 		"the volume's quota of files is used up; remove some, or raise it with: flatdfs volume set --max-files")
-	errCrossVolume = fserr.New(syscall.EXDEV, "the paths are in different volumes; use flatdfs mv, or flatdfs cp")
-	errNoVolume    = fserr.New(fserr.ErrInvalid, "it is not a volume; see flatdfs volume ls")
+	errCrossVolume = fserr.New(syscall.EXDEV,
+		"the paths are in different volumes; clone and remove instead, as a current flatdfs mv does")
+	errNoVolume = fserr.New(fserr.ErrInvalid, "it is not a volume; see flatdfs volume ls")
 )
 
 // Limits are the quotas of a volume. Zero is no limit.
