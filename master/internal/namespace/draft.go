@@ -97,18 +97,25 @@ func (c Change) Stage(s Stage) error {
 
 // checkCouldFit stops a large write early if its commit would exceed a quota even after
 // freeing all of the old file. Drafts do not count against a quota; only the commit decides.
-func (c Change) checkCouldFit(draft slot, s Stage) error {
+func (c Change) checkCouldFit(draft slot, s Stage) (err error) {
 	if len(c.inodes.volumes) == 0 || len(s.Extents) == 0 {
 		return nil
 	}
-	p, err := c.view.resolve(s.ForInode, s.ForPath, followLink, true)
-	if err != nil {
-		return nil // the commit will say what is wrong
+	// The commit may follow a symbolic link or replace it, and the client does not say which.
+	for _, link := range []lastLink{keepLink, followLink} {
+		p, unresolved := c.view.resolve(s.ForInode, s.ForPath, link, true)
+		if unresolved != nil {
+			return nil // the commit will say what is wrong
+		}
+		if p.at != noSlot {
+			p.dir = c.inodes.get(p.at).parent
+		}
+		growth := c.extents.storedAfter(draft, layout.MaxFileSize, nil, s.Extents) - c.extents.stored(p.at)
+		if err = c.admit(p.dir, 0, growth); err == nil || c.inodes.get(p.at).kind() != Symlink {
+			break
+		}
 	}
-	if p.at != noSlot {
-		p.dir = c.inodes.get(p.at).parent
-	}
-	return c.admit(p.dir, 0, c.extents.storedAfter(draft, layout.MaxFileSize, nil, s.Extents)-c.extents.stored(p.at))
+	return err
 }
 
 // Discard drops a draft, if it exists.
