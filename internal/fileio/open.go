@@ -1,6 +1,7 @@
 package fileio
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"os"
@@ -66,6 +67,11 @@ func (v *view) open(ctx context.Context) error {
 	case v.options.IfVersion != 0 && v.options.IfVersion != v.entry.Version:
 		return fserr.ErrConflict
 	}
+	if v.options.Unlink {
+		opened := v.entry.FileVersion
+		v.entry = newEntry(*cmp.Or(v.options.CreateMode, new(uint32(0o644))))
+		v.entry.FileVersion = opened
+	}
 	if truncates {
 		v.body = v.client.newContents(v.path)
 		v.body.changed = true
@@ -88,13 +94,15 @@ func (v *view) find(ctx context.Context) (err error) {
 	return err
 }
 
+func newEntry(mode uint32) metaclient.Entry {
+	now := time.Now().UnixNano()
+	return metaclient.Entry{Mode: posixmode.FileMode(mode), Links: 1, MtimeNanos: now, CtimeNanos: now, AtimeNanos: now}
+}
+
 // startNew begins a file that does not exist. Nobody else sees it before its first commit.
 func (v *view) startNew() {
 	o := &v.options
-	now := time.Now().UnixNano()
-	v.entry = metaclient.Entry{
-		Mode: posixmode.FileMode(*o.CreateMode), Links: 1, MtimeNanos: now, CtimeNanos: now, AtimeNanos: now,
-	}
+	v.entry = newEntry(*o.CreateMode)
 	v.body = v.client.newContents(v.path)
 	if v.body.changed = true; !o.IfAbsent && !v.flags.has(os.O_TRUNC) {
 		// Without O_TRUNC, the commit must not replace a file that someone else creates meanwhile.
