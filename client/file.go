@@ -29,6 +29,7 @@ type File struct {
 func (f *File) Name() string { return f.name }
 
 // Stat describes the version that was opened, with this File's own changes. The result is an *Info.
+// Its StoredBytes is as of the last commit.
 func (f *File) Stat() (fs.FileInfo, error) {
 	info, err := f.stat()
 	return asFileInfo(info, pathError("stat", f.name, err))

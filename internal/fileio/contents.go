@@ -29,6 +29,8 @@ type contents struct {
 	layout layout.Layout
 	size   int64
 	blocks layout.Table[metaclient.Location]
+	// storedBytes is the length of all written blocks, also of those that were not loaded into blocks.
+	storedBytes int64
 	// firstStripe is that of extent 0. It differs between files, so that they do not all start on one disk.
 	firstStripe blockio.Stripe
 
@@ -43,7 +45,7 @@ func (c *Client) newContents(path string) *contents {
 func (c *Client) contentsOf(e *metaclient.Entry) *contents {
 	b := &contents{client: c, base: e.FileVersion, layout: openLayout, firstStripe: blockio.Stripe(e.Inode >> 32)}
 	if e.Mode.IsRegular() && e.Size > 0 {
-		b.layout, b.size, b.keep = e.Layout, e.Size, e.Size
+		b.layout, b.size, b.keep, b.storedBytes = e.Layout, e.Size, e.Size, e.StoredBytes
 		b.blocks.Set(0, e.First)
 	}
 	return b
@@ -102,6 +104,12 @@ func (b *contents) loadFrom(ctx context.Context, offset int64) error {
 			return nil
 		}
 	}
+}
+
+// setBlock changes where an extent is. Its old place, if it has one, must have been loaded.
+func (b *contents) setBlock(i layout.Index, to metaclient.Location) {
+	b.storedBytes += int64(to.Length) - int64(b.blocks.Get(i).Length)
+	b.blocks.Set(i, to)
 }
 
 // stored returns the part of a span that a block holds. The rest of the span is zeros.

@@ -103,7 +103,7 @@ func (b *contents) awaitUploads(limit int) error {
 // noteWritten swaps blocks in memory for their places on disk.
 func (b *contents) noteWritten(blocks []*blockio.Block) {
 	for _, block := range blocks {
-		b.blocks.Set(block.Index, block.Location())
+		b.setBlock(block.Index, block.Location())
 		block.Free()
 	}
 }

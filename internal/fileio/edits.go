@@ -98,16 +98,19 @@ func (b *contents) truncate(ctx context.Context, size int64) error {
 	}
 	if size == 0 {
 		b.drop()
-		b.blocks, b.layout, b.changed = layout.Table[metaclient.Location]{}, openLayout, true
+		b.blocks, b.storedBytes, b.layout, b.changed = layout.Table[metaclient.Location]{}, 0, openLayout, true
 		return nil
 	}
 	last := b.layout.At(size - 1)
 	length := int(size - last.Offset)
 	b.keep = min(b.keep, size)
+	for _, cut := range b.blocks.From(last.Index + 1) {
+		b.storedBytes -= int64(cut.Length)
+	}
 	b.blocks.Truncate(last.Index + 1)
 	if ref := b.blocks.Get(last.Index); int(ref.Length) > length {
 		ref.Length = uint32(length)
-		b.blocks.Set(last.Index, ref)
+		b.setBlock(last.Index, ref)
 	}
 	b.dirty = slices.DeleteFunc(b.dirty, func(block *blockio.Block) bool { return block.Index > last.Index })
 	if block := b.dirtyBlock(last.Index); block != nil {

@@ -68,7 +68,7 @@ func (b *contents) free(ctx context.Context, hole *wire.Hole) error {
 		if i >= end {
 			break
 		}
-		b.blocks.Set(i, metaclient.Location{})
+		b.setBlock(i, metaclient.Location{})
 	}
 	if b.keep > 0 {
 		b.holes = withHole(b.holes, hole)

@@ -71,7 +71,10 @@ func (v *view) commit(ctx context.Context) (err error) {
 		return err
 	}
 	v.entry.FileVersion, v.entry.MtimeNanos = v.body.base, time.Now().UnixNano()
-	v.entry.CtimeNanos = v.entry.MtimeNanos
+	v.entry.CtimeNanos, v.entry.StoredBytes = v.entry.MtimeNanos, v.body.storedBytes
+	if o.Xattrs != nil {
+		v.entry.HasXattrs = *o.Xattrs != ""
+	}
 	if o.AtimeNanos != nil {
 		v.entry.AtimeNanos = *o.AtimeNanos
 	}
