@@ -47,24 +47,25 @@ func (s *Session) pipeline(ctx context.Context, requests []*wire.Request, replie
 	}
 	s.mu.Unlock()
 
-	results := make([]chan sent, len(requests))
-	for i, r := range requests {
-		results[i] = make(chan sent, 1)
-		c.calls.Start(r, func(reply *wire.Reply, err error) { results[i] <- sent{reply, err} })
-	}
+	results, repeated := c.startAll(requests), false
 	for i, r := range requests {
 		var first sent
 		select {
-		case first = <-results[i]:
+		case first = <-results[0]:
+			results = results[1:]
 		case <-ctx.Done():
 			return replies, unknownOutcome{ctx.Err()}
 		}
 		reply, err := first.reply, first.err
 		if err != nil || reply.Error.GetCode() == wire.Code_CODE_OUT_OF_ORDER {
 			// The stream broke. All before this one have succeeded, so it can be sent by itself.
-			reply, err = c.resend(ctx, r, err != nil && !errors.Is(err, batch.ErrNotSent))
+			// Once it is through, the rest go again together.
+			reply, err = c.resend(ctx, r, repeated || err != nil && !errors.Is(err, batch.ErrNotSent))
+			if err == nil {
+				results, repeated = c.startAll(requests[i+1:]), true
+			}
 		} else {
-			err = c.received(reply, false)
+			err = c.received(reply, repeated)
 		}
 		if err != nil {
 			return replies, err
@@ -72,6 +73,16 @@ func (s *Session) pipeline(ctx context.Context, requests []*wire.Request, replie
 		replies = append(replies, reply)
 	}
 	return replies, nil
+}
+
+// startAll sends each request once, and returns where its result will arrive.
+func (c *Client) startAll(requests []*wire.Request) []chan sent {
+	results := make([]chan sent, len(requests))
+	for i, r := range requests {
+		results[i] = make(chan sent, 1)
+		c.calls.Start(r, func(reply *wire.Reply, err error) { results[i] <- sent{reply, err} })
+	}
+	return results
 }
 
 // ReserveInodes returns some inode numbers that only this session can use, each once, as a request's NewInode.
