@@ -65,7 +65,8 @@ func (m *model) setAttrs() {
 	case "lchown":
 		m.agree(os.Lchown(local, o.uid, o.gid), m.Lchown(m.ctx, name, o.uid, o.gid))
 	case "atime":
-		if m.agree(setLocalTimes(local, new(atime.UnixNano()), nil), m.SetAttrs(m.ctx, name, client.WithAccessTime(atime))) {
+		want := setLocalTimes(local, new(atime.UnixNano()), nil)
+		if m.agree(want, m.SetAttrs(m.ctx, name, client.WithAccessTime(atime))) {
 			m.same("access time", get(m.Lstat(m.ctx, name))(m.t).AccessTime().Equal(atime)) // even of a symbolic link
 		}
 	case "mtime":
@@ -75,9 +76,10 @@ func (m *model) setAttrs() {
 		if want == nil && info.Mode().Type() != fs.ModeSymlink {
 			want = os.Chmod(local, mode)
 		}
-		want = cmp.Or(want, os.Lchown(local, o.uid, o.gid), setLocalTimes(local, new(atime.UnixNano()), new(mtime.UnixNano())))
-		m.agree(want, m.SetAttrs(m.ctx, name,
-			client.WithMode(mode), client.WithOwner(o.uid, o.gid), client.WithAccessTime(atime), client.WithModTime(mtime)))
+		want = cmp.Or(want, os.Lchown(local, o.uid, o.gid),
+			setLocalTimes(local, new(atime.UnixNano()), new(mtime.UnixNano())))
+		m.agree(want, m.SetAttrs(m.ctx, name, client.WithMode(mode), client.WithOwner(o.uid, o.gid),
+			client.WithAccessTime(atime), client.WithModTime(mtime)))
 	}
 }
 

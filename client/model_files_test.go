@@ -84,14 +84,24 @@ func (m *model) openFlag() int {
 
 func (f *openFile) close() { f.agree(f.local.Close(), f.remote.Close()) }
 
+// finish closes a file that still has its name, and checks what was committed.
+func (f *openFile) finish(name string) {
+	if f.rand.IntN(2) == 0 {
+		f.do("sync", 0, 0)
+		own := get(f.remote.Stat())(f.t).(*client.Info)
+		f.same("count of stored bytes", own.StoredBytes() == get(f.Stat(f.ctx, name))(f.t).StoredBytes())
+	}
+	f.close()
+	f.compareFile(name)
+}
+
 func (f *openFile) length() int64 { return get(f.local.Stat())(f.t).Size() }
 
 func (m *model) edit() {
 	name := m.likelyPath()
 	if f := m.open(name, pick(m.rand, os.O_RDWR, os.O_WRONLY)|m.openFlag()); f != nil {
 		f.doSome(12)
-		f.close()
-		m.compareFile(name)
+		f.finish(name)
 	}
 }
 
@@ -108,8 +118,7 @@ func (m *model) editLarge() {
 		}
 		f.do(pick(m.rand, "sync", "stat"), 0, 0)
 	}
-	f.close()
-	m.compareFile(name)
+	f.finish(name)
 	m.removeOne(name)
 }
 
