@@ -137,8 +137,9 @@ func TestACancelledCloneLeavesNothing(t *testing.T) {
 	}))
 	wantError(t, c.Clone(ctx, "/tree", "/parent/copy"), context.Canceled)
 
-	// The client stays open, so the end of its session is not what frees the blocks.
-	must(t, e.RemoveAll(e.ctx, "/tree"))
+	// Only the client can drop the draft: its session stays open, and its removal comes after the step under way,
+	// which would otherwise fail and take the draft along.
+	must(t, c.RemoveAll(e.ctx, "/tree"))
 	e.awaitStatus("the blocks to lose their last reference", func(s *client.Status) bool { return s.Blocks == 0 })
 	_, err := e.Stat(e.ctx, "/parent")
 	wantError(t, err, fs.ErrNotExist)
