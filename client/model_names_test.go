@@ -89,7 +89,13 @@ func (m *model) renameNoReplace() {
 
 func (m *model) exchange() {
 	a, b := m.twoPaths("exchange")
-	m.agree(m.renameLocal(a, b, unix.RENAME_EXCHANGE), m.Exchange(m.ctx, a, b))
+	want, got := m.renameLocal(a, b, unix.RENAME_EXCHANGE), m.Exchange(m.ctx, a, b)
+	// As for rename: one lies inside the other, and is a file whose path ends in a slash.
+	slash := strings.HasSuffix(a, "/") || strings.HasSuffix(b, "/")
+	if slash && errors.Is(want, syscall.EINVAL) && errors.Is(got, syscall.ENOTDIR) {
+		return
+	}
+	m.agree(want, got)
 }
 
 func (m *model) link() {
