@@ -61,3 +61,16 @@ func TestSeekFindsDataAndHoles(t *testing.T) {
 		t.Errorf("an appender skips the data up to %d", at)
 	}
 }
+
+func TestAHoleZeroesAnEndThatIsUploadedMeanwhile(t *testing.T) {
+	e := single(t)
+	// The first four extents go into a draft, and the other eight are all that the file may keep in memory.
+	// Zeroing the start of the hole thus uploads the extent at its end.
+	data := randomBytes(1, 12*mib)
+	f := get(e.Create(e.ctx, "/f"))(t)
+	get(f.Write(data))(t)
+	must(t, f.PunchHole(4*mib-10, 20))
+	must(t, f.Close())
+	clear(data[4*mib-10:][:20])
+	e.wantFile("/f", data)
+}

@@ -40,8 +40,13 @@ func (b *contents) punch(ctx context.Context, offset, length int64) error {
 	if err := b.free(ctx, hole); err != nil {
 		return err
 	}
-	for _, e := range zeroed {
-		from, to := max(offset, e.Offset), min(end, e.Offset+b.storedLength(e.Index))
+	// Both ends are measured first. Writing to one may start to upload the other, which then has no known length.
+	var storedEnds [2]int64
+	for i, e := range zeroed {
+		storedEnds[i] = e.Offset + b.storedLength(e.Index)
+	}
+	for i, e := range zeroed {
+		from, to := max(offset, e.Offset), min(end, storedEnds[i])
 		if err := b.writeAt(ctx, zeros[:max(to-from, 0)], from); err != nil {
 			return err
 		}
@@ -49,7 +54,7 @@ func (b *contents) punch(ctx context.Context, offset, length int64) error {
 	return nil
 }
 
-// storedLength returns how many of an extent's bytes are in its block.
+// storedLength returns how many of an extent's bytes are in its block. No upload may be under way.
 func (b *contents) storedLength(i layout.Index) int64 {
 	if block := b.dirtyBlock(i); block != nil {
 		return int64(len(block.Bytes()))
