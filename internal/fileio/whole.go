@@ -18,7 +18,7 @@ const maxReadFile = min(4<<30, math.MaxInt)
 
 // WriteFile creates or replaces a file in one step.
 func (c *Client) WriteFile(ctx context.Context, path string, data []byte, options Options) error {
-	b := c.newContents(options.quotaPath(path))
+	b := c.newContents(path)
 	defer b.drop()
 	if err := b.writeAt(ctx, data, 0); err != nil {
 		return err
