@@ -87,7 +87,7 @@ func (c Change) Replace(r Replace) (Outcome, error) {
 		return Outcome{}, err
 	}
 	rewrites := p.at != noSlot && !r.Unlink
-	if rewrites && (c.inodes.get(source).size <= maxRewriteBytes || p.entry != p.at) {
+	if rewrites && (c.inodes.get(source).size <= maxRewriteBytes || p.entry != p.at || !p.isEntry()) {
 		return c.update(p.at, source, 0, r.Contents, r.Attrs)
 	}
 	entries := int64(len(p.missing))
