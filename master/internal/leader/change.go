@@ -14,7 +14,7 @@ const maxSessionsWhenFull = 64
 // change runs a request that is not a read. It needs the cluster's exclusive lock, as does all of this file.
 func (t *Term) change(root string, r *wire.Request, reply *wire.Reply) error {
 	c, session := t.cluster, ident.Session(r.Session)
-	if r.GetOpenSession() == nil && r.SessionKey != c.state.SessionKey(session) {
+	if r.GetOpenSession() == nil && !c.state.MayUseSession(session, r.SessionKey, root) {
 		return fserr.ErrSessionExpired // as far as this caller goes, there is no such session
 	}
 	switch op := r.Op.(type) {
@@ -24,9 +24,13 @@ func (t *Term) change(root string, r *wire.Request, reply *wire.Reply) error {
 		}
 		owner := op.OpenSession.Owner
 		session, err := c.state.OpenSession(namespace.Owner{UID: owner.GetUid(), GID: owner.GetGid()}, permit.NewSessionKey())
+		if err != nil {
+			return err
+		}
+		c.state.BindSession(session, root)
 		reply.Session, reply.SessionKey = uint64(session), c.state.SessionKey(session)
 		reply.SessionTtlNanos = int64(t.cfg.SessionTTL)
-		return err
+		return nil
 	case *wire.Request_KeepAlive:
 		if !c.keepAlive(session) {
 			return fserr.ErrSessionExpired

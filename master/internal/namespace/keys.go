@@ -1,6 +1,8 @@
 package namespace
 
 import (
+	"cmp"
+
 	"github.com/flatdfs/flatdfs/internal/permit"
 )
 
@@ -49,7 +51,7 @@ func (s *State) AnnounceKey(next permit.Key, now Time, revoke bool) {
 func (s *State) SwitchKey(now Time) {
 	for id, session := range s.sessions {
 		if session.key == 0 { // it was opened in format 1, and its proof follows from the key that is going
-			session.key = s.SessionKey(id)
+			session.key, session.root = s.SessionKey(id), cmp.Or(session.root, anyRoot)
 			s.log.pending.sessions = append(s.log.pending.sessions, id)
 		}
 	}

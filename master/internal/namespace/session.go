@@ -65,6 +65,24 @@ func (s *State) OpenSession(owner Owner, key uint64) (ident.Session, error) {
 	return id, nil
 }
 
+// anyRoot marks a session of format 1, which stored no root, until its next change shows whose it is.
+const anyRoot = "*"
+
+// BindSession reserves a session that has just been opened for callers with this root. Format 1 cannot store that.
+func (s *State) BindSession(id ident.Session, root string) {
+	if s.format >= format2 {
+		s.sessions[id].root = root
+	}
+}
+
+// MayUseSession reports whether a caller has shown that a session is its own. The key
+// alone is not enough: a backup holds it, and a session can outlive any number of backups.
+func (s *State) MayUseSession(id ident.Session, key uint64, root string) bool {
+	session := s.sessions[id]
+	bound := session != nil && session.key != 0 && session.root != anyRoot
+	return key == s.SessionKey(id) && (!bound || session.root == root)
+}
+
 // SessionKey returns the proof that a caller opened a session. The IDs alone are easy to guess.
 func (s *State) SessionKey(id ident.Session) uint64 {
 	if session := s.sessions[id]; session != nil && session.key != 0 {
