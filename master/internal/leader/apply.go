@@ -13,10 +13,10 @@ import (
 var errModes = fserr.New(fserr.ErrInvalid, "the call's flags contradict each other")
 
 // apply makes a change that must take effect only once. It is not called for a repeated request.
-func (t *Term) apply(c namespace.Change, r *wire.Request) (none namespace.Outcome, err error) {
+func (t *Term) apply(c namespace.Change, root string, r *wire.Request) (none namespace.Outcome, err error) {
 	if protocol.NeedsFormat2(r) && c.Format() < 2 {
 		return none, fserr.New(errors.ErrUnsupported,
-			"this needs format 2 of the namespace, and %s", t.cluster.upgrade.HeldBecause())
+			"this needs format 2 of the namespace, and %s", t.cluster.heldBecause(root))
 	}
 	attrs, err := attrsOf(r)
 	if err == nil {

@@ -47,7 +47,7 @@ func (t *Term) change(root string, r *wire.Request, reply *wire.Reply) error {
 		After: namespace.Sequence(r.After), NewInode: ident.Inode(r.NewInode), Scope: scopeOf(root, r),
 	}
 	outcome, err := c.state.Once(call, now(), func(change namespace.Change) (namespace.Outcome, error) {
-		return t.apply(change, r)
+		return t.apply(change, root, r)
 	})
 	if err != nil {
 		return err

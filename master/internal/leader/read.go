@@ -60,14 +60,20 @@ func (rd reader) read(r *wire.Request, reply *wire.Reply) (namespace.Seq, error)
 		reply.More = more || !all
 		return rd.cluster.state.Latest(), err
 	case *wire.Request_Ping:
-		reply.Format, reply.FormatHeldBecause = uint32(rd.cluster.state.Format()), rd.cluster.upgrade.HeldBecause()
-		if rd.root != "" && reply.FormatHeldBecause != "" {
-			reply.FormatHeldBecause = "the cluster has not been upgraded to it; ask an admin"
-		}
+		reply.Format, reply.FormatHeldBecause = uint32(rd.cluster.state.Format()), rd.cluster.heldBecause(rd.root)
 		return rd.cluster.state.Latest(), nil
 	default:
 		return 0, errors.ErrUnsupported
 	}
+}
+
+// heldBecause tells why the format is not the newest. The reason may name a master, so a tenant does not get it.
+func (c *cluster) heldBecause(root string) string {
+	reason := c.upgrade.HeldBecause()
+	if root != "" && reason != "" {
+		return "the cluster has not been upgraded to it; ask an admin"
+	}
+	return reason
 }
 
 func (rd reader) locate(view namespace.View, r *wire.Locate, reply *wire.Reply) error {
