@@ -33,6 +33,8 @@ const (
 	writers   = "writer admin node"
 	admins    = "admin node"
 	servers   = "node"
+	// A tenant may make the calls of its role. What they reach is the subject of tenant_test.go.
+	tenants = "tenant-reader tenant-writer"
 )
 
 var whoMayCall = map[string]string{
@@ -52,6 +54,9 @@ var whoMayAsk = map[protoreflect.Name]string{
 	"open_grant": writers, "close_grant": writers,
 	"commit": writers, "stage": writers, "discard": writers,
 	"mkdir": writers, "symlink": writers, "rename": writers, "remove": writers, "set_attr": writers,
+	"link": writers, "mknod": writers, "set_xattr": writers, "pin": writers,
+	"reserve_inodes": writers, "clone": writers,
+	"list_volumes": everybody, "set_volume": admins, "remove_volume": admins, "rotate_key": admins,
 }
 
 func get[T any](value T, err error) func(testing.TB) T {
@@ -69,6 +74,12 @@ type secured struct {
 	address map[string]string // by service
 	disks   []client.DiskStatus
 	callers map[string]creds.PEM
+	signer  creds.PEM
+}
+
+// addTenant makes a caller with a root.
+func (s *secured) addTenant(t *testing.T, caller string, role creds.Role, root string) {
+	s.callers[caller] = get(creds.IssueTo(s.signer, creds.Identity{Role: role, Root: root}, time.Now().Add(time.Hour)))(t)
 }
 
 func start(t *testing.T) *secured {
@@ -85,6 +96,9 @@ func start(t *testing.T) *secured {
 	s.callers["foreign"] = foreign
 	s.callers["expired"] = get(creds.Issue(authority, creds.Node, time.Now().Add(-time.Minute)))(t)
 	s.callers["unknown-role"] = get(creds.Issue(authority, "root", soon))(t)
+	s.signer = authority
+	s.addTenant(t, "tenant-reader", creds.Reader, "/")
+	s.addTenant(t, "tenant-writer", creds.Writer, "/")
 
 	cluster := get(localcluster.Start(t.Context(), localcluster.Config{
 		Dir: dir, Certs: filepath.Join(dir, "node"), Chunkservers: 2, Replicas: 1, DiskSize: 64 << 20,
@@ -154,7 +168,9 @@ func TestEveryCallByEveryCaller(t *testing.T) {
 	if len(methods) != len(whoMayCall) {
 		t.Errorf("the protocol has %d calls, and the table %d", len(methods), len(whoMayCall))
 	}
-	for _, caller := range strings.Fields(everybody + " no-tls no-certificate expired foreign unknown-role") {
+	const strangers = "no-tls no-certificate expired foreign unknown-role"
+	for _, caller := range strings.Fields(everybody + " " + tenants + " " + strangers) {
+		role := strings.TrimPrefix(caller, "tenant-")
 		for _, method := range methods {
 			allowed, listed := whoMayCall[method]
 			if !listed {
@@ -164,10 +180,10 @@ func TestEveryCallByEveryCaller(t *testing.T) {
 			err := call(t.Context(), s.connect(t, caller, s.address[service]), method)
 			ok := false
 			switch code := status.Code(err); {
-			case slices.Contains(strings.Fields(allowed), caller):
+			case slices.Contains(strings.Fields(allowed), role):
 				ok = code == codes.OK || code == codes.InvalidArgument ||
 					code == codes.NotFound || code == codes.FailedPrecondition
-			case slices.Contains(creds.Roles, creds.Role(caller)):
+			case slices.Contains(creds.Roles, creds.Role(role)):
 				ok = code == codes.PermissionDenied
 			default: // it gets no connection
 				ok = code == codes.Unavailable
@@ -192,8 +208,8 @@ var openSession = &wire.Request{Op: &wire.Request_OpenSession{OpenSession: new(w
 func TestEveryRequestByEveryRole(t *testing.T) {
 	s := start(t)
 	ops, writer := new(wire.Request).ProtoReflect().Descriptor().Oneofs().ByName("op").Fields(), s.asker(t, "writer")
-	for _, role := range strings.Fields(everybody) {
-		ask := s.asker(t, role)
+	for _, caller := range strings.Fields(everybody + " " + tenants) {
+		ask, role := s.asker(t, caller), strings.TrimPrefix(caller, "tenant-")
 		for i := range ops.Len() {
 			allowed, listed := whoMayAsk[ops.Get(i).Name()]
 			if !listed {
@@ -204,7 +220,7 @@ func TestEveryRequestByEveryRole(t *testing.T) {
 			r.ProtoReflect().Mutable(ops.Get(i))
 			refusal := ask(r).Error
 			if (refusal.GetCode() == wire.Code_CODE_PERMISSION) == strings.Contains(allowed, role) {
-				t.Errorf("%s, which is for %q, answered %s with: %v", ops.Get(i).Name(), allowed, role, refusal)
+				t.Errorf("%s, which is for %q, answered %s with: %v", ops.Get(i).Name(), allowed, caller, refusal)
 			}
 		}
 	}
