@@ -59,11 +59,16 @@ func IdentityOf(cert *x509.Certificate) Identity {
 	if !isTenant && len(roots) == 0 {
 		return Identity{Role: Role(role)}
 	}
-	if !isTenant || len(roots) != 1 || roots[0].Host+roots[0].RawQuery+roots[0].Fragment != "" {
+	if !isTenant || len(roots) != 1 || !isOnlyPath(roots[0]) {
 		return Identity{}
 	}
 	if id := (Identity{Role(role), roots[0].Path}); id.Root != "" && id.Check() == nil {
 		return id
 	}
 	return Identity{}
+}
+
+// isOnlyPath is false of a root that was written into a URI without escaping, and so would be cut short.
+func isOnlyPath(u *url.URL) bool {
+	return u.Host+u.RawQuery+u.Fragment == "" && u.User == nil && !u.ForceQuery
 }
