@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -18,6 +19,7 @@ func newCerts() *cobra.Command {
 		dir, secrets string
 		life         time.Duration
 		renew        bool
+		tenant       creds.Tenant
 	)
 	cmd := &cobra.Command{
 		Use:   "certs --dir DIR",
@@ -30,9 +32,13 @@ func newCerts() *cobra.Command {
   DIR/node     is for servers, and also opens etcd
 
 DIR/authority signs them, and nothing that runs needs it; keep it private. Run again,
-this keeps what exists and renews what is in the last third of its life.`,
-		Example: "  flatdfs certs --dir certs\n  flatdfs certs --secrets flatdfs/flatdfs --renew",
-		Args:    cobra.NoArgs,
+this keeps what exists and renews what is in the last third of its life.
+
+With --name, --role and --root, make or renew DIR/NAME instead. It is for a tenant,
+which sees that directory as "/" and nothing else. An admin must create the directory.`,
+		Example: "  flatdfs certs --dir certs\n  flatdfs certs --secrets flatdfs/flatdfs --renew\n" +
+			"  flatdfs certs --dir certs --name team-a --role writer --root /teams/a",
+		Args: cobra.NoArgs,
 	}
 	f := cmd.Flags()
 	f.StringVar(&dir, "dir", "", "`folder` for the credentials")
@@ -40,6 +46,9 @@ this keeps what exists and renews what is in the last third of its life.`,
 		"keep them in Kubernetes instead, in Secrets named like `NAMESPACE/PREFIX`-reader")
 	f.DurationVar(&life, "valid-for", creds.DefaultLife, "how long new certificates last")
 	f.BoolVar(&renew, "renew", false, "renew all of them now; the old ones stay valid")
+	f.StringVar(&tenant.Name, "name", "", "make the credentials of a tenant, under this `name`")
+	f.StringVar((*string)(&tenant.Role), "role", "", "the tenant's `role`: reader or writer")
+	f.StringVar(&tenant.Root, "root", "", "the `directory` that the tenant sees as /")
 	asJSON := jsonFlag[[]creds.Outcome](cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		switch {
@@ -48,17 +57,33 @@ this keeps what exists and renews what is in the last third of its life.`,
 		case life < time.Second || life > creds.MaxLife:
 			return usagef("--valid-for must be between 1s and %.0fh", creds.MaxLife.Hours())
 		}
+		ensure := creds.Ensure
+		// The variables of --name and --root may be meant for other commands, so they alone ask for no tenant.
+		typed := func(name string) bool {
+			flag := cmd.Flag(name)
+			variable := os.Getenv(variableOf(flag))
+			return flag.Changed && (variable == "" || flag.Value.String() != variable)
+		}
+		if f.Changed("role") || typed("name") || typed("root") {
+			if tenant.Name == "" || tenant.Role == "" || tenant.Root == "" {
+				return usagef("a tenant needs all of --name, --role and --root")
+			}
+			if err := tenant.Check(); err != nil {
+				return usagef("%v", err)
+			}
+			ensure = tenant.Ensure
+		}
 		var store creds.Store = creds.Folders(dir)
-		place := func(role creds.Role) string { return shown(filepath.Join(dir, string(role))) }
+		place := func(name string) string { return shown(filepath.Join(dir, name)) }
 		if secrets != "" {
 			api, prefix, err := connectKube(cmd, "secrets")
 			if err != nil {
 				return err
 			}
 			store = kube.Secrets{API: api, Prefix: prefix + "-"}
-			place = func(role creds.Role) string { return prefix + "-" + string(role) }
+			place = func(name string) string { return prefix + "-" + name }
 		}
-		outcomes, err := creds.Ensure(cmd.Context(), store, life, renew)
+		outcomes, err := ensure(cmd.Context(), store, life, renew)
 		if err != nil {
 			return err
 		}
@@ -67,7 +92,8 @@ this keeps what exists and renews what is in the last third of its life.`,
 		}
 		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 		for _, o := range outcomes {
-			fmt.Fprintf(table, "%s\t%s, valid until %s\n", place(o.Role), o.Action, o.Expires.Format(time.DateOnly))
+			name := cmp.Or(o.Name, string(o.Role))
+			fmt.Fprintf(table, "%s\t%s, valid until %s\n", place(name), o.Action, o.Expires.Format(time.DateOnly))
 		}
 		return table.Flush()
 	}

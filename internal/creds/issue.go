@@ -93,10 +93,12 @@ type Store interface {
 	Replace(ctx context.Context, name string, files PEM) error
 }
 
-// Outcome is what Ensure did for one role.
+// Outcome is what was done for one role or tenant.
 type Outcome struct {
 	Role    Role      `json:"role"`
-	Action  string    `json:"action"` // made, renewed or kept
+	Name    string    `json:"name,omitempty"` // of a tenant
+	Root    string    `json:"root,omitempty"`
+	Action  string    `json:"action"` // made, renewed or kept; for a tenant also reissued
 	Expires time.Time `json:"expires"`
 }
 
@@ -114,10 +116,8 @@ func Ensure(ctx context.Context, store Store, life time.Duration, renewAll bool)
 			return nil, err
 		}
 		outcomes[i].Action, anyExist = "renewed", true
-		if s, err := parse(files); err == nil && !renewAll {
-			if leaf := s.pair.Leaf; time.Until(leaf.NotAfter) > leaf.NotAfter.Sub(leaf.NotBefore)/3 {
-				outcomes[i].Action, outcomes[i].Expires = "kept", leaf.NotAfter
-			}
+		if s, err := parse(files); err == nil && !renewAll && !isDue(s.pair.Leaf) {
+			outcomes[i].Action, outcomes[i].Expires = "kept", s.pair.Leaf.NotAfter
 		}
 	}
 	var authority PEM
@@ -145,6 +145,11 @@ func Ensure(ctx context.Context, store Store, life time.Duration, renewAll bool)
 		}
 	}
 	return outcomes, nil
+}
+
+// isDue reports whether a certificate is in the last third of its life.
+func isDue(cert *x509.Certificate) bool {
+	return time.Until(cert.NotAfter) <= cert.NotAfter.Sub(cert.NotBefore)/3
 }
 
 func findAuthority(ctx context.Context, store Store, mayCreate bool) (PEM, error) {
