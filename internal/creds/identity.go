@@ -38,7 +38,8 @@ func (id Identity) Check() error {
 	case !path.IsAbs(id.Root) || path.Clean(id.Root) != id.Root || strings.Contains(id.Root, "\x00"):
 		return fmt.Errorf("a tenant's root must be a plain path from the root, such as /teams/a, not %q", id.Root)
 	case len(id.Root) > wire.MaxPathLength || slices.ContainsFunc(strings.Split(id.Root, "/"), tooLong):
-		return fmt.Errorf("a tenant's root may have %d bytes, and %d in each name", wire.MaxPathLength, wire.MaxNameLength)
+		return fmt.Errorf("a tenant's root may have %d bytes, and %d in each name",
+			wire.MaxPathLength, wire.MaxNameLength)
 	}
 	return nil
 }

@@ -79,7 +79,8 @@ type secured struct {
 
 // addTenant makes a caller with a root.
 func (s *secured) addTenant(t *testing.T, caller string, role creds.Role, root string) {
-	s.callers[caller] = get(creds.IssueTo(s.signer, creds.Identity{Role: role, Root: root}, time.Now().Add(time.Hour)))(t)
+	id := creds.Identity{Role: role, Root: root}
+	s.callers[caller] = get(creds.IssueTo(s.signer, id, time.Now().Add(time.Hour)))(t)
 }
 
 func start(t *testing.T) *secured {

@@ -79,7 +79,8 @@ func checkBlocksAtAChunkserver(t *testing.T, w *walled) {
 			t.Fatalf("an admin reads %s as {%v}", name, reply)
 		}
 		for _, token := range []uint64{0, own.Token} {
-			if reply := w.tenant.read(t, replica, secret.Block, token); reply.Error.GetCode() != denied || reply.Data != nil {
+			reply := w.tenant.read(t, replica, secret.Block, token)
+			if reply.Error.GetCode() != denied || reply.Data != nil {
 				t.Errorf("reading the block of %s gives {%v}", name, reply)
 			}
 		}

@@ -161,8 +161,8 @@ func checkBadRoots(t *testing.T, w *walled) {
 		root := c.ok(t, request(&wire.Lookup{Path: []byte("/")})).Entry.Inode
 		must(t, w.files.RemoveAll(ctx, "/teams/a/inner"))
 		must(t, prepare())
-		for _, r := range append(way{0, "/"}.requests(c),
-			request(&wire.Lookup{Inode: file.Inode}), request(&wire.List{Inode: root}), request(new(wire.ListVolumes))) {
+		for _, r := range append(way{0, "/"}.requests(c), request(&wire.Lookup{Inode: file.Inode}),
+			request(&wire.List{Inode: root}), request(new(wire.ListVolumes))) {
 			c.refused(t, r, denied)
 		}
 		if s := c.status(t); s.WriteRefusal.GetCode() != denied || s.Files != 0 || len(s.Volumes) > 0 {

@@ -10,8 +10,8 @@ func checkSessions(t *testing.T, w *walled) {
 	requests := func(grant, draft uint64) []*wire.Request {
 		return []*wire.Request{
 			request(new(wire.KeepAlive)), commitDraft("/own/drafted", draft), request(&wire.Discard{Draft: draft}),
-			request(&wire.CloseGrant{FirstBlock: grant}), request(new(wire.OpenGrant)), request(new(wire.ReserveInodes)),
-			request(new(wire.CloseSession)),
+			request(&wire.CloseGrant{FirstBlock: grant}), request(new(wire.OpenGrant)),
+			request(new(wire.ReserveInodes)), request(new(wire.CloseSession)),
 		}
 	}
 	for _, other := range []*caller{w.caller(t, "neighbour"), w.caller(t, "admin"), w.caller(t, "tenant")} {
