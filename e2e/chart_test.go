@@ -29,6 +29,7 @@ var variants = map[string][]string{
 	"no root": {
 		"--set", "chunkserver.disks.shareAsRoot=false,chunkserver.disks.count=3,runAsUser=null,readZones=false",
 	},
+	"tenants": {"--set", "tenants[0].name=a,tenants[0].root=/a,tenants[0].role=reader"},
 	"external": {
 		"--set", "etcd.external.endpoints={https://a:2379,https://b:2379},etcd.external.secretName=e," +
 			"tls.source=existing,tls.secrets.node=n,backup.enabled=true,backup.existingClaim=b",
@@ -317,11 +318,23 @@ func TestTheChartWorksAsADependency(t *testing.T) {
 	wantIn(t, string(out), "a dependency twice")
 }
 
+func TestTheMastersKeepTheFormatOnlyIfAsked(t *testing.T) {
+	skipIfShort(t)
+	t.Parallel()
+	for _, keep := range []bool{false, true} {
+		master := render(t, "flatdfs", "--set", fmt.Sprint("master.keepFormat=", keep)).pods(t)["flatdfs-master"]
+		if args := master.Containers[0].Args; slices.Contains(args, "--keep-format") != keep {
+			t.Errorf("with keepFormat=%t, a master has %q", keep, args)
+		}
+	}
+}
+
 // With --reuse-values, Helm leaves out the defaults of the new chart.
 func TestTheChartNeedsNoValueThatIsNewerThanItsFirstRelease(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
-	const without = "chunkserver.disks.wipe=null,backup.deadlineSeconds=null,backup.maxAgeSeconds=null"
+	const without = "chunkserver.disks.wipe=null,backup.deadlineSeconds=null,backup.maxAgeSeconds=null," +
+		"tenants=null,master.keepFormat=null"
 	all := variants["extras"]
 	reused := slices.Concat(all, []string{"--set", without})
 	if !reflect.DeepEqual(render(t, "flatdfs", all...), render(t, "flatdfs", reused...)) {

@@ -56,6 +56,9 @@ master:
   # How long a chunkserver may be down before its blocks are copied elsewhere. There is no
   # wait once its volume is gone, and six times as long while its pod is starting.
   repairAfter: 5m
+  # Keeps the namespace in the format that it has, so that an upgrade can be rolled back. Calls that need a newer
+  # format are refused meanwhile.
+  keepFormat: false
   # Each master holds all names in memory: this is enough for 12 million files.
   resources:
     requests: {cpu: 250m, memory: 2Gi}
@@ -96,6 +99,11 @@ tls:
     # The default is an authority for this release alone. Whoever can get a certificate with
     # the common name "node" from another issuer has full access.
     issuerRef: {}
+
+# Each gets the Secret <name>-tenant-<its name>, whose holder sees one directory as "/" and nothing else. An admin
+# must create that directory. The role is reader or writer. Not for the source "existing". For example:
+#   - {name: team-a, root: /teams/a, role: writer}
+tenants: []
 
 # Lets the masters read the zone label of each chunkserver's node. That takes a ClusterRole.
 readZones: true

@@ -18,6 +18,22 @@
 {{- if and (eq $v.tls.source "generate") (values $v.tls.secrets | compact) }}
 {{- fail "tls.secrets names Secrets of your own; also set tls.source to existing or cert-manager" }}
 {{- end }}
+{{- if and $v.tenants (eq $v.tls.source "existing") }}
+{{- fail "with tls.source=existing the chart has no authority to sign for tenants; leave tenants empty, and make their credentials with: flatdfs certs --name --role --root" }}
+{{- end }}
+{{- $tenants := dict }}
+{{- range $v.tenants }}
+{{- if hasKey $tenants .name }}
+{{- fail (printf "two tenants have the name %q" .name) }}
+{{- end }}
+{{- $_ := set $tenants .name true }}
+{{- if ne (clean .root) .root }}
+{{- fail (printf "the root of the tenant %q must be a plain path, such as %q" .name (clean .root)) }}
+{{- end }}
+{{- if or (gt (len .root) 4096) (regexMatch "[^/]{256}" .root) }}
+{{- fail (printf "the root of the tenant %q may have 4096 bytes, and 255 in each name" .name) }}
+{{- end }}
+{{- end }}
 {{- if and $v.etcd.external.secretName (not $v.etcd.external.endpoints) }}
 {{- fail "etcd.external.secretName needs etcd.external.endpoints" }}
 {{- end }}

@@ -48,4 +48,18 @@ spec:
   privateKey: {algorithm: ECDSA, size: 256}
   issuerRef: {{ toJson $issuer }}
 {{- end }}
+{{- range .Values.tenants }}
+---
+apiVersion: cert-manager.io/v1
+kind: Certificate
+metadata:
+  {{- include "flatdfs.metadata" (list $ (print "tenant-" .name) "credentials") | nindent 2 }}
+spec:
+  commonName: tenant-{{ .role }}
+  uris: [{{ print "flatdfs://" (urlquery .root | replace "+" "%20" | replace "%2F" "/") | quote }}]
+  secretName: {{ $name }}-tenant-{{ .name }}
+  usages: [digital signature, client auth]
+  privateKey: {algorithm: ECDSA, size: 256}
+  issuerRef: {{ toJson $issuer }}
+{{- end }}
 {{- end }}

@@ -9,6 +9,22 @@ serviceAccountName: {{ include "flatdfs.name" . }}-credentials
 restartPolicy: Never
 {{ include "flatdfs.pod" (list . nil) }}
 {{- include "flatdfs.nodes" .Values.master }}
+{{- with .Values.tenants }}
+{{- /* These run one at a time, so only the first can make the authority. */}}
+initContainers:
+  {{- range . }}
+  - name: tenant-{{ .name }}
+    {{- include "flatdfs.container" $ | nindent 4 }}
+    {{- include "flatdfs.smallResources" $ | nindent 4 }}
+    args:
+      - certs
+      - --secrets={{ include "flatdfs.name" $ }}
+      - --name=tenant-{{ .name }}
+      - --role={{ .role }}
+      {{- /* Kubernetes would expand $(NAME). */}}
+      - {{ print "--root=" (replace "$" "$$" .root) | toJson }}
+  {{- end }}
+{{- end }}
 containers:
   - name: certs
     {{- include "flatdfs.container" . | nindent 4 }}
@@ -40,6 +56,9 @@ rules:
     resourceNames:
       {{- range list "authority" "node" "admin" "writer" "reader" }}
       - {{ $name }}-{{ . }}
+      {{- end }}
+      {{- range .Values.tenants }}
+      - {{ $name }}-tenant-{{ .name }}
       {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -34,6 +34,9 @@ spec:
             - --min-replicas={{ include "flatdfs.minCopies" . }}
             - --repair-after={{ .Values.master.repairAfter }}
             - --helm-release={{ .Release.Name }}
+            {{- if .Values.master.keepFormat }}
+            - --keep-format
+            {{- end }}
             {{- range .Values.master.extraArgs }}
             - {{ quote . }}
             {{- end }}

@@ -22,6 +22,6 @@ spec:
               {{- include "flatdfs.selector" (list . "") | nindent 14 }}
             matchExpressions:
               - {key: app.kubernetes.io/component, operator: In, values: [etcd, master, restore]}
-    # Probes, metrics and the status page, which hold no names of files.
+    # Probes, metrics and the status page, which show the paths of volumes but no names of files.
     - ports: [{port: 7401}]
 {{- end }}

@@ -1,0 +1,105 @@
+//go:build linux
+
+package e2e
+
+import (
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/json"
+	"net/url"
+	"slices"
+	"strings"
+	"testing"
+
+	rbacv1 "k8s.io/api/rbac/v1"
+	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
+
+	"github.com/flatdfs/flatdfs/internal/creds"
+)
+
+type tenantValues struct {
+	Name string     `json:"name"`
+	Root string     `json:"root"`
+	Role creds.Role `json:"role"`
+}
+
+var chartTenants = []tenantValues{
+	{"team-a", "/teams/a", creds.Writer}, {"node", `/a b+c/100%/%2F?#"é"/$(HOME)`, creds.Reader},
+}
+
+func withTenants(t *testing.T, source string, tenants ...tenantValues) []string {
+	list, err := json.Marshal(tenants)
+	must(t, err)
+	return []string{"--set", "tls.source=" + source, "--set-json", "tenants=" + string(list)}
+}
+
+func TestTheChartsJobMakesASecretForEachTenant(t *testing.T) {
+	skipIfShort(t)
+	t.Parallel()
+	all, dir := render(t, "flatdfs", withTenants(t, "generate", chartTenants...)...), t.TempDir()
+	var readable []string
+	for _, o := range all.kind("Role") {
+		if o.GetName() == "flatdfs-credentials" {
+			readable = as[rbacv1.Role](t, o).Rules[1].ResourceNames
+		}
+	}
+	for i, want := range chartTenants {
+		// The container's command, with a folder in place of the Secrets, and unescaped as by the kubelet.
+		args := all.pods(t)[all.kind("Job")[0].GetName()].InitContainers[i].Args
+		args[slices.Index(args, "--secrets=flatdfs")] = "--dir=" + dir
+		for i := range args {
+			args[i] = strings.NewReplacer("$$", "$", "$(HOME)", "expanded").Replace(args[i])
+		}
+		var made []creds.Outcome
+		must(t, json.Unmarshal([]byte(output(t, command(t, "", append(args, "--json")...))), &made))
+		got := made[len(made)-1]
+		if got.Name != "tenant-"+want.Name || got.Root != want.Root || got.Role != want.Role ||
+			!slices.Contains(readable, "flatdfs-"+got.Name) {
+			t.Errorf("for %v the Job makes %v, and may read %v", want, got, readable)
+		}
+	}
+}
+
+func TestCertManagerIsAskedForEachTenant(t *testing.T) {
+	skipIfShort(t)
+	t.Parallel()
+	got := map[string]creds.Identity{}
+	for _, o := range render(t, "flatdfs", withTenants(t, "cert-manager", chartTenants...)...).kind("Certificate") {
+		name, _, _ := unstructured.NestedString(o.Object, "spec", "commonName")
+		secret, _, _ := unstructured.NestedString(o.Object, "spec", "secretName")
+		uris, _, _ := unstructured.NestedStringSlice(o.Object, "spec", "uris")
+		cert := &x509.Certificate{Subject: pkix.Name{CommonName: name}}
+		for _, uri := range uris {
+			u, err := url.Parse(uri)
+			must(t, err)
+			cert.URIs = append(cert.URIs, u)
+		}
+		got[secret] = creds.IdentityOf(cert)
+	}
+	for _, want := range chartTenants {
+		if id := got["flatdfs-tenant-"+want.Name]; id != (creds.Identity{Role: want.Role, Root: want.Root}) {
+			t.Errorf("%v gets %v", want, id)
+		}
+	}
+}
+
+func TestTheChartRefusesTenantsThatCannotWork(t *testing.T) {
+	skipIfShort(t)
+	t.Parallel()
+	good := chartTenants[0]
+	for want, flags := range map[string][]string{
+		"no authority to sign": withTenants(t, "existing", good),
+		"two tenants":          withTenants(t, "generate", good, good),
+		"/tenants/0/name":      withTenants(t, "generate", tenantValues{"A/b", "/a", creds.Reader}),
+		"/tenants/0/root":      withTenants(t, "generate", tenantValues{"a", "a", creds.Reader}),
+		"/tenants/0/role":      withTenants(t, "generate", tenantValues{"a", "/a", creds.Admin}),
+		"a plain path":         withTenants(t, "cert-manager", tenantValues{"a", "/a/../b", creds.Reader}),
+		"255 in each name": withTenants(t, "cert-manager",
+			tenantValues{"a", "/" + strings.Repeat("a", 256), creds.Reader}),
+	} {
+		if out, err := helmTemplate(t, "flatdfs", flags...).CombinedOutput(); err == nil ||
+			!strings.Contains(string(out), want) {
+			t.Errorf("want a refusal with %q, got: %.300s", want, out)
+		}
+	}
+}
