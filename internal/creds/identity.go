@@ -38,7 +38,8 @@ func (id Identity) Check() error {
 	case !path.IsAbs(id.Root) || path.Clean(id.Root) != id.Root || strings.Contains(id.Root, "\x00"):
 		return fmt.Errorf("a tenant's root must be a plain path from the root, such as /teams/a, not %q", id.Root)
 	case len(id.Root) > wire.MaxPathLength || slices.ContainsFunc(strings.Split(id.Root, "/"), tooLong):
-		return fmt.Errorf("a tenant's root may have %d bytes, and %d in each name", wire.MaxPathLength, wire.MaxNameLength)
+		return fmt.Errorf("a tenant's root may have %d bytes, and %d in each name",
+			wire.MaxPathLength, wire.MaxNameLength)
 	}
 	return nil
 }
@@ -59,11 +60,16 @@ func IdentityOf(cert *x509.Certificate) Identity {
 	if !isTenant && len(roots) == 0 {
 		return Identity{Role: Role(role)}
 	}
-	if !isTenant || len(roots) != 1 || roots[0].Host+roots[0].RawQuery+roots[0].Fragment != "" {
+	if !isTenant || len(roots) != 1 || !isOnlyPath(roots[0]) {
 		return Identity{}
 	}
 	if id := (Identity{Role(role), roots[0].Path}); id.Root != "" && id.Check() == nil {
 		return id
 	}
 	return Identity{}
+}
+
+// isOnlyPath is false of a root that was written into a URI without escaping, and so would be cut short.
+func isOnlyPath(u *url.URL) bool {
+	return u.Host+u.RawQuery+u.Fragment == "" && u.User == nil && !u.ForceQuery
 }
