@@ -3,8 +3,6 @@
 package e2e
 
 import (
-	"crypto/x509"
-	"crypto/x509/pkix"
 	"encoding/json"
 	"net/url"
 	"slices"
@@ -13,18 +11,16 @@ import (
 
 	rbacv1 "k8s.io/api/rbac/v1"
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
-
-	"github.com/flatdfs/flatdfs/internal/creds"
 )
 
 type tenantValues struct {
 	Name string     `json:"name"`
 	Root string     `json:"root"`
-	Role creds.Role `json:"role"`
+	Role string `json:"role"`
 }
 
 var chartTenants = []tenantValues{
-	{"team-a", "/teams/a", creds.Writer}, {"node", `/a b+c/100%/%2F?#"é"/$(HOME)`, creds.Reader},
+	{"team-a", "/teams/a", "writer"}, {"node", `/a b+c/100%/%2F?#"é"/$(HOME)`, "reader"},
 }
 
 func withTenants(t *testing.T, source string, tenants ...tenantValues) []string {
@@ -50,7 +46,7 @@ func TestTheChartsJobMakesASecretForEachTenant(t *testing.T) {
 		for i := range args {
 			args[i] = strings.NewReplacer("$$", "$", "$(HOME)", "expanded").Replace(args[i])
 		}
-		var made []creds.Outcome
+		var made []tenantValues
 		must(t, json.Unmarshal([]byte(output(t, command(t, "", append(args, "--json")...))), &made))
 		got := made[len(made)-1]
 		if got.Name != "tenant-"+want.Name || got.Root != want.Root || got.Role != want.Role ||
@@ -63,21 +59,21 @@ func TestTheChartsJobMakesASecretForEachTenant(t *testing.T) {
 func TestCertManagerIsAskedForEachTenant(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
-	got := map[string]creds.Identity{}
+	got := map[string][]string{} // by Secret: the common name, and the scheme, host and path of each URI
 	for _, o := range render(t, "flatdfs", withTenants(t, "cert-manager", chartTenants...)...).kind("Certificate") {
 		name, _, _ := unstructured.NestedString(o.Object, "spec", "commonName")
 		secret, _, _ := unstructured.NestedString(o.Object, "spec", "secretName")
 		uris, _, _ := unstructured.NestedStringSlice(o.Object, "spec", "uris")
-		cert := &x509.Certificate{Subject: pkix.Name{CommonName: name}}
+		got[secret] = []string{name}
 		for _, uri := range uris {
 			u, err := url.Parse(uri)
 			must(t, err)
-			cert.URIs = append(cert.URIs, u)
+			got[secret] = append(got[secret], u.Scheme, u.Host, u.Path)
 		}
-		got[secret] = creds.IdentityOf(cert)
 	}
 	for _, want := range chartTenants {
-		if id := got["flatdfs-tenant-"+want.Name]; id != (creds.Identity{Role: want.Role, Root: want.Root}) {
+		id := got["flatdfs-tenant-"+want.Name]
+		if !slices.Equal(id, []string{"tenant-" + want.Role, "flatdfs", "", want.Root}) {
 			t.Errorf("%v gets %v", want, id)
 		}
 	}
@@ -90,12 +86,12 @@ func TestTheChartRefusesTenantsThatCannotWork(t *testing.T) {
 	for want, flags := range map[string][]string{
 		"no authority to sign": withTenants(t, "existing", good),
 		"two tenants":          withTenants(t, "generate", good, good),
-		"/tenants/0/name":      withTenants(t, "generate", tenantValues{"A/b", "/a", creds.Reader}),
-		"/tenants/0/root":      withTenants(t, "generate", tenantValues{"a", "a", creds.Reader}),
-		"/tenants/0/role":      withTenants(t, "generate", tenantValues{"a", "/a", creds.Admin}),
-		"a plain path":         withTenants(t, "cert-manager", tenantValues{"a", "/a/../b", creds.Reader}),
+		"/tenants/0/name":      withTenants(t, "generate", tenantValues{"A/b", "/a", "reader"}),
+		"/tenants/0/root":      withTenants(t, "generate", tenantValues{"a", "a", "reader"}),
+		"/tenants/0/role":      withTenants(t, "generate", tenantValues{"a", "/a", "admin"}),
+		"a plain path":         withTenants(t, "cert-manager", tenantValues{"a", "/a/../b", "reader"}),
 		"255 in each name": withTenants(t, "cert-manager",
-			tenantValues{"a", "/" + strings.Repeat("a", 256), creds.Reader}),
+			tenantValues{"a", "/" + strings.Repeat("a", 256), "reader"}),
 	} {
 		if out, err := helmTemplate(t, "flatdfs", flags...).CombinedOutput(); err == nil ||
 			!strings.Contains(string(out), want) {

@@ -6,7 +6,6 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
-	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
 // These are variables so that tests can make the steps tiny.
@@ -175,7 +174,7 @@ func (k *cloner) resumeFile(source, at slot) (done bool, err error) {
 	}
 	k.edit(at, func(n *inode) {
 		l, count := n.layout(), 0
-		for e := range k.extents.from(source, layout.Index(l.Count(n.size))) {
+		for e := range k.extents.from(source, l.Count(n.size)) {
 			if count++; count > wholeExtents {
 				return
 			}

@@ -74,8 +74,9 @@ func specialKind(mode fs.FileMode) string {
 		return "a FIFO"
 	case fs.ModeSocket:
 		return "a socket"
+	default:
+		return "a device"
 	}
-	return "a device"
 }
 
 func sameDevice(remote *client.Info, local fs.FileInfo) bool {

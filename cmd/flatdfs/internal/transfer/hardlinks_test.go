@@ -9,7 +9,7 @@ func TestAFileIsRememberedOnlyWhileItHasUnseenNames(t *testing.T) {
 	}
 	file := identity{fileID{inode: 2}, 3}
 	first := table.see(file)
-	if table.see(file) != first || table.see(file) != first {
+	if second, third := table.see(file), table.see(file); second != first || third != first {
 		t.Error("the names of one file do not share a value")
 	}
 	if len(table.files) != 0 {

@@ -113,6 +113,7 @@ func (j *Job) countHardLink(source fs.FileInfo, local string) {
 		j.skippedBytes.Add(source.Size())
 	case fs.ModeSymlink:
 		j.copiedLink(local)
+	default:
 	}
 }
 
