@@ -14,8 +14,8 @@ import (
 )
 
 type tenantValues struct {
-	Name string     `json:"name"`
-	Root string     `json:"root"`
+	Name string `json:"name"`
+	Root string `json:"root"`
 	Role string `json:"role"`
 }
 
