@@ -92,7 +92,8 @@ func untilNoSpace(t *testing.T, call func(ctx context.Context, i int) error) int
 		if cancel(); errors.Is(err, syscall.ENOSPC) {
 			return i
 		} else if err != nil {
-			t.Fatalf("call %d: %.500v", i, err)
+			text := err.Error() // it may start with a long path
+			t.Fatalf("call %d: %s", i, text[max(len(text)-500, 0):])
 		}
 	}
 	t.Fatalf("%d calls succeeded", maxCalls)

@@ -10,11 +10,15 @@ func TestEveryDestructiveFlagSaysWhenAVariableSetsIt(t *testing.T) {
 	for key := range destructive {
 		t.Run(key, func(t *testing.T) {
 			path, name, _ := strings.Cut(key, " --")
+			set := "true"
+			if name == "quota" {
+				set = "1GiB"
+			}
 			for _, c := range []struct {
 				value string // of the variable; empty means the flag's default
 				args  []string
 				notes int
-			}{{"true", nil, 1}, {"", nil, 0}, {"true", []string{"--" + name + "=true"}, 0}} {
+			}{{set, nil, 1}, {"", nil, 0}, {set, []string{"--" + name + "=" + set}, 0}} {
 				cmd, _, err := newRoot().Find(strings.Fields(path))
 				if err != nil || cmd.ParseFlags(c.args) != nil || cmd.Flag(name) == nil {
 					t.Fatalf("there is no such flag (%v)", err)
