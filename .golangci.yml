@@ -53,6 +53,13 @@ linters:
           files: ["**/internal/fileio/**", "!$test"]
           deny:
             - pkg: github.com/flatdfs/flatdfs/client
+        mount:
+          files: ["**/internal/mount/**", "!$test"]
+          deny:
+            - pkg: github.com/flatdfs/flatdfs/client
+            - pkg: github.com/flatdfs/flatdfs/master
+            - pkg: github.com/flatdfs/flatdfs/chunkserver
+            - pkg: github.com/flatdfs/flatdfs/cmd
         blockio:
           files: ["**/internal/blockio/**", "!$test"]
           deny:
@@ -105,7 +112,7 @@ linters:
         # The state machines are listed three times: in the next two rules, and for forbidigo at the end.
         # A state machine reaches another only through an interface of its own, which the leader fills in.
         state-machines-stand-alone:
-          files: ["**/master/internal/{diskmon,repair,collect,allocate,drain,events,fsck,upgrade}/**", "!$test"]
+          files: ["**/master/internal/{diskmon,repair,collect,allocate,drain,events,fsck,upgrade,lease}/**", "!$test"]
           list-mode: lax
           deny:
             - pkg: github.com/flatdfs/flatdfs
@@ -113,11 +120,12 @@ linters:
             - github.com/flatdfs/flatdfs/master/internal/namespace
             - github.com/flatdfs/flatdfs/master/internal/placement
             - github.com/flatdfs/flatdfs/master/internal/platform
+            - github.com/flatdfs/flatdfs/internal/filelock
             - github.com/flatdfs/flatdfs/internal/fserr
             - github.com/flatdfs/flatdfs/internal/ident
             - github.com/flatdfs/flatdfs/pkg/wire
         state-machines-do-no-io:
-          files: ["**/master/internal/{diskmon,repair,collect,allocate,drain,events,fsck,upgrade,namespace,placement}/**", "!$test"]
+          files: ["**/master/internal/{diskmon,repair,collect,allocate,drain,events,fsck,upgrade,lease,namespace,placement}/**", "!$test"]
           deny:
             - pkg: context
             - pkg: log
@@ -160,6 +168,6 @@ linters:
       - linters: [unused]
         text: field _struct is unused
       - linters: [forbidigo]
-        path-except: master/internal/(diskmon|repair|collect|allocate|drain|events|fsck|upgrade)/
+        path-except: master/internal/(diskmon|repair|collect|allocate|drain|events|fsck|upgrade|lease)/
       - linters: [containedctx]
         path: _test\.go

@@ -77,12 +77,30 @@ type Status struct {
 	// then of that, and of the rest only Cluster, Writable, Problem, Replicas and Format are set.
 	Tenant bool `json:"tenant"`
 
+	// Mounts has the oldest, up to 1,000 of MountCount.
+	Mounts     []MountStatus `json:"mounts"`
+	MountCount int64         `json:"mount_count"`
+
 	// CapacityBytes and UsedBytes are sums over the disks that are up.
 	CapacityBytes int64        `json:"capacity_bytes"`
 	UsedBytes     int64        `json:"used_bytes"`
 	Disks         []DiskStatus `json:"disks"`
 	// RefusedDisks are copies of disks, such as cloned volumes. Their chunkservers do not serve.
 	RefusedDisks []RefusedDisk `json:"refused_disks"`
+}
+
+// MountStatus describes a mount. The strings are the mount's own word, cut to 256 bytes.
+type MountStatus struct {
+	Host string `json:"host"`
+	// Folder is where it is mounted on its host, and Root the directory of the cluster that appears there.
+	Folder   string `json:"folder"`
+	Root     string `json:"root"`
+	ReadOnly bool   `json:"read_only"`
+	// Silent means that it has not renewed its leases in time. It loses them as soon as they are in somebody's way.
+	Silent      bool  `json:"silent"`
+	ReadLeases  int64 `json:"read_leases"`
+	WriteLeases int64 `json:"write_leases"`
+	LockedFiles int64 `json:"locked_files"`
 }
 
 // RefusedDisk has the ID of a disk that another chunkserver holds, or held.
@@ -163,6 +181,14 @@ func newStatus(r *wire.StatusResponse) *Status {
 		EtcdQuotaIsGuess: r.EtcdQuotaIsGuess, EtcdMembersDown: append([]string{}, r.EtcdMembersDown...),
 		Disks: []DiskStatus{}, RefusedDisks: []RefusedDisk{}, Volumes: []Volume{}, VolumeCount: r.VolumeCount,
 		Format: int(max(r.Format, 1)), FormatHeldBecause: r.FormatHeldBecause, Tenant: r.Tenant,
+		Mounts: []MountStatus{}, MountCount: r.MountCount,
+	}
+	for _, m := range r.Mounts {
+		s.Mounts = append(s.Mounts, MountStatus{
+			Host: m.Mount.GetHost(), Folder: string(m.Mount.GetFolder()), Root: string(m.Mount.GetRoot()),
+			ReadOnly: m.Mount.GetReadOnly(), Silent: m.Silent,
+			ReadLeases: m.ReadLeases, WriteLeases: m.WriteLeases, LockedFiles: m.LockedFiles,
+		})
 	}
 	for _, v := range r.Volumes {
 		s.Volumes = append(s.Volumes, newVolume(v))

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"context"
 	"fmt"
+	"net"
 	"strings"
 
 	"github.com/go-logr/logr"
@@ -55,29 +57,47 @@ func withClient(
 }
 
 func findCluster(cmd *cobra.Command) (address string, _ []client.Option, err error) {
-	certs := client.WithCerts(flagValue(cmd, "certs"))
+	r, err := findRoute(cmd)
+	options := []client.Option{client.WithCerts(flagValue(cmd, "certs"))}
+	if r.certs != nil {
+		options[0] = client.WithCertsPEM(r.certs.Authority, r.certs.Certificate, r.certs.Key)
+	}
+	if r.dial != nil {
+		options = append(options, client.WithDialer(r.dial))
+	}
+	return strings.Join(r.masters, ","), options, err
+}
+
+// route is how to reach a cluster. With --kube it has a tunnel and, unless --certs is given, the release's credentials.
+type route struct {
+	masters []string
+	certs   *creds.PEM
+	dial    func(context.Context, string) (net.Conn, error)
+}
+
+func findRoute(cmd *cobra.Command) (r route, err error) {
 	if flagValue(cmd, "kube") == "" {
-		masters, err := masterAddresses(cmd)
-		return strings.Join(masters, ","), []client.Option{certs}, err
+		r.masters, err = masterAddresses(cmd)
+		return r, err
 	}
 	if cmd.Flag("master").Changed { // do not pick one: a wrong guess could remove files from the wrong cluster
-		return "", nil, usagef("--kube and --master both name a cluster; " +
+		return r, usagef("--kube and --master both name a cluster; " +
 			"give one, and unset the other's variable (FLATDFS_KUBE, FLATDFS_MASTER)")
 	}
 	api, name, err := connectKube(cmd, "kube")
 	if err != nil {
-		return "", nil, err
+		return r, err
 	}
 	release, err := remote.Find(cmd.Context(), api, name)
 	if err == nil && flagValue(cmd, "certs") == "" {
-		var files creds.PEM
-		files, err = release.Credentials(cmd.Context())
-		certs = client.WithCertsPEM(files.Authority, files.Certificate, files.Key)
+		r.certs = new(creds.PEM)
+		*r.certs, err = release.Credentials(cmd.Context())
 	}
 	if err != nil {
-		return "", nil, fmt.Errorf("--kube: %w", err)
+		return route{}, fmt.Errorf("--kube: %w", err)
 	}
-	return release.Address(), []client.Option{certs, client.WithDialer(release.Dial)}, nil
+	r.masters, r.dial = strings.Split(release.Address(), ","), release.Dial
+	return r, nil
 }
 
 // connectKube connects to Kubernetes for a flag whose value is NAMESPACE/NAME or NAME, and returns the name. The

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"strings"
 	"syscall"
 
@@ -34,6 +35,9 @@ func main() { os.Exit(run()) }
 
 func run() int {
 	tuneGC()
+	if filepath.Base(os.Args[0]) == mountHelperName {
+		return runMountHelper(os.Args[1:])
+	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
@@ -95,7 +99,7 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 	}{
 		{"Files", []*cobra.Command{
 			newPut(), newGet(), newCat(), newLs(), newStat(), newMkdir(), newCp(), newMv(), newLn(), newRm(),
-			newXattr(), newDu(), newDf(),
+			newXattr(), newDu(), newDf(), newMount(),
 		}},
 		{"Servers", []*cobra.Command{newDev(), newEtcd(), newMaster(), newChunkserver()}},
 		{"Operations", []*cobra.Command{

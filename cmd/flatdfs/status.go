@@ -22,8 +22,8 @@ const (
 	statusTimeout = 6 * time.Second
 	// screenDisks is how many lines of disks fit on one screen, together with the rest of the status.
 	screenDisks = 8
-	// screenVolumes is how many volumes are listed.
-	screenVolumes = 5
+	// This many volumes and mounts are listed.
+	screenVolumes, screenMounts = 5, 5
 )
 
 // statusJSON adds path_base64 to the volumes of a status.
@@ -61,7 +61,7 @@ func newStatus() *cobra.Command {
 					return err
 				}
 			}
-			return printFullestVolumes(w, s)
+			return cmp.Or(printFullestVolumes(w, s), printMounts(w, s))
 		})
 		if err == nil && !s.Writable {
 			return fmt.Errorf("the cluster takes no writes: %s", s.Problem)
@@ -123,6 +123,23 @@ func printFullestVolumes(w io.Writer, s *client.Status) error {
 		fmt.Fprintf(w, "... and %d more, none nearer to a quota; flatdfs volume ls lists them\n", rest)
 	}
 	return err
+}
+
+func printMounts(w io.Writer, s *client.Status) error {
+	if len(s.Mounts) == 0 {
+		return nil
+	}
+	listed := s.Mounts[:min(len(s.Mounts), screenMounts)]
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "\nMOUNT\tROOT\tLEASES\tLOCKED FILES\tSTATE")
+	for _, m := range listed {
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n", words.Printable(m.Host+":"+m.Folder), words.Printable(m.Root),
+			humanize.Comma(m.ReadLeases+m.WriteLeases), humanize.Comma(m.LockedFiles), health.Mount(m))
+	}
+	if rest := s.MountCount - int64(len(listed)); rest > 0 {
+		fmt.Fprintf(table, "... and %d more; --json lists them\n", rest)
+	}
+	return table.Flush()
 }
 
 func printDisks(w io.Writer, disks []client.DiskStatus, all bool) error {

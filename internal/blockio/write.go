@@ -35,31 +35,35 @@ type BuildRequest func([]*wire.Extent) *wire.Request
 // If the master refuses it because a grant was closed meanwhile, the blocks are written again under new IDs.
 func (s *Session) Write(ctx context.Context, blocks []*Block, build BuildRequest) (reply *wire.Reply, err error) {
 	for range maxGrantTries {
-		if err = s.storeAll(ctx, blocks); err == nil {
-			reply, err = s.Change(ctx, build(extentsOf(blocks)))
+		if err = s.Store(ctx, blocks); err == nil {
+			reply, err = s.Change(ctx, build(ExtentsOf(blocks)))
 		}
-		for i, token := range reply.GetTokens()[:min(len(reply.GetTokens()), len(blocks))] {
-			blocks[i].token = token
-		}
-		again := errors.Is(err, fserr.ErrGrantClosed)
-		for _, b := range blocks {
-			if b.place.grant == nil {
-				continue
-			}
-			if again {
-				s.grants.retire(b.place.grant)
-			}
-			s.grants.release(b.place, err == nil)
-			b.place.grant = nil
-		}
-		if !again {
+		if s.Settle(blocks, reply, err); !errors.Is(err, fserr.ErrGrantClosed) {
 			break
 		}
 	}
 	return reply, err
 }
 
-func extentsOf(blocks []*Block) []*wire.Extent {
+// Settle takes the outcome of the request that named stored blocks. After a failure they can be stored again.
+func (s *Session) Settle(blocks []*Block, reply *wire.Reply, err error) {
+	for i, token := range reply.GetTokens()[:min(len(reply.GetTokens()), len(blocks))] {
+		blocks[i].token = token
+	}
+	for _, b := range blocks {
+		if b.place.grant == nil {
+			continue
+		}
+		if errors.Is(err, fserr.ErrGrantClosed) {
+			s.grants.retire(b.place.grant)
+		}
+		s.grants.release(b.place, err == nil)
+		b.place.grant = nil
+	}
+}
+
+// ExtentsOf returns where blocks were stored.
+func ExtentsOf(blocks []*Block) []*wire.Extent {
 	extents := make([]*wire.Extent, len(blocks))
 	for i, b := range blocks {
 		r := b.Location()
@@ -68,13 +72,17 @@ func extentsOf(blocks []*Block) []*wire.Extent {
 	return extents
 }
 
-func (s *Session) storeAll(ctx context.Context, blocks []*Block) error {
-	if len(blocks) == 1 {
+// Store is the first half of Write, for a caller that sends the request itself and then calls
+// Settle. It skips the blocks that are stored already, so it can be called again after a failure.
+func (s *Session) Store(ctx context.Context, blocks []*Block) error {
+	if len(blocks) == 1 && blocks[0].place.grant == nil {
 		return s.store(ctx, blocks[0])
 	}
 	g, ctx := errgroup.WithContext(ctx)
 	for _, b := range blocks {
-		g.Go(func() error { return s.store(ctx, b) })
+		if b.place.grant == nil {
+			g.Go(func() error { return s.store(ctx, b) })
+		}
 	}
 	return g.Wait()
 }

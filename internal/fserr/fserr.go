@@ -22,6 +22,7 @@ var (
 	ErrGrantClosed    = errors.New("the grant to write blocks is closed")
 	ErrCanceled       = errors.New("an earlier change of the batch failed")
 	ErrOutOfOrder     = errors.New("an earlier change of the batch has not arrived")
+	ErrLeasesLost     = errors.New("the mount's leases have been revoked")
 	// Only clients find these two, so they never cross the wire.
 	ErrUnknownOutcome = errors.New("the change may or may not have taken effect")
 	ErrStale          = errors.New("the version being read was removed or replaced, and has been freed")
@@ -54,6 +55,7 @@ var kinds = map[wire.Code]error{
 	wire.Code_CODE_XATTR_TOO_LARGE: syscall.E2BIG,
 	wire.Code_CODE_CANCELED:        ErrCanceled,
 	wire.Code_CODE_OUT_OF_ORDER:    ErrOutOfOrder,
+	wire.Code_CODE_LEASES_LOST:     ErrLeasesLost,
 }
 
 // ErrInvalid is both syscall.EINVAL and fs.ErrInvalid, which Go keeps apart.

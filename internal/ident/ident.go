@@ -21,6 +21,8 @@ type (
 	Inode uint64
 	// Version identifies one state of a file's contents. It is never reused.
 	Version uint64
+	// Tenure numbers the periods in which a mount's session holds leases and locks. A revocation ends one.
+	Tenure uint64
 )
 
 func (d Disk) String() string    { return fmt.Sprintf("%016x", uint64(d)) }

@@ -30,11 +30,14 @@ type Config struct {
 	Dialer  rpc.Dialer
 	// Patience is how long a call keeps trying while servers fail.
 	Patience time.Duration
+	// ForMount opens sessions as those of a mount, which a reader may have too.
+	ForMount bool
 }
 
 // Client is a connection to whichever master leads. It is safe for concurrent use.
 type Client struct {
 	patience time.Duration
+	forMount bool
 	masters  *rpc.Masters
 	calls    *batch.Caller[*wire.Request, *wire.Reply]
 	sets     setCache
@@ -52,7 +55,7 @@ type Client struct {
 
 // Dial returns once a master says that it leads. The context bounds only that wait.
 func Dial(ctx context.Context, cfg Config) (*Client, error) {
-	c := &Client{patience: cfg.Patience, masters: rpc.NewMasters(cfg.Dialer, cfg.Masters)}
+	c := &Client{patience: cfg.Patience, forMount: cfg.ForMount, masters: rpc.NewMasters(cfg.Dialer, cfg.Masters)}
 	c.life, c.end = context.WithCancel(context.Background())
 	c.calls = batch.NewCaller(masterStall, c.openStream)
 	if err := c.awaitLeader(ctx); err != nil {

@@ -79,6 +79,7 @@ func (c *Client) openSession() error {
 		return nil
 	}
 	op := &wire.OpenSession{Owner: &wire.Owner{Uid: uint32(max(os.Getuid(), 0)), Gid: uint32(max(os.Getgid(), 0))}}
+	op.ForMount = c.forMount
 	reply, err := c.call(c.life, &wire.Request{Op: &wire.Request_OpenSession{OpenSession: op}})
 	if err != nil {
 		return err
@@ -108,7 +109,7 @@ func (s *Session) Change(ctx context.Context, request *wire.Request) (*wire.Repl
 	s.assign(request)
 	s.mu.Unlock()
 	defer s.end(request.Sequence)
-	return s.call(ctx, request)
+	return s.Call(ctx, request)
 }
 
 // assign makes a request the next change. The caller must hold mu and a place in the window, and end the change later.
@@ -128,10 +129,21 @@ func (s *Session) Release(ctx context.Context, request *wire.Request) {
 	}
 }
 
-func (s *Session) call(ctx context.Context, request *wire.Request) (*wire.Reply, error) {
+// Call sends a request that is harmless to repeat, in the session's name, until a leader answers.
+func (s *Session) Call(ctx context.Context, request *wire.Request) (*wire.Reply, error) {
 	request.Session, request.SessionKey = uint64(s.id), s.key
 	reply, err := s.client.call(ctx, request)
 	return reply, s.noteExpiry(err)
+}
+
+// Try is Call with one attempt. It is for a caller that must know when the attempt that was answered began.
+func (s *Session) Try(ctx context.Context, request *wire.Request) (*wire.Reply, error) {
+	request.Session, request.SessionKey = uint64(s.id), s.key
+	reply, err := s.client.calls.Call(ctx, request)
+	if err != nil {
+		return nil, unavailable(err)
+	}
+	return reply, s.noteExpiry(s.client.received(reply, false))
 }
 
 func (s *Session) noteExpiry(err error) error {
@@ -164,7 +176,7 @@ func (s *Session) Every(ctx context.Context, do func()) {
 
 func (s *Session) keepAlive(ctx context.Context) {
 	s.Every(ctx, func() {
-		reply, err := s.call(ctx, &wire.Request{Op: &wire.Request_KeepAlive{KeepAlive: &wire.KeepAlive{}}})
+		reply, err := s.Call(ctx, &wire.Request{Op: &wire.Request_KeepAlive{KeepAlive: &wire.KeepAlive{}}})
 		if err == nil {
 			s.ttl.Store(reply.SessionTtlNanos)
 		}

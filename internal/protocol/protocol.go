@@ -27,15 +27,16 @@ func AttrsOf(r *wire.Request) *wire.Attrs {
 // ignore a field that it does not know, and might replace a file that the caller asked it to keep. So a client
 // first makes sure of the format, and a master refuses such a request until it has upgraded.
 func NeedsFormat2(r *wire.Request) bool {
-	if r.At|r.ToAt|r.After|r.NewInode != 0 {
+	if r.At|r.ToAt|r.After|r.NewInode|r.Tenure != 0 || r.Leased {
 		return true
 	}
-	if a := AttrsOf(r); a != nil && (a.AtimeNanos != nil || a.Uid != nil || a.Gid != nil || a.Xattrs != nil) {
+	if a := AttrsOf(r); a != nil &&
+		(a.AtimeNanos != nil || a.CtimeNanos != nil || a.Uid != nil || a.Gid != nil || a.Xattrs != nil) {
 		return true
 	}
 	switch op := r.Op.(type) {
 	case *wire.Request_Commit:
-		return op.Commit.Unlink || len(op.Commit.Holes) > 0
+		return op.Commit.Unlink || len(op.Commit.Holes) > 0 || op.Commit.Share != nil
 	case *wire.Request_Stage:
 		return op.Stage.Hole != nil
 	case *wire.Request_Rename:

@@ -27,9 +27,10 @@ func DecodedSize(r *wire.Request) int {
 	return requestBytes + extentBytes*countExtents(r) + 8*countIDs(r)
 }
 
-// countExtents counts holes too.
+// countExtents counts holes, leases and locks too.
 func countExtents(r *wire.Request) int {
-	return len(r.GetCommit().GetExtents()) + len(r.GetCommit().GetHoles()) + len(r.GetStage().GetExtents())
+	return len(r.GetCommit().GetExtents()) + len(r.GetCommit().GetHoles()) + len(r.GetStage().GetExtents()) +
+		len(r.GetHold().GetClaims()) + len(r.GetHold().GetReturns()) + len(r.GetLock().GetRanges())
 }
 
 func countIDs(r *wire.Request) int {

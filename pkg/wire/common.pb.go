@@ -58,6 +58,8 @@ const (
 	// See Request.after for these two.
 	Code_CODE_CANCELED     Code = 25
 	Code_CODE_OUT_OF_ORDER Code = 26
+	// The mount's leases and locks have been revoked. Nothing happened.
+	Code_CODE_LEASES_LOST Code = 27
 )
 
 // Enum value maps for Code.
@@ -90,6 +92,7 @@ var (
 		24: "CODE_XATTR_TOO_LARGE",
 		25: "CODE_CANCELED",
 		26: "CODE_OUT_OF_ORDER",
+		27: "CODE_LEASES_LOST",
 	}
 	Code_value = map[string]int32{
 		"CODE_UNSPECIFIED":     0,
@@ -119,6 +122,7 @@ var (
 		"CODE_XATTR_TOO_LARGE": 24,
 		"CODE_CANCELED":        25,
 		"CODE_OUT_OF_ORDER":    26,
+		"CODE_LEASES_LOST":     27,
 	}
 )
 
@@ -266,7 +270,7 @@ const file_pkg_wire_common_proto_rawDesc = "" +
 	"\x06detail\x18\x02 \x01(\tR\x06detail\"7\n" +
 	"\aReplica\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x18\n" +
-	"\aaddress\x18\x02 \x01(\tR\aaddress*\xb8\x04\n" +
+	"\aaddress\x18\x02 \x01(\tR\aaddress*\xce\x04\n" +
 	"\x04Code\x12\x14\n" +
 	"\x10CODE_UNSPECIFIED\x10\x00\x12\x12\n" +
 	"\x0eCODE_NOT_EXIST\x10\x01\x12\x0e\n" +
@@ -297,7 +301,8 @@ const file_pkg_wire_common_proto_rawDesc = "" +
 	"\x12CODE_NOT_PERMITTED\x10\x17\x12\x18\n" +
 	"\x14CODE_XATTR_TOO_LARGE\x10\x18\x12\x11\n" +
 	"\rCODE_CANCELED\x10\x19\x12\x15\n" +
-	"\x11CODE_OUT_OF_ORDER\x10\x1aB%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
+	"\x11CODE_OUT_OF_ORDER\x10\x1a\x12\x14\n" +
+	"\x10CODE_LEASES_LOST\x10\x1bB%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
 
 var (
 	file_pkg_wire_common_proto_rawDescOnce sync.Once

@@ -25,6 +25,16 @@ const (
 	MaxBatchCalls = 1024
 	// MaxRequestHoles bounds the holes in one Commit.
 	MaxRequestHoles = 512
+	// MaxSharedExtents bounds the extents of one Share.
+	MaxSharedExtents = 8192
+	// MaxExtentIndex bounds the number of an extent. Every byte of a file with the usual layout lies below it.
+	MaxExtentIndex = 1<<30 + 9
+	// MaxListedLeases bounds the leases in one Hold or its reply, and MaxLockRanges the ranges in one Lock.
+	MaxListedLeases = 1024
+	MaxLockRanges   = 1024
+	// MaxLeases and MaxLockedFiles bound what one mount holds.
+	MaxLeases      = 1 << 16
+	MaxLockedFiles = 1 << 16
 )
 
 // BackupPrefix starts the first line of a backup. The rest of that line is the ID of its cluster.

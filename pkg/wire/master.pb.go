@@ -70,7 +70,7 @@ func (x FsckFile_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use FsckFile_State.Descriptor instead.
 func (FsckFile_State) EnumDescriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{26, 0}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{27, 0}
 }
 
 type LeaderRequest struct {
@@ -1217,7 +1217,10 @@ type StatusResponse struct {
 	KeySince int64 `protobuf:"varint,34,opt,name=key_since,json=keySince,proto3" json:"key_since,omitempty"`
 	// The caller is a tenant. The counts of files and the volumes are of its root, and of the
 	// rest only `cluster`, `replicas`, `format` and the code of `write_refusal` are set.
-	Tenant        bool `protobuf:"varint,35,opt,name=tenant,proto3" json:"tenant,omitempty"`
+	Tenant bool `protobuf:"varint,35,opt,name=tenant,proto3" json:"tenant,omitempty"`
+	// At most 1,000 mounts, and how many there are.
+	Mounts        []*MountStatus `protobuf:"bytes,36,rep,name=mounts,proto3" json:"mounts,omitempty"`
+	MountCount    int64          `protobuf:"varint,37,opt,name=mount_count,json=mountCount,proto3" json:"mount_count,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1497,6 +1500,97 @@ func (x *StatusResponse) GetTenant() bool {
 	return false
 }
 
+func (x *StatusResponse) GetMounts() []*MountStatus {
+	if x != nil {
+		return x.Mounts
+	}
+	return nil
+}
+
+func (x *StatusResponse) GetMountCount() int64 {
+	if x != nil {
+		return x.MountCount
+	}
+	return 0
+}
+
+type MountStatus struct {
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Mount       *Mount                 `protobuf:"bytes,1,opt,name=mount,proto3" json:"mount,omitempty"`
+	ReadLeases  int64                  `protobuf:"varint,2,opt,name=read_leases,json=readLeases,proto3" json:"read_leases,omitempty"`
+	WriteLeases int64                  `protobuf:"varint,3,opt,name=write_leases,json=writeLeases,proto3" json:"write_leases,omitempty"`
+	LockedFiles int64                  `protobuf:"varint,4,opt,name=locked_files,json=lockedFiles,proto3" json:"locked_files,omitempty"`
+	// It has not renewed its leases in time.
+	Silent        bool `protobuf:"varint,5,opt,name=silent,proto3" json:"silent,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MountStatus) Reset() {
+	*x = MountStatus{}
+	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MountStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MountStatus) ProtoMessage() {}
+
+func (x *MountStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MountStatus.ProtoReflect.Descriptor instead.
+func (*MountStatus) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *MountStatus) GetMount() *Mount {
+	if x != nil {
+		return x.Mount
+	}
+	return nil
+}
+
+func (x *MountStatus) GetReadLeases() int64 {
+	if x != nil {
+		return x.ReadLeases
+	}
+	return 0
+}
+
+func (x *MountStatus) GetWriteLeases() int64 {
+	if x != nil {
+		return x.WriteLeases
+	}
+	return 0
+}
+
+func (x *MountStatus) GetLockedFiles() int64 {
+	if x != nil {
+		return x.LockedFiles
+	}
+	return 0
+}
+
+func (x *MountStatus) GetSilent() bool {
+	if x != nil {
+		return x.Silent
+	}
+	return false
+}
+
 // RefusedDisk has the ID of a disk that another chunkserver holds, or held.
 type RefusedDisk struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -1512,7 +1606,7 @@ type RefusedDisk struct {
 
 func (x *RefusedDisk) Reset() {
 	*x = RefusedDisk{}
-	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	mi := &file_pkg_wire_master_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1524,7 +1618,7 @@ func (x *RefusedDisk) String() string {
 func (*RefusedDisk) ProtoMessage() {}
 
 func (x *RefusedDisk) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[18]
+	mi := &file_pkg_wire_master_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1537,7 +1631,7 @@ func (x *RefusedDisk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RefusedDisk.ProtoReflect.Descriptor instead.
 func (*RefusedDisk) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{18}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *RefusedDisk) GetDisk() uint64 {
@@ -1585,7 +1679,7 @@ type CallTotals struct {
 
 func (x *CallTotals) Reset() {
 	*x = CallTotals{}
-	mi := &file_pkg_wire_master_proto_msgTypes[19]
+	mi := &file_pkg_wire_master_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1597,7 +1691,7 @@ func (x *CallTotals) String() string {
 func (*CallTotals) ProtoMessage() {}
 
 func (x *CallTotals) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[19]
+	mi := &file_pkg_wire_master_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1610,7 +1704,7 @@ func (x *CallTotals) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CallTotals.ProtoReflect.Descriptor instead.
 func (*CallTotals) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{19}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *CallTotals) GetCount() int64 {
@@ -1646,7 +1740,7 @@ type DiskStatus struct {
 
 func (x *DiskStatus) Reset() {
 	*x = DiskStatus{}
-	mi := &file_pkg_wire_master_proto_msgTypes[20]
+	mi := &file_pkg_wire_master_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1658,7 +1752,7 @@ func (x *DiskStatus) String() string {
 func (*DiskStatus) ProtoMessage() {}
 
 func (x *DiskStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[20]
+	mi := &file_pkg_wire_master_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1671,7 +1765,7 @@ func (x *DiskStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DiskStatus.ProtoReflect.Descriptor instead.
 func (*DiskStatus) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{20}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *DiskStatus) GetReport() *DiskReport {
@@ -1748,7 +1842,7 @@ type DrainRequest struct {
 
 func (x *DrainRequest) Reset() {
 	*x = DrainRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[21]
+	mi := &file_pkg_wire_master_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1760,7 +1854,7 @@ func (x *DrainRequest) String() string {
 func (*DrainRequest) ProtoMessage() {}
 
 func (x *DrainRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[21]
+	mi := &file_pkg_wire_master_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1773,7 +1867,7 @@ func (x *DrainRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainRequest.ProtoReflect.Descriptor instead.
 func (*DrainRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{21}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *DrainRequest) GetTarget() string {
@@ -1800,7 +1894,7 @@ type DrainResponse struct {
 
 func (x *DrainResponse) Reset() {
 	*x = DrainResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[22]
+	mi := &file_pkg_wire_master_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1812,7 +1906,7 @@ func (x *DrainResponse) String() string {
 func (*DrainResponse) ProtoMessage() {}
 
 func (x *DrainResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[22]
+	mi := &file_pkg_wire_master_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1825,7 +1919,7 @@ func (x *DrainResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainResponse.ProtoReflect.Descriptor instead.
 func (*DrainResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{22}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *DrainResponse) GetError() *Error {
@@ -1853,7 +1947,7 @@ type FsckRequest struct {
 
 func (x *FsckRequest) Reset() {
 	*x = FsckRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[23]
+	mi := &file_pkg_wire_master_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1865,7 +1959,7 @@ func (x *FsckRequest) String() string {
 func (*FsckRequest) ProtoMessage() {}
 
 func (x *FsckRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[23]
+	mi := &file_pkg_wire_master_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1878,7 +1972,7 @@ func (x *FsckRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckRequest.ProtoReflect.Descriptor instead.
 func (*FsckRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{23}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *FsckRequest) GetDeep() bool {
@@ -1906,7 +2000,7 @@ type FsckResponse struct {
 
 func (x *FsckResponse) Reset() {
 	*x = FsckResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[24]
+	mi := &file_pkg_wire_master_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1918,7 +2012,7 @@ func (x *FsckResponse) String() string {
 func (*FsckResponse) ProtoMessage() {}
 
 func (x *FsckResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[24]
+	mi := &file_pkg_wire_master_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1931,7 +2025,7 @@ func (x *FsckResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckResponse.ProtoReflect.Descriptor instead.
 func (*FsckResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{24}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *FsckResponse) GetCheckedBlocks() int64 {
@@ -1978,7 +2072,7 @@ type FsckReport struct {
 
 func (x *FsckReport) Reset() {
 	*x = FsckReport{}
-	mi := &file_pkg_wire_master_proto_msgTypes[25]
+	mi := &file_pkg_wire_master_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1990,7 +2084,7 @@ func (x *FsckReport) String() string {
 func (*FsckReport) ProtoMessage() {}
 
 func (x *FsckReport) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[25]
+	mi := &file_pkg_wire_master_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2003,7 +2097,7 @@ func (x *FsckReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckReport.ProtoReflect.Descriptor instead.
 func (*FsckReport) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{25}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *FsckReport) GetUnderReplicatedBlocks() int64 {
@@ -2086,7 +2180,7 @@ type FsckFile struct {
 
 func (x *FsckFile) Reset() {
 	*x = FsckFile{}
-	mi := &file_pkg_wire_master_proto_msgTypes[26]
+	mi := &file_pkg_wire_master_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2098,7 +2192,7 @@ func (x *FsckFile) String() string {
 func (*FsckFile) ProtoMessage() {}
 
 func (x *FsckFile) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[26]
+	mi := &file_pkg_wire_master_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2111,7 +2205,7 @@ func (x *FsckFile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FsckFile.ProtoReflect.Descriptor instead.
 func (*FsckFile) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{26}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *FsckFile) GetPath() []byte {
@@ -2136,7 +2230,7 @@ type BackupRequest struct {
 
 func (x *BackupRequest) Reset() {
 	*x = BackupRequest{}
-	mi := &file_pkg_wire_master_proto_msgTypes[27]
+	mi := &file_pkg_wire_master_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2148,7 +2242,7 @@ func (x *BackupRequest) String() string {
 func (*BackupRequest) ProtoMessage() {}
 
 func (x *BackupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[27]
+	mi := &file_pkg_wire_master_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2161,7 +2255,7 @@ func (x *BackupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupRequest.ProtoReflect.Descriptor instead.
 func (*BackupRequest) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{27}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{28}
 }
 
 type BackupResponse struct {
@@ -2173,7 +2267,7 @@ type BackupResponse struct {
 
 func (x *BackupResponse) Reset() {
 	*x = BackupResponse{}
-	mi := &file_pkg_wire_master_proto_msgTypes[28]
+	mi := &file_pkg_wire_master_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2185,7 +2279,7 @@ func (x *BackupResponse) String() string {
 func (*BackupResponse) ProtoMessage() {}
 
 func (x *BackupResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_master_proto_msgTypes[28]
+	mi := &file_pkg_wire_master_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2198,7 +2292,7 @@ func (x *BackupResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupResponse.ProtoReflect.Descriptor instead.
 func (*BackupResponse) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_master_proto_rawDescGZIP(), []int{28}
+	return file_pkg_wire_master_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *BackupResponse) GetData() []byte {
@@ -2213,7 +2307,7 @@ var File_pkg_wire_master_proto protoreflect.FileDescriptor
 const file_pkg_wire_master_proto_rawDesc = "" +
 	"\n" +
 	"\x15pkg/wire/master.proto\x12\n" +
-	"flatdfs.v1\x1a\x15pkg/wire/common.proto\x1a\x18pkg/wire/namespace.proto\"\x0f\n" +
+	"flatdfs.v1\x1a\x15pkg/wire/common.proto\x1a\x15pkg/wire/leases.proto\x1a\x18pkg/wire/namespace.proto\"\x0f\n" +
 	"\rLeaderRequest\"u\n" +
 	"\x0eLeaderResponse\x12\x1b\n" +
 	"\tis_leader\x18\x01 \x01(\bR\bisLeader\x12%\n" +
@@ -2295,8 +2389,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x0eDepartResponse\x12!\n" +
 	"\fstay_because\x18\x01 \x01(\tR\vstayBecause\x12%\n" +
 	"\x0epatience_nanos\x18\x02 \x01(\x03R\rpatienceNanos\"\x0f\n" +
-	"\rStatusRequest\"\xe5\n" +
-	"\n" +
+	"\rStatusRequest\"\xb7\v\n" +
 	"\x0eStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12%\n" +
 	"\x0eleader_address\x18\x02 \x01(\tR\rleaderAddress\x12\x1a\n" +
@@ -2335,7 +2428,17 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\avolumes\x18  \x03(\v2\x12.flatdfs.v1.VolumeR\avolumes\x12!\n" +
 	"\fvolume_count\x18! \x01(\x03R\vvolumeCount\x12\x1b\n" +
 	"\tkey_since\x18\" \x01(\x03R\bkeySince\x12\x16\n" +
-	"\x06tenant\x18# \x01(\bR\x06tenant\"\x7f\n" +
+	"\x06tenant\x18# \x01(\bR\x06tenant\x12/\n" +
+	"\x06mounts\x18$ \x03(\v2\x17.flatdfs.v1.MountStatusR\x06mounts\x12\x1f\n" +
+	"\vmount_count\x18% \x01(\x03R\n" +
+	"mountCount\"\xb5\x01\n" +
+	"\vMountStatus\x12'\n" +
+	"\x05mount\x18\x01 \x01(\v2\x11.flatdfs.v1.MountR\x05mount\x12\x1f\n" +
+	"\vread_leases\x18\x02 \x01(\x03R\n" +
+	"readLeases\x12!\n" +
+	"\fwrite_leases\x18\x03 \x01(\x03R\vwriteLeases\x12!\n" +
+	"\flocked_files\x18\x04 \x01(\x03R\vlockedFiles\x12\x16\n" +
+	"\x06silent\x18\x05 \x01(\bR\x06silent\"\x7f\n" +
 	"\vRefusedDisk\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
@@ -2424,7 +2527,7 @@ func file_pkg_wire_master_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_wire_master_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pkg_wire_master_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
+var file_pkg_wire_master_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
 var file_pkg_wire_master_proto_goTypes = []any{
 	(FsckFile_State)(0),               // 0: flatdfs.v1.FsckFile.State
 	(*LeaderRequest)(nil),             // 1: flatdfs.v1.LeaderRequest
@@ -2445,65 +2548,69 @@ var file_pkg_wire_master_proto_goTypes = []any{
 	(*DepartResponse)(nil),            // 16: flatdfs.v1.DepartResponse
 	(*StatusRequest)(nil),             // 17: flatdfs.v1.StatusRequest
 	(*StatusResponse)(nil),            // 18: flatdfs.v1.StatusResponse
-	(*RefusedDisk)(nil),               // 19: flatdfs.v1.RefusedDisk
-	(*CallTotals)(nil),                // 20: flatdfs.v1.CallTotals
-	(*DiskStatus)(nil),                // 21: flatdfs.v1.DiskStatus
-	(*DrainRequest)(nil),              // 22: flatdfs.v1.DrainRequest
-	(*DrainResponse)(nil),             // 23: flatdfs.v1.DrainResponse
-	(*FsckRequest)(nil),               // 24: flatdfs.v1.FsckRequest
-	(*FsckResponse)(nil),              // 25: flatdfs.v1.FsckResponse
-	(*FsckReport)(nil),                // 26: flatdfs.v1.FsckReport
-	(*FsckFile)(nil),                  // 27: flatdfs.v1.FsckFile
-	(*BackupRequest)(nil),             // 28: flatdfs.v1.BackupRequest
-	(*BackupResponse)(nil),            // 29: flatdfs.v1.BackupResponse
-	(*Request)(nil),                   // 30: flatdfs.v1.Request
-	(*Reply)(nil),                     // 31: flatdfs.v1.Reply
-	(*Error)(nil),                     // 32: flatdfs.v1.Error
-	(*Volume)(nil),                    // 33: flatdfs.v1.Volume
+	(*MountStatus)(nil),               // 19: flatdfs.v1.MountStatus
+	(*RefusedDisk)(nil),               // 20: flatdfs.v1.RefusedDisk
+	(*CallTotals)(nil),                // 21: flatdfs.v1.CallTotals
+	(*DiskStatus)(nil),                // 22: flatdfs.v1.DiskStatus
+	(*DrainRequest)(nil),              // 23: flatdfs.v1.DrainRequest
+	(*DrainResponse)(nil),             // 24: flatdfs.v1.DrainResponse
+	(*FsckRequest)(nil),               // 25: flatdfs.v1.FsckRequest
+	(*FsckResponse)(nil),              // 26: flatdfs.v1.FsckResponse
+	(*FsckReport)(nil),                // 27: flatdfs.v1.FsckReport
+	(*FsckFile)(nil),                  // 28: flatdfs.v1.FsckFile
+	(*BackupRequest)(nil),             // 29: flatdfs.v1.BackupRequest
+	(*BackupResponse)(nil),            // 30: flatdfs.v1.BackupResponse
+	(*Request)(nil),                   // 31: flatdfs.v1.Request
+	(*Reply)(nil),                     // 32: flatdfs.v1.Reply
+	(*Error)(nil),                     // 33: flatdfs.v1.Error
+	(*Volume)(nil),                    // 34: flatdfs.v1.Volume
+	(*Mount)(nil),                     // 35: flatdfs.v1.Mount
 }
 var file_pkg_wire_master_proto_depIdxs = []int32{
-	30, // 0: flatdfs.v1.CallBatch.requests:type_name -> flatdfs.v1.Request
-	31, // 1: flatdfs.v1.CallReplies.replies:type_name -> flatdfs.v1.Reply
+	31, // 0: flatdfs.v1.CallBatch.requests:type_name -> flatdfs.v1.Request
+	32, // 1: flatdfs.v1.CallReplies.replies:type_name -> flatdfs.v1.Reply
 	7,  // 2: flatdfs.v1.HeartbeatRequest.disks:type_name -> flatdfs.v1.DiskReport
 	10, // 3: flatdfs.v1.HeartbeatResponse.dead:type_name -> flatdfs.v1.DeadBlocks
-	32, // 4: flatdfs.v1.StatusResponse.write_refusal:type_name -> flatdfs.v1.Error
-	21, // 5: flatdfs.v1.StatusResponse.disks:type_name -> flatdfs.v1.DiskStatus
-	20, // 6: flatdfs.v1.StatusResponse.reads:type_name -> flatdfs.v1.CallTotals
-	20, // 7: flatdfs.v1.StatusResponse.changes:type_name -> flatdfs.v1.CallTotals
-	19, // 8: flatdfs.v1.StatusResponse.refused_disks:type_name -> flatdfs.v1.RefusedDisk
-	33, // 9: flatdfs.v1.StatusResponse.volumes:type_name -> flatdfs.v1.Volume
-	7,  // 10: flatdfs.v1.DiskStatus.report:type_name -> flatdfs.v1.DiskReport
-	32, // 11: flatdfs.v1.DrainResponse.error:type_name -> flatdfs.v1.Error
-	26, // 12: flatdfs.v1.FsckResponse.report:type_name -> flatdfs.v1.FsckReport
-	27, // 13: flatdfs.v1.FsckReport.files:type_name -> flatdfs.v1.FsckFile
-	0,  // 14: flatdfs.v1.FsckFile.state:type_name -> flatdfs.v1.FsckFile.State
-	1,  // 15: flatdfs.v1.Master.Leader:input_type -> flatdfs.v1.LeaderRequest
-	5,  // 16: flatdfs.v1.Master.Calls:input_type -> flatdfs.v1.CallBatch
-	17, // 17: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
-	22, // 18: flatdfs.v1.Master.Drain:input_type -> flatdfs.v1.DrainRequest
-	24, // 19: flatdfs.v1.Master.Fsck:input_type -> flatdfs.v1.FsckRequest
-	28, // 20: flatdfs.v1.Master.Backup:input_type -> flatdfs.v1.BackupRequest
-	3,  // 21: flatdfs.v1.Master.Attend:input_type -> flatdfs.v1.AttendRequest
-	8,  // 22: flatdfs.v1.Master.Heartbeat:input_type -> flatdfs.v1.HeartbeatRequest
-	11, // 23: flatdfs.v1.Master.ScheduleInventory:input_type -> flatdfs.v1.ScheduleInventoryRequest
-	13, // 24: flatdfs.v1.Master.Inventory:input_type -> flatdfs.v1.InventoryRequest
-	15, // 25: flatdfs.v1.Master.Depart:input_type -> flatdfs.v1.DepartRequest
-	2,  // 26: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
-	6,  // 27: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
-	18, // 28: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
-	23, // 29: flatdfs.v1.Master.Drain:output_type -> flatdfs.v1.DrainResponse
-	25, // 30: flatdfs.v1.Master.Fsck:output_type -> flatdfs.v1.FsckResponse
-	29, // 31: flatdfs.v1.Master.Backup:output_type -> flatdfs.v1.BackupResponse
-	4,  // 32: flatdfs.v1.Master.Attend:output_type -> flatdfs.v1.AttendResponse
-	9,  // 33: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
-	12, // 34: flatdfs.v1.Master.ScheduleInventory:output_type -> flatdfs.v1.ScheduleInventoryResponse
-	14, // 35: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
-	16, // 36: flatdfs.v1.Master.Depart:output_type -> flatdfs.v1.DepartResponse
-	26, // [26:37] is the sub-list for method output_type
-	15, // [15:26] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	33, // 4: flatdfs.v1.StatusResponse.write_refusal:type_name -> flatdfs.v1.Error
+	22, // 5: flatdfs.v1.StatusResponse.disks:type_name -> flatdfs.v1.DiskStatus
+	21, // 6: flatdfs.v1.StatusResponse.reads:type_name -> flatdfs.v1.CallTotals
+	21, // 7: flatdfs.v1.StatusResponse.changes:type_name -> flatdfs.v1.CallTotals
+	20, // 8: flatdfs.v1.StatusResponse.refused_disks:type_name -> flatdfs.v1.RefusedDisk
+	34, // 9: flatdfs.v1.StatusResponse.volumes:type_name -> flatdfs.v1.Volume
+	19, // 10: flatdfs.v1.StatusResponse.mounts:type_name -> flatdfs.v1.MountStatus
+	35, // 11: flatdfs.v1.MountStatus.mount:type_name -> flatdfs.v1.Mount
+	7,  // 12: flatdfs.v1.DiskStatus.report:type_name -> flatdfs.v1.DiskReport
+	33, // 13: flatdfs.v1.DrainResponse.error:type_name -> flatdfs.v1.Error
+	27, // 14: flatdfs.v1.FsckResponse.report:type_name -> flatdfs.v1.FsckReport
+	28, // 15: flatdfs.v1.FsckReport.files:type_name -> flatdfs.v1.FsckFile
+	0,  // 16: flatdfs.v1.FsckFile.state:type_name -> flatdfs.v1.FsckFile.State
+	1,  // 17: flatdfs.v1.Master.Leader:input_type -> flatdfs.v1.LeaderRequest
+	5,  // 18: flatdfs.v1.Master.Calls:input_type -> flatdfs.v1.CallBatch
+	17, // 19: flatdfs.v1.Master.Status:input_type -> flatdfs.v1.StatusRequest
+	23, // 20: flatdfs.v1.Master.Drain:input_type -> flatdfs.v1.DrainRequest
+	25, // 21: flatdfs.v1.Master.Fsck:input_type -> flatdfs.v1.FsckRequest
+	29, // 22: flatdfs.v1.Master.Backup:input_type -> flatdfs.v1.BackupRequest
+	3,  // 23: flatdfs.v1.Master.Attend:input_type -> flatdfs.v1.AttendRequest
+	8,  // 24: flatdfs.v1.Master.Heartbeat:input_type -> flatdfs.v1.HeartbeatRequest
+	11, // 25: flatdfs.v1.Master.ScheduleInventory:input_type -> flatdfs.v1.ScheduleInventoryRequest
+	13, // 26: flatdfs.v1.Master.Inventory:input_type -> flatdfs.v1.InventoryRequest
+	15, // 27: flatdfs.v1.Master.Depart:input_type -> flatdfs.v1.DepartRequest
+	2,  // 28: flatdfs.v1.Master.Leader:output_type -> flatdfs.v1.LeaderResponse
+	6,  // 29: flatdfs.v1.Master.Calls:output_type -> flatdfs.v1.CallReplies
+	18, // 30: flatdfs.v1.Master.Status:output_type -> flatdfs.v1.StatusResponse
+	24, // 31: flatdfs.v1.Master.Drain:output_type -> flatdfs.v1.DrainResponse
+	26, // 32: flatdfs.v1.Master.Fsck:output_type -> flatdfs.v1.FsckResponse
+	30, // 33: flatdfs.v1.Master.Backup:output_type -> flatdfs.v1.BackupResponse
+	4,  // 34: flatdfs.v1.Master.Attend:output_type -> flatdfs.v1.AttendResponse
+	9,  // 35: flatdfs.v1.Master.Heartbeat:output_type -> flatdfs.v1.HeartbeatResponse
+	12, // 36: flatdfs.v1.Master.ScheduleInventory:output_type -> flatdfs.v1.ScheduleInventoryResponse
+	14, // 37: flatdfs.v1.Master.Inventory:output_type -> flatdfs.v1.InventoryResponse
+	16, // 38: flatdfs.v1.Master.Depart:output_type -> flatdfs.v1.DepartResponse
+	28, // [28:39] is the sub-list for method output_type
+	17, // [17:28] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_pkg_wire_master_proto_init() }
@@ -2512,6 +2619,7 @@ func file_pkg_wire_master_proto_init() {
 		return
 	}
 	file_pkg_wire_common_proto_init()
+	file_pkg_wire_leases_proto_init()
 	file_pkg_wire_namespace_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -2519,7 +2627,7 @@ func file_pkg_wire_master_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_wire_master_proto_rawDesc), len(file_pkg_wire_master_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   29,
+			NumMessages:   30,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

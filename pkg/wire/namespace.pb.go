@@ -110,6 +110,16 @@ type Request struct {
 	// Format 2. If not zero, a number from ReserveInodes for what a Commit,
 	// Mkdir, Symlink or Mknod creates. The path must not exist.
 	NewInode uint64 `protobuf:"fixed64,26,opt,name=new_inode,json=newInode,proto3" json:"new_inode,omitempty"`
+	// The next four are of format 2, and for mounts; see leases.proto.
+	// If not zero, the session's tenure, which must be its present one. A read then carries the session too.
+	Tenure uint64 `protobuf:"varint,37,opt,name=tenure,proto3" json:"tenure,omitempty"`
+	// With Lookup and List: the lease to grant, if that is possible. With Mkdir and Pin:
+	// LEASE_MODE_WRITE for a lease on that directory or file, which has the serial 1.
+	Want LeaseMode `protobuf:"varint,38,opt,name=want,proto3,enum=flatdfs.v1.LeaseMode" json:"want,omitempty"`
+	// The mount has made this change in its memory, under its write leases. It waits for no recall.
+	Leased bool `protobuf:"varint,39,opt,name=leased,proto3" json:"leased,omitempty"`
+	// If not zero, when the mount made it.
+	TimeNanos int64 `protobuf:"fixed64,40,opt,name=time_nanos,json=timeNanos,proto3" json:"time_nanos,omitempty"`
 	// Types that are valid to be assigned to Op:
 	//
 	//	*Request_Lookup
@@ -121,6 +131,9 @@ type Request struct {
 	//	*Request_OpenSession
 	//	*Request_KeepAlive
 	//	*Request_CloseSession
+	//	*Request_Hold
+	//	*Request_Lock
+	//	*Request_ReserveRoom
 	//	*Request_Commit
 	//	*Request_Stage
 	//	*Request_Discard
@@ -231,6 +244,34 @@ func (x *Request) GetNewInode() uint64 {
 	return 0
 }
 
+func (x *Request) GetTenure() uint64 {
+	if x != nil {
+		return x.Tenure
+	}
+	return 0
+}
+
+func (x *Request) GetWant() LeaseMode {
+	if x != nil {
+		return x.Want
+	}
+	return LeaseMode_LEASE_MODE_UNSPECIFIED
+}
+
+func (x *Request) GetLeased() bool {
+	if x != nil {
+		return x.Leased
+	}
+	return false
+}
+
+func (x *Request) GetTimeNanos() int64 {
+	if x != nil {
+		return x.TimeNanos
+	}
+	return 0
+}
+
 func (x *Request) GetOp() isRequest_Op {
 	if x != nil {
 		return x.Op
@@ -314,6 +355,33 @@ func (x *Request) GetCloseSession() *CloseSession {
 	if x != nil {
 		if x, ok := x.Op.(*Request_CloseSession); ok {
 			return x.CloseSession
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetHold() *Hold {
+	if x != nil {
+		if x, ok := x.Op.(*Request_Hold); ok {
+			return x.Hold
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetLock() *Lock {
+	if x != nil {
+		if x, ok := x.Op.(*Request_Lock); ok {
+			return x.Lock
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetReserveRoom() *ReserveRoom {
+	if x != nil {
+		if x, ok := x.Op.(*Request_ReserveRoom); ok {
+			return x.ReserveRoom
 		}
 	}
 	return nil
@@ -532,6 +600,19 @@ type Request_CloseSession struct {
 	CloseSession *CloseSession `protobuf:"bytes,10,opt,name=close_session,json=closeSession,proto3,oneof"`
 }
 
+type Request_Hold struct {
+	// For mounts. These are of format 2, and carry no sequence number either.
+	Hold *Hold `protobuf:"bytes,41,opt,name=hold,proto3,oneof"`
+}
+
+type Request_Lock struct {
+	Lock *Lock `protobuf:"bytes,42,opt,name=lock,proto3,oneof"`
+}
+
+type Request_ReserveRoom struct {
+	ReserveRoom *ReserveRoom `protobuf:"bytes,43,opt,name=reserve_room,json=reserveRoom,proto3,oneof"`
+}
+
 type Request_Commit struct {
 	// Changes.
 	Commit *Commit `protobuf:"bytes,11,opt,name=commit,proto3,oneof"`
@@ -628,6 +709,12 @@ func (*Request_KeepAlive) isRequest_Op() {}
 
 func (*Request_CloseSession) isRequest_Op() {}
 
+func (*Request_Hold) isRequest_Op() {}
+
+func (*Request_Lock) isRequest_Op() {}
+
+func (*Request_ReserveRoom) isRequest_Op() {}
+
 func (*Request_Commit) isRequest_Op() {}
 
 func (*Request_Stage) isRequest_Op() {}
@@ -695,7 +782,17 @@ type Reply struct {
 	// From ListVolumes, and from Lookup with_volume.
 	Volumes []*Volume `protobuf:"bytes,13,rep,name=volumes,proto3" json:"volumes,omitempty"`
 	// From ReserveInodes.
-	Inodes        []uint64 `protobuf:"fixed64,14,rep,packed,name=inodes,proto3" json:"inodes,omitempty"`
+	Inodes []uint64 `protobuf:"fixed64,14,rep,packed,name=inodes,proto3" json:"inodes,omitempty"`
+	// From Lookup and List, those granted. From Hold, those recalled, each with the mode that the mount may keep.
+	Leases []*Lease `protobuf:"bytes,16,rep,name=leases,proto3" json:"leases,omitempty"`
+	// From Hold: the leases last this long from when the call was sent. Zero if they were not renewed.
+	LeaseNanos int64 `protobuf:"varint,17,opt,name=lease_nanos,json=leaseNanos,proto3" json:"lease_nanos,omitempty"`
+	// From Hold: this leader has yet to hear the mount's claims, which must carry this number.
+	Claim uint64 `protobuf:"fixed64,18,opt,name=claim,proto3" json:"claim,omitempty"`
+	// From Lock: one of another mount that is in the way.
+	Blocker *LockRange `protobuf:"bytes,19,opt,name=blocker,proto3" json:"blocker,omitempty"`
+	// From ReserveRoom. From Lookup with_volume, to a mount that is no tenant: the free bytes of the cluster.
+	Room          *Room `protobuf:"bytes,20,opt,name=room,proto3" json:"room,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -835,6 +932,41 @@ func (x *Reply) GetInodes() []uint64 {
 	return nil
 }
 
+func (x *Reply) GetLeases() []*Lease {
+	if x != nil {
+		return x.Leases
+	}
+	return nil
+}
+
+func (x *Reply) GetLeaseNanos() int64 {
+	if x != nil {
+		return x.LeaseNanos
+	}
+	return 0
+}
+
+func (x *Reply) GetClaim() uint64 {
+	if x != nil {
+		return x.Claim
+	}
+	return 0
+}
+
+func (x *Reply) GetBlocker() *LockRange {
+	if x != nil {
+		return x.Blocker
+	}
+	return nil
+}
+
+func (x *Reply) GetRoom() *Room {
+	if x != nil {
+		return x.Room
+	}
+	return nil
+}
+
 type Entry struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  []byte                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -863,8 +995,10 @@ type Entry struct {
 	Device    *Device `protobuf:"bytes,17,opt,name=device,proto3" json:"device,omitempty"`
 	HasXattrs bool    `protobuf:"varint,18,opt,name=has_xattrs,json=hasXattrs,proto3" json:"has_xattrs,omitempty"`
 	// From Lookup with_xattrs, in the form of Attrs.xattrs.
-	Xattrs        []byte `protobuf:"bytes,19,opt,name=xattrs,proto3" json:"xattrs,omitempty"`
-	IsVolume      bool   `protobuf:"varint,20,opt,name=is_volume,json=isVolume,proto3" json:"is_volume,omitempty"`
+	Xattrs   []byte `protobuf:"bytes,19,opt,name=xattrs,proto3" json:"xattrs,omitempty"`
+	IsVolume bool   `protobuf:"varint,20,opt,name=is_volume,json=isVolume,proto3" json:"is_volume,omitempty"`
+	// In a reply to a mount: the inode whose lease covers this one.
+	Cover         uint64 `protobuf:"fixed64,21,opt,name=cover,proto3" json:"cover,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1037,6 +1171,13 @@ func (x *Entry) GetIsVolume() bool {
 		return x.IsVolume
 	}
 	return false
+}
+
+func (x *Entry) GetCover() uint64 {
+	if x != nil {
+		return x.Cover
+	}
+	return 0
 }
 
 type Device struct {
@@ -1470,7 +1611,9 @@ type Attrs struct {
 	Gid *uint32 `protobuf:"varint,6,opt,name=gid,proto3,oneof" json:"gid,omitempty"`
 	// Replaces all extended attributes. For each, in the byte order of the names: the length of the
 	// name as a varint, the name, the length of the value as a varint, and the value.
-	Xattrs        []byte `protobuf:"bytes,7,opt,name=xattrs,proto3,oneof" json:"xattrs,omitempty"`
+	Xattrs []byte `protobuf:"bytes,7,opt,name=xattrs,proto3,oneof" json:"xattrs,omitempty"`
+	// For a leased change. Otherwise the change time is that of the call.
+	CtimeNanos    *int64 `protobuf:"fixed64,8,opt,name=ctime_nanos,json=ctimeNanos,proto3,oneof" json:"ctime_nanos,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1552,6 +1695,13 @@ func (x *Attrs) GetXattrs() []byte {
 		return x.Xattrs
 	}
 	return nil
+}
+
+func (x *Attrs) GetCtimeNanos() int64 {
+	if x != nil && x.CtimeNanos != nil {
+		return *x.CtimeNanos
+	}
+	return 0
 }
 
 type Lookup struct {
@@ -1708,8 +1858,10 @@ type Extents struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Inode uint64                 `protobuf:"fixed64,1,opt,name=inode,proto3" json:"inode,omitempty"`
 	// If not zero, the version that the file must have.
-	Version       uint64 `protobuf:"fixed64,2,opt,name=version,proto3" json:"version,omitempty"`
-	Offset        int64  `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
+	Version uint64 `protobuf:"fixed64,2,opt,name=version,proto3" json:"version,omitempty"`
+	Offset  int64  `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
+	// If not zero, extents that start here or later may be left out.
+	End           int64 `protobuf:"varint,4,opt,name=end,proto3" json:"end,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1761,6 +1913,13 @@ func (x *Extents) GetVersion() uint64 {
 func (x *Extents) GetOffset() int64 {
 	if x != nil {
 		return x.Offset
+	}
+	return 0
+}
+
+func (x *Extents) GetEnd() int64 {
+	if x != nil {
+		return x.End
 	}
 	return 0
 }
@@ -1938,7 +2097,9 @@ func (*Ping) Descriptor() ([]byte, []int) {
 type OpenSession struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The owner of what the session creates.
-	Owner         *Owner `protobuf:"bytes,1,opt,name=owner,proto3" json:"owner,omitempty"`
+	Owner *Owner `protobuf:"bytes,1,opt,name=owner,proto3" json:"owner,omitempty"`
+	// The session is a mount's. A reader may open such a session too, for leases, locks and pins.
+	ForMount      bool `protobuf:"varint,2,opt,name=for_mount,json=forMount,proto3" json:"for_mount,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1978,6 +2139,13 @@ func (x *OpenSession) GetOwner() *Owner {
 		return x.Owner
 	}
 	return nil
+}
+
+func (x *OpenSession) GetForMount() bool {
+	if x != nil {
+		return x.ForMount
+	}
+	return false
 }
 
 type KeepAlive struct {
@@ -2419,7 +2587,7 @@ type Commit struct {
 	Path     []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	Inode    uint64                 `protobuf:"fixed64,2,opt,name=inode,proto3" json:"inode,omitempty"`
 	IfAbsent bool                   `protobuf:"varint,3,opt,name=if_absent,json=ifAbsent,proto3" json:"if_absent,omitempty"`
-	// If not zero, the version that the file must have. An update needs it.
+	// If not zero, the version that the file must have. An update needs it, unless it is leased.
 	IfVersion uint64 `protobuf:"fixed64,4,opt,name=if_version,json=ifVersion,proto3" json:"if_version,omitempty"`
 	Keep      int64  `protobuf:"varint,5,opt,name=keep,proto3" json:"keep,omitempty"`
 	Size      int64  `protobuf:"varint,6,opt,name=size,proto3" json:"size,omitempty"`
@@ -2439,7 +2607,9 @@ type Commit struct {
 	Holes []*Hole `protobuf:"bytes,15,rep,name=holes,proto3" json:"holes,omitempty"`
 	// Format 2. With a path: give the name to a new file, as a rename would. Other links to the old
 	// file keep its contents, and none of its attributes pass on.
-	Unlink        bool `protobuf:"varint,16,opt,name=unlink,proto3" json:"unlink,omitempty"`
+	Unlink bool `protobuf:"varint,16,opt,name=unlink,proto3" json:"unlink,omitempty"`
+	// Format 2. For an update, in place of other extents.
+	Share         *Share `protobuf:"bytes,17,opt,name=share,proto3" json:"share,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2586,6 +2756,83 @@ func (x *Commit) GetUnlink() bool {
 	return false
 }
 
+func (x *Commit) GetShare() *Share {
+	if x != nil {
+		return x.Share
+	}
+	return nil
+}
+
+// Share gives a file the blocks that another file has for the same
+// extents, at most 8,192 of them. Both files must have the same layout.
+type Share struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inode         uint64                 `protobuf:"fixed64,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Version       uint64                 `protobuf:"fixed64,2,opt,name=version,proto3" json:"version,omitempty"`
+	First         int64                  `protobuf:"varint,3,opt,name=first,proto3" json:"first,omitempty"`
+	Count         int64                  `protobuf:"varint,4,opt,name=count,proto3" json:"count,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Share) Reset() {
+	*x = Share{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Share) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Share) ProtoMessage() {}
+
+func (x *Share) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Share.ProtoReflect.Descriptor instead.
+func (*Share) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *Share) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Share) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Share) GetFirst() int64 {
+	if x != nil {
+		return x.First
+	}
+	return 0
+}
+
+func (x *Share) GetCount() int64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
 type Mkdir struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Path  []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -2598,7 +2845,7 @@ type Mkdir struct {
 
 func (x *Mkdir) Reset() {
 	*x = Mkdir{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2610,7 +2857,7 @@ func (x *Mkdir) String() string {
 func (*Mkdir) ProtoMessage() {}
 
 func (x *Mkdir) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2623,7 +2870,7 @@ func (x *Mkdir) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mkdir.ProtoReflect.Descriptor instead.
 func (*Mkdir) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{25}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Mkdir) GetPath() []byte {
@@ -2658,7 +2905,7 @@ type Symlink struct {
 
 func (x *Symlink) Reset() {
 	*x = Symlink{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[26]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2670,7 +2917,7 @@ func (x *Symlink) String() string {
 func (*Symlink) ProtoMessage() {}
 
 func (x *Symlink) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[26]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2683,7 +2930,7 @@ func (x *Symlink) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Symlink.ProtoReflect.Descriptor instead.
 func (*Symlink) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{26}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Symlink) GetPath() []byte {
@@ -2720,7 +2967,7 @@ type Rename struct {
 
 func (x *Rename) Reset() {
 	*x = Rename{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[27]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2732,7 +2979,7 @@ func (x *Rename) String() string {
 func (*Rename) ProtoMessage() {}
 
 func (x *Rename) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[27]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2745,7 +2992,7 @@ func (x *Rename) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rename.ProtoReflect.Descriptor instead.
 func (*Rename) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{27}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Rename) GetFrom() []byte {
@@ -2789,7 +3036,7 @@ type Remove struct {
 
 func (x *Remove) Reset() {
 	*x = Remove{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[28]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2801,7 +3048,7 @@ func (x *Remove) String() string {
 func (*Remove) ProtoMessage() {}
 
 func (x *Remove) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[28]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2814,7 +3061,7 @@ func (x *Remove) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Remove.ProtoReflect.Descriptor instead.
 func (*Remove) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{28}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Remove) GetPath() []byte {
@@ -2857,7 +3104,7 @@ type SetAttr struct {
 
 func (x *SetAttr) Reset() {
 	*x = SetAttr{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[29]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2869,7 +3116,7 @@ func (x *SetAttr) String() string {
 func (*SetAttr) ProtoMessage() {}
 
 func (x *SetAttr) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[29]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2882,7 +3129,7 @@ func (x *SetAttr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetAttr.ProtoReflect.Descriptor instead.
 func (*SetAttr) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{29}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *SetAttr) GetPath() []byte {
@@ -2917,7 +3164,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[30]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2929,7 +3176,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[30]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2942,7 +3189,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{30}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Link) GetFrom() []byte {
@@ -2972,7 +3219,7 @@ type Mknod struct {
 
 func (x *Mknod) Reset() {
 	*x = Mknod{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[31]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2984,7 +3231,7 @@ func (x *Mknod) String() string {
 func (*Mknod) ProtoMessage() {}
 
 func (x *Mknod) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[31]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2997,7 +3244,7 @@ func (x *Mknod) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mknod.ProtoReflect.Descriptor instead.
 func (*Mknod) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{31}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Mknod) GetPath() []byte {
@@ -3043,7 +3290,7 @@ type SetXattr struct {
 
 func (x *SetXattr) Reset() {
 	*x = SetXattr{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[32]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3055,7 +3302,7 @@ func (x *SetXattr) String() string {
 func (*SetXattr) ProtoMessage() {}
 
 func (x *SetXattr) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[32]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3068,7 +3315,7 @@ func (x *SetXattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetXattr.ProtoReflect.Descriptor instead.
 func (*SetXattr) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{32}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *SetXattr) GetPath() []byte {
@@ -3126,7 +3373,7 @@ type Pin struct {
 
 func (x *Pin) Reset() {
 	*x = Pin{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[33]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3138,7 +3385,7 @@ func (x *Pin) String() string {
 func (*Pin) ProtoMessage() {}
 
 func (x *Pin) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[33]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3151,7 +3398,7 @@ func (x *Pin) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Pin.ProtoReflect.Descriptor instead.
 func (*Pin) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{33}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Pin) GetPath() []byte {
@@ -3178,7 +3425,7 @@ type ReserveInodes struct {
 
 func (x *ReserveInodes) Reset() {
 	*x = ReserveInodes{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[34]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3190,7 +3437,7 @@ func (x *ReserveInodes) String() string {
 func (*ReserveInodes) ProtoMessage() {}
 
 func (x *ReserveInodes) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[34]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3203,7 +3450,7 @@ func (x *ReserveInodes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReserveInodes.ProtoReflect.Descriptor instead.
 func (*ReserveInodes) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{34}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{35}
 }
 
 // Clone copies a file or a tree without copying a block. Each call does a
@@ -3225,7 +3472,7 @@ type Clone struct {
 
 func (x *Clone) Reset() {
 	*x = Clone{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[35]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3237,7 +3484,7 @@ func (x *Clone) String() string {
 func (*Clone) ProtoMessage() {}
 
 func (x *Clone) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[35]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3250,7 +3497,7 @@ func (x *Clone) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Clone.ProtoReflect.Descriptor instead.
 func (*Clone) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{35}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Clone) GetFrom() []byte {
@@ -3303,7 +3550,7 @@ type SetVolume struct {
 
 func (x *SetVolume) Reset() {
 	*x = SetVolume{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[36]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3315,7 +3562,7 @@ func (x *SetVolume) String() string {
 func (*SetVolume) ProtoMessage() {}
 
 func (x *SetVolume) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[36]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3328,7 +3575,7 @@ func (x *SetVolume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetVolume.ProtoReflect.Descriptor instead.
 func (*SetVolume) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{36}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *SetVolume) GetPath() []byte {
@@ -3371,7 +3618,7 @@ type RemoveVolume struct {
 
 func (x *RemoveVolume) Reset() {
 	*x = RemoveVolume{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[37]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3383,7 +3630,7 @@ func (x *RemoveVolume) String() string {
 func (*RemoveVolume) ProtoMessage() {}
 
 func (x *RemoveVolume) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[37]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3396,7 +3643,7 @@ func (x *RemoveVolume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveVolume.ProtoReflect.Descriptor instead.
 func (*RemoveVolume) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{37}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *RemoveVolume) GetPath() []byte {
@@ -3423,7 +3670,7 @@ type RotateKey struct {
 
 func (x *RotateKey) Reset() {
 	*x = RotateKey{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[38]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3435,7 +3682,7 @@ func (x *RotateKey) String() string {
 func (*RotateKey) ProtoMessage() {}
 
 func (x *RotateKey) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[38]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3448,7 +3695,7 @@ func (x *RotateKey) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RotateKey.ProtoReflect.Descriptor instead.
 func (*RotateKey) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{38}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{39}
 }
 
 var File_pkg_wire_namespace_proto protoreflect.FileDescriptor
@@ -3456,7 +3703,7 @@ var File_pkg_wire_namespace_proto protoreflect.FileDescriptor
 const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\n" +
 	"\x18pkg/wire/namespace.proto\x12\n" +
-	"flatdfs.v1\x1a\x15pkg/wire/common.proto\"\xda\f\n" +
+	"flatdfs.v1\x1a\x15pkg/wire/common.proto\x1a\x15pkg/wire/leases.proto\"\xe2\x0e\n" +
 	"\aRequest\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x04R\asession\x12\x1a\n" +
 	"\bsequence\x18\x02 \x01(\x04R\bsequence\x12\x14\n" +
@@ -3466,7 +3713,12 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x02at\x18\x17 \x01(\x06R\x02at\x12\x13\n" +
 	"\x05to_at\x18\x18 \x01(\x06R\x04toAt\x12\x14\n" +
 	"\x05after\x18\x19 \x01(\x04R\x05after\x12\x1b\n" +
-	"\tnew_inode\x18\x1a \x01(\x06R\bnewInode\x12,\n" +
+	"\tnew_inode\x18\x1a \x01(\x06R\bnewInode\x12\x16\n" +
+	"\x06tenure\x18% \x01(\x04R\x06tenure\x12)\n" +
+	"\x04want\x18& \x01(\x0e2\x15.flatdfs.v1.LeaseModeR\x04want\x12\x16\n" +
+	"\x06leased\x18' \x01(\bR\x06leased\x12\x1d\n" +
+	"\n" +
+	"time_nanos\x18( \x01(\x10R\ttimeNanos\x12,\n" +
 	"\x06lookup\x18\x04 \x01(\v2\x12.flatdfs.v1.LookupH\x00R\x06lookup\x12&\n" +
 	"\x04list\x18\x05 \x01(\v2\x10.flatdfs.v1.ListH\x00R\x04list\x12/\n" +
 	"\aextents\x18\x06 \x01(\v2\x13.flatdfs.v1.ExtentsH\x00R\aextents\x12,\n" +
@@ -3477,7 +3729,10 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\n" +
 	"keep_alive\x18\t \x01(\v2\x15.flatdfs.v1.KeepAliveH\x00R\tkeepAlive\x12?\n" +
 	"\rclose_session\x18\n" +
-	" \x01(\v2\x18.flatdfs.v1.CloseSessionH\x00R\fcloseSession\x12,\n" +
+	" \x01(\v2\x18.flatdfs.v1.CloseSessionH\x00R\fcloseSession\x12&\n" +
+	"\x04hold\x18) \x01(\v2\x10.flatdfs.v1.HoldH\x00R\x04hold\x12&\n" +
+	"\x04lock\x18* \x01(\v2\x10.flatdfs.v1.LockH\x00R\x04lock\x12<\n" +
+	"\freserve_room\x18+ \x01(\v2\x17.flatdfs.v1.ReserveRoomH\x00R\vreserveRoom\x12,\n" +
 	"\x06commit\x18\v \x01(\v2\x12.flatdfs.v1.CommitH\x00R\x06commit\x12)\n" +
 	"\x05stage\x18\f \x01(\v2\x11.flatdfs.v1.StageH\x00R\x05stage\x12/\n" +
 	"\adiscard\x18\r \x01(\v2\x13.flatdfs.v1.DiscardH\x00R\adiscard\x12)\n" +
@@ -3501,7 +3756,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\rremove_volume\x18# \x01(\v2\x18.flatdfs.v1.RemoveVolumeH\x00R\fremoveVolume\x126\n" +
 	"\n" +
 	"rotate_key\x18$ \x01(\v2\x15.flatdfs.v1.RotateKeyH\x00R\trotateKeyB\x04\n" +
-	"\x02op\"\xab\x04\n" +
+	"\x02op\"\xe4\x05\n" +
 	"\x05Reply\x12'\n" +
 	"\x05error\x18\x01 \x01(\v2\x11.flatdfs.v1.ErrorR\x05error\x12'\n" +
 	"\x05entry\x18\x02 \x01(\v2\x11.flatdfs.v1.EntryR\x05entry\x12+\n" +
@@ -3519,7 +3774,13 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x13format_held_because\x18\x0f \x01(\tR\x11formatHeldBecause\x12\x16\n" +
 	"\x06tokens\x18\f \x03(\x06R\x06tokens\x12,\n" +
 	"\avolumes\x18\r \x03(\v2\x12.flatdfs.v1.VolumeR\avolumes\x12\x16\n" +
-	"\x06inodes\x18\x0e \x03(\x06R\x06inodes\"\xde\x04\n" +
+	"\x06inodes\x18\x0e \x03(\x06R\x06inodes\x12)\n" +
+	"\x06leases\x18\x10 \x03(\v2\x11.flatdfs.v1.LeaseR\x06leases\x12\x1f\n" +
+	"\vlease_nanos\x18\x11 \x01(\x03R\n" +
+	"leaseNanos\x12\x14\n" +
+	"\x05claim\x18\x12 \x01(\x06R\x05claim\x12/\n" +
+	"\ablocker\x18\x13 \x01(\v2\x15.flatdfs.v1.LockRangeR\ablocker\x12$\n" +
+	"\x04room\x18\x14 \x01(\v2\x10.flatdfs.v1.RoomR\x04room\"\xf4\x04\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12$\n" +
@@ -3546,7 +3807,8 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\n" +
 	"has_xattrs\x18\x12 \x01(\bR\thasXattrs\x12\x16\n" +
 	"\x06xattrs\x18\x13 \x01(\fR\x06xattrs\x12\x1b\n" +
-	"\tis_volume\x18\x14 \x01(\bR\bisVolume\"4\n" +
+	"\tis_volume\x18\x14 \x01(\bR\bisVolume\x12\x14\n" +
+	"\x05cover\x18\x15 \x01(\x06R\x05cover\"4\n" +
 	"\x06Device\x12\x14\n" +
 	"\x05major\x18\x01 \x01(\rR\x05major\x12\x14\n" +
 	"\x05minor\x18\x02 \x01(\rR\x05minor\"\xe8\x02\n" +
@@ -3585,7 +3847,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\n" +
 	"ReplicaSet\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12/\n" +
-	"\breplicas\x18\x02 \x03(\v2\x13.flatdfs.v1.ReplicaR\breplicas\"\xa4\x02\n" +
+	"\breplicas\x18\x02 \x03(\v2\x13.flatdfs.v1.ReplicaR\breplicas\"\xda\x02\n" +
 	"\x05Attrs\x12\x17\n" +
 	"\x04mode\x18\x01 \x01(\rH\x00R\x04mode\x88\x01\x01\x12$\n" +
 	"\vmtime_nanos\x18\x02 \x01(\x10H\x01R\n" +
@@ -3595,13 +3857,16 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"atimeNanos\x88\x01\x01\x12\x15\n" +
 	"\x03uid\x18\x05 \x01(\rH\x03R\x03uid\x88\x01\x01\x12\x15\n" +
 	"\x03gid\x18\x06 \x01(\rH\x04R\x03gid\x88\x01\x01\x12\x1b\n" +
-	"\x06xattrs\x18\a \x01(\fH\x05R\x06xattrs\x88\x01\x01B\a\n" +
+	"\x06xattrs\x18\a \x01(\fH\x05R\x06xattrs\x88\x01\x01\x12$\n" +
+	"\vctime_nanos\x18\b \x01(\x10H\x06R\n" +
+	"ctimeNanos\x88\x01\x01B\a\n" +
 	"\x05_modeB\x0e\n" +
 	"\f_mtime_nanosB\x0e\n" +
 	"\f_atime_nanosB\x06\n" +
 	"\x04_uidB\x06\n" +
 	"\x04_gidB\t\n" +
-	"\a_xattrs\"\xd1\x01\n" +
+	"\a_xattrsB\x0e\n" +
+	"\f_ctime_nanos\"\xd1\x01\n" +
 	"\x06Lookup\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12\x1b\n" +
@@ -3614,11 +3879,12 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"withVolume\"2\n" +
 	"\x04List\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x06R\x05inode\x12\x14\n" +
-	"\x05after\x18\x02 \x01(\fR\x05after\"Q\n" +
+	"\x05after\x18\x02 \x01(\fR\x05after\"c\n" +
 	"\aExtents\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x06R\x05inode\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x06R\aversion\x12\x16\n" +
-	"\x06offset\x18\x03 \x01(\x03R\x06offset\"\x88\x01\n" +
+	"\x06offset\x18\x03 \x01(\x03R\x06offset\x12\x10\n" +
+	"\x03end\x18\x04 \x01(\x03R\x03end\"\x88\x01\n" +
 	"\x06Locate\x12\x10\n" +
 	"\x03set\x18\x01 \x01(\rR\x03set\x12\x14\n" +
 	"\x05block\x18\x02 \x01(\x06R\x05block\x12\x14\n" +
@@ -3628,9 +3894,10 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x05draft\x18\x06 \x01(\x06R\x05draft\"#\n" +
 	"\vListVolumes\x12\x14\n" +
 	"\x05after\x18\x01 \x01(\x06R\x05after\"\x06\n" +
-	"\x04Ping\"6\n" +
+	"\x04Ping\"S\n" +
 	"\vOpenSession\x12'\n" +
-	"\x05owner\x18\x01 \x01(\v2\x11.flatdfs.v1.OwnerR\x05owner\"\v\n" +
+	"\x05owner\x18\x01 \x01(\v2\x11.flatdfs.v1.OwnerR\x05owner\x12\x1b\n" +
+	"\tfor_mount\x18\x02 \x01(\bR\bforMount\"\v\n" +
 	"\tKeepAlive\"$\n" +
 	"\fCloseSession\x12\x14\n" +
 	"\x05clean\x18\x01 \x01(\bR\x05clean\"I\n" +
@@ -3661,7 +3928,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\tfor_inode\x18\b \x01(\x06R\bforInodeB\v\n" +
 	"\t_truncate\"\x1f\n" +
 	"\aDiscard\x12\x14\n" +
-	"\x05draft\x18\x01 \x01(\x04R\x05draft\"\xd8\x03\n" +
+	"\x05draft\x18\x01 \x01(\x04R\x05draft\"\x81\x04\n" +
 	"\x06Commit\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12\x1b\n" +
@@ -3682,8 +3949,14 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"followLink\x12\x16\n" +
 	"\x06stages\x18\x0e \x01(\x03R\x06stages\x12&\n" +
 	"\x05holes\x18\x0f \x03(\v2\x10.flatdfs.v1.HoleR\x05holes\x12\x16\n" +
-	"\x06unlink\x18\x10 \x01(\bR\x06unlinkB\x0e\n" +
-	"\f_create_mode\"^\n" +
+	"\x06unlink\x18\x10 \x01(\bR\x06unlink\x12'\n" +
+	"\x05share\x18\x11 \x01(\v2\x11.flatdfs.v1.ShareR\x05shareB\x0e\n" +
+	"\f_create_mode\"c\n" +
+	"\x05Share\x12\x14\n" +
+	"\x05inode\x18\x01 \x01(\x06R\x05inode\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\x06R\aversion\x12\x14\n" +
+	"\x05first\x18\x03 \x01(\x03R\x05first\x12\x14\n" +
+	"\x05count\x18\x04 \x01(\x03R\x05count\"^\n" +
 	"\x05Mkdir\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x18\n" +
 	"\aparents\x18\x02 \x01(\bR\aparents\x12'\n" +
@@ -3770,7 +4043,7 @@ func file_pkg_wire_namespace_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_wire_namespace_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pkg_wire_namespace_proto_msgTypes = make([]protoimpl.MessageInfo, 39)
+var file_pkg_wire_namespace_proto_msgTypes = make([]protoimpl.MessageInfo, 40)
 var file_pkg_wire_namespace_proto_goTypes = []any{
 	(Kind)(0),             // 0: flatdfs.v1.Kind
 	(*Request)(nil),       // 1: flatdfs.v1.Request
@@ -3798,82 +4071,98 @@ var file_pkg_wire_namespace_proto_goTypes = []any{
 	(*Stage)(nil),         // 23: flatdfs.v1.Stage
 	(*Discard)(nil),       // 24: flatdfs.v1.Discard
 	(*Commit)(nil),        // 25: flatdfs.v1.Commit
-	(*Mkdir)(nil),         // 26: flatdfs.v1.Mkdir
-	(*Symlink)(nil),       // 27: flatdfs.v1.Symlink
-	(*Rename)(nil),        // 28: flatdfs.v1.Rename
-	(*Remove)(nil),        // 29: flatdfs.v1.Remove
-	(*SetAttr)(nil),       // 30: flatdfs.v1.SetAttr
-	(*Link)(nil),          // 31: flatdfs.v1.Link
-	(*Mknod)(nil),         // 32: flatdfs.v1.Mknod
-	(*SetXattr)(nil),      // 33: flatdfs.v1.SetXattr
-	(*Pin)(nil),           // 34: flatdfs.v1.Pin
-	(*ReserveInodes)(nil), // 35: flatdfs.v1.ReserveInodes
-	(*Clone)(nil),         // 36: flatdfs.v1.Clone
-	(*SetVolume)(nil),     // 37: flatdfs.v1.SetVolume
-	(*RemoveVolume)(nil),  // 38: flatdfs.v1.RemoveVolume
-	(*RotateKey)(nil),     // 39: flatdfs.v1.RotateKey
-	(*Error)(nil),         // 40: flatdfs.v1.Error
-	(*Replica)(nil),       // 41: flatdfs.v1.Replica
+	(*Share)(nil),         // 26: flatdfs.v1.Share
+	(*Mkdir)(nil),         // 27: flatdfs.v1.Mkdir
+	(*Symlink)(nil),       // 28: flatdfs.v1.Symlink
+	(*Rename)(nil),        // 29: flatdfs.v1.Rename
+	(*Remove)(nil),        // 30: flatdfs.v1.Remove
+	(*SetAttr)(nil),       // 31: flatdfs.v1.SetAttr
+	(*Link)(nil),          // 32: flatdfs.v1.Link
+	(*Mknod)(nil),         // 33: flatdfs.v1.Mknod
+	(*SetXattr)(nil),      // 34: flatdfs.v1.SetXattr
+	(*Pin)(nil),           // 35: flatdfs.v1.Pin
+	(*ReserveInodes)(nil), // 36: flatdfs.v1.ReserveInodes
+	(*Clone)(nil),         // 37: flatdfs.v1.Clone
+	(*SetVolume)(nil),     // 38: flatdfs.v1.SetVolume
+	(*RemoveVolume)(nil),  // 39: flatdfs.v1.RemoveVolume
+	(*RotateKey)(nil),     // 40: flatdfs.v1.RotateKey
+	(LeaseMode)(0),        // 41: flatdfs.v1.LeaseMode
+	(*Hold)(nil),          // 42: flatdfs.v1.Hold
+	(*Lock)(nil),          // 43: flatdfs.v1.Lock
+	(*ReserveRoom)(nil),   // 44: flatdfs.v1.ReserveRoom
+	(*Error)(nil),         // 45: flatdfs.v1.Error
+	(*Replica)(nil),       // 46: flatdfs.v1.Replica
+	(*Lease)(nil),         // 47: flatdfs.v1.Lease
+	(*LockRange)(nil),     // 48: flatdfs.v1.LockRange
+	(*Room)(nil),          // 49: flatdfs.v1.Room
 }
 var file_pkg_wire_namespace_proto_depIdxs = []int32{
-	11, // 0: flatdfs.v1.Request.lookup:type_name -> flatdfs.v1.Lookup
-	12, // 1: flatdfs.v1.Request.list:type_name -> flatdfs.v1.List
-	13, // 2: flatdfs.v1.Request.extents:type_name -> flatdfs.v1.Extents
-	14, // 3: flatdfs.v1.Request.locate:type_name -> flatdfs.v1.Locate
-	16, // 4: flatdfs.v1.Request.ping:type_name -> flatdfs.v1.Ping
-	15, // 5: flatdfs.v1.Request.list_volumes:type_name -> flatdfs.v1.ListVolumes
-	17, // 6: flatdfs.v1.Request.open_session:type_name -> flatdfs.v1.OpenSession
-	18, // 7: flatdfs.v1.Request.keep_alive:type_name -> flatdfs.v1.KeepAlive
-	19, // 8: flatdfs.v1.Request.close_session:type_name -> flatdfs.v1.CloseSession
-	25, // 9: flatdfs.v1.Request.commit:type_name -> flatdfs.v1.Commit
-	23, // 10: flatdfs.v1.Request.stage:type_name -> flatdfs.v1.Stage
-	24, // 11: flatdfs.v1.Request.discard:type_name -> flatdfs.v1.Discard
-	26, // 12: flatdfs.v1.Request.mkdir:type_name -> flatdfs.v1.Mkdir
-	27, // 13: flatdfs.v1.Request.symlink:type_name -> flatdfs.v1.Symlink
-	28, // 14: flatdfs.v1.Request.rename:type_name -> flatdfs.v1.Rename
-	29, // 15: flatdfs.v1.Request.remove:type_name -> flatdfs.v1.Remove
-	30, // 16: flatdfs.v1.Request.set_attr:type_name -> flatdfs.v1.SetAttr
-	20, // 17: flatdfs.v1.Request.open_grant:type_name -> flatdfs.v1.OpenGrant
-	22, // 18: flatdfs.v1.Request.close_grant:type_name -> flatdfs.v1.CloseGrant
-	31, // 19: flatdfs.v1.Request.link:type_name -> flatdfs.v1.Link
-	32, // 20: flatdfs.v1.Request.mknod:type_name -> flatdfs.v1.Mknod
-	33, // 21: flatdfs.v1.Request.set_xattr:type_name -> flatdfs.v1.SetXattr
-	34, // 22: flatdfs.v1.Request.pin:type_name -> flatdfs.v1.Pin
-	35, // 23: flatdfs.v1.Request.reserve_inodes:type_name -> flatdfs.v1.ReserveInodes
-	36, // 24: flatdfs.v1.Request.clone:type_name -> flatdfs.v1.Clone
-	37, // 25: flatdfs.v1.Request.set_volume:type_name -> flatdfs.v1.SetVolume
-	38, // 26: flatdfs.v1.Request.remove_volume:type_name -> flatdfs.v1.RemoveVolume
-	39, // 27: flatdfs.v1.Request.rotate_key:type_name -> flatdfs.v1.RotateKey
-	40, // 28: flatdfs.v1.Reply.error:type_name -> flatdfs.v1.Error
-	3,  // 29: flatdfs.v1.Reply.entry:type_name -> flatdfs.v1.Entry
-	3,  // 30: flatdfs.v1.Reply.entries:type_name -> flatdfs.v1.Entry
-	9,  // 31: flatdfs.v1.Reply.sets:type_name -> flatdfs.v1.ReplicaSet
-	21, // 32: flatdfs.v1.Reply.grant:type_name -> flatdfs.v1.Grant
-	41, // 33: flatdfs.v1.Reply.keepers:type_name -> flatdfs.v1.Replica
-	5,  // 34: flatdfs.v1.Reply.volumes:type_name -> flatdfs.v1.Volume
-	0,  // 35: flatdfs.v1.Entry.kind:type_name -> flatdfs.v1.Kind
-	6,  // 36: flatdfs.v1.Entry.owner:type_name -> flatdfs.v1.Owner
-	7,  // 37: flatdfs.v1.Entry.extents:type_name -> flatdfs.v1.Extent
-	4,  // 38: flatdfs.v1.Entry.device:type_name -> flatdfs.v1.Device
-	41, // 39: flatdfs.v1.ReplicaSet.replicas:type_name -> flatdfs.v1.Replica
-	6,  // 40: flatdfs.v1.Attrs.owner:type_name -> flatdfs.v1.Owner
-	6,  // 41: flatdfs.v1.OpenSession.owner:type_name -> flatdfs.v1.Owner
-	7,  // 42: flatdfs.v1.Stage.extents:type_name -> flatdfs.v1.Extent
-	8,  // 43: flatdfs.v1.Stage.hole:type_name -> flatdfs.v1.Hole
-	7,  // 44: flatdfs.v1.Commit.extents:type_name -> flatdfs.v1.Extent
-	10, // 45: flatdfs.v1.Commit.attrs:type_name -> flatdfs.v1.Attrs
-	8,  // 46: flatdfs.v1.Commit.holes:type_name -> flatdfs.v1.Hole
-	10, // 47: flatdfs.v1.Mkdir.attrs:type_name -> flatdfs.v1.Attrs
-	10, // 48: flatdfs.v1.Symlink.attrs:type_name -> flatdfs.v1.Attrs
-	10, // 49: flatdfs.v1.SetAttr.attrs:type_name -> flatdfs.v1.Attrs
-	0,  // 50: flatdfs.v1.Mknod.kind:type_name -> flatdfs.v1.Kind
-	4,  // 51: flatdfs.v1.Mknod.device:type_name -> flatdfs.v1.Device
-	10, // 52: flatdfs.v1.Mknod.attrs:type_name -> flatdfs.v1.Attrs
-	53, // [53:53] is the sub-list for method output_type
-	53, // [53:53] is the sub-list for method input_type
-	53, // [53:53] is the sub-list for extension type_name
-	53, // [53:53] is the sub-list for extension extendee
-	0,  // [0:53] is the sub-list for field type_name
+	41, // 0: flatdfs.v1.Request.want:type_name -> flatdfs.v1.LeaseMode
+	11, // 1: flatdfs.v1.Request.lookup:type_name -> flatdfs.v1.Lookup
+	12, // 2: flatdfs.v1.Request.list:type_name -> flatdfs.v1.List
+	13, // 3: flatdfs.v1.Request.extents:type_name -> flatdfs.v1.Extents
+	14, // 4: flatdfs.v1.Request.locate:type_name -> flatdfs.v1.Locate
+	16, // 5: flatdfs.v1.Request.ping:type_name -> flatdfs.v1.Ping
+	15, // 6: flatdfs.v1.Request.list_volumes:type_name -> flatdfs.v1.ListVolumes
+	17, // 7: flatdfs.v1.Request.open_session:type_name -> flatdfs.v1.OpenSession
+	18, // 8: flatdfs.v1.Request.keep_alive:type_name -> flatdfs.v1.KeepAlive
+	19, // 9: flatdfs.v1.Request.close_session:type_name -> flatdfs.v1.CloseSession
+	42, // 10: flatdfs.v1.Request.hold:type_name -> flatdfs.v1.Hold
+	43, // 11: flatdfs.v1.Request.lock:type_name -> flatdfs.v1.Lock
+	44, // 12: flatdfs.v1.Request.reserve_room:type_name -> flatdfs.v1.ReserveRoom
+	25, // 13: flatdfs.v1.Request.commit:type_name -> flatdfs.v1.Commit
+	23, // 14: flatdfs.v1.Request.stage:type_name -> flatdfs.v1.Stage
+	24, // 15: flatdfs.v1.Request.discard:type_name -> flatdfs.v1.Discard
+	27, // 16: flatdfs.v1.Request.mkdir:type_name -> flatdfs.v1.Mkdir
+	28, // 17: flatdfs.v1.Request.symlink:type_name -> flatdfs.v1.Symlink
+	29, // 18: flatdfs.v1.Request.rename:type_name -> flatdfs.v1.Rename
+	30, // 19: flatdfs.v1.Request.remove:type_name -> flatdfs.v1.Remove
+	31, // 20: flatdfs.v1.Request.set_attr:type_name -> flatdfs.v1.SetAttr
+	20, // 21: flatdfs.v1.Request.open_grant:type_name -> flatdfs.v1.OpenGrant
+	22, // 22: flatdfs.v1.Request.close_grant:type_name -> flatdfs.v1.CloseGrant
+	32, // 23: flatdfs.v1.Request.link:type_name -> flatdfs.v1.Link
+	33, // 24: flatdfs.v1.Request.mknod:type_name -> flatdfs.v1.Mknod
+	34, // 25: flatdfs.v1.Request.set_xattr:type_name -> flatdfs.v1.SetXattr
+	35, // 26: flatdfs.v1.Request.pin:type_name -> flatdfs.v1.Pin
+	36, // 27: flatdfs.v1.Request.reserve_inodes:type_name -> flatdfs.v1.ReserveInodes
+	37, // 28: flatdfs.v1.Request.clone:type_name -> flatdfs.v1.Clone
+	38, // 29: flatdfs.v1.Request.set_volume:type_name -> flatdfs.v1.SetVolume
+	39, // 30: flatdfs.v1.Request.remove_volume:type_name -> flatdfs.v1.RemoveVolume
+	40, // 31: flatdfs.v1.Request.rotate_key:type_name -> flatdfs.v1.RotateKey
+	45, // 32: flatdfs.v1.Reply.error:type_name -> flatdfs.v1.Error
+	3,  // 33: flatdfs.v1.Reply.entry:type_name -> flatdfs.v1.Entry
+	3,  // 34: flatdfs.v1.Reply.entries:type_name -> flatdfs.v1.Entry
+	9,  // 35: flatdfs.v1.Reply.sets:type_name -> flatdfs.v1.ReplicaSet
+	21, // 36: flatdfs.v1.Reply.grant:type_name -> flatdfs.v1.Grant
+	46, // 37: flatdfs.v1.Reply.keepers:type_name -> flatdfs.v1.Replica
+	5,  // 38: flatdfs.v1.Reply.volumes:type_name -> flatdfs.v1.Volume
+	47, // 39: flatdfs.v1.Reply.leases:type_name -> flatdfs.v1.Lease
+	48, // 40: flatdfs.v1.Reply.blocker:type_name -> flatdfs.v1.LockRange
+	49, // 41: flatdfs.v1.Reply.room:type_name -> flatdfs.v1.Room
+	0,  // 42: flatdfs.v1.Entry.kind:type_name -> flatdfs.v1.Kind
+	6,  // 43: flatdfs.v1.Entry.owner:type_name -> flatdfs.v1.Owner
+	7,  // 44: flatdfs.v1.Entry.extents:type_name -> flatdfs.v1.Extent
+	4,  // 45: flatdfs.v1.Entry.device:type_name -> flatdfs.v1.Device
+	46, // 46: flatdfs.v1.ReplicaSet.replicas:type_name -> flatdfs.v1.Replica
+	6,  // 47: flatdfs.v1.Attrs.owner:type_name -> flatdfs.v1.Owner
+	6,  // 48: flatdfs.v1.OpenSession.owner:type_name -> flatdfs.v1.Owner
+	7,  // 49: flatdfs.v1.Stage.extents:type_name -> flatdfs.v1.Extent
+	8,  // 50: flatdfs.v1.Stage.hole:type_name -> flatdfs.v1.Hole
+	7,  // 51: flatdfs.v1.Commit.extents:type_name -> flatdfs.v1.Extent
+	10, // 52: flatdfs.v1.Commit.attrs:type_name -> flatdfs.v1.Attrs
+	8,  // 53: flatdfs.v1.Commit.holes:type_name -> flatdfs.v1.Hole
+	26, // 54: flatdfs.v1.Commit.share:type_name -> flatdfs.v1.Share
+	10, // 55: flatdfs.v1.Mkdir.attrs:type_name -> flatdfs.v1.Attrs
+	10, // 56: flatdfs.v1.Symlink.attrs:type_name -> flatdfs.v1.Attrs
+	10, // 57: flatdfs.v1.SetAttr.attrs:type_name -> flatdfs.v1.Attrs
+	0,  // 58: flatdfs.v1.Mknod.kind:type_name -> flatdfs.v1.Kind
+	4,  // 59: flatdfs.v1.Mknod.device:type_name -> flatdfs.v1.Device
+	10, // 60: flatdfs.v1.Mknod.attrs:type_name -> flatdfs.v1.Attrs
+	61, // [61:61] is the sub-list for method output_type
+	61, // [61:61] is the sub-list for method input_type
+	61, // [61:61] is the sub-list for extension type_name
+	61, // [61:61] is the sub-list for extension extendee
+	0,  // [0:61] is the sub-list for field type_name
 }
 
 func init() { file_pkg_wire_namespace_proto_init() }
@@ -3882,6 +4171,7 @@ func file_pkg_wire_namespace_proto_init() {
 		return
 	}
 	file_pkg_wire_common_proto_init()
+	file_pkg_wire_leases_proto_init()
 	file_pkg_wire_namespace_proto_msgTypes[0].OneofWrappers = []any{
 		(*Request_Lookup)(nil),
 		(*Request_List)(nil),
@@ -3892,6 +4182,9 @@ func file_pkg_wire_namespace_proto_init() {
 		(*Request_OpenSession)(nil),
 		(*Request_KeepAlive)(nil),
 		(*Request_CloseSession)(nil),
+		(*Request_Hold)(nil),
+		(*Request_Lock)(nil),
+		(*Request_ReserveRoom)(nil),
 		(*Request_Commit)(nil),
 		(*Request_Stage)(nil),
 		(*Request_Discard)(nil),
@@ -3916,15 +4209,15 @@ func file_pkg_wire_namespace_proto_init() {
 	file_pkg_wire_namespace_proto_msgTypes[9].OneofWrappers = []any{}
 	file_pkg_wire_namespace_proto_msgTypes[22].OneofWrappers = []any{}
 	file_pkg_wire_namespace_proto_msgTypes[24].OneofWrappers = []any{}
-	file_pkg_wire_namespace_proto_msgTypes[32].OneofWrappers = []any{}
-	file_pkg_wire_namespace_proto_msgTypes[36].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[33].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[37].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_wire_namespace_proto_rawDesc), len(file_pkg_wire_namespace_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   39,
+			NumMessages:   40,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -83,6 +83,16 @@ func New(cfg Config, state *namespace.State, disks Disks) *Allocator {
 	return a
 }
 
+// FreeBytes estimates how many more bytes of files fit on the disks that are up.
+func (a *Allocator) FreeBytes() (free int64) {
+	for _, m := range a.disks.Members() {
+		if m.Health == placement.Healthy {
+			free += m.FreeBytes
+		}
+	}
+	return free / int64(a.cfg.Policy.Replicas)
+}
+
 // Plan places blocks on the healthy disks, or returns why writes are refused. It leaves
 // out the disks that a client asks to avoid, as far as writes are still possible. r may be nil.
 func (a *Allocator) Plan(r *wire.OpenGrant) (placement.Plan, error) {

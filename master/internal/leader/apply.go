@@ -1,12 +1,14 @@
 package leader
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/protocol"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
+	"github.com/flatdfs/flatdfs/pkg/layout"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -20,7 +22,7 @@ func (t *Term) apply(c namespace.Change, root string, r *wire.Request) (none nam
 	}
 	attrs, err := attrsOf(r)
 	if err == nil {
-		err = t.checkRoomFor(r)
+		err = cmp.Or(t.cluster.checkTenure(r), t.checkRoomFor(r))
 	}
 	if err != nil {
 		return none, err
@@ -100,10 +102,16 @@ func applyCommit(c namespace.Change, r *wire.Commit, attrs namespace.Attrs) (nam
 	for _, hole := range r.Holes {
 		contents.Holes = append(contents.Holes, holeOf(hole))
 	}
-	return c.Update(namespace.Update{
+	update := namespace.Update{
 		Inode: ident.Inode(r.Inode), Version: ident.Version(r.IfVersion), Keep: r.Keep,
 		Attrs: attrs, Contents: contents,
-	})
+	}
+	if s := r.Share; s != nil {
+		update.Share = &namespace.Share{
+			Inode: ident.Inode(s.Inode), Version: ident.Version(s.Version), First: layout.Index(s.First), Count: s.Count,
+		}
+	}
+	return c.Update(update)
 }
 
 func applySetXattr(c namespace.Change, r *wire.SetXattr) error {

@@ -11,6 +11,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/internal/xattr"
+	"github.com/flatdfs/flatdfs/master/internal/lease"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -48,7 +49,7 @@ func cost(r *wire.Request) int {
 	switch r.Op.(type) {
 	case *wire.Request_List, *wire.Request_Extents, *wire.Request_ListVolumes:
 		return 1<<20 + r.SizeVT()
-	case *wire.Request_ReserveInodes:
+	case *wire.Request_ReserveInodes, *wire.Request_Hold:
 		reply = 32 << 10
 	case *wire.Request_Lookup:
 		if r.GetLookup().WithXattrs {
@@ -70,7 +71,11 @@ func (s *callStream) handle(calls []call) {
 
 // run executes a call, and answers it once that is safe. It does not wait for that.
 func (s *callStream) run(c call, arrived time.Time) {
-	reply, seq := s.execute(c.Request)
+	reply, seq, wait := s.execute(c.Request, arrived)
+	if wait != nil {
+		go s.park(c, arrived, wait)
+		return
+	}
 	// The lease is checked after the read, not before. This process could freeze in between for long enough
 	// that another master is elected and commits a change, which the reply would then miss.
 	if !s.term.Serving() {
@@ -88,8 +93,27 @@ func (s *callStream) run(c call, arrived time.Time) {
 	}
 }
 
+// park runs a call again when what it waits for may have happened. The stream's other calls pass it.
+func (s *callStream) park(c call, arrived time.Time, wait *lease.Wait) {
+	timer := time.NewTimer(time.Until(wait.Until))
+	defer timer.Stop()
+	select {
+	case <-s.done.Done():
+		c.Drop()
+		return
+	case <-wait.Changed:
+	case <-timer.C:
+	}
+	// The stream's goroutine shares its reader with no other, so a parked call gets one of its own.
+	again := &callStream{
+		term: s.term, done: s.done, hangUp: s.hangUp, caller: s.caller, reader: newReader(s.term.cluster, s.caller.Root),
+	}
+	again.run(c, arrived)
+	s.term.committer.kick.Send()
+}
+
 func (s *callStream) answer(c call, reply *wire.Reply, arrived time.Time) {
-	if c.Request.GetPing() == nil {
+	if c.Request.GetPing() == nil && c.Request.GetHold() == nil {
 		s.term.cfg.Metrics.answered(c.Request, reply, time.Since(arrived))
 	}
 	c.Reply(reply)
@@ -102,36 +126,79 @@ func (s *callStream) abandon(c call) {
 	c.Drop()
 }
 
-// execute returns a request's reply, and the record that must be durable before it is sent.
-func (s *callStream) execute(r *wire.Request) (*wire.Reply, namespace.Seq) {
-	reply, c := new(wire.Reply), s.term.cluster
+// execute returns a request's reply and the record that must be durable before it is sent, or else what to wait for.
+func (s *callStream) execute(r *wire.Request, arrived time.Time) (*wire.Reply, namespace.Seq, *lease.Wait) {
+	c, root := s.term.cluster, s.caller.Root
 	if isRead(r) {
-		c.mu.RLock()
-		defer c.mu.RUnlock()
-		seq, err := s.reader.read(r, reply)
-		if err != nil {
-			return &wire.Reply{Error: fserr.ToWire(err)}, c.state.Latest()
+		if reply, seq := s.readAtOnce(r); reply != nil {
+			return reply, seq, nil
 		}
-		return reply, seq
-	}
-	if err := mayChange(s.caller.Role, r); err != nil {
-		return &wire.Reply{Error: fserr.ToWire(err)}, 0
+	} else if err := mayChange(s.caller.Role, r); err != nil {
+		return &wire.Reply{Error: fserr.ToWire(err)}, 0, nil
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	reply := new(wire.Reply)
+	if err := c.checkMount(root, r); err != nil {
+		return &wire.Reply{Error: fserr.ToWire(err)}, c.state.Latest(), nil
+	}
+	if r.GetHold() != nil {
+		wait, err := c.hold(s.caller, r, arrived, reply)
+		reply.Error = fserr.ToWire(err)
+		return reply, c.leases.Settled(), wait
+	}
+	want := c.wantedLease(s.caller, r)
+	if wait := c.clearWay(root, r, want); wait != nil {
+		return nil, 0, wait
+	}
+	if isRead(r) {
+		reply, seq := s.reader.answer(r)
+		if c.grantLeases(root, r, want, reply); r.Tenure != 0 && root == "" && r.GetLookup().GetWithVolume() {
+			reply.Room = &wire.Room{Bytes: c.allocator.FreeBytes()}
+		}
+		return reply, max(seq, c.leases.Settled()), nil
+	}
 	before := c.state.PendingSize()
-	reply.Error = fserr.ToWire(s.term.change(s.caller.Root, r, reply))
+	reply.Error = fserr.ToWire(s.term.change(root, r, reply))
 	s.term.room.LogThrottle.Charge(c.state.PendingSize() - before + r.SizeVT())
-	return reply, c.state.Latest()
+	if isOfMount(r) {
+		return reply, c.leases.Settled(), nil
+	}
+	return reply, c.state.Latest(), nil
+}
+
+// readAtOnce answers a read under the shared lock. It returns nil if the read needs leases to be granted or recalled.
+func (s *callStream) readAtOnce(r *wire.Request) (*wire.Reply, namespace.Seq) {
+	c := s.term.cluster
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	if r.Tenure != 0 || c.leases.MayHoldUpReads() && c.leases.Blocks(0, c.footprint(s.caller.Root, r, lease.None)) {
+		return nil, 0
+	}
+	reply, seq := s.reader.answer(r)
+	return reply, max(seq, c.leases.Settled())
 }
 
 func mayChange(role creds.Role, r *wire.Request) error {
 	least, what := creds.Writer, "a change"
-	switch r.Op.(type) {
+	switch op := r.Op.(type) {
+	case *wire.Request_OpenSession:
+		if op.OpenSession.ForMount {
+			least = creds.Reader
+		}
+	case *wire.Request_KeepAlive, *wire.Request_CloseSession, *wire.Request_Hold, *wire.Request_Lock:
+		least = creds.Reader
+	case *wire.Request_Pin, *wire.Request_Discard:
+		if r.Tenure != 0 {
+			least = creds.Reader
+		}
 	case nil:
 		return fserr.New(errors.ErrUnsupported, "the master is older than this client; upgrade it")
 	case *wire.Request_SetVolume, *wire.Request_RemoveVolume, *wire.Request_RotateKey:
 		least, what = creds.Admin, "this"
+	}
+	if least == creds.Reader && (r.Want == wire.LeaseMode_LEASE_MODE_WRITE || r.Leased) {
+		least = creds.Writer
 	}
 	if !role.Covers(least) {
 		return fserr.New(syscall.EACCES, "%s needs the credentials of %q, and these are of %q", what, least, role)

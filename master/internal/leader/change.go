@@ -40,14 +40,27 @@ func (t *Term) change(root string, r *wire.Request, reply *wire.Reply) error {
 	case *wire.Request_CloseSession:
 		c.closeSession(session, op.CloseSession.Clean)
 		return nil
+	case *wire.Request_Lock:
+		return c.lock(root, r, reply)
+	case *wire.Request_ReserveRoom:
+		return t.reserveRoom(root, r, reply)
 	}
 
 	call := namespace.Call{
 		Session: session, Sequence: namespace.Sequence(r.Sequence), Floor: namespace.Sequence(r.Floor),
 		After: namespace.Sequence(r.After), NewInode: ident.Inode(r.NewInode), Scope: scopeOf(root, r),
+		Leased: r.Leased,
 	}
-	outcome, err := c.state.Once(call, now(), func(change namespace.Change) (namespace.Outcome, error) {
-		return t.apply(change, root, r)
+	at := now()
+	if r.Leased && r.TimeNanos != 0 {
+		at = namespace.Time(r.TimeNanos)
+	}
+	outcome, err := c.state.Once(call, at, func(change namespace.Change) (namespace.Outcome, error) {
+		outcome, err := t.apply(change, root, r)
+		if err == nil && r.Want == wire.LeaseMode_LEASE_MODE_WRITE {
+			c.grantAtBirth(r, outcome.Inode)
+		}
+		return outcome, err
 	})
 	if err != nil {
 		return err

@@ -12,6 +12,7 @@ import (
 	"github.com/flatdfs/flatdfs/master/internal/diskmon"
 	"github.com/flatdfs/flatdfs/master/internal/drain"
 	"github.com/flatdfs/flatdfs/master/internal/events"
+	"github.com/flatdfs/flatdfs/master/internal/lease"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/master/internal/repair"
 	"github.com/flatdfs/flatdfs/master/internal/upgrade"
@@ -27,6 +28,7 @@ type cluster struct {
 	sessions  sessionTimers
 	keys      *permit.Ring // the state's, ready for use
 	upgrade   *upgrade.Gate
+	leases    *lease.Table
 	disks     *diskmon.Monitor
 	repair    *repair.Repairer
 	collector *collect.Collector
@@ -39,6 +41,7 @@ func newCluster(cfg Config, state *namespace.State, afterRestore bool) *cluster 
 	c := &cluster{state: state, sessions: sessionTimers{ttl: cfg.SessionTTL, lastSeen: map[ident.Session]time.Time{}}}
 	c.loadKeys()
 	c.upgrade = upgrade.New(upgrade.Config{Keep: cfg.KeepFormat, Now: time.Now}, state)
+	c.leases = lease.New(lease.Config{Now: time.Now, ID: rand.Uint64(), AfterRestore: afterRestore}, state)
 	c.disks = diskmon.New(diskmon.Config{
 		RepairAfter: cfg.RepairAfter, Platform: cfg.Platform, Now: time.Now, AfterRestore: afterRestore,
 	}, state)

@@ -39,6 +39,9 @@ func attrsOf(r *wire.Request) (out namespace.Attrs, err error) {
 	}
 	out.Mode, out.UID, out.GID = modeOf(a.Mode), a.Uid, a.Gid
 	out.ModTime, out.AccessTime = (*namespace.Time)(a.MtimeNanos), (*namespace.Time)(a.AtimeNanos)
+	if r.Leased {
+		out.ChangeTime = (*namespace.Time)(a.CtimeNanos)
+	}
 	if a.Owner != nil {
 		out.Owner = &namespace.Owner{UID: a.Owner.Uid, GID: a.Owner.Gid}
 	}

@@ -19,7 +19,7 @@ type heldChange struct {
 
 // holdBack queues a call that has to wait, and reports whether it did so.
 func (s *callStream) holdBack(c call, arrived time.Time) bool {
-	if isRead(c.Request) || c.Request.GetKeepAlive() != nil {
+	if isRead(c.Request) || c.Request.GetKeepAlive() != nil || isOfMount(c.Request) {
 		return false
 	}
 	h := &s.held

@@ -41,6 +41,15 @@ func isRead(r *wire.Request) bool {
 	}
 }
 
+func (rd reader) answer(r *wire.Request) (*wire.Reply, namespace.Seq) {
+	reply := new(wire.Reply)
+	seq, err := rd.read(r, reply)
+	if err != nil {
+		return &wire.Reply{Error: fserr.ToWire(err)}, rd.cluster.state.Latest()
+	}
+	return reply, seq
+}
+
 // read fills in the reply, and returns the record that must be durable before it is sent.
 func (rd reader) read(r *wire.Request, reply *wire.Reply) (namespace.Seq, error) {
 	view := rd.cluster.state.View(scopeOf(rd.root, r))
@@ -147,7 +156,13 @@ func (rd reader) extents(view namespace.View, r *wire.Extents, reply *wire.Reply
 	}
 	reply.Entry = rd.describe(info, reply)
 	if len(reply.Entry.Extents) == 0 {
-		reply.More = rd.addExtents(reply.Entry, info, r.Offset, pageExtents, reply)
+		end, limit := layout.Index(wire.MaxExtentIndex), pageExtents
+		if r.End > 0 {
+			end = info.Layout.Count(r.End)
+			limit = int(min(max(end-info.Layout.At(r.Offset).Index, 1), pageExtents))
+		}
+		more := rd.addExtents(reply.Entry, info, r.Offset, limit, reply)
+		reply.More = more && layout.Index(reply.Entry.Extents[limit-1].Index)+1 < end
 	}
 	return info.Settled, nil
 }

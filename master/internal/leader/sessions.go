@@ -26,6 +26,7 @@ func (c *cluster) keepAlive(id ident.Session) bool {
 
 // closeSession takes the client's word for whether it committed every block that it wrote.
 func (c *cluster) closeSession(id ident.Session, clean bool) {
+	c.leases.Close(id)
 	if hadGrants := c.state.CloseSession(id); hadGrants && !clean {
 		c.collector.RequestInventories()
 	}

@@ -17,8 +17,8 @@ import (
 // every replica set under the lock, and those who ask again and again must not hold up calls.
 const statusRest = 3
 
-// statusVolumes is how many volumes a status lists.
-const statusVolumes = 1000
+// A status lists this many volumes and mounts.
+const statusVolumes, statusMounts = 1000, 1000
 
 // Status describes the cluster. If only the wait for etcd fails, it returns the status too.
 func (t *Term) Status(ctx context.Context) (*wire.StatusResponse, error) { return t.status(ctx, "") }
@@ -64,6 +64,7 @@ func (t *Term) status(ctx context.Context, root string) (*wire.StatusResponse, e
 		began := time.Now()
 		if ready = t.cluster.describe(r); ready {
 			t.cluster.describeVolumes(r, root)
+			r.Mounts, r.MountCount = t.cluster.leases.Mounts(statusMounts)
 		}
 		took = time.Since(began)
 	})

@@ -29,11 +29,13 @@ func (t *Term) tickLoop() {
 				c.disks.ResetSilence()
 				c.sessions.restart()
 				c.upgrade.ResetSilence()
+				c.leases.ResetSilence()
 				return
 			}
 			// Nor does that of a client while changes are held back: its keep-alives may be queued behind them.
 			if t.room.CheckHold() != nil {
 				c.sessions.restart()
+				c.leases.ResetSilence()
 			}
 			happened, outages = c.tick()
 		})
@@ -46,6 +48,7 @@ func (t *Term) tickLoop() {
 // that is lost is announced. Otherwise the order does not matter: the next tick sees what this one did.
 func (c *cluster) tick() (happened []platform.Event, outages []events.Outage) {
 	c.expireSessions()
+	c.leases.Tick()
 	c.repair.Tick()
 	c.allocator.Tick()
 	if !c.disks.SafeMode() {

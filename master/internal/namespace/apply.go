@@ -124,6 +124,7 @@ func (a applier) putTables() {
 			s.inodes.reserveAll(session.reserved, -1)
 			session.root, session.key, session.reserved = row.Root, row.Key, slices.Clone(row.Reserved)
 			s.inodes.reserveAll(session.reserved, +1)
+			session.tenure, session.holding = row.Tenure, row.Holding
 		}
 	}
 	for _, row := range r.Outcomes {

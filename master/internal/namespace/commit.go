@@ -50,6 +50,8 @@ type Update struct {
 	Version ident.Version
 	Keep    int64
 	Attrs   Attrs
+	// Share, if not nil, stands in for the extents of the contents.
+	Share *Share
 	Contents
 }
 
@@ -134,7 +136,7 @@ func (c Change) freedWith(p place) int64 {
 	return c.extents.stored(p.at)
 }
 
-// Update fails with a conflict unless the file is still at the version given.
+// Update fails with a conflict unless the file is still at the version given, or a lease stands in for that.
 func (c Change) Update(u Update) (Outcome, error) {
 	p, err := c.view.byInode(u.Inode)
 	n := c.inodes.get(p.at)
@@ -145,12 +147,15 @@ func (c Change) Update(u Update) (Outcome, error) {
 		return Outcome{}, syscall.EISDIR
 	case n.kind() != File:
 		return Outcome{}, errNotAFile
-	case n.version != u.Version:
+	case n.version != u.Version && !c.leased:
 		return Outcome{}, fserr.ErrConflict
 	case u.Keep < 0 || u.Keep > min(u.Size, n.size) || u.Keep > 0 && u.Layout != n.layout():
 		return Outcome{}, fserr.New(fserr.ErrInvalid, "the bytes to keep do not fit the file")
 	}
 	source, err := c.checkContents(u.Contents)
+	if err == nil && u.Share != nil {
+		u.Extents, err = c.sharedExtents(*u.Share, u.Contents)
+	}
 	if err != nil {
 		return Outcome{}, err
 	}
@@ -237,7 +242,7 @@ func (c Change) checkExtents(contents Contents) error {
 	switch {
 	case contents.Size > layout.MaxFileSize:
 		return fserr.New(syscall.EFBIG, "a file may have 1 PiB")
-	case contents.Size < 0 || !l.Valid() || l.High != layout.MaxExponent ||
+	case contents.Size < 0 || !l.Valid() || l.High != layout.MaxExponent && c.format < format2 ||
 		len(contents.Extents) > wire.MaxRequestExtents || len(contents.Holes) > wire.MaxRequestHoles:
 		return fserr.New(fserr.ErrInvalid, "bad size, layout or number of extents")
 	}
@@ -252,6 +257,9 @@ func (c Change) checkExtents(contents Contents) error {
 	for i, e := range contents.Extents {
 		if e.Index <= previous || e.Index >= l.Count(contents.Size) {
 			return fserr.New(fserr.ErrInvalid, "extent %d is out of order or past the end of the file", e.Index)
+		}
+		if e.Index >= maxExtents {
+			return fserr.New(syscall.EFBIG, "a file may have %d extents; copy it to give it larger ones", maxExtents)
 		}
 		if x := l.Extent(e.Index); e.Length == 0 || int64(e.Length) > min(int64(x.Length), contents.Size-x.Offset) {
 			return fserr.New(fserr.ErrInvalid, "extent %d cannot have %d bytes", e.Index, e.Length)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/pkg/layout"
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // Extent is an extent of a file that is not a hole.
@@ -16,8 +17,7 @@ type Extent struct {
 // Hole is the extents from First up to End.
 type Hole struct{ First, End layout.Index }
 
-// maxExtents is more than a file has in any layout.
-const maxExtents = layout.Index(layout.MaxFileSize/layout.MaxExtentSize + layout.MaxExponent + 1)
+const maxExtents layout.Index = wire.MaxExtentIndex
 
 // extentTable holds a file's extents from number 1 on.
 type extentTable struct {

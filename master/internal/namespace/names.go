@@ -14,6 +14,7 @@ import (
 type Attrs struct {
 	Mode                *Mode
 	ModTime, AccessTime *Time
+	ChangeTime          *Time // in place of the present
 	Owner               *Owner
 	UID, GID            *uint32
 	Xattrs              *xattr.Set // replaces them all
@@ -27,6 +28,7 @@ type Change struct {
 	session *Session
 	// reserved, if not zero, is the number for the inode that the call creates.
 	reserved ident.Inode
+	leased   bool
 }
 
 // makeParents creates the missing directories on the way to p, and returns the innermost directory.

@@ -79,6 +79,8 @@ type moreSessionRow struct {
 	Root     string
 	Key      uint64
 	Reserved []reservation
+	Tenure   ident.Tenure
+	Holding  bool
 }
 
 // xattrRow stores a set of extended attributes. An empty one drops it.
@@ -189,6 +191,7 @@ func (s *State) addSession(r *Record, id ident.Session) {
 	if session := s.sessions[id]; session != nil && s.format >= format2 {
 		r.More.Sessions = append(r.More.Sessions, moreSessionRow{
 			ID: id, Root: session.root, Key: session.key, Reserved: slices.Clone(session.reserved),
+			Tenure: session.tenure, Holding: session.holding,
 		})
 	}
 }

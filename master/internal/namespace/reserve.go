@@ -66,19 +66,15 @@ func (s *State) ReservedInodes(id ident.Session, reservation ident.Version) (ino
 	return inodes
 }
 
-// takeReserved uses up a reserved number, and reports whether the session had it. It
-// is used up even if its change then fails, so a client need not keep track of failures.
-func (s *Session) takeReserved(id ident.Inode) (exhausted []reservation, ok bool) {
+// takeReserved uses up one of the session's numbers, and returns its page if that was the last there.
+func (s *Session) takeReserved(id ident.Inode) (exhausted []reservation) {
 	i := slices.IndexFunc(s.reserved, func(r reservation) bool { return r.has(id) })
-	if i < 0 {
-		return nil, false
-	}
 	r := &s.reserved[i]
 	if r.Free[slot(id)%inodesPerPage/64] &^= 1 << (id % 64); r.Free == [len(r.Free)]uint64{} {
 		exhausted = []reservation{*r}
 		s.reserved = slices.Delete(s.reserved, i, i+1)
 	}
-	return exhausted, true
+	return exhausted
 }
 
 // reserve keeps freeSlot out of a page, or with a sign of -1 lets it in again.

@@ -61,7 +61,8 @@ func following(follow bool) lastLink {
 
 // walk follows a path from the directory start. Nothing leads above root: an
 // absolute path or link starts there, and ".." stays there.
-func (x *nameIndex) walk(root slot, start place, path string, link lastLink, makeParents bool) (p place, err error) {
+func (v View) walk(root slot, start place, path string, link lastLink, makeParents bool) (p place, err error) {
+	x := &v.state.names
 	if err := fserr.CheckPath(path); err != nil {
 		return p, err
 	}
@@ -74,6 +75,7 @@ func (x *nameIndex) walk(root slot, start place, path string, link lastLink, mak
 		last, fromLink := onlySlashes(path), len(path) >= typed
 		typed = min(typed, len(path))
 		p.slash = last && path != ""
+		v.footprint.note(p.dir, Reads)
 		p.entry = x.step(root, p.dir, p.name)
 		if p.at = x.follow(p.entry); p.at == noSlot {
 			if last {

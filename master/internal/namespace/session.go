@@ -29,6 +29,9 @@ type Session struct {
 	root     string // of its tenant
 	key      uint64 // proves that a caller opened the session
 	reserved []reservation
+	// tenure is the last one of a mount, and holding whether that has not been revoked.
+	tenure  ident.Tenure
+	holding bool
 }
 
 // Call identifies one change. Every retry of the change carries the same Session and Sequence.
@@ -40,6 +43,8 @@ type Call struct {
 	After Sequence
 	// NewInode, if not zero, is a reserved number for the inode that the call creates.
 	NewInode ident.Inode
+	// Leased marks a change that a mount has accepted already, with room that it had reserved.
+	Leased bool
 	Scope
 }
 
@@ -144,7 +149,7 @@ func (s *State) Once(call Call, now Time, do func(Change) (Outcome, error)) (Out
 	if session.setFloor(floor); s.format >= format2 {
 		session.root = call.Root
 	}
-	o, err := Change{editor{s, now}, s.View(call.Scope), session, call.NewInode}.run(call, do)
+	o, err := Change{editor{s, now}, s.View(call.Scope), session, call.NewInode, call.Leased}.run(call, do)
 	row := outcomeRow{Session: session.ID, Sequence: call.Sequence, Inode: o.Inode, Version: o.Version, Grant: o.Grant}
 	if err != nil {
 		row.Failed, row.Code = true, fserr.ToWire(err).Code
@@ -155,14 +160,18 @@ func (s *State) Once(call Call, now Time, do func(Change) (Outcome, error)) (Out
 	return o, err
 }
 
-func (c Change) run(call Call, do func(Change) (Outcome, error)) (Outcome, error) {
+func (c Change) run(call Call, do func(Change) (Outcome, error)) (_ Outcome, err error) {
 	if c.reserved != 0 {
-		exhausted, ok := c.session.takeReserved(c.reserved)
-		if !ok {
+		if !slices.ContainsFunc(c.session.reserved, func(r reservation) bool { return r.has(c.reserved) }) {
 			return Outcome{}, fserr.New(fserr.ErrInvalid,
 				"the session has not reserved that inode number, or has used it")
 		}
-		defer c.inodes.reserveAll(exhausted, -1) // afterwards, or a missing parent could be created in the slot
+		defer func() { // afterwards, or a missing parent could be created in the slot
+			// A mount has told programs the number, and needs it again if it has to write the blocks anew.
+			if err == nil || !c.leased {
+				c.inodes.reserveAll(c.session.takeReserved(c.reserved), -1)
+			}
+		}()
 	}
 	if earlier, ran := c.session.outcomes[call.After]; call.After != 0 && (!ran || earlier.Failed) {
 		return Outcome{}, fserr.ErrCanceled

@@ -43,6 +43,8 @@ type State struct {
 	sessions map[ident.Session]*Session
 	counts   Counts
 	loading  bool
+	// held is the room in each volume that mounts have reserved. It is not in the log.
+	held map[slot]Room
 }
 
 // New returns an empty state that is loading: feed it the checkpoint with
@@ -56,6 +58,7 @@ func New() *State {
 		sets:     map[ident.Set]ReplicaSet{},
 		sessions: map[ident.Session]*Session{},
 		loading:  true,
+		held:     map[slot]Room{},
 	}
 	s.ids = idCounter{log: &s.log}
 	s.names = nameIndex{

@@ -70,6 +70,7 @@ func (e editor) setAttrs(at slot, a Attrs) {
 	assign(&t.Modify, a.ModTime)
 	assign(&t.Access, a.AccessTime)
 	t.Change = e.now
+	assign(&t.Change, a.ChangeTime)
 	e.setTimes(at, t)
 	if a.Xattrs != nil {
 		e.setXattrs(at, e.xattrs.intern(*a.Xattrs))

@@ -23,10 +23,11 @@ type Scope struct {
 type View struct {
 	state *State
 	Scope
+	footprint *Footprint // if not nil, it gets each directory in which a name is looked up
 }
 
 // View returns the namespace as seen in a scope.
-func (s *State) View(scope Scope) View { return View{s, scope} }
+func (s *State) View(scope Scope) View { return View{state: s, Scope: scope} }
 
 // root finds the directory of a tenant anew for each call, since it may have been renamed or replaced. It follows
 // no symbolic link: whoever can write in a directory above could otherwise point the tenant anywhere.
@@ -36,6 +37,7 @@ func (v View) root() (place, error) {
 		if name == "" {
 			continue
 		}
+		v.footprint.note(p.at, Reads)
 		if p.at = v.state.names.child(p.at, name); v.state.inodes.get(p.at).kind() != Directory {
 			return p, fserr.New(syscall.EACCES,
 				"these credentials are for %q, which is no directory; have an admin create it", v.Root)
@@ -108,7 +110,7 @@ func (v View) resolve(at ident.Inode, path string, link lastLink, makeParents bo
 	if err != nil {
 		return place{}, err
 	}
-	return v.state.names.walk(root.at, start, path, link, makeParents)
+	return v.walk(root.at, start, path, link, makeParents)
 }
 
 // existing resolves a path that must name something.

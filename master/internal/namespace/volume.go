@@ -51,11 +51,14 @@ func (t *inodeTable) volumeOf(dir slot) slot {
 // be negative. What does not grow is never refused, so a volume that is over a lowered quota can be emptied.
 func (c Change) admit(dir slot, entries, bytes int64) error {
 	for ; len(c.inodes.volumes) > 0 && dir != noSlot; dir = c.inodes.get(dir).parent {
-		limits := c.inodes.volumes[dir]
-		if limits.Bytes > 0 && bytes > 0 && c.names.below(dir).stored+bytes > limits.Bytes {
+		limits, held := c.inodes.volumes[dir], c.held[dir]
+		if c.leased {
+			held = Room{}
+		}
+		if limits.Bytes > 0 && bytes > 0 && c.names.below(dir).stored+held.Bytes+bytes > limits.Bytes {
 			return errOverQuota
 		}
-		if limits.Files > 0 && entries > 0 && c.names.below(dir).entries()+entries > limits.Files {
+		if limits.Files > 0 && entries > 0 && c.names.below(dir).entries()+held.Files+entries > limits.Files {
 			return errOverMaxFiles
 		}
 	}

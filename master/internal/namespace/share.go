@@ -1,0 +1,41 @@
+package namespace
+
+import (
+	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/layout"
+	"github.com/flatdfs/flatdfs/pkg/wire"
+)
+
+// Share names Count extents of one version of a file, whose blocks another file is to have as the same extents.
+type Share struct {
+	Inode   ident.Inode
+	Version ident.Version
+	First   layout.Index
+	Count   int64
+}
+
+// sharedExtents returns those that are not holes, cut to the size of the contents that get them.
+func (c Change) sharedExtents(s Share, to Contents) (extents []Extent, err error) {
+	from, err := c.view.byInode(s.Inode)
+	switch n := c.inodes.get(from.at); {
+	case err != nil:
+		return nil, err
+	case n.kind() != File:
+		return nil, errNotAFile
+	case n.version != s.Version:
+		return nil, fserr.ErrConflict
+	case n.layout() != to.Layout || len(to.Extents) > 0 || to.Draft != 0 ||
+		s.First < 0 || s.First >= maxExtents || s.Count < 0 || s.Count > wire.MaxSharedExtents:
+		return nil, fserr.New(fserr.ErrInvalid, "the extents to share are too many, or do not fit the file")
+	}
+	end := min(s.First+layout.Index(s.Count), to.Layout.Count(to.Size))
+	for e := range c.extents.from(from.at, s.First) {
+		if e.Index >= end {
+			break
+		}
+		e.Length = uint32(min(int64(e.Length), to.Size-to.Layout.Extent(e.Index).Offset))
+		extents = append(extents, e)
+	}
+	return extents, nil
+}
