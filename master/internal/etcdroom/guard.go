@@ -7,6 +7,7 @@
 package etcdroom
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"sync/atomic"
@@ -29,8 +30,8 @@ const (
 	overfullPercent = 80
 	// ceilingPercent is the most that should ever be in use.
 	ceilingPercent = 88
-	// fileCeilingPercent is the same for the database file, with its free pages.
-	fileCeilingPercent = 95
+	// These are fullPercent and ceilingPercent for the database file, with its free pages.
+	fileFullPercent, fileCeilingPercent = 90, 95
 )
 
 const (
@@ -38,6 +39,8 @@ const (
 	longHold = 2 * time.Second
 	// growthMemory is long enough for all members to defragment the largest database.
 	growthMemory = 5 * time.Minute
+	// defragPatience is longer than the built-in etcd takes to notice that it should defragment.
+	defragPatience = 5 * time.Second
 )
 
 // Journal is the part of the journal's writer that compaction needs.
@@ -56,8 +59,9 @@ type Guard struct {
 	pages     *Throttle
 	compactor compactor
 	// fileBytes is the size of etcd's file at the last look. After it has changed, it counts as growing for a while.
-	fileBytes    atomic.Int64
-	growingUntil atomic.Pointer[time.Time]
+	fileBytes     atomic.Int64
+	growingUntil  atomic.Pointer[time.Time]
+	fileFullSince atomic.Pointer[time.Time]
 }
 
 // New takes a function that returns etcd's latest figures without waiting. Compactions end with ctx.
@@ -122,7 +126,27 @@ func (g *Guard) logRoom() int64 {
 func (g *Guard) LogShare() int64 { return max(g.logRoom()/8, g.QuotaBytes()/128) }
 
 // CheckNewRows fails with ENOSPC if there is no room for more files or extents.
-func (g *Guard) CheckNewRows() error { return g.check(fullPercent) }
+func (g *Guard) CheckNewRows() error { return cmp.Or(g.check(fullPercent), g.checkFile()) }
+
+// checkFile fails once etcd's file has been near the quota for longer than a defragmentation takes
+// to begin. Without one the throttles would come to a crawl, and callers would time out unexplained.
+func (g *Guard) checkFile() error {
+	space := g.reported()
+	if g.fileRoom() >= percentOfQuota(space, fileCeilingPercent-fileFullPercent) {
+		g.fileFullSince.Store(nil)
+		return nil
+	}
+	since := g.fileFullSince.Load()
+	if since == nil {
+		g.fileFullSince.Store(new(time.Now()))
+	} else if time.Since(*since) > defragPatience {
+		return fserr.New(syscall.ENOSPC,
+			"the file of etcd, which holds the names, has grown to %s of its quota of %s; "+
+				"defragment etcd, which needs room for a copy, or raise the quota",
+			humanize.IBytes(uint64(space.FileBytes)), humanize.IBytes(uint64(space.QuotaBytes)))
+	}
+	return nil
+}
 
 // CheckLongerRows fails with ENOSPC if there is no room even for a longer name.
 func (g *Guard) CheckLongerRows() error { return g.check(overfullPercent) }

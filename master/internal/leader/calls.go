@@ -160,7 +160,11 @@ func (s *callStream) execute(r *wire.Request, arrived time.Time) (*wire.Reply, n
 	}
 	before := c.state.PendingSize()
 	reply.Error = fserr.ToWire(s.term.change(root, r, reply))
-	s.term.room.LogThrottle.Charge(c.state.PendingSize() - before + r.SizeVT())
+	if grown := c.state.PendingSize() - before; reply.Error == nil && grown > 0 {
+		s.term.room.LogThrottle.Charge(grown + r.SizeVT())
+	} else { // a call that is refused or repeated puts none of its names into the log
+		s.term.room.LogThrottle.Charge(grown)
+	}
 	if isOfMount(r) {
 		return reply, c.leases.Settled(), nil
 	}
