@@ -16,6 +16,7 @@ type proxy struct {
 	address string
 	delay   atomic.Int64 // a time.Duration
 	swallow atomic.Bool
+	refuse  atomic.Bool // new connections
 
 	mu    sync.Mutex
 	conns []net.Conn
@@ -43,6 +44,9 @@ func newProxy(t testing.TB, target string) *proxy {
 
 func (p *proxy) serve(front net.Conn, target string) {
 	defer front.Close()
+	if p.refuse.Load() {
+		return
+	}
 	back, err := net.Dial("tcp", target)
 	if err != nil {
 		return

@@ -4,5 +4,5 @@ import "github.com/spf13/cobra"
 
 func newBench() *cobra.Command {
 	return parent("bench", "Measure speed",
-		newBenchSmallfile(), newBenchLarge(), newBenchCompare(), newBenchStore(), newBenchLayout())
+		newBenchSmallfile(), newBenchLarge(), newBenchCompare(), newBenchFolders(), newBenchStore(), newBenchLayout())
 }

@@ -25,7 +25,7 @@ func Compare(
 	for range runs {
 		for i := range systems {
 			s := &systems[i]
-			awaitQuiet(ctx, maxWait)
+			AwaitQuiet(ctx, maxWait)
 			result, err := Run(ctx, s.Target, cfg, done)
 			if err != nil {
 				return fmt.Errorf("%s: %w", s.Name, err)

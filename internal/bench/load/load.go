@@ -114,7 +114,7 @@ func Run(ctx context.Context, target Target, cfg Config, done *atomic.Int64) (re
 		return target.Write(ctx, fileName(file), data)
 	})
 	if cfg.Cold && r.err == nil {
-		r.err = dropPageCache()
+		r.err = DropPageCache()
 	}
 	read := func(ctx context.Context, file int, _ []byte) error {
 		got, err := target.Read(ctx, fileName(file))

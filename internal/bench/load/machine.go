@@ -20,7 +20,8 @@ func busyTime() time.Duration {
 	return time.Duration(user+nice+system+irq+softIRQ) * tick
 }
 
-func dropPageCache() error {
+// DropPageCache flushes and empties the page cache of the whole machine.
+func DropPageCache() error {
 	err := exec.Command("sync").Run()
 	if err == nil {
 		err = os.WriteFile("/proc/sys/vm/drop_caches", []byte("3"), 0)
@@ -31,9 +32,9 @@ func dropPageCache() error {
 	return nil
 }
 
-// awaitQuiet waits up to maxWait for the CPUs to become nearly idle, so that the background work of the system that ran
+// AwaitQuiet waits up to maxWait for the CPUs to become nearly idle, so that the background work of the system that ran
 // last does not count against the next.
-func awaitQuiet(ctx context.Context, maxWait time.Duration) {
+func AwaitQuiet(ctx context.Context, maxWait time.Duration) {
 	const sampleTime = 500 * time.Millisecond
 	for range maxWait / sampleTime {
 		if before := busyTime(); retry.Sleep(ctx, sampleTime) != nil || busyTime()-before < sampleTime/4 {

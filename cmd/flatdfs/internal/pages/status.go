@@ -13,8 +13,8 @@ import (
 // maxAge is how long a status is cached, so that many viewers cause no more calls to the leader than one.
 const maxAge = time.Second
 
-// pageVolumes is how many volumes the page lists.
-const pageVolumes = 20
+// The page lists this many volumes and mounts.
+const pageVolumes, pageMounts = 20, 20
 
 // snapshot is what the status page shows. Without a leader, it has only the Report.
 type snapshot struct {
@@ -26,6 +26,13 @@ type snapshot struct {
 
 	Fullest     []client.Volume
 	MoreVolumes int64
+	MountRows   []mountRow
+	MoreMounts  int64
+}
+
+type mountRow struct {
+	client.MountStatus
+	State string
 }
 
 type diskRow struct {
@@ -67,5 +74,9 @@ func (s *Site) takeSnapshot(ctx context.Context) (shot snapshot) {
 	}
 	shot.Fullest = health.FullestFirst(shot.Volumes, pageVolumes)
 	shot.MoreVolumes = shot.VolumeCount - int64(len(shot.Fullest))
+	for _, m := range shot.Mounts[:min(len(shot.Mounts), pageMounts)] {
+		shot.MountRows = append(shot.MountRows, mountRow{m, health.Mount(m)})
+	}
+	shot.MoreMounts = shot.MountCount - int64(len(shot.MountRows))
 	return shot
 }
