@@ -1,7 +1,7 @@
 version: "2"
 run:
   timeout: 10m
-  build-tags: [kube, browser]
+  build-tags: [kube, browser, fuse]
 linters:
   default: standard
   enable:

@@ -30,8 +30,10 @@ func TestMountWaitsOutAnOutageAndCanBeInterrupted(t *testing.T) {
 	c := mountCluster(t, shape{})
 	m := c.mount()
 	m.write("before", "kept")
+	m.want("during", "")
 	c.kill()
-	m.write("during", "kept too") // under the lease
+	early := m.shell(`printf 'kept too' > "$0/during"`) // under the lease, unless its room has been given back
+	must(t, early.Start())
 	eventually(t, "the leases to run out", func() error {
 		if m.metrics(t).sum("flatdfs_mount_connected", "") > 0 {
 			return errors.New("they hold")
@@ -50,7 +52,7 @@ func TestMountWaitsOutAnOutageAndCanBeInterrupted(t *testing.T) {
 	patient := m.shell(`echo patient > "$0/after"; sync "$0"`)
 	must(t, patient.Start())
 	c.start()
-	must(t, patient.Wait())
+	must(t, errors.Join(early.Wait(), patient.Wait()))
 	for name, want := range map[string]string{"before": "kept", "during": "kept too", "after": "patient\n"} {
 		if got := c.run("cat", "/"+name); got != want {
 			t.Errorf("%s has %q", name, got)
@@ -78,23 +80,28 @@ func TestMountThatLosesItsLeaseSetsItsChangesAside(t *testing.T) {
 	m, link := c.mountThrough()
 	m.write("synced", "safe")
 	must(t, m.sync())
+	// Once cut off, the mount can use only the names, blocks and room that it has.
+	m.want("report", "")
+	f := m.open("synced", os.O_WRONLY|os.O_APPEND)
+	_, err := f.WriteString(" and sound")
+	must(t, err)
+	must(t, f.Sync())
 	link.refuse.Store(true)
 	link.cut()
 	m.write("report", "mine")
-	f := m.open("synced", os.O_WRONLY|os.O_APPEND)
-	_, err := f.WriteString(", and more")
+	_, err = f.WriteString(", and more")
 	must(t, err)
 	must(t, c.dial().WriteFile(t.Context(), "/report", []byte("theirs")))
 	link.refuse.Store(false)
 
 	m.want("report", "theirs")
-	m.want("synced", "safe")
+	m.want("synced", "safe and sound")
 	wantErrno(t, m.sync(), syscall.EIO)
 	wantErrno(t, f.Sync(), syscall.EIO)
 	_, err = f.WriteString("with a gap before it")
 	wantErrno(t, err, syscall.EIO)
 	must(t, m.sync())
-	for name, text := range map[string]string{"report": "mine", "synced": "safe, and more"} {
+	for name, text := range map[string]string{"report": "mine", "synced": "safe and sound, and more"} {
 		eventually(t, "the rescue of "+name, func() error {
 			found, _ := filepath.Glob(m.path("lost+found/*-" + name))
 			if len(found) != 1 || readText(t, found[0]) != text {

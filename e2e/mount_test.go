@@ -22,7 +22,7 @@ import (
 )
 
 // mountLimit ends a mount whose test hangs, which frees the test's threads too.
-const mountLimit = 8 * time.Minute
+const mountLimit = 4 * time.Minute
 
 // mount is a process of flatdfs mount.
 type mount struct {

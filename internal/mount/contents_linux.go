@@ -236,11 +236,10 @@ func (c *contents) seal(commit *wire.Commit, firstStripe blockio.Stripe, synced 
 }
 
 // committed replaces a sealed page with its block, unless the extent has changed again.
-func (c *contents) committed(p *page) (current bool) {
+func (c *contents) committed(p *page, l metaclient.Location) (current bool) {
 	if c.charge(p, 0); c.pages[p.Index] != p {
 		return false
 	}
-	l := p.Location()
 	l.Length = uint32(p.length)
 	if delete(c.pages, p.Index); len(c.pages) == 0 {
 		c.pages = nil

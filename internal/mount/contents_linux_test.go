@@ -54,9 +54,8 @@ func TestContentsAgreeWithAPlainSlice(t *testing.T) {
 				}
 				for _, p := range pages {
 					id := ident.Block(len(blocks) + 1)
-					if blocks[id] = slices.Clone(p.Bytes()); c.committed(p) {
-						c.blocks.Set(p.Index, metaclient.Location{BlockRef: ident.BlockRef{Block: id, Length: uint32(p.length)}})
-					}
+					blocks[id] = slices.Clone(p.Bytes())
+					c.committed(p, metaclient.Location{BlockRef: ident.BlockRef{Block: id}})
 				}
 			})
 		}

@@ -168,7 +168,7 @@ func (m *Mount) committed(t *tenure, ch *change, reply *wire.Reply) {
 		n.version = ident.Version(reply.Entry.GetVersion())
 	}
 	for _, p := range ch.pages {
-		if n.committed(p) && small && m.handles.files[n.inode] != nil {
+		if n.committed(p, p.Location()) && small && m.handles.files[n.inode] != nil {
 			m.cache.add(p.Location().Block, slices.Clone(p.Bytes()))
 		}
 		p.Free()

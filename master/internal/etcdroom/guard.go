@@ -22,6 +22,8 @@ import (
 
 // These are percentages of etcd's quota.
 const (
+	// Up to emptiedPercent, the size of the database file is no reason to refuse anything.
+	emptiedPercent = 25
 	// From crowdedPercent on, compaction no longer stays one checkpoint behind.
 	crowdedPercent = 50
 	// From fullPercent on, not counting old values, creates and writes are refused.
@@ -130,9 +132,10 @@ func (g *Guard) CheckNewRows() error { return cmp.Or(g.check(fullPercent), g.che
 
 // checkFile fails once etcd's file has been near the quota for longer than a defragmentation takes
 // to begin. Without one the throttles would come to a crawl, and callers would time out unexplained.
+// Once most names are removed, new ones fit the free pages, so removing is a remedy here too.
 func (g *Guard) checkFile() error {
 	space := g.reported()
-	if g.fileRoom() >= percentOfQuota(space, fileCeilingPercent-fileFullPercent) {
+	if !g.isOver(emptiedPercent) || g.fileRoom() >= percentOfQuota(space, fileCeilingPercent-fileFullPercent) {
 		g.fileFullSince.Store(nil)
 		return nil
 	}
@@ -142,7 +145,7 @@ func (g *Guard) checkFile() error {
 	} else if time.Since(*since) > defragPatience {
 		return fserr.New(syscall.ENOSPC,
 			"the file of etcd, which holds the names, has grown to %s of its quota of %s; "+
-				"defragment etcd, which needs room for a copy, or raise the quota",
+				"remove files, defragment etcd (which needs room for a copy), or raise the quota",
 			humanize.IBytes(uint64(space.FileBytes)), humanize.IBytes(uint64(space.QuotaBytes)))
 	}
 	return nil
