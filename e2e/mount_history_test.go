@@ -223,7 +223,7 @@ func TestMountHistoriesAreLinearizable(t *testing.T) {
 					via = append(via, m.links[len(m.links)-1].address)
 				}
 				m.mount, mounts = c.mount("--master", strings.Join(via, ",")), append(mounts, m)
-				m.write(fmt.Sprint("first-", i), "Go polls the first file, and must not do that while the mount is frozen")
+				m.write(fmt.Sprint("first-", i), "Go polls the first file, so the mount must not be frozen then")
 				tr.repeat(rand.New(rand.NewPCG(seed, i)), 1+60*int(i), func(ctx context.Context, r *rand.Rand) {
 					m.inUse.Lock()
 					defer m.inUse.Unlock()

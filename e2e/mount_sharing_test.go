@@ -144,7 +144,8 @@ func TestMountsAppendAndWriteSideBySide(t *testing.T) {
 	}
 	for _, m := range mounts {
 		m.want("parts", strings.Join(want, ""))
-		if got := slices.Sorted(strings.Lines(readText(t, m.path("log")))); !slices.Equal(got, slices.Sorted(slices.Values(want))) {
+		got := slices.Sorted(strings.Lines(readText(t, m.path("log"))))
+		if !slices.Equal(got, slices.Sorted(slices.Values(want))) {
 			t.Errorf("the log has %d lines, and not just those that were appended", len(got))
 		}
 	}
@@ -212,5 +213,7 @@ func TestMountLocksHoldAcrossAFailoverAndEndWithTheirHolder(t *testing.T) {
 	mine = a.open("f", os.O_RDWR)
 	wantErrno(t, tryFlock(mine), syscall.EAGAIN)
 	_ = b.stop(syscall.SIGKILL)
-	eventually(t, "the locks of a dead mount", func() error { return errors.Join(tryFlock(mine), lock(mine, unix.F_SETLK, 5)) })
+	eventually(t, "the locks of a dead mount", func() error {
+		return errors.Join(tryFlock(mine), lock(mine, unix.F_SETLK, 5))
+	})
 }

@@ -36,7 +36,8 @@ func needFUSE(t testing.TB) {
 	}
 	probe := exec.Command("true")
 	probe.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNS}
-	if _, err := exec.LookPath("fusermount3"); os.Geteuid() == 0 && probe.Run() != nil || os.Geteuid() != 0 && err != nil {
+	_, err := exec.LookPath("fusermount3")
+	if os.Geteuid() == 0 && probe.Run() != nil || os.Geteuid() != 0 && err != nil {
 		t.Skip("there is no FUSE here: mounting needs CAP_SYS_ADMIN, or fusermount3")
 	}
 }

@@ -40,7 +40,7 @@ The folders can be of any file system. The loads are:
 	f.StringSliceVar(&cfg.Loads, "loads", folderbench.Loads, "`names` of the loads to run")
 	f.IntVar(&cfg.Runs, "runs", 3, "how many turns each folder gets")
 	f.BoolVar(&cfg.Cold, "cold", false, "empty this machine's page cache before each first read; needs root")
-	f.StringVar(&cfg.Remount, "remount", "", "shell `command` to mount a folder anew before each first read; $1 is its NAME")
+	f.StringVar(&cfg.Remount, "remount", "", "shell `command` that mounts the folder named $1 anew, before first reads")
 	f.Var((*byteSize)(&cfg.LargeBytes), "large", "size of the large file")
 	f.IntVar(&cfg.LoaderFiles, "files", 20_000, "how many files the loader reads")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

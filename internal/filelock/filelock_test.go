@@ -14,7 +14,9 @@ func TestSetAgreesWithATableOfBytes(t *testing.T) {
 	for range 5000 {
 		first, mode := r.IntN(bytes), r.IntN(3)
 		last := first + r.IntN(bytes-first)
-		lock := Range{Owner: Owner(r.IntN(owners)), First: uint64(first), Last: uint64(last), Exclusive: mode == exclusive}
+		lock := Range{
+			Owner: Owner(r.IntN(owners)), First: uint64(first), Last: uint64(last), Exclusive: mode == exclusive,
+		}
 		blocked := false
 		for owner := range Owner(owners) {
 			for _, held := range model[owner][first : last+1] {

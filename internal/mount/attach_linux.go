@@ -92,7 +92,8 @@ func mountDirectly(cfg Config) (device int, err error) {
 // mountByHelper runs fusermount3, which sends the descriptor back over a socket.
 func mountByHelper(cfg Config) (device int, err error) {
 	if err := unix.Access(fuseDevice, unix.R_OK|unix.W_OK); err != nil {
-		return 0, fmt.Errorf("you may not use %s (%w); mount as root, or have root run: chmod 666 %[1]s", fuseDevice, err)
+		return 0, fmt.Errorf("you may not use %s (%w); mount as root, or have root run: chmod 666 %[1]s",
+			fuseDevice, err)
 	}
 	if _, err := exec.LookPath(helper); err != nil {
 		return 0, fmt.Errorf("mounting needs %s, from the package fuse3, or root with CAP_SYS_ADMIN", helper)
@@ -104,7 +105,8 @@ func mountByHelper(cfg Config) (device int, err error) {
 	defer unix.Close(pair[0])
 	theirs := os.NewFile(uintptr(pair[1]), helper)
 	source := strings.NewReplacer(`\`, `\\`, ",", `\,`).Replace(cfg.source())
-	options := slices.Concat(cfg.kernelOptions(), cfg.Options, []string{"noatime", "subtype=" + subtype, "fsname=" + source})
+	options := slices.Concat(cfg.kernelOptions(), cfg.Options,
+		[]string{"noatime", "subtype=" + subtype, "fsname=" + source})
 	if cfg.ReadOnly {
 		options = append(options, "ro")
 	}

@@ -124,6 +124,7 @@ func checkContents(t *testing.T, c *contents, blocks oldBlocks, model []byte) {
 		sought += at - start
 	}
 	if !bytes.Equal(got, model) || stored != c.stored || sought != stored {
-		t.Fatalf("the contents differ from the model, or hold %d bytes, count %d and seek to %d", stored, c.stored, sought)
+		t.Fatalf("the contents differ from the model, or hold %d bytes, count %d and seek to %d",
+			stored, c.stored, sought)
 	}
 }

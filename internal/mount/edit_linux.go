@@ -137,7 +137,8 @@ func (c *call) tryEdit(t *tenure, e edit) error {
 	pages := n.seal(commit, n.firstStripe(), false)
 	_ = c.unlocked(func() {
 		_, err = t.session.Write(c.meta.Context(), blocksOf(pages), func(extents []*wire.Extent) *wire.Request {
-			return &wire.Request{Tenure: uint64(t.number), Op: &wire.Request_Commit{Commit: withExtents(commit, extents)}}
+			op := &wire.Request_Commit{Commit: withExtents(commit, extents)}
+			return &wire.Request{Tenure: uint64(t.number), Op: op}
 		})
 	})
 	c.keepWritten(pages, err == nil)

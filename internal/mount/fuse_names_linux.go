@@ -187,7 +187,9 @@ func (s *server) ReadDirPlus(sig <-chan struct{}, in *fuse.ReadIn, out *fuse.Dir
 	})
 }
 
-func (s *server) readDir(sig <-chan struct{}, in *fuse.ReadIn, add func(*call, dirName, fuse.DirEntry) bool) fuse.Status {
+func (s *server) readDir(
+	sig <-chan struct{}, in *fuse.ReadIn, add func(*call, dirName, fuse.DirEntry) bool,
+) fuse.Status {
 	return s.serve("readdir", sig, &in.InHeader, func(c *call) error {
 		h := c.handles.dirs[handleID(in.Fh)]
 		if h == nil {

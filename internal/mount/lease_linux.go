@@ -111,7 +111,7 @@ func (m *Mount) keep(t *tenure, n *node, l *lease) {
 		t.entries += n.weight
 	}
 	n.cover, l.nodes[n.inode], t.nodes[n.inode] = l, n, n
-	n.contents.unsent = &t.queue.bytes
+	n.unsent = &t.queue.bytes
 	if f := m.handles.files[n.inode]; f != nil {
 		f.cover = l
 	}

@@ -168,7 +168,8 @@ func (c *call) unlock(f *openFile, r filelock.Range) error {
 	if len(f.locks) == 0 && !c.handles.lockTurn {
 		return nil
 	}
-	_, err := c.tryLocks(f, func(set filelock.Set) (filelock.Set, *filelock.Range) { return set.Without(r), nil }, false)
+	without := func(set filelock.Set) (filelock.Set, *filelock.Range) { return set.Without(r), nil }
+	_, err := c.tryLocks(f, without, false)
 	return err
 }
 

@@ -50,7 +50,7 @@ func (m *Mount) collect(to metric.Sink) {
 	leases, changes, unsent := len(t.leases), len(t.queue.changes), t.queue.bytes+m.rescue.bytes
 	connected, cached := t.valid(time.Now()), cached+int64(t.entries)*entryBytes
 	m.mu.Unlock()
-	to.Flag("flatdfs_mount_connected", "Whether the mount's leases are valid. Calls wait while they are not.", connected)
+	to.Flag("flatdfs_mount_connected", "Whether the leases are valid. Calls wait while they are not.", connected)
 	to.Gauge("flatdfs_mount_leases", "Leases that the mount holds.", int64(leases))
 	to.Gauge("flatdfs_mount_cache_bytes", "Memory of the cached names and blocks, as an estimate.", cached)
 	to.Gauge("flatdfs_mount_unsent_changes", "Changes that were accepted and are not committed.", int64(changes))

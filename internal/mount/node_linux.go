@@ -70,7 +70,7 @@ func newNode(e *wire.Entry) *node {
 		links: uint32(e.OtherLinks + 1), device: encodeDevice(e.Device), target: string(e.LinkTarget),
 		name: string(e.Name), lacksXattrs: e.HasXattrs, isVolume: e.IsVolume,
 	}
-	n.contents.start(e)
+	n.start(e)
 	return n
 }
 

@@ -148,7 +148,7 @@ func (t *tenure) sealFor(n *node, synced bool) {
 		op := &wire.Commit{Inode: uint64(n.inode)}
 		ch = t.add(&wire.Request{Op: &wire.Request_Commit{Commit: op}}, time.Now(), n)
 	}
-	ch.blank, ch.pages = false, n.contents.seal(ch.request.GetCommit(), n.firstStripe(), synced)
+	ch.blank, ch.pages = false, n.seal(ch.request.GetCommit(), n.firstStripe(), synced)
 	t.setAttrs(ch, n)
 }
 

@@ -158,7 +158,8 @@ func (m *Mount) claim(t *tenure, leader uint64) error {
 	}
 	requests = append(requests, t.holdRequest(&wire.Hold{Claim: leader, Claimed: true, Mount: m.describe()}))
 	for _, r := range requests {
-		if _, err := t.session.Try(t.ctx, r); isLoss(err) || errors.Is(err, fserr.ErrUnavailable) || t.ctx.Err() != nil {
+		_, err := t.session.Try(t.ctx, r)
+		if isLoss(err) || errors.Is(err, fserr.ErrUnavailable) || t.ctx.Err() != nil {
 			return err
 		}
 	}
@@ -200,7 +201,8 @@ func (m *Mount) lose(t *tenure, cause error) {
 	trusted := min(time.Until(t.validUntil), kernelTimeout) // by the kernel
 	m.meta.Go(func(ctx context.Context) {
 		var pacer retry.Pacer
-		for number, err := t.number+1, retry.Sleep(ctx, max(trusted, 0)); err == nil; number, err = number+1, pacer.Wait(ctx) {
+		err := retry.Sleep(ctx, max(trusted, 0))
+		for number := t.number + 1; err == nil; number, err = number+1, pacer.Wait(ctx) {
 			if next, err := m.begin(ctx, number); err == nil {
 				m.run(next)
 				return

@@ -157,7 +157,8 @@ func (c *call) share(t *tenure, from, to ident.Inode, offset, length int64) (int
 		Inode: uint64(to), IfVersion: uint64(target.version), Keep: offset, Size: end,
 		Low: uint32(l.Low), High: uint32(l.High),
 		Share: &wire.Share{
-			Inode: uint64(from), Version: uint64(source.version), First: int64(first.Index), Count: wire.MaxSharedExtents,
+			Inode: uint64(from), Version: uint64(source.version),
+			First: int64(first.Index), Count: wire.MaxSharedExtents,
 		},
 	}}})
 	return end - offset, staleIfGone(err)

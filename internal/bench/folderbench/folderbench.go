@@ -69,7 +69,9 @@ func Steps(names []string) (steps []string) {
 }
 
 // Compare gives the folders turns, and fills in their Seconds. It calls done after each step.
-func Compare(ctx context.Context, cfg Config, folders []Folder, done func(folder, step string, took time.Duration)) error {
+func Compare(
+	ctx context.Context, cfg Config, folders []Folder, done func(folder, step string, took time.Duration),
+) error {
 	inputs, err := os.MkdirTemp("", "flatdfs-bench-")
 	if err != nil {
 		return err

@@ -108,7 +108,8 @@ func applyCommit(c namespace.Change, r *wire.Commit, attrs namespace.Attrs) (nam
 	}
 	if s := r.Share; s != nil {
 		update.Share = &namespace.Share{
-			Inode: ident.Inode(s.Inode), Version: ident.Version(s.Version), First: layout.Index(s.First), Count: s.Count,
+			Inode: ident.Inode(s.Inode), Version: ident.Version(s.Version),
+			First: layout.Index(s.First), Count: s.Count,
 		}
 	}
 	return c.Update(update)

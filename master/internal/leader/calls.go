@@ -106,7 +106,8 @@ func (s *callStream) park(c call, arrived time.Time, wait *lease.Wait) {
 	}
 	// The stream's goroutine shares its reader with no other, so a parked call gets one of its own.
 	again := &callStream{
-		term: s.term, done: s.done, hangUp: s.hangUp, caller: s.caller, reader: newReader(s.term.cluster, s.caller.Root),
+		term: s.term, done: s.done, hangUp: s.hangUp, caller: s.caller,
+		reader: newReader(s.term.cluster, s.caller.Root),
 	}
 	again.run(c, arrived)
 	s.term.committer.kick.Send()

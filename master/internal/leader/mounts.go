@@ -53,7 +53,9 @@ func (c *cluster) checkTenure(r *wire.Request) error {
 	return c.leases.Check(ident.Session(r.Session), ident.Tenure(r.Tenure))
 }
 
-func (c *cluster) hold(caller creds.Identity, r *wire.Request, arrived time.Time, reply *wire.Reply) (*lease.Wait, error) {
+func (c *cluster) hold(
+	caller creds.Identity, r *wire.Request, arrived time.Time, reply *wire.Reply,
+) (*lease.Wait, error) {
 	// A directory whose creation is still on its way gets its lease when that arrives.
 	view, op := c.state.View(namespace.Scope{Root: caller.Root}), r.GetHold()
 	op.Claims = slices.DeleteFunc(op.Claims, func(l *wire.Lease) bool {
@@ -163,7 +165,8 @@ func (t *Term) reserveRoom(root string, r *wire.Request, reply *wire.Reply) erro
 		}
 		volume = view.VolumeID(id)
 		if _, refusal := c.allocator.Plan(nil); refusal == nil && t.room.CheckNewRows() == nil {
-			room = namespace.Room{Bytes: min(asked.Bytes, c.allocator.FreeBytes()/namespace.RoomShare), Files: asked.Files}
+			share := c.allocator.FreeBytes() / namespace.RoomShare
+			room = namespace.Room{Bytes: min(asked.Bytes, share), Files: asked.Files}
 		}
 	}
 	room = c.leases.ReserveRoom(ident.Session(r.Session), volume, id, room)

@@ -123,10 +123,10 @@ func TestNoCallRunsAgainstALeaseThatAMountTrusts(t *testing.T) {
 				if l := w.Grant(m.session, id, Read+Mode(r.IntN(2))); l != nil {
 					m.leases[id] = l
 				}
+				exclusive := use == namespace.Changes || w.trusts(m, id) == Write
 				for _, other := range mounts {
-					theirs := w.trusts(other, id)
-					if other != m && (theirs == Write || theirs == Read && (use == namespace.Changes || w.trusts(m, id) == Write)) {
-						t.Fatalf("seed %d, step %d: a call ran while another mount trusts a lease of mode %v", seed, step, theirs)
+					if theirs := w.trusts(other, id); other != m && (theirs == Write || theirs == Read && exclusive) {
+						t.Fatalf("seed %d, step %d: a call ran while another mount trusts a %v", seed, step, theirs)
 					}
 				}
 			}

@@ -165,7 +165,8 @@ func TestAQuotaIsExactAndStopsOnlyGrowth(t *testing.T) {
 	want(t, "lowering", d.do(func(c Change) error { return c.SetVolume(lower) }), nil)
 	a := d.stat(t, "v/a")
 	want(t, "growing by a hole", d.do(func(c Change) error {
-		return failure(c.Update(Update{a.Inode, a.Version, 100, Attrs{}, Contents{Size: 1 << 40, Layout: a.Layout}}))
+		grown := Contents{Size: 1 << 40, Layout: a.Layout}
+		return failure(c.Update(Update{Inode: a.Inode, Version: a.Version, Keep: 100, Contents: grown}))
 	}), nil)
 	want(t, "emptying", failure(d.write("v/in/c")), nil)
 	want(t, "removing", d.remove("v/a"), nil)
