@@ -50,7 +50,9 @@ var whoMayCall = map[string]string{
 // whoMayAsk is the same for what travels inside Master/Calls.
 var whoMayAsk = map[protoreflect.Name]string{
 	"lookup": everybody, "list": everybody, "extents": everybody, "locate": everybody, "ping": everybody,
-	"open_session": writers, "keep_alive": writers, "close_session": writers,
+	"open_session": writers, "reserve_room": writers,
+	// A reader's mount has a session too. Each of these needs the session's key.
+	"keep_alive": everybody, "close_session": everybody, "hold": everybody, "lock": everybody,
 	"open_grant": writers, "close_grant": writers,
 	"commit": writers, "stage": writers, "discard": writers,
 	"mkdir": writers, "symlink": writers, "rename": writers, "remove": writers, "set_attr": writers,

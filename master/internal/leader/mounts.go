@@ -153,6 +153,9 @@ func (c *cluster) lock(root string, r *wire.Request, reply *wire.Reply) (err err
 	return err
 }
 
+// maxRoomBytes keeps a tenant from learning the free space of a cluster that is not nearly full.
+const maxRoomBytes = 4 << 30
+
 // reserveRoom gives none while the cluster refuses writes, so that programs get that error from their own calls.
 func (t *Term) reserveRoom(root string, r *wire.Request, reply *wire.Reply) error {
 	c, id, asked := t.cluster, ident.Inode(r.At), r.GetReserveRoom().Room
@@ -166,7 +169,7 @@ func (t *Term) reserveRoom(root string, r *wire.Request, reply *wire.Reply) erro
 		volume = view.VolumeID(id)
 		if _, refusal := c.allocator.Plan(nil); refusal == nil && t.room.CheckNewRows() == nil {
 			share := c.allocator.FreeBytes() / namespace.RoomShare
-			room = namespace.Room{Bytes: min(asked.Bytes, share), Files: asked.Files}
+			room = namespace.Room{Bytes: min(asked.Bytes, share, maxRoomBytes), Files: asked.Files}
 		}
 	}
 	room = c.leases.ReserveRoom(ident.Session(r.Session), volume, id, room)
