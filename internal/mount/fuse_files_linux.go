@@ -33,6 +33,9 @@ func (s *server) Open(sig <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) f
 
 func (c *call) openFor(id ident.Inode, flags uint32, out *fuse.OpenOut) error {
 	access := flags & syscall.O_ACCMODE
+	if access == syscall.O_RDONLY {
+		c.fetchSmallFile(id)
+	}
 	number, keepCache, err := c.open(id, access != syscall.O_RDONLY)
 	if err != nil {
 		return err
@@ -53,18 +56,17 @@ func (c *call) openFor(id ident.Inode, flags uint32, out *fuse.OpenOut) error {
 	return nil
 }
 
-// storeSmallFile hands the kernel a small file that has just been opened, if its block has been fetched ahead.
+// storeSmallFile hands the kernel a small file that has just been opened, if its block is there.
 // That saves two requests: the read, and the attributes which the kernel fetches again after it.
 func (c *call) storeSmallFile(h *handle) bool {
 	n := c.tenure.nodes[h.inode]
-	if n == nil || len(h.handles) > 1 || n.size == 0 || n.size > wholeBlock || int64(n.blocks.Get(0).Length) != n.size {
+	if n == nil || len(h.handles) > 1 || !n.isOneSmallBlock() {
 		return false
 	}
 	b := c.cache.get(n.blocks.Get(0))
 	if b == nil || !b.isReady() {
 		return false
 	}
-	c.fetchFilesAhead(n)
 	data := b.data[:n.size]
 	h.storing = true
 	c.mu.Unlock()

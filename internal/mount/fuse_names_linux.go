@@ -180,7 +180,7 @@ func (s *server) ReadDirPlus(sig <-chan struct{}, in *fuse.ReadIn, out *fuse.Dir
 		*plus = fuse.EntryOut{}
 		if l := c.tenure.leases[at.dir]; l != nil && !c.tenure.ended {
 			if n := c.tenure.nodes[l.names.entries[at.name].inode]; n != nil && uint64(n.inode) == e.Ino {
-				c.fillEntry(at, n, plus)
+				c.fillEntry(at, n.seenAs(at), plus)
 			}
 		}
 		return true

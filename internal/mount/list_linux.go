@@ -24,6 +24,9 @@ type dirEntry struct {
 
 // list returns the next entries of a directory, in the order of their names.
 func (c *call) list(dir ident.Inode, after string) (entries []dirEntry, more bool, err error) {
+	if err := c.awaitDir(dir); err != nil {
+		return nil, false, err
+	}
 	t, err := c.live()
 	if err != nil {
 		return nil, false, err
@@ -108,6 +111,9 @@ func (t *tenure) listed(l *lease, after string, entries []dirEntry, more bool) {
 			t.setName(l, name, entry{})
 		}
 	}
+	if n.complete {
+		n.inOrder() // for fetching ahead
+	}
 }
 
 // dirHandle is an open directory. An offset is a position in entries, which are fetched in the order of their
@@ -140,6 +146,9 @@ func (c *call) readDir(h *dirHandle, offset uint64) ([]dirEntry, error) {
 		entries, more, err := c.list(h.inode, h.after)
 		if err != nil {
 			return nil, err
+		}
+		if h.after == "" {
+			c.fetchDirsAhead(h.inode)
 		}
 		if len(h.entries) > 2*maxSeekBack {
 			h.first, h.entries = h.first+maxSeekBack, slices.Clone(h.entries[maxSeekBack:])

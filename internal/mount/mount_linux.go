@@ -48,6 +48,7 @@ type Mount struct {
 	busy    map[ident.Inode]int
 	fetches map[*fetch]struct{}
 	ghosts  ghosts
+	walk    walk
 	cache   blockCache
 	handles handles
 	rescue  rescue
@@ -64,7 +65,7 @@ func Start(ctx context.Context, cfg Config) (_ *Mount, err error) {
 	m := &Mount{
 		cfg: cfg, busy: map[ident.Inode]int{}, fetches: map[*fetch]struct{}{}, handles: newHandles(),
 		maxEntries: int(cfg.Cache / 4 / entryBytes), maxUnsent: min(cfg.Cache/4, maxUnsentBytes),
-		cache: newBlockCache(cfg.Cache / 2),
+		cache: newBlockCache(cfg.Cache / 2), walk: walk{fetching: map[ident.Inode]struct{}{}},
 	}
 	ctx, cancel := context.WithTimeout(ctx, startPatience)
 	defer cancel()

@@ -28,12 +28,18 @@ func (c *call) child(at dirName) (*node, error) {
 			if n := t.nodes[e.inode]; known && (e.inode == 0 || n != nil) {
 				c.metrics.hits.Inc()
 				t.byUse.MoveToFront(l.use)
-				return n, nil
+				return n.seenAs(at), nil
 			} else if known { // the master may not have the name yet
+				if _, fetching := c.walk.fetching[e.inode]; fetching {
+					if err := c.awaitDir(e.inode); err != nil {
+						return nil, err
+					}
+					continue
+				}
 				if n, err = c.node(e.inode); errors.Is(err, syscall.ESTALE) && !c.stillNames(at, e) {
 					continue
 				}
-				return n, err
+				return n.seenAs(at), err
 			}
 			if l.names.misses++; l.names.misses == listAfterMisses && !l.names.complete && c.busy[at.dir] == 0 {
 				if _, _, err := c.fetchList(at.dir, l.names.listedTo); err != nil {
@@ -46,6 +52,14 @@ func (c *call) child(at dirName) (*node, error) {
 			return n, err
 		}
 	}
+}
+
+// seenAs allows for a nil node, and returns it.
+func (n *node) seenAs(at dirName) *node {
+	if n != nil {
+		n.name, n.parent = at.name, at.dir
+	}
+	return n
 }
 
 func (c *call) stillNames(at dirName, e entry) bool {
@@ -75,7 +89,7 @@ func (c *call) fetchChild(at dirName) (n *node, final bool, err error) {
 		if e = n.entry(); n.cover == nil && !n.isDir() {
 			c.ghosts.add(n)
 		}
-		n.parent = at.dir
+		n.seenAs(at)
 	}
 	if l := f.lease(at.dir); l != nil && c.mayKeep(f, at.dir) {
 		f.tenure.setName(l, strings.Clone(at.name), e)

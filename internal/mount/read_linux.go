@@ -2,7 +2,6 @@ package mount
 
 import (
 	"errors"
-	"slices"
 	"syscall"
 	"time"
 
@@ -16,10 +15,8 @@ const (
 	// wholeBlock is up to how large a block is fetched whole for any read.
 	wholeBlock = 128 << 10
 	// maxAhead bounds how far ahead of a stream its blocks are fetched.
-	maxAhead = 16 << 20
-	// The files ahead of a walk are fetched this many at a time, and up to that many bytes.
-	aheadFiles, aheadBytes = 128, 8 << 20
-	outagePause            = 200 * time.Millisecond
+	maxAhead    = 16 << 20
+	outagePause = 200 * time.Millisecond
 )
 
 // stream is how far a handle has read in order. The kernel's own read-ahead may overtake itself a little.
@@ -128,45 +125,6 @@ func (m *Mount) fetchAhead(n *node, s *stream) {
 		e := n.layout.At(s.fetchedTo)
 		if s.fetchedTo = e.Offset + int64(e.Length); n.blocks.Get(e.Index).Block != 0 {
 			m.block(n, e.Index)
-		}
-	}
-}
-
-// filesAhead is how far programs have read the files of a directory, by their positions in the order of names.
-type filesAhead struct {
-	reads, last, fetchedTo int
-}
-
-// fetchFilesAhead fetches the small files after one that is being read, if a program
-// seems to walk its directory: it has listed it, and reads it in order or it is small.
-func (m *Mount) fetchFilesAhead(n *node) {
-	l := n.cover
-	if l == nil || l.names.sorted == nil {
-		return
-	}
-	sorted, a := l.names.sorted, &l.names.ahead
-	i, found := slices.BinarySearch(sorted, n.name)
-	const near = 8
-	inOrder := i >= a.last && i <= a.last+near
-	if a.reads, a.last = a.reads+1, i; !inOrder {
-		a.fetchedTo = 0
-	}
-	switch small := len(sorted) <= aheadFiles; {
-	case !found || !inOrder && (!small || a.reads != 2) || a.fetchedTo > min(i+aheadFiles/2, len(sorted)-1):
-		return
-	case !inOrder:
-		i = 0
-	}
-	bytes := int64(0)
-	for a.fetchedTo = max(a.fetchedTo, i); a.fetchedTo < min(i+aheadFiles, len(sorted)); a.fetchedTo++ {
-		e := l.names.entries[sorted[a.fetchedTo]]
-		if bytes > aheadBytes || !m.cache.mayFetchAhead() {
-			return
-		}
-		if next := l.nodes[e.inode]; e.kind == syscall.S_IFREG && next != nil && !next.kernelHasPages &&
-			next.blocks.Get(0).Block != 0 {
-			m.block(next, 0)
-			bytes += int64(next.held(0))
 		}
 	}
 }
