@@ -16,7 +16,7 @@ import (
 )
 
 // Loads are the names of all, in their usual order.
-var Loads = []string{"tree", "git", "loader", "large", "sqlite", "append"}
+var Loads = []string{"tree", "git", "loader", "sqlite", "append", "large"}
 
 const (
 	smallBytes = 4096
