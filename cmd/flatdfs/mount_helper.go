@@ -13,7 +13,7 @@ const mountHelperName = "mount.flatdfs"
 // ignoredOptions are for mount(8) itself, or ask for what a mount does anyway.
 var ignoredOptions = []string{
 	"", "defaults", "rw", "auto", "noauto", "_netdev", "nofail", "user", "users", "nouser",
-	"exec", "nosuid", "nodev", "async", "noatime", "relatime",
+	"exec", "nosuid", "nodev", "async", "noatime", "nodiratime", "relatime",
 }
 
 // helperArgs turns the arguments that mount(8) passes, MASTERS[:/ROOT] FOLDER -o OPTIONS, into those of

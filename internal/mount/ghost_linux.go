@@ -34,10 +34,27 @@ func (g *ghosts) age(now time.Time) {
 	}
 }
 
+// removedDir keeps the attributes of a directory for the programs that have it open. n may be any node, or nil.
+func (m *Mount) removedDir(n *node) {
+	if directories(n) == 0 {
+		return
+	}
+	for _, h := range m.handles.dirs {
+		if h.inode == n.inode {
+			h.ghost = &node{inode: n.inode, attrs: n.attrs, contents: contents{loaded: true}, gone: true}
+		}
+	}
+}
+
 // ghost returns the last that the mount saw of a file which the master no longer has, or nil.
 func (m *Mount) ghost(id ident.Inode) *node {
 	if f := m.handles.files[id]; f != nil && f.ghost != nil {
 		return f.ghost
+	}
+	for _, h := range m.handles.dirs {
+		if h.inode == id && h.ghost != nil {
+			return h.ghost
+		}
 	}
 	if n := m.ghosts.recent[id]; n != nil {
 		return n

@@ -124,6 +124,8 @@ type dirHandle struct {
 	entries []dirEntry
 	after   string
 	done    bool
+	// ghost is set once the mount has removed the directory.
+	ghost *node
 }
 
 func (m *Mount) openDir(id ident.Inode) handleID {

@@ -139,6 +139,7 @@ func (m *Mount) unlinked(t *tenure, n *node, ch *change) {
 	n.ctime = ch.accepted.UnixNano()
 	if n.links--; n.isDir() {
 		n.links = 0
+		m.removedDir(n)
 	}
 	if n.links > 0 || m.handles.files[n.inode] != nil {
 		return
@@ -175,7 +176,10 @@ func (c *call) remove(at dirName, isDir bool) error {
 		if n, err = c.child(at); err != nil {
 			return err
 		}
-		return c.change(reach{names: []dirName{at}, inodes: []ident.Inode{n.id()}, moves: true}, r)
+		if err = c.change(reach{names: []dirName{at}, inodes: []ident.Inode{n.id()}, moves: true}, r); err == nil {
+			c.removedDir(n)
+		}
+		return err
 	case !empty:
 		return syscall.ENOTEMPTY
 	}

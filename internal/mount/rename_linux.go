@@ -69,6 +69,9 @@ func (c *call) renameDirectly(from, to dirName, r *wire.Request) error {
 		return err
 	}
 	err = c.change(reach{names: []dirName{from, to}, inodes: []ident.Inode{n.inode, old.id()}, moves: true}, r)
+	if err == nil && !r.GetRename().Exchange && old.id() != n.inode {
+		c.removedDir(old)
+	}
 	// The kernel moves its entries with the time that they have left, to where no lease may answer for them.
 	// It takes the directories' locks for this, so it happens as soon as the rename has returned.
 	go func() {
