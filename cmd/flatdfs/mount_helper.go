@@ -13,7 +13,7 @@ const mountHelperName = "mount.flatdfs"
 // ignoredOptions are for mount(8) itself, or ask for what a mount does anyway.
 var ignoredOptions = []string{
 	"", "defaults", "rw", "auto", "noauto", "_netdev", "nofail", "user", "users", "nouser",
-	"exec", "nosuid", "nodev", "async", "noatime", "nodiratime", "relatime",
+	"exec", "suid", "nosuid", "dev", "nodev", "async", "noatime", "nodiratime", "relatime",
 }
 
 // helperArgs turns the arguments that mount(8) passes, MASTERS[:/ROOT] FOLDER -o OPTIONS, into those of
@@ -36,6 +36,12 @@ func helperArgs(given []string) (args []string, log string, fake bool, err error
 	}
 	masters, root, _ := strings.Cut(places[0], ":/")
 	args = []string{"mount", "--master=" + masters, "--root=/" + root}
+	// For any file system in /etc/fstab these are on by default, so mount(8) passes only their opposites.
+	for _, name := range []string{"suid", "dev"} {
+		if !slices.Contains(options, "no"+name) {
+			args = append(args, "--options="+name)
+		}
+	}
 	for _, option := range options {
 		name, value, _ := strings.Cut(option, "=")
 		switch flag := strings.ReplaceAll(name, "_", "-"); {
@@ -44,8 +50,8 @@ func helperArgs(given []string) (args []string, log string, fake bool, err error
 			args = append(args, "--read-only")
 		case name == "log":
 			log = value
-		case slices.Contains(kernelOptions, name):
-			args = append(args, "--options="+name)
+		case name == "noexec":
+			args = append(args, "--options=noexec")
 		case flag == "certs" || newMount().Flags().Lookup(flag) != nil:
 			args = append(args, "--"+flag+option[len(name):])
 		default:
