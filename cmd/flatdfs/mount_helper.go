@@ -48,6 +48,8 @@ func helperArgs(given []string) (args []string, log string, fake bool, err error
 		case slices.Contains(ignoredOptions, name) || strings.HasPrefix(name, "x-"):
 		case name == "ro":
 			args = append(args, "--read-only")
+		case name == "remount":
+			return nil, "", false, errors.New("a mount's options cannot be changed; unmount it, and mount it again")
 		case name == "log":
 			log = value
 		case name == "noexec":

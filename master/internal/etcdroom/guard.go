@@ -39,8 +39,8 @@ const (
 const (
 	// longHold is how long changes may wait for a checkpoint before that counts as trouble.
 	longHold = 2 * time.Second
-	// growthMemory is long enough for all members to defragment the largest database.
-	growthMemory = 5 * time.Minute
+	// A file counts as growing for long enough that all members can defragment it: growthMemory, and more for each GiB.
+	growthMemory, growthMemoryPerGiB = 15 * time.Second, time.Minute
 	// defragPatience is longer than the built-in etcd takes to notice that it should defragment.
 	defragPatience = 5 * time.Second
 )
@@ -110,7 +110,8 @@ func (g *Guard) fileRoom() int64 {
 	space := g.reported()
 	before := g.fileBytes.Load()
 	if before != space.FileBytes && g.fileBytes.CompareAndSwap(before, space.FileBytes) && before != 0 {
-		g.growingUntil.Store(new(time.Now().Add(growthMemory)))
+		memory := growthMemory + time.Duration(float64(growthMemoryPerGiB)*float64(space.FileBytes)/(1<<30))
+		g.growingUntil.Store(new(time.Now().Add(memory)))
 	}
 	taken, ceiling := space.FileBytes, percentOfQuota(space, ceilingPercent)
 	if until := g.growingUntil.Load(); taken > ceiling && (until == nil || time.Now().After(*until)) {
