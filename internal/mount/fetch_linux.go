@@ -248,6 +248,9 @@ func (c *call) writable(id ident.Inode) (*node, error) {
 		n.lacksXattrs {
 		return nil, err
 	}
+	if f := c.handles.files[id]; n.links == 0 && !n.gone && (f == nil || f.pin == 0) {
+		return nil, nil // only the pins of others keep it, so it may go at any time
+	}
 	c.tenure.byUse.MoveToFront(n.cover.use)
 	return n, nil
 }

@@ -85,7 +85,8 @@ func (c *call) open(id ident.Inode, writes bool) (_ handleID, keepCache bool, er
 	}
 	number, h := c.addHandle(id)
 	keepCache, n.kernelHasPages, h.version = n.kernelHasPages, true, n.version
-	if n.cover == nil || n.cover.leaving || c.busy[id] > 0 {
+	// A file without a name goes with its last pin, for which no lease is recalled.
+	if n.cover == nil || n.cover.leaving || c.busy[id] > 0 || n.links == 0 {
 		err = c.pin(h.openFile)
 	}
 	if errors.Is(err, syscall.ESTALE) && !writes && n.loaded && n.cover == nil {

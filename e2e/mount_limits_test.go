@@ -1,0 +1,53 @@
+//go:build linux && fuse
+
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+func (m *mount) wantNoLoss(t *testing.T) {
+	t.Helper()
+	if err := m.sync(); err != nil || m.metrics(t).sum("flatdfs_mount_lease_losses_total", "") > 0 {
+		t.Fatalf("the mount has lost its leases, and fsync says %v:\n%.2000s", err, m.output())
+	}
+}
+
+// O_PATH stands in for a lookup that comes just before the removal, and whose open comes just after.
+func TestMountOpensAFileThatOnlyAnotherMountKeeps(t *testing.T) {
+	c := mountCluster(t, shape{})
+	a, b := c.mount(), c.mount()
+	for _, name := range []string{"opened", "changed"} {
+		b.write(name, "old")
+		theirs, found := b.open(name, os.O_RDONLY), a.open(name, unix.O_PATH)
+		must(t, errors.Join(os.Remove(b.path(name)), b.sync()))
+		path := fmt.Sprint("/proc/self/fd/", found.Fd())
+		release := func() {
+			must(t, theirs.Close())
+			time.Sleep(100 * time.Millisecond) // the kernel tells of the close later
+			must(t, b.sync())
+		}
+		if name == "changed" {
+			must(t, errors.Join(os.Chmod(path, 0o600), a.sync()))
+			release()
+			_ = os.Chmod(path, 0o640)
+		} else {
+			mine, err := os.OpenFile(path, os.O_RDWR, 0)
+			must(t, err)
+			_, err = mine.WriteAt([]byte("er"), 3)
+			must(t, errors.Join(err, mine.Sync()))
+			release()
+			_, err = mine.WriteAt([]byte("!"), 5)
+			must(t, errors.Join(err, mine.Sync()))
+			wantContents(t, mine, "older!")
+			must(t, mine.Close())
+		}
+		a.wantNoLoss(t)
+	}
+}
