@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"syscall"
 	"testing"
 	"time"
 
@@ -50,4 +51,21 @@ func TestMountOpensAFileThatOnlyAnotherMountKeeps(t *testing.T) {
 		}
 		a.wantNoLoss(t)
 	}
+}
+
+func TestMountTruncatesNothingThroughALockThatItHasLost(t *testing.T) {
+	c := mountCluster(t, shape{})
+	sdk := c.dial()
+	must(t, sdk.WriteFile(t.Context(), "/f", []byte("old")))
+	m, link := c.mountThrough()
+	f := m.open("f", os.O_RDWR)
+	must(t, unix.Flock(int(f.Fd()), unix.LOCK_EX))
+	link.refuse.Store(true)
+	link.cut()
+	truncated := make(chan error)
+	go func() { truncated <- unix.Ftruncate(int(f.Fd()), 0) }()
+	must(t, sdk.WriteFile(t.Context(), "/f", []byte("new")))
+	link.refuse.Store(false)
+	wantErrno(t, <-truncated, syscall.EIO)
+	m.want("f", "new")
 }

@@ -16,6 +16,8 @@ import (
 // to the cached node, and otherwise to the master's latest version, of which the difference is then committed.
 type edit struct {
 	inode ident.Inode
+	// via is the descriptor through which it is made, if any.
+	via *handle
 	// window is nil for an edit that leaves the bytes alone. Otherwise it has the range that may be overwritten.
 	window window
 	// grows is set if the window may take space.
@@ -26,7 +28,18 @@ type edit struct {
 	detach func()
 }
 
+// applyTo checks the descriptor again, since it may have lost its lock while the call waited.
+func (e edit) applyTo(n *node, old oldBlocks, now time.Time) error {
+	if err := e.via.check(); err != nil {
+		return err
+	}
+	return e.apply(n, old, now.UnixNano())
+}
+
 func (c *call) edit(e edit) error {
+	if err := e.via.check(); err != nil {
+		return err
+	}
 	var n *node
 	old := oldBlocks{}
 	leased, err := c.leased(func() (ok bool, err error) {
@@ -56,7 +69,7 @@ func (c *call) edit(e edit) error {
 		return syscall.ESTALE
 	}
 	t, now, stored := c.tenure, time.Now(), n.stored
-	if err := e.apply(n, old, now.UnixNano()); err != nil {
+	if err := e.applyTo(n, old, now); err != nil {
 		return err
 	}
 	n.ctime = now.UnixNano()
@@ -124,7 +137,7 @@ func (c *call) tryEdit(t *tenure, e edit) error {
 		return err
 	}
 	before := n.attrs
-	if err = e.apply(n, old, time.Now().UnixNano()); err != nil {
+	if err = e.applyTo(n, old, time.Now()); err != nil {
 		return err
 	}
 	if !n.edited {

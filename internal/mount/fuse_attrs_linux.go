@@ -58,10 +58,11 @@ func (s *server) SetAttr(sig <-chan struct{}, in *fuse.SetAttrIn, out *fuse.Attr
 			a.mtime = joinTime(t)
 		}
 		id := c.inodeOf(in.NodeId)
-		if h := c.handles.open[handleID(in.Fh)]; in.Valid&fuse.FATTR_FH != 0 && h != nil && h.broken {
-			return errSetAside
+		var via *handle
+		if in.Valid&fuse.FATTR_FH != 0 {
+			via = c.handles.open[handleID(in.Fh)]
 		}
-		if err := c.setAttrs(id, a); err != nil {
+		if err := c.setAttrs(id, via, a); err != nil {
 			return err
 		}
 		n, err := c.node(id)

@@ -134,13 +134,10 @@ func (s *server) Fsync(sig <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 func (s *server) Fallocate(sig <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	return s.serveFile("fallocate", sig, &in.InHeader, in.Fh, func(c *call, h *handle) error {
 		const zeroes = unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_ZERO_RANGE
-		switch {
-		case in.Mode&^(zeroes|unix.FALLOC_FL_KEEP_SIZE) != 0:
+		if in.Mode&^(zeroes|unix.FALLOC_FL_KEEP_SIZE) != 0 {
 			return syscall.EOPNOTSUPP
-		case h.broken:
-			return errSetAside
 		}
-		return c.allocate(h.inode, int64(in.Offset), int64(in.Length), in.Mode&zeroes != 0,
+		return c.allocate(h, int64(in.Offset), int64(in.Length), in.Mode&zeroes != 0,
 			in.Mode&unix.FALLOC_FL_KEEP_SIZE != 0)
 	})
 }
@@ -161,7 +158,7 @@ func (s *server) CopyFileRange(sig <-chan struct{}, in *fuse.CopyFileRangeIn) (n
 		if in.OffIn != in.OffOut || to.broken {
 			return errors.ErrUnsupported
 		}
-		count, err := c.clone(c.inodeOf(in.NodeId), to.inode, int64(in.OffIn), int64(min(in.Len, math.MaxUint32)))
+		count, err := c.clone(c.inodeOf(in.NodeId), to, int64(in.OffIn), int64(min(in.Len, math.MaxUint32)))
 		n = uint32(count)
 		return err
 	})

@@ -112,7 +112,7 @@ func (c *call) takeOver(at dirName, in *fuse.CreateIn) (*node, error) {
 		return nil, syscall.ESTALE
 	}
 	if in.Flags&syscall.O_TRUNC != 0 {
-		if err = c.setAttrs(n.inode, newAttrs{size: new(int64), dropSetID: in.Uid != 0}); err == nil {
+		if err = c.setAttrs(n.inode, nil, newAttrs{size: new(int64), dropSetID: in.Uid != 0}); err == nil {
 			n, err = c.node(n.inode)
 		}
 	}

@@ -40,6 +40,14 @@ type handle struct {
 	stream stream
 }
 
+// check fails if nothing may be changed through the handle, which may be nil.
+func (h *handle) check() error {
+	if h != nil && h.broken {
+		return errSetAside
+	}
+	return nil
+}
+
 // openFile must stay readable whoever removes it. So either a lease covers it, whose recall comes first, or it
 // has a pin at the master. A pin costs a write to etcd, and so is taken only when that lease goes.
 type openFile struct {
@@ -252,10 +260,7 @@ func (c *call) flush(h *handle) error {
 	if n := c.tenure.nodes[h.inode]; n != nil && !c.tenure.ended {
 		c.tenure.seal(n)
 	}
-	if h.broken {
-		return errSetAside
-	}
-	return nil
+	return h.check()
 }
 
 // sync commits a file, or with a nil handle all files, and all changes of names so far.

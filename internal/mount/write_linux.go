@@ -15,9 +15,6 @@ import (
 const atEnd = -1
 
 func (c *call) write(h *handle, offset int64, data []byte, dropSetID bool) error {
-	if h.broken {
-		return errSetAside
-	}
 	at := func(n *node) (int64, int64) {
 		if offset == atEnd {
 			return n.size, int64(len(data))
@@ -25,12 +22,9 @@ func (c *call) write(h *handle, offset int64, data []byte, dropSetID bool) error
 		return offset, int64(len(data))
 	}
 	return c.edit(edit{
-		inode: h.inode, window: at, grows: true, detach: func() { data = slices.Clone(data) },
+		inode: h.inode, via: h, window: at, grows: true, detach: func() { data = slices.Clone(data) },
 		apply: func(n *node, old oldBlocks, now int64) error {
 			start, length := at(n)
-			if h.broken {
-				return errSetAside
-			}
 			if start > layout.MaxFileSize-length || n.layout.Count(start+length) > wire.MaxExtentIndex {
 				return syscall.EFBIG
 			}
@@ -57,8 +51,8 @@ func assign[T any](field, value *T) {
 
 func noBytes(*node) (offset, length int64) { return 0, 0 }
 
-func (c *call) setAttrs(id ident.Inode, a newAttrs) error {
-	e := edit{inode: id, apply: func(n *node, _ oldBlocks, now int64) error {
+func (c *call) setAttrs(id ident.Inode, via *handle, a newAttrs) error {
+	e := edit{inode: id, via: via, apply: func(n *node, _ oldBlocks, now int64) error {
 		if a.size != nil {
 			n.truncate(*a.size)
 			n.mtime = now
@@ -84,7 +78,7 @@ func (c *call) setAttrs(id ident.Inode, a newAttrs) error {
 }
 
 // allocate is fallocate. Blocks are never overwritten, so no space can be set aside for later writes.
-func (c *call) allocate(id ident.Inode, offset, length int64, zero, keepSize bool) error {
+func (c *call) allocate(h *handle, offset, length int64, zero, keepSize bool) error {
 	if !keepSize && offset > layout.MaxFileSize-length {
 		return syscall.EFBIG
 	}
@@ -94,7 +88,7 @@ func (c *call) allocate(id ident.Inode, offset, length int64, zero, keepSize boo
 		}
 		return offset, max(min(length, n.size-offset), 0)
 	}
-	return c.edit(edit{inode: id, window: inFile, apply: func(n *node, old oldBlocks, now int64) error {
+	return c.edit(edit{inode: h.inode, via: h, window: inFile, apply: func(n *node, old oldBlocks, now int64) error {
 		start, count := inFile(n)
 		if n.punch(start, count, old); !keepSize && offset+length > n.size {
 			n.truncate(offset + length)
@@ -111,7 +105,8 @@ const minClone = 256 << 10
 
 // clone adds bytes of one file to the end of another, at the same offset, by sharing their blocks. It returns how
 // many, or errors.ErrUnsupported if the files do not line up, upon which the kernel copies them.
-func (c *call) clone(from, to ident.Inode, offset, length int64) (int64, error) {
+func (c *call) clone(from ident.Inode, via *handle, offset, length int64) (int64, error) {
+	to := via.inode
 	source, err := c.node(from)
 	switch {
 	case err != nil:
@@ -123,7 +118,9 @@ func (c *call) clone(from, to ident.Inode, offset, length int64) (int64, error) 
 	}
 	var count int64
 	err = c.directly(reach{inodes: []ident.Inode{from, to}}, func(c *call, t *tenure) (err error) {
-		count, err = c.share(t, from, to, offset, length)
+		if err = via.check(); err == nil {
+			count, err = c.share(t, from, to, offset, length)
+		}
 		return err
 	})
 	if errors.Is(err, fserr.ErrConflict) {
