@@ -69,3 +69,23 @@ func TestMountTruncatesNothingThroughALockThatItHasLost(t *testing.T) {
 	wantErrno(t, <-truncated, syscall.EIO)
 	m.want("f", "new")
 }
+
+func TestMountPinsAnOpenFileAgainAfterItHasLostItsLeases(t *testing.T) {
+	c := mountCluster(t, shape{})
+	m, link := c.mountThrough()
+	m.write("f", "text")
+	must(t, m.sync())
+	f, sdk := m.open("f", os.O_RDWR), c.dial()
+	link.refuse.Store(true)
+	link.cut()
+	must(t, os.Remove(m.path("f"))) // neither this nor the pin before it arrives
+	must(t, sdk.WriteFile(t.Context(), "/other", nil))
+	link.refuse.Store(false)
+	wantErrno(t, m.sync(), syscall.EIO)
+	m.want("absent", "")
+	time.Sleep(500 * time.Millisecond) // pins are taken in the background
+	must(t, sdk.Remove(t.Context(), "/f"))
+	_, err := f.WriteAt([]byte("s"), 4)
+	must(t, err)
+	wantContents(t, f, "texts")
+}

@@ -185,14 +185,26 @@ func (c *call) pinAll(t *tenure, files []*openFile) {
 }
 
 // secureAll pins all open files at the start of a tenure, since no lease covers them.
-func (m *Mount) secureAll(newSession bool) {
+func (m *Mount) secureAll(ended *tenure, newSession bool) {
+	doubtful := map[uint64]bool{} // the pins that may not have reached the master
+	for _, ch := range ended.queue.changes {
+		if op := ch.request.GetPin(); op != nil {
+			doubtful[op.Draft] = true
+		} else if op := ch.request.GetDiscard(); op != nil && !newSession {
+			ended.session.DiscardLater(op.Draft)
+		}
+	}
 	for _, f := range m.handles.files {
-		if f.cover = nil; newSession {
+		old := f.pin
+		if f.cover = nil; newSession || doubtful[old] {
 			f.pin = 0
 		}
 		m.spawn(func(c *call) {
 			if len(f.handles) > 0 && f.ghost == nil {
 				_ = c.pin(f) // one that has gone fails its next read
+			}
+			if doubtful[old] && !newSession {
+				ended.session.DiscardLater(old)
 			}
 		})
 	}

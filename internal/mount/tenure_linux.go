@@ -83,7 +83,7 @@ func (m *Mount) run(t *tenure) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.tenure != nil {
-		m.secureAll(t.session != m.tenure.session)
+		m.secureAll(m.tenure, t.session != m.tenure.session)
 	}
 	m.tenure = t
 	m.broadcast()
