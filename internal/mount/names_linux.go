@@ -97,6 +97,9 @@ func (c *call) fetchChild(at dirName) (n *node, final bool, err error) {
 	return n, true, nil
 }
 
+// maxLeasedPins is within the master's limit on a session's pins. A refused pin in the queue would end the tenure.
+const maxLeasedPins = 16_000
+
 // writableName returns a directory that the mount may change in its memory, with what the name stands for. The
 // directory is nil if the change must go to the master. It is meant for call.leased.
 func (c *call) writableName(at dirName) (dir, child *node, err error) {
@@ -107,6 +110,9 @@ func (c *call) writableName(at dirName) (dir, child *node, err error) {
 		return nil, nil, syscall.ENOENT
 	}
 	if child, err = c.child(at); child != nil && err == nil {
+		if c.handles.files[child.inode] != nil && len(c.handles.files) > maxLeasedPins {
+			return nil, nil, nil
+		}
 		if child, err = c.writable(child.inode); child == nil {
 			if errors.Is(err, syscall.ESTALE) {
 				err = nil
