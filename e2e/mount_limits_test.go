@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/flatdfs/flatdfs/client"
 )
 
 func (m *mount) wantNoLoss(t *testing.T) {
@@ -88,4 +90,16 @@ func TestMountPinsAnOpenFileAgainAfterItHasLostItsLeases(t *testing.T) {
 	_, err := f.WriteAt([]byte("s"), 4)
 	must(t, err)
 	wantContents(t, f, "texts")
+}
+
+func TestMountKeepsToAQuotaThatIsSetBetweenItsWrites(t *testing.T) {
+	c := mountCluster(t, shape{})
+	sdk, ctx := c.dial(), t.Context()
+	must(t, sdk.CreateVolume(ctx, "/v"))
+	m := c.mount("--root", "/v")
+	m.write("first", "text")
+	_, err := sdk.ReadFile(ctx, "/v/first") // leaves the mount a read lease
+	must(t, errors.Join(err, sdk.SetVolume(ctx, "/v", client.WithQuota(1<<20))))
+	wantErrno(t, os.WriteFile(m.path("second"), make([]byte, 2<<20), 0o644), syscall.EDQUOT)
+	m.wantNoLoss(t)
 }

@@ -99,8 +99,23 @@ func (t *tenure) addLease(id ident.Inode, mode leaseMode, serial uint64, volume 
 		l.use, t.leases[id] = t.byUse.PushFront(l), l
 		t.entries += leaseEntries
 	}
-	l.mode, l.serial, l.volume = max(l.mode, mode), serial, volume
+	t.setMode(l, max(l.mode, mode), volume)
+	l.serial = serial
 	return l
+}
+
+// setMode gives up the room in a volume along with the last write lease there: its quota can then change unseen.
+func (t *tenure) setMode(l *lease, mode leaseMode, volume ident.Inode) {
+	if mode == writeLease {
+		t.credit(volume).leases++
+	}
+	if l.mode == writeLease {
+		cr := t.credit(l.volume)
+		if cr.leases--; cr.leases == 0 {
+			cr.void()
+		}
+	}
+	l.mode, l.volume = mode, volume
 }
 
 // keep puts a node into the cache, or moves it under another lease.
@@ -165,8 +180,8 @@ func (c *call) giveBack(t *tenure, id ident.Inode, keep leaseMode, serial uint64
 		if l.leaving {
 			c.drop(t, l)
 		}
-		l.mode, l.yielding = min(l.mode, keep), false
-		back.Mode = l.mode
+		t.setMode(l, min(l.mode, keep), l.volume)
+		l.yielding, back.Mode = false, l.mode
 	}
 	c.spoil(id, false) // the grant that is being recalled may still be on its way
 	t.returns = append(t.returns, back)
@@ -188,7 +203,4 @@ func (c *call) drop(t *tenure, l *lease) {
 	t.byUse.Remove(l.use)
 	delete(t.leases, l.inode)
 	t.entries -= leaseEntries
-	if credit := t.room[l.volume]; credit != nil && l.mode == writeLease && !l.removed {
-		credit.left = room{} // the recall may be for a new quota
-	}
 }

@@ -22,6 +22,17 @@ type credit struct {
 	left          room
 	held, asking  bool
 	used, refused time.Time
+	// leases counts the write leases in the volume, and voided how often the room has become worthless.
+	leases, voided int
+}
+
+func (cr *credit) void() { cr.left, cr.voided = room{}, cr.voided+1 }
+
+func (t *tenure) credit(volume ident.Inode) *credit {
+	if t.room[volume] == nil {
+		t.room[volume] = new(credit)
+	}
+	return t.room[volume]
 }
 
 func (t *tenure) roomRequest(at ident.Inode, r *wire.Room) *wire.Request {
@@ -31,12 +42,8 @@ func (t *tenure) roomRequest(at ident.Inode, r *wire.Room) *wire.Request {
 
 // hasRoom reports whether the volume of a cached node may grow by that much, and reserves more if need be.
 func (c *call) hasRoom(n *node, need room) (bool, error) {
-	t, volume := c.tenure, n.cover.volume
-	cr := t.room[volume]
-	if cr == nil {
-		cr = new(credit)
-		t.room[volume] = cr
-	}
+	t := c.tenure
+	cr := t.credit(n.cover.volume)
 	fits := func() bool { return cr.left.bytes >= need.bytes && cr.left.files >= need.files }
 	switch {
 	case need == room{}:
@@ -66,9 +73,12 @@ func (c *call) reserve(t *tenure, cr *credit, at ident.Inode) {
 		return
 	}
 	var reply *wire.Reply
-	asked := &wire.Room{Bytes: roomAsked.bytes, Files: roomAsked.files}
+	asked, voided := &wire.Room{Bytes: roomAsked.bytes, Files: roomAsked.files}, cr.voided
+	trusted := cr.leases > 0
 	_ = c.unlocked(func() { reply, _ = t.session.Call(t.ctx, t.roomRequest(at, asked)) }) // a failure gives no room
-	cr.left, cr.held, cr.used = room{reply.GetRoom().GetBytes(), reply.GetRoom().GetFiles()}, true, time.Now()
+	if cr.held, cr.used = true, time.Now(); trusted && cr.voided == voided {
+		cr.left = room{reply.GetRoom().GetBytes(), reply.GetRoom().GetFiles()}
+	}
 }
 
 func (t *tenure) spend(n *node, used room, now time.Time) {

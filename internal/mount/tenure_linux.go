@@ -145,7 +145,7 @@ func (m *Mount) claim(t *tenure, leader uint64) error {
 		f.spoiledAll = true
 	}
 	for _, credit := range t.room {
-		credit.left = room{}
+		credit.void()
 	}
 	leases := make([]*wire.Lease, 0, len(t.leases))
 	for _, l := range t.leases {
