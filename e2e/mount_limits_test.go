@@ -103,3 +103,30 @@ func TestMountKeepsToAQuotaThatIsSetBetweenItsWrites(t *testing.T) {
 	wantErrno(t, os.WriteFile(m.path("second"), make([]byte, 2<<20), 0o644), syscall.EDQUOT)
 	m.wantNoLoss(t)
 }
+
+func TestMountLosesNothingWhenItFillsTheDisks(t *testing.T) {
+	for way, fill := range map[string]func(m *mount, large *os.File, i int) error{
+		"small files": func(m *mount, _ *os.File, i int) error {
+			return os.WriteFile(m.path(fmt.Sprint(i)), []byte("x"), 0o644)
+		},
+		"overwrites of a clone": func(_ *mount, large *os.File, i int) error {
+			_, err := large.WriteAt([]byte("x"), int64(i)<<20)
+			return err
+		},
+	} {
+		t.Run(way, func(t *testing.T) {
+			c := mountCluster(t, shape{diskSize: "64MiB"})
+			sdk := c.dial()
+			must(t, sdk.WriteFile(t.Context(), "/large", make([]byte, 40<<20)))
+			must(t, sdk.Clone(t.Context(), "/large", "/clone"))
+			m := c.mount()
+			large := m.open("large", os.O_WRONLY)
+			var err error
+			for i := 0; err == nil; i++ {
+				err = fill(m, large, i)
+			}
+			m.wantNoLoss(t)
+			wantErrno(t, err, syscall.ENOSPC)
+		})
+	}
+}

@@ -89,6 +89,15 @@ func (c *contents) overwritten(offset, length int64) (partly []layout.Index) {
 	return partly
 }
 
+// unsealedSpace returns how much of the disks the pages that are not sealed will take. An overwritten
+// block makes no room for them: its grace period has to pass, and a clone may keep it for good.
+func (c *contents) unsealedSpace() (sum int64) {
+	for _, p := range c.unsealed {
+		sum += int64(p.length+layout.UnitSize-1) / layout.UnitSize * layout.UnitSize
+	}
+	return sum
+}
+
 func (c *contents) charge(p *page, cost int64) {
 	if c.unsent != nil {
 		*c.unsent += cost - p.cost

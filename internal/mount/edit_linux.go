@@ -20,8 +20,6 @@ type edit struct {
 	via *handle
 	// window is nil for an edit that leaves the bytes alone. Otherwise it has the range that may be overwritten.
 	window window
-	// grows is set if the window may take space.
-	grows bool
 	// apply changes nothing if it fails.
 	apply func(n *node, old oldBlocks, now int64) error
 	// detach, if not nil, copies what apply reads from the kernel's request.
@@ -49,8 +47,8 @@ func (c *call) edit(e edit) error {
 		if err = c.prepare(n, e.window, old); err != nil || n.cover == nil {
 			return true, ignoreConflict(err)
 		}
-		if _, length := e.window(n); e.grows { // a gap before the bytes may be filled too, within one extent
-			return c.hasRoom(n, room{bytes: length + layout.MaxExtentSize})
+		if _, length := e.window(n); length > 0 { // a write or a hole rewrites the extents at both its ends
+			return c.hasRoom(n, room{bytes: min(length, maxRequestBytes) + 2*layout.MaxExtentSize})
 		}
 		return true, nil
 	})
@@ -68,12 +66,12 @@ func (c *call) edit(e edit) error {
 	if n.gone && e.window != nil {
 		return syscall.ESTALE
 	}
-	t, now, stored := c.tenure, time.Now(), n.stored
+	t, now, stored, space := c.tenure, time.Now(), n.stored, n.unsealedSpace()
 	if err := e.applyTo(n, old, now); err != nil {
 		return err
 	}
 	n.ctime = now.UnixNano()
-	t.spend(n, room{bytes: max(n.stored-stored, 0)}, now)
+	t.spend(n, room{bytes: max(n.stored-stored, n.unsealedSpace()-space, 0)}, now)
 	if !n.edited {
 		t.changedAttrs(n)
 	} else if c.changedBytes(t, n); n.hole != nil {

@@ -22,7 +22,7 @@ func (c *call) write(h *handle, offset int64, data []byte, dropSetID bool) error
 		return offset, int64(len(data))
 	}
 	return c.edit(edit{
-		inode: h.inode, via: h, window: at, grows: true, detach: func() { data = slices.Clone(data) },
+		inode: h.inode, via: h, window: at, detach: func() { data = slices.Clone(data) },
 		apply: func(n *node, old oldBlocks, now int64) error {
 			start, length := at(n)
 			if start > layout.MaxFileSize-length || n.layout.Count(start+length) > wire.MaxExtentIndex {
