@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -129,4 +130,36 @@ func TestMountLosesNothingWhenItFillsTheDisks(t *testing.T) {
 			wantErrno(t, err, syscall.ENOSPC)
 		})
 	}
+}
+
+func TestMountLosesNothingWhenEtcdFills(t *testing.T) {
+	c := mountCluster(t, shape{etcdFlags: []string{"--quota", "64MiB"}})
+	m, sdk, etcd := c.mount(), c.dial(), dialEtcd(t, c.etcd...)
+	must(t, os.Mkdir(m.path("d"), 0o755))
+	m.write("d/open", "text")
+	open := m.open("d/open", os.O_RDONLY)
+	refused := make(chan error, 1)
+	go func() {
+		var err error
+		for i := 0; err == nil; i++ {
+			time.Sleep(5 * time.Millisecond)
+			err = os.Symlink("target", m.path(fmt.Sprint("d/", i)))
+		}
+		refused <- err
+	}()
+	const fillers = 46 * 8 // 72 % of the quota
+	for i := range fillers {
+		_, err := etcd.Put(t.Context(), fmt.Sprint("/filler/", i), strings.Repeat("x", 127<<10))
+		must(t, err)
+	}
+	eventually(t, "a refusal", func() error {
+		if err := sdk.Symlink(t.Context(), "target", fmt.Sprint("/", time.Now().UnixNano())); err == nil {
+			return errors.New("etcd has room")
+		}
+		return nil
+	})
+	wantErrno(t, <-refused, syscall.ENOSPC)
+	wantErrno(t, unix.Setxattr(m.path("d/open"), "user.a", []byte("b"), 0), syscall.ENOSPC)
+	must(t, errors.Join(os.Remove(m.path("d/open")), open.Close()))
+	m.wantNoLoss(t)
 }

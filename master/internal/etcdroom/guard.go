@@ -154,6 +154,9 @@ func (g *Guard) checkFile() error {
 // CheckLongerRows fails with ENOSPC if there is no room even for a longer name.
 func (g *Guard) CheckLongerRows() error { return g.check(overfullPercent) }
 
+// HasRoomForAccepted reports whether the changes that mounts have accepted under leases can still be taken.
+func (g *Guard) HasRoomForAccepted() bool { return !g.isOver(overfullPercent) }
+
 func (g *Guard) check(percent int64) error {
 	switch space := g.Space(); {
 	case space.NoRoom != "":

@@ -92,6 +92,10 @@ func (t *Term) describeOutcome(call namespace.Call, o namespace.Outcome, r *wire
 // checkRoomFor refuses a request for which etcd is too full. Requests that are needed to remove files are
 // always allowed.
 func (t *Term) checkRoomFor(r *wire.Request) error {
+	// A program has been told that it succeeded. Few more follow, since a full etcd ends the write leases.
+	if r.Leased && t.room.HasRoomForAccepted() {
+		return nil
+	}
 	switch op := r.Op.(type) {
 	case *wire.Request_Commit:
 		if op.Commit.Inode == 0 || len(op.Commit.Extents) > 0 || op.Commit.Draft != 0 ||

@@ -37,6 +37,7 @@ func (t *Term) tickLoop() {
 				c.sessions.restart()
 				c.leases.ResetSilence()
 			}
+			c.leases.StopWrites(t.room.CheckNewRows() != nil)
 			happened, outages = c.tick()
 		})
 		t.committer.kick.Send()

@@ -32,8 +32,13 @@ func (t *Table) Cover(id ident.Inode) ident.Inode {
 	return t.state.Cover(id)
 }
 
-// Allowed returns the strongest mode up to want that the collisions on an inode leave.
-func (t *Table) Allowed(id ident.Inode, want Mode) Mode { return t.heat.allowed(id, want, t.cfg.Now()) }
+// Allowed returns the strongest mode up to want that StopWrites and the collisions on an inode leave.
+func (t *Table) Allowed(id ident.Inode, want Mode) Mode {
+	if t.stopped {
+		want = min(want, Read)
+	}
+	return t.heat.allowed(id, want, t.cfg.Now())
+}
 
 // Grant gives a mount the strongest lease up to want that nothing is in the way of, or returns nil.
 func (t *Table) Grant(session ident.Session, id ident.Inode, want Mode) *wire.Lease {

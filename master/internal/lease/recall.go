@@ -106,8 +106,25 @@ func (t *Table) recall(l *lease, use namespace.Use) {
 	if first && use != namespace.Unsettles {
 		t.heat.collide(l.inode, keep+1, now)
 	}
+	t.askBack(l, keep)
+}
+
+// StopWrites recalls all write leases and grants no more, or else allows them again. It is for a
+// cluster that refuses changes, so that programs get the error from their own calls.
+func (t *Table) StopWrites(stop bool) {
+	if t.stopped = stop; !stop {
+		return
+	}
+	for l := range t.writes {
+		if !l.isRecalled() {
+			t.askBack(l, Read)
+		}
+	}
+}
+
+func (t *Table) askBack(l *lease, keep Mode) {
 	if !l.isRecalled() {
-		l.recalledAt = now
+		l.recalledAt = t.cfg.Now()
 	}
 	l.keep, l.told = keep, false
 	l.holder.recalls[l] = struct{}{}

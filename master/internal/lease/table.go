@@ -55,6 +55,7 @@ type Table struct {
 	heat      heat
 	locks     map[ident.Inode]map[*holder]filelock.Set
 	settled   namespace.Seq
+	stopped   bool // see StopWrites
 }
 
 // holder is one tenure of a mount.
