@@ -163,3 +163,19 @@ func TestMountLosesNothingWhenEtcdFills(t *testing.T) {
 	must(t, errors.Join(os.Remove(m.path("d/open")), open.Close()))
 	m.wantNoLoss(t)
 }
+
+func TestMountStaysWithinItsCacheWhileItCreates(t *testing.T) {
+	const files, cache = 8000, 32 << 20
+	m := mountCluster(t, shape{}).mount("--cache", fmt.Sprint(cache))
+	must(t, os.Mkdir(m.path("d"), 0o755))
+	for i := range files {
+		must(t, os.Symlink(strings.Repeat("x", 2000), m.path(fmt.Sprint("d/", i))))
+	}
+	if got := m.metrics(t).sum("flatdfs_mount_cache_bytes", ""); got > cache/4+4<<20 {
+		t.Errorf("the names take %v bytes", got)
+	}
+	if names, err := os.ReadDir(m.path("d")); len(names) != files {
+		t.Errorf("there are %d names: %v", len(names), err)
+	}
+	m.wantNoLoss(t)
+}

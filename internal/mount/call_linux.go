@@ -134,6 +134,9 @@ func (c *call) detached(work func(*call) error) error {
 // leased runs gather until it has found all that a change needs without letting go of the
 // lock, so that all of it still holds. It returns false if the change has to go to the master.
 func (c *call) leased(gather func() (bool, error)) (bool, error) {
+	if err := c.makeRoom(c.tenure); err != nil { // a program that only creates asks the master for nothing
+		return false, err
+	}
 	for range maxRounds {
 		before := c.waits
 		if c.cfg.NoLeases {
