@@ -94,7 +94,7 @@ func (c *call) learn(f *fetch, e *wire.Entry) *node {
 		return n
 	}
 	n := newNode(e)
-	if l := f.lease(ident.Inode(e.Cover)); l != nil && c.mayKeep(f, n.inode) {
+	if l := f.lease(ident.Inode(e.Cover)); l != nil && c.mayKeep(f, n.inode) && !f.tenure.tooLarge[n.inode] {
 		c.keep(f.tenure, n, l)
 	}
 	return n
@@ -220,7 +220,9 @@ func (c *call) loadExtents(n *node, w window) error {
 		}
 		offset, more = n.addExtents(f.reply.Entry.Extents), f.reply.More
 		f.tenure.weigh(n, len(f.reply.Entry.Extents)*extentBytes)
-		n.loaded = cached && !more
+		if n.loaded = cached && !more; cached && more && n.weight > c.maxEntries/2 {
+			f.tenure.tooLarge[n.inode] = true
+		}
 	}
 	return nil
 }

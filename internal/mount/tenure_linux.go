@@ -41,6 +41,8 @@ type tenure struct {
 	entries int
 	returns []*wire.Lease
 	ret     wake.Signal
+	// tooLarge has the files whose extents could push themselves out of the cache. They are not cached again.
+	tooLarge map[ident.Inode]bool
 
 	queue  queue
 	dirty  map[*node]struct{}
@@ -65,6 +67,7 @@ func (m *Mount) begin(ctx context.Context, number ident.Tenure) (*tenure, error)
 	t := &tenure{
 		number: number, leases: map[ident.Inode]*lease{}, nodes: map[ident.Inode]*node{}, ret: wake.New(),
 		dirty: map[*node]struct{}{}, room: map[ident.Inode]*credit{}, queue: queue{wake: wake.New()},
+		tooLarge: map[ident.Inode]bool{},
 	}
 	err := m.blocks.InSession(ctx, func(s *blockio.Session) error {
 		sent := time.Now()
