@@ -185,13 +185,18 @@ func (c *call) unlockOwner(f *openFile, owner filelock.Owner) error {
 // unlockHandle ends the locks that belong to an open file and not to a process: those of flock and F_OFD_SETLK.
 func (c *call) unlockHandle(h *handle) {
 	for owner, via := range h.lockedVia {
-		if via != h || h.lockedVia[owner] != h {
+		if via != h {
 			continue
 		}
-		delete(h.lockedVia, owner)
 		// It fails only if the file has gone while others of its locks stay, and those go with their own handles.
 		_, _ = c.changeLocks(h.openFile, func(set filelock.Set) (filelock.Set, *filelock.Range) {
+			if h.lockedVia[owner] != h { // while this waited, the owner has locked through another handle
+				return set, nil
+			}
 			return slices.DeleteFunc(slices.Clone(set), func(r filelock.Range) bool { return r.Owner == owner }), nil
 		}, false)
+		if h.lockedVia[owner] == h {
+			delete(h.lockedVia, owner)
+		}
 	}
 }
