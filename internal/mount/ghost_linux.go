@@ -28,6 +28,12 @@ func (g *ghosts) add(n *node) {
 	}
 }
 
+// remove is for a file of which the mount has seen a later state.
+func (g *ghosts) remove(id ident.Inode) {
+	delete(g.recent, id)
+	delete(g.older, id)
+}
+
 func (g *ghosts) age(now time.Time) {
 	if now.Sub(g.since) > ghostTime {
 		g.recent, g.older, g.since = nil, g.recent, now

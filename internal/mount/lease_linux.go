@@ -127,6 +127,7 @@ func (m *Mount) keep(t *tenure, n *node, l *lease) {
 	}
 	n.cover, l.nodes[n.inode], t.nodes[n.inode] = l, n, n
 	n.unsent = &t.queue.bytes
+	m.ghosts.remove(n.inode)
 	if f := m.handles.files[n.inode]; f != nil {
 		f.cover = l
 	}
