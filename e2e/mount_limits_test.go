@@ -179,3 +179,35 @@ func TestMountStaysWithinItsCacheWhileItCreates(t *testing.T) {
 	}
 	m.wantNoLoss(t)
 }
+
+// The kernel closes the files of a program that ends, and by then no signal reaches it.
+func TestMountLetsAProgramEndInAnOutage(t *testing.T) {
+	c := mountCluster(t, shape{})
+	m := c.mount("--sync-close")
+	f := m.open("f", os.O_WRONLY|os.O_CREATE)
+	program := m.shell(`exec 3<>"$0/f"; echo ready; read line`)
+	in, err := program.StdinPipe()
+	must(t, err)
+	out, err := program.StdoutPipe()
+	must(t, errors.Join(err, program.Start()))
+	_, err = out.Read(make([]byte, 1))
+	must(t, err)
+	_, err = f.WriteString("one")
+	must(t, err)
+	c.masters[0].signal(syscall.SIGSTOP)
+	defer c.masters[0].signal(syscall.SIGCONT)
+	_, err = f.WriteString("two")
+	must(t, errors.Join(err, in.Close()))
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		_ = program.Wait()
+	}()
+	time.Sleep(time.Second)
+	_ = program.Process.Kill()
+	select {
+	case <-ended:
+	case <-time.After(15 * time.Second):
+		t.Error("the program neither ends nor can be killed")
+	}
+}

@@ -29,6 +29,8 @@ type call struct {
 	pid       uint32
 	end       <-chan struct{}
 	began     time.Time
+	// closes is set for a request that a thread may make as it ends, when no signal reaches it any more.
+	closes bool
 	// waits counts how often the call has let go of the lock.
 	waits int
 }
@@ -49,7 +51,10 @@ func (c *call) await(done <-chan struct{}) error {
 	c.waits++
 	c.mu.Unlock()
 	defer c.mu.Lock()
-	var poll <-chan time.Time
+	var poll, pollExit <-chan time.Time
+	if c.closes {
+		pollExit = time.Tick(time.Second)
+	}
 	for signalled := c.signalled; ; {
 		select {
 		case <-done:
@@ -62,6 +67,10 @@ func (c *call) await(done <-chan struct{}) error {
 			signalled, poll = nil, time.Tick(killPoll)
 		case <-poll:
 			if time.Since(c.began) > interruptAfter || isDying(c.pid) {
+				return syscall.EINTR
+			}
+		case <-pollExit:
+			if time.Since(c.began) > interruptAfter && isExiting(c.pid) {
 				return syscall.EINTR
 			}
 		}
@@ -79,6 +88,21 @@ func isDying(pid uint32) bool {
 	}
 	mask, _ := strconv.ParseUint(string(match[1]), 16, 64)
 	return mask&(1<<(syscall.SIGKILL-1)) != 0
+}
+
+// threadFlags finds the kernel's flags of a thread, which follow its name and six more fields.
+var threadFlags = regexp.MustCompile(`\) (?:\S+ ){6}(\d+) [^)]*$`)
+
+// isExiting reports whether a thread has begun to end.
+func isExiting(pid uint32) bool {
+	const exiting = 0x4 // PF_EXITING
+	stat, _ := os.ReadFile("/proc/" + strconv.FormatUint(uint64(pid), 10) + "/stat")
+	match := threadFlags.FindSubmatch(stat)
+	if match == nil {
+		return false
+	}
+	flags, _ := strconv.ParseUint(string(match[1]), 10, 64)
+	return flags&exiting != 0
 }
 
 // waitFor returns once ready does, which must only change together with a broadcast.

@@ -106,6 +106,7 @@ func (s *server) Write(sig <-chan struct{}, in *fuse.WriteIn, data []byte) (uint
 
 func (s *server) Flush(sig <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	return s.serveFile("flush", sig, &in.InHeader, in.Fh, func(c *call, h *handle) error {
+		c.closes = true
 		err := c.flush(h)
 		_ = c.unlockOwner(h.openFile, filelock.Owner(in.LockOwner)) // if it is interrupted, it goes on by itself
 		return err
