@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -210,4 +211,32 @@ func TestMountLetsAProgramEndInAnOutage(t *testing.T) {
 	case <-time.After(15 * time.Second):
 		t.Error("the program neither ends nor can be killed")
 	}
+}
+
+// Renewals, claims and commits share the connection with the calls that wait.
+func TestMountIsNotHeldUpByItsCallsThatWaitForARecall(t *testing.T) {
+	c := mountCluster(t, shape{})
+	m, frozen := c.mount(), c.mount()
+	must(t, errors.Join(os.Mkdir(m.path("mine"), 0o755), os.Mkdir(m.path("theirs"), 0o755)))
+	mine, theirs := m.open("mine/f", os.O_WRONLY|os.O_CREATE), m.open("theirs", os.O_RDONLY)
+	frozen.write("theirs/f", "text")
+	must(t, frozen.sync())
+	frozen.signal(syscall.SIGSTOP)
+	defer frozen.signal(syscall.SIGCONT)
+	var callers sync.WaitGroup
+	for range 300 {
+		callers.Go(func() {
+			if _, err := theirs.Stat(); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	time.Sleep(time.Second)
+	began := time.Now()
+	_, err := mine.WriteString("text")
+	if must(t, errors.Join(err, mine.Sync())); time.Since(began) > 3*time.Second {
+		t.Errorf("an fsync in another directory took %v", time.Since(began))
+	}
+	callers.Wait()
+	m.wantNoLoss(t)
 }

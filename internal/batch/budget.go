@@ -33,8 +33,10 @@ type Budget struct {
 func NewBudget(bytes int64) *Budget { return &Budget{total: bytes, shares: map[Peer]*share{}} }
 
 type share struct {
-	peer    Peer
-	held    int64
+	peer Peer
+	held int64
+	// resting is the part of held that belongs to calls which rest.
+	resting int64
 	streams int
 	freed   sync.Cond
 }
@@ -73,7 +75,7 @@ func (a *account) take(ctx context.Context, costs []int64) (taken int, err error
 	defer b.mu.Unlock()
 	for ctx.Err() == nil {
 		for _, cost := range costs {
-			if s.held > 0 && s.held+cost > max(b.total/floorDivisor, (b.total-b.used-cost)/freeDivisor) {
+			if s.held > 0 && !a.fits(cost) {
 				break
 			}
 			b.used, s.held, a.held, taken = b.used+cost, s.held+cost, a.held+cost, taken+1
@@ -84,6 +86,31 @@ func (a *account) take(ctx context.Context, costs []int64) (taken int, err error
 		s.freed.Wait()
 	}
 	return 0, ctx.Err()
+}
+
+func (a *account) fits(cost int64) bool {
+	b := a.budget
+	return a.share.held+cost <= max(b.total/floorDivisor, (b.total-b.used-cost)/freeDivisor)
+}
+
+// rest gives back a call's cost but for kept, until wait has returned and the rest fits again, or ctx has ended.
+func (a *account) rest(ctx context.Context, cost, kept int64, wait func()) {
+	b, s := a.budget, a.share
+	add := func(sign int64) {
+		lent := sign * (cost - kept)
+		b.used, s.held, a.held, s.resting = b.used+lent, s.held+lent, a.held+lent, s.resting-sign*kept
+	}
+	b.mu.Lock()
+	add(-1)
+	b.changed(s)
+	b.mu.Unlock()
+	wait()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for ctx.Err() == nil && s.held > s.resting && !a.fits(cost-kept) {
+		s.freed.Wait()
+	}
+	add(+1)
 }
 
 func (a *account) release(cost int64) {

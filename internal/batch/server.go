@@ -36,6 +36,12 @@ func (c Call[Req, Rep]) ReplyThen(reply Rep, release func()) {
 // Drop leaves the call unanswered, for a handler that is ending the stream.
 func (c Call[Req, Rep]) Drop() { c.out.retire([]outgoing[Rep]{{cost: c.cost}}) }
 
+// Rest runs wait, during which the call holds only kept bytes of its caller's share, so that the stream's
+// later calls are still read. It returns once the share has room for the whole call again, or the stream has ended.
+func (c Call[Req, Rep]) Rest(kept int, wait func()) {
+	c.out.account.rest(c.out.done, c.cost, min(int64(kept), c.cost), wait)
+}
+
 // Handler is a service on one stream.
 type Handler[Req, Rep Message] struct {
 	Budget *Budget
@@ -50,7 +56,7 @@ type Handler[Req, Rep Message] struct {
 func (h Handler[Req, Rep]) Serve(ctx context.Context, s ServerStream[Req, Rep]) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	out := &outbox[Rep]{account: h.Budget.open(ctx, s.Peer), wake: wake.New()}
+	out := &outbox[Rep]{account: h.Budget.open(ctx, s.Peer), wake: wake.New(), done: ctx}
 	defer out.close()
 	go func() {
 		err := h.receive(ctx, s, out)
@@ -112,6 +118,7 @@ type outgoing[Rep Message] struct {
 type outbox[Rep Message] struct {
 	account *account
 	wake    wake.Signal
+	done    context.Context //nolint:containedctx // the stream's lifetime
 
 	mu     sync.Mutex
 	queue  []outgoing[Rep]

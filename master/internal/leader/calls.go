@@ -56,8 +56,13 @@ func cost(r *wire.Request) int {
 			reply += 2 * xattr.MaxSetLength
 		}
 	}
-	return reply + 4*r.SizeVT() + 2*rpc.DecodedSize(r)
+	return reply + requestCost(r)
 }
+
+func requestCost(r *wire.Request) int { return 4*r.SizeVT() + 2*rpc.DecodedSize(r) }
+
+// parkedCost is for the goroutine of a call that waits for a lease.
+const parkedCost = 4 << 10
 
 func (s *callStream) handle(calls []call) {
 	arrived := time.Now()
@@ -95,14 +100,21 @@ func (s *callStream) run(c call, arrived time.Time) {
 
 // park runs a call again when what it waits for may have happened. The stream's other calls pass it.
 func (s *callStream) park(c call, arrived time.Time, wait *lease.Wait) {
-	timer := time.NewTimer(time.Until(wait.Until))
-	defer timer.Stop()
-	select {
-	case <-s.done.Done():
+	sleep := func() {
+		select {
+		case <-s.done.Done():
+		case <-wait.Changed:
+		case <-time.After(time.Until(wait.Until)):
+		}
+	}
+	if isRead(c.Request) { // it gives up the room for its reply: what it waits for may be behind it in the stream
+		c.Rest(parkedCost+requestCost(c.Request), sleep)
+	} else {
+		sleep()
+	}
+	if s.done.Err() != nil {
 		c.Drop()
 		return
-	case <-wait.Changed:
-	case <-timer.C:
 	}
 	// The stream's goroutine shares its reader with no other, so a parked call gets one of its own.
 	again := &callStream{
