@@ -63,6 +63,8 @@ type Allocator struct {
 	disks      Disks
 	offers     map[offer]ident.Set
 	emptySince map[ident.Set]time.Time
+	// written has the bytes that were committed since the last tick, and in the tick before.
+	written [2]int64
 }
 
 // offer names one of the sets that have a certain disk as their first member.
@@ -73,7 +75,9 @@ type offer struct {
 
 // New goes on offering the newest open set of each disk.
 func New(cfg Config, state *namespace.State, disks Disks) *Allocator {
-	a := &Allocator{cfg, state, disks, map[offer]ident.Set{}, map[ident.Set]time.Time{}}
+	a := &Allocator{
+		cfg: cfg, state: state, disks: disks, offers: map[offer]ident.Set{}, emptySince: map[ident.Set]time.Time{},
+	}
 	for set := range state.Sets() {
 		if !set.Sealed {
 			o := offer{head: set.Disks[0]}
@@ -92,6 +96,12 @@ func (a *Allocator) FreeBytes() (free int64) {
 	}
 	return free / int64(a.cfg.Policy.Replicas)
 }
+
+// NoteWritten counts the space of committed blocks, which the disks may not have reported yet.
+func (a *Allocator) NoteWritten(bytes int64) { a.written[0] += bytes }
+
+// SurelyFreeBytes is FreeBytes without what has been written lately.
+func (a *Allocator) SurelyFreeBytes() int64 { return max(a.FreeBytes()-a.written[0]-a.written[1], 0) }
 
 // Plan places blocks on the healthy disks, or returns why writes are refused. It leaves
 // out the disks that a client asks to avoid, as far as writes are still possible. r may be nil.
@@ -172,6 +182,7 @@ func (a *Allocator) ForgetDisk(id ident.Disk) {
 // Tick seals the sets that nobody can write to any more, and drops those that are
 // empty. An empty set is kept for the grace period, since readers may still ask where it is.
 func (a *Allocator) Tick() {
+	a.written = [2]int64{0, a.written[0]}
 	offered, now := map[ident.Set]bool{}, a.cfg.Now()
 	for _, set := range a.offers {
 		offered[set] = true

@@ -5,6 +5,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
+	"github.com/flatdfs/flatdfs/pkg/layout"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -57,6 +58,9 @@ func (t *Term) change(root string, r *wire.Request, reply *wire.Reply) error {
 	}
 	outcome, err := c.state.Once(call, at, func(change namespace.Change) (namespace.Outcome, error) {
 		outcome, err := t.apply(change, root, r)
+		if err == nil {
+			c.allocator.NoteWritten(spaceOf(r.GetCommit().GetExtents()) + spaceOf(r.GetStage().GetExtents()))
+		}
 		if err == nil && r.Want == wire.LeaseMode_LEASE_MODE_WRITE {
 			c.grantAtBirth(r, outcome.Inode)
 		}
@@ -66,6 +70,13 @@ func (t *Term) change(root string, r *wire.Request, reply *wire.Reply) error {
 		return err
 	}
 	return t.describeOutcome(call, outcome, r, reply)
+}
+
+func spaceOf(extents []*wire.Extent) (bytes int64) {
+	for _, e := range extents {
+		bytes += (int64(e.Length) + layout.UnitSize - 1) / layout.UnitSize * layout.UnitSize
+	}
+	return bytes
 }
 
 // describeOutcome builds the reply from what the log has recorded, so that a repeated request gets the same one.

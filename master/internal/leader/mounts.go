@@ -168,7 +168,7 @@ func (t *Term) reserveRoom(root string, r *wire.Request, reply *wire.Reply) erro
 		}
 		volume = view.VolumeID(id)
 		if _, refusal := c.allocator.Plan(nil); refusal == nil && t.room.CheckNewRows() == nil {
-			share := c.allocator.FreeBytes() / namespace.RoomShare
+			share := c.allocator.SurelyFreeBytes() / namespace.RoomShare
 			room = namespace.Room{Bytes: min(asked.Bytes, share, maxRoomBytes), Files: asked.Files}
 		}
 	}
