@@ -107,9 +107,14 @@ func TestMountKeepsToAQuotaThatIsSetBetweenItsWrites(t *testing.T) {
 }
 
 func TestMountLosesNothingWhenItFillsTheDisks(t *testing.T) {
+	const used = 46 << 20
 	for way, fill := range map[string]func(m *mount, large *os.File, i int) error{
 		"small files": func(m *mount, _ *os.File, i int) error {
 			return os.WriteFile(m.path(fmt.Sprint(i)), []byte("x"), 0o644)
+		},
+		"a stream": func(_ *mount, large *os.File, i int) error {
+			_, err := large.WriteAt(make([]byte, 1<<20), int64(used+i<<20))
+			return err
 		},
 		"overwrites of a clone": func(_ *mount, large *os.File, i int) error {
 			_, err := large.WriteAt([]byte("x"), int64(i)<<20)
@@ -119,7 +124,7 @@ func TestMountLosesNothingWhenItFillsTheDisks(t *testing.T) {
 		t.Run(way, func(t *testing.T) {
 			c := mountCluster(t, shape{diskSize: "64MiB"})
 			sdk := c.dial()
-			must(t, sdk.WriteFile(t.Context(), "/large", make([]byte, 40<<20)))
+			must(t, sdk.WriteFile(t.Context(), "/large", make([]byte, used)))
 			must(t, sdk.Clone(t.Context(), "/large", "/clone"))
 			m := c.mount()
 			large := m.open("large", os.O_WRONLY)
