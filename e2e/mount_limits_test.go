@@ -245,3 +245,36 @@ func TestMountIsNotHeldUpByItsCallsThatWaitForARecall(t *testing.T) {
 	callers.Wait()
 	m.wantNoLoss(t)
 }
+
+func TestMountForgetsWhatARestoreHasUndone(t *testing.T) {
+	for _, how := range []string{"backup", "snapshot of etcd"} {
+		t.Run(how, func(t *testing.T) {
+			c := mountCluster(t, shape{})
+			m, backup := c.mount(), c.path("backup")
+			m.write("f", "old")
+			if must(t, m.sync()); how == "backup" {
+				c.run("backup", backup)
+			} else {
+				c.snapshot(backup)
+			}
+			m.write("f", "newer")
+			m.write("g", "newer")
+			if must(t, m.sync()); how == "backup" {
+				c.restore(backup)
+			} else {
+				c.rollBack(backup)
+			}
+			c.awaitDisks(1)
+			eventually(t, "the mount to forget", func() error {
+				if _, err := os.Stat(m.path("g")); err == nil {
+					return errors.New("g is still there")
+				}
+				return nil
+			})
+			m.want("f", "old")
+			m.write("h", "fresh")
+			must(t, m.sync())
+			wantIn(t, c.run("cat", "/h"), "fresh")
+		})
+	}
+}

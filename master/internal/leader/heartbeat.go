@@ -53,7 +53,10 @@ func (t *Term) Heartbeat(ctx context.Context, r *wire.HeartbeatRequest) (*wire.H
 func (c *cluster) heartbeat(r *wire.HeartbeatRequest, reply *wire.HeartbeatResponse) (e diskmon.Effects) {
 	reply.Cluster, reply.InventoryRound = uint64(c.state.Cluster()), uint64(c.collector.Round())
 	if r.Cluster == reply.Cluster {
-		if e = c.disks.Heartbeat(r); e.Refusal != nil {
+		if e = c.disks.Heartbeat(r); e.Restored {
+			c.leases.RevokeAll()
+		}
+		if e.Refusal != nil {
 			return e
 		}
 		if c.repair.Suspect(e.Suspect...); e.CameUp {

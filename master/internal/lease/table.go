@@ -39,7 +39,7 @@ type Config struct {
 	Now func() time.Time
 	// ID is random. It tells this leader's table from those of others.
 	ID uint64
-	// AfterRestore revokes everything, since what mounts remember is newer than the namespace.
+	// AfterRestore says that this leader is the first since a backup was restored.
 	AfterRestore bool
 }
 
@@ -110,12 +110,19 @@ func New(cfg Config, state *namespace.State) *Table {
 	for id := range state.Sessions() {
 		if _, holding := state.Tenure(id); holding {
 			t.unclaimed[t.addHolder(id)] = struct{}{}
-			if cfg.AfterRestore {
-				t.revoke(t.holders[id])
-			}
 		}
 	}
+	if cfg.AfterRestore {
+		t.RevokeAll()
+	}
 	return t
+}
+
+// RevokeAll is for a restore, since what mounts remember is then newer than the namespace.
+func (t *Table) RevokeAll() {
+	for _, h := range t.holders {
+		t.revoke(h)
+	}
 }
 
 func (t *Table) addHolder(id ident.Session) *holder {
