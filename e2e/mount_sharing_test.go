@@ -48,6 +48,23 @@ func TestMountSeesEachChangeOfAnotherAtOnce(t *testing.T) {
 			must(t, sdk.WriteFile(ctx, d+"/f", []byte("new"), client.WithModTime(time.Unix(s.Mtim.Unix()))))
 			wantContents(t, f, "new")
 		},
+		"an open file grows, and shrinks": func(d string) {
+			f := a.open(d+"/f", os.O_RDONLY)
+			for _, text := range []string{"longer", strings.Repeat("long", 5000), "short"} {
+				b.write(d+"/f", text)
+				got := make([]byte, len(text)+1) // in one call, since a second would make up for a short first
+				if n, err := unix.Pread(int(f.Fd()), got, 0); err != nil || string(got[:n]) != text {
+					t.Errorf("a read got %d of %d bytes: %v", n, len(text), err)
+				}
+			}
+		},
+		"a rewrite is followed by a change of the mode": func(d string) {
+			f := a.open(d+"/f", os.O_RDONLY)
+			wantContents(t, f, "old")
+			b.write(d+"/f", "new")
+			must(t, f.Chmod(0o600))
+			wantContents(t, f, "new")
+		},
 		"an absent name appears": func(d string) {
 			b.write(d+"/absent", "new")
 			a.want(d+"/absent", "new")

@@ -18,7 +18,10 @@ func (s *server) GetAttr(sig <-chan struct{}, in *fuse.GetAttrIn, out *fuse.Attr
 	return s.serve("getattr", sig, &in.InHeader, func(c *call) error {
 		id := c.inodeOf(in.NodeId)
 		n, err := c.node(id)
-		if err == nil && c.hasOldPages(n) {
+		if err != nil {
+			return err
+		}
+		if c.noteStamp(n); c.hasOldPages(n) {
 			f := c.handles.files[id]
 			if err = c.unlocked(func() { c.kernel.dropPages(id) }); err == nil {
 				f.version, n.kernelHasPages = n.version, true
@@ -33,6 +36,9 @@ func (s *server) GetAttr(sig <-chan struct{}, in *fuse.GetAttrIn, out *fuse.Attr
 
 func (m *Mount) fillAttrs(n *node, out *fuse.AttrOut) {
 	n.fill(&out.Attr)
+	if f := m.handles.files[n.inode]; f != nil { // the reply to a setattr changes it, and leaves the bytes
+		f.stamp = n.stamp()
+	}
 	out.SetTimeout(m.attrTimeout(n, time.Now()))
 }
 

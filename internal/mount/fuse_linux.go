@@ -98,6 +98,19 @@ func (n *node) fill(out *fuse.Attr) {
 	out.Ctime, out.Ctimensec = splitTime(n.ctime)
 }
 
+// stamp is what the kernel compares when a lookup or a getattr brings attributes. If it differs, the bytes go.
+type stamp struct{ size, mtime int64 }
+
+func (n *node) stamp() stamp { return stamp{n.size, n.mtime} }
+
+// noteStamp is for such a reply. Only a change that the kernel cannot see may be left to dropPages,
+// since that also has it ignore the reply: a read would end at the old size.
+func (m *Mount) noteStamp(n *node) {
+	if f := m.handles.files[n.inode]; f != nil && f.stamp != n.stamp() {
+		f.stamp, f.version, n.kernelHasPages = n.stamp(), n.version, true
+	}
+}
+
 // hasOldPages reports whether the kernel may hold bytes of an older version of an open file. It drops them
 // by itself if the size or the modification time differ, but another client may have kept both.
 func (m *Mount) hasOldPages(n *node) bool {
@@ -127,6 +140,7 @@ func (m *Mount) fillEntry(at dirName, n *node, out *fuse.EntryOut) {
 	if n != nil {
 		out.NodeId = m.nodeID(n.inode)
 		n.fill(&out.Attr)
+		m.noteStamp(n)
 		out.SetAttrTimeout(m.attrTimeout(n, now))
 	}
 }

@@ -58,6 +58,7 @@ type openFile struct {
 	pinning bool
 	// version is that of the bytes which the kernel may have cached, for when the node is not in the cache.
 	version ident.Version
+	stamp   stamp // the last that the kernel was told
 	ghost   *node
 	// storing is set while the mount puts the file's bytes into the kernel's cache.
 	storing bool
@@ -93,6 +94,9 @@ func (c *call) open(id ident.Inode, writes bool) (_ handleID, keepCache bool, er
 	}
 	number, h := c.addHandle(id)
 	keepCache, n.kernelHasPages, h.version = n.kernelHasPages, true, n.version
+	if len(h.handles) == 1 {
+		h.stamp = n.stamp()
+	}
 	// A file without a name goes with its last pin, for which no lease is recalled.
 	if n.cover == nil || n.cover.leaving || c.busy[id] > 0 || n.links == 0 {
 		err = c.pin(h.openFile)
