@@ -42,8 +42,8 @@ func (t *tenure) roomRequest(at ident.Inode, r *wire.Room) *wire.Request {
 
 // hasRoom reports whether the volume of a cached node may grow by that much, and reserves more if need be.
 func (c *call) hasRoom(n *node, need room) (bool, error) {
-	t := c.tenure
-	cr := t.credit(n.cover.volume)
+	t, volume := c.tenure, n.cover.volume
+	cr := t.credit(volume)
 	fits := func() bool { return cr.left.bytes >= need.bytes && cr.left.files >= need.files }
 	switch {
 	case need == room{}:
@@ -60,15 +60,17 @@ func (c *call) hasRoom(n *node, need room) (bool, error) {
 	cr.asking, cr.left = true, room{}
 	c.spawn(func(c *call) {
 		if c.reserve(t, cr, n.inode); !fits() {
-			cr.refused = time.Now()
+			if cr.refused = time.Now(); cr.held { // or it would count against the changes that now go to the master
+				c.giveRoomBack(t, volume, cr)
+			}
 		}
+		cr.asking = false
+		c.broadcast()
 	})
 	return true, c.waitFor(func() bool { return !cr.asking })
 }
 
 func (c *call) reserve(t *tenure, cr *credit, at ident.Inode) {
-	defer c.broadcast()
-	defer func() { cr.asking = false }()
 	if t.sealAll(); c.drain(t, t.queue.last) != nil {
 		return
 	}
@@ -93,15 +95,20 @@ func (m *Mount) returnRoom(t *tenure, now time.Time) {
 		return
 	}
 	for volume, cr := range t.room {
-		if cr.held && !cr.asking && (now.Sub(cr.used) > roomIdle || now.Sub(cr.refused) < roomIdle) {
-			cr.held, cr.asking, cr.left = false, true, room{}
+		if cr.held && !cr.asking && now.Sub(cr.used) > roomIdle {
+			cr.asking = true
 			m.spawn(func(c *call) {
-				_ = c.unlocked(func() { _, _ = t.session.Call(t.ctx, t.roomRequest(volume, nil)) })
+				c.giveRoomBack(t, volume, cr)
 				cr.asking = false
 				c.broadcast()
 			})
 		}
 	}
+}
+
+func (c *call) giveRoomBack(t *tenure, volume ident.Inode, cr *credit) {
+	cr.held, cr.left = false, room{}
+	_ = c.unlocked(func() { _, _ = t.session.Call(t.ctx, t.roomRequest(volume, nil)) })
 }
 
 // refillBelow is early enough that a program which creates files at full speed does not run out.
