@@ -16,17 +16,28 @@ import (
 // to the cached node, and otherwise to the master's latest version, of which the difference is then committed.
 type edit struct {
 	inode ident.Inode
+	// via is the descriptor through which it is made, if any.
+	via *handle
 	// window is nil for an edit that leaves the bytes alone. Otherwise it has the range that may be overwritten.
 	window window
-	// grows is set if the window may take space.
-	grows bool
 	// apply changes nothing if it fails.
 	apply func(n *node, old oldBlocks, now int64) error
 	// detach, if not nil, copies what apply reads from the kernel's request.
 	detach func()
 }
 
+// applyTo checks the descriptor again, since it may have lost its lock while the call waited.
+func (e edit) applyTo(n *node, old oldBlocks, now time.Time) error {
+	if err := e.via.check(); err != nil {
+		return err
+	}
+	return e.apply(n, old, now.UnixNano())
+}
+
 func (c *call) edit(e edit) error {
+	if err := e.via.check(); err != nil {
+		return err
+	}
 	var n *node
 	old := oldBlocks{}
 	leased, err := c.leased(func() (ok bool, err error) {
@@ -36,8 +47,8 @@ func (c *call) edit(e edit) error {
 		if err = c.prepare(n, e.window, old); err != nil || n.cover == nil {
 			return true, ignoreConflict(err)
 		}
-		if _, length := e.window(n); e.grows { // a gap before the bytes may be filled too, within one extent
-			return c.hasRoom(n, room{bytes: length + layout.MaxExtentSize})
+		if _, length := e.window(n); length > 0 { // a write or a hole rewrites the extents at both its ends
+			return c.hasRoom(n, room{bytes: min(length, maxRequestBytes) + 2*layout.MaxExtentSize})
 		}
 		return true, nil
 	})
@@ -55,12 +66,12 @@ func (c *call) edit(e edit) error {
 	if n.gone && e.window != nil {
 		return syscall.ESTALE
 	}
-	t, now, stored := c.tenure, time.Now(), n.stored
-	if err := e.apply(n, old, now.UnixNano()); err != nil {
+	t, now, stored, space := c.tenure, time.Now(), n.stored, n.unsealedSpace()
+	if err := e.applyTo(n, old, now); err != nil {
 		return err
 	}
 	n.ctime = now.UnixNano()
-	t.spend(n, room{bytes: max(n.stored-stored, 0)}, now)
+	t.spend(n, room{bytes: max(n.stored-stored, n.unsealedSpace()-space, 0)}, now)
 	if !n.edited {
 		t.changedAttrs(n)
 	} else if c.changedBytes(t, n); n.hole != nil {
@@ -124,7 +135,7 @@ func (c *call) tryEdit(t *tenure, e edit) error {
 		return err
 	}
 	before := n.attrs
-	if err = e.apply(n, old, time.Now().UnixNano()); err != nil {
+	if err = e.applyTo(n, old, time.Now()); err != nil {
 		return err
 	}
 	if !n.edited {

@@ -94,7 +94,7 @@ func (c *call) learn(f *fetch, e *wire.Entry) *node {
 		return n
 	}
 	n := newNode(e)
-	if l := f.lease(ident.Inode(e.Cover)); l != nil && c.mayKeep(f, n.inode) {
+	if l := f.lease(ident.Inode(e.Cover)); l != nil && c.mayKeep(f, n.inode) && !f.tenure.tooLarge[n.inode] {
 		c.keep(f.tenure, n, l)
 	}
 	return n
@@ -220,7 +220,9 @@ func (c *call) loadExtents(n *node, w window) error {
 		}
 		offset, more = n.addExtents(f.reply.Entry.Extents), f.reply.More
 		f.tenure.weigh(n, len(f.reply.Entry.Extents)*extentBytes)
-		n.loaded = cached && !more
+		if n.loaded = cached && !more; cached && more && n.weight > c.maxEntries/2 {
+			f.tenure.tooLarge[n.inode] = true
+		}
 	}
 	return nil
 }
@@ -247,6 +249,9 @@ func (c *call) writable(id ident.Inode) (*node, error) {
 	if err != nil || n.cover == nil || n.cover.mode != writeLease || n.cover.yielding || c.busy[id] > 0 ||
 		n.lacksXattrs {
 		return nil, err
+	}
+	if f := c.handles.files[id]; n.links == 0 && !n.gone && (f == nil || f.pin == 0) {
+		return nil, nil // only the pins of others keep it, so it may go at any time
 	}
 	c.tenure.byUse.MoveToFront(n.cover.use)
 	return n, nil

@@ -40,6 +40,14 @@ type handle struct {
 	stream stream
 }
 
+// check fails if nothing may be changed through the handle, which may be nil.
+func (h *handle) check() error {
+	if h != nil && h.broken {
+		return errSetAside
+	}
+	return nil
+}
+
 // openFile must stay readable whoever removes it. So either a lease covers it, whose recall comes first, or it
 // has a pin at the master. A pin costs a write to etcd, and so is taken only when that lease goes.
 type openFile struct {
@@ -50,6 +58,7 @@ type openFile struct {
 	pinning bool
 	// version is that of the bytes which the kernel may have cached, for when the node is not in the cache.
 	version ident.Version
+	stamp   stamp // the last that the kernel was told
 	ghost   *node
 	// storing is set while the mount puts the file's bytes into the kernel's cache.
 	storing bool
@@ -85,7 +94,11 @@ func (c *call) open(id ident.Inode, writes bool) (_ handleID, keepCache bool, er
 	}
 	number, h := c.addHandle(id)
 	keepCache, n.kernelHasPages, h.version = n.kernelHasPages, true, n.version
-	if n.cover == nil || n.cover.leaving || c.busy[id] > 0 {
+	if len(h.handles) == 1 {
+		h.stamp = n.stamp()
+	}
+	// A file without a name goes with its last pin, for which no lease is recalled.
+	if n.cover == nil || n.cover.leaving || c.busy[id] > 0 || n.links == 0 {
 		err = c.pin(h.openFile)
 	}
 	if errors.Is(err, syscall.ESTALE) && !writes && n.loaded && n.cover == nil {
@@ -176,14 +189,26 @@ func (c *call) pinAll(t *tenure, files []*openFile) {
 }
 
 // secureAll pins all open files at the start of a tenure, since no lease covers them.
-func (m *Mount) secureAll(newSession bool) {
+func (m *Mount) secureAll(ended *tenure, newSession bool) {
+	doubtful := map[uint64]bool{} // the pins that may not have reached the master
+	for _, ch := range ended.queue.changes {
+		if op := ch.request.GetPin(); op != nil {
+			doubtful[op.Draft] = true
+		} else if op := ch.request.GetDiscard(); op != nil && !newSession {
+			ended.session.DiscardLater(op.Draft)
+		}
+	}
 	for _, f := range m.handles.files {
-		if f.cover = nil; newSession {
+		old := f.pin
+		if f.cover = nil; newSession || doubtful[old] {
 			f.pin = 0
 		}
 		m.spawn(func(c *call) {
 			if len(f.handles) > 0 && f.ghost == nil {
 				_ = c.pin(f) // one that has gone fails its next read
+			}
+			if doubtful[old] && !newSession {
+				ended.session.DiscardLater(old)
 			}
 		})
 	}
@@ -251,10 +276,7 @@ func (c *call) flush(h *handle) error {
 	if n := c.tenure.nodes[h.inode]; n != nil && !c.tenure.ended {
 		c.tenure.seal(n)
 	}
-	if h.broken {
-		return errSetAside
-	}
-	return nil
+	return h.check()
 }
 
 // sync commits a file, or with a nil handle all files, and all changes of names so far.

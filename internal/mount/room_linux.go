@@ -22,6 +22,17 @@ type credit struct {
 	left          room
 	held, asking  bool
 	used, refused time.Time
+	// leases counts the write leases in the volume, and voided how often the room has become worthless.
+	leases, voided int
+}
+
+func (cr *credit) void() { cr.left, cr.voided = room{}, cr.voided+1 }
+
+func (t *tenure) credit(volume ident.Inode) *credit {
+	if t.room[volume] == nil {
+		t.room[volume] = new(credit)
+	}
+	return t.room[volume]
 }
 
 func (t *tenure) roomRequest(at ident.Inode, r *wire.Room) *wire.Request {
@@ -32,11 +43,7 @@ func (t *tenure) roomRequest(at ident.Inode, r *wire.Room) *wire.Request {
 // hasRoom reports whether the volume of a cached node may grow by that much, and reserves more if need be.
 func (c *call) hasRoom(n *node, need room) (bool, error) {
 	t, volume := c.tenure, n.cover.volume
-	cr := t.room[volume]
-	if cr == nil {
-		cr = new(credit)
-		t.room[volume] = cr
-	}
+	cr := t.credit(volume)
 	fits := func() bool { return cr.left.bytes >= need.bytes && cr.left.files >= need.files }
 	switch {
 	case need == room{}:
@@ -53,22 +60,27 @@ func (c *call) hasRoom(n *node, need room) (bool, error) {
 	cr.asking, cr.left = true, room{}
 	c.spawn(func(c *call) {
 		if c.reserve(t, cr, n.inode); !fits() {
-			cr.refused = time.Now()
+			if cr.refused = time.Now(); cr.held { // or it would count against the changes that now go to the master
+				c.giveRoomBack(t, volume, cr)
+			}
 		}
+		cr.asking = false
+		c.broadcast()
 	})
 	return true, c.waitFor(func() bool { return !cr.asking })
 }
 
 func (c *call) reserve(t *tenure, cr *credit, at ident.Inode) {
-	defer c.broadcast()
-	defer func() { cr.asking = false }()
 	if t.sealAll(); c.drain(t, t.queue.last) != nil {
 		return
 	}
 	var reply *wire.Reply
-	asked := &wire.Room{Bytes: roomAsked.bytes, Files: roomAsked.files}
+	asked, voided := &wire.Room{Bytes: roomAsked.bytes, Files: roomAsked.files}, cr.voided
+	trusted := cr.leases > 0
 	_ = c.unlocked(func() { reply, _ = t.session.Call(t.ctx, t.roomRequest(at, asked)) }) // a failure gives no room
-	cr.left, cr.held, cr.used = room{reply.GetRoom().GetBytes(), reply.GetRoom().GetFiles()}, true, time.Now()
+	if cr.held, cr.used = true, time.Now(); trusted && cr.voided == voided {
+		cr.left = room{reply.GetRoom().GetBytes(), reply.GetRoom().GetFiles()}
+	}
 }
 
 func (t *tenure) spend(n *node, used room, now time.Time) {
@@ -83,15 +95,20 @@ func (m *Mount) returnRoom(t *tenure, now time.Time) {
 		return
 	}
 	for volume, cr := range t.room {
-		if cr.held && !cr.asking && (now.Sub(cr.used) > roomIdle || now.Sub(cr.refused) < roomIdle) {
-			cr.held, cr.asking, cr.left = false, true, room{}
+		if cr.held && !cr.asking && now.Sub(cr.used) > roomIdle {
+			cr.asking = true
 			m.spawn(func(c *call) {
-				_ = c.unlocked(func() { _, _ = t.session.Call(t.ctx, t.roomRequest(volume, nil)) })
+				c.giveRoomBack(t, volume, cr)
 				cr.asking = false
 				c.broadcast()
 			})
 		}
 	}
+}
+
+func (c *call) giveRoomBack(t *tenure, volume ident.Inode, cr *credit) {
+	cr.held, cr.left = false, room{}
+	_ = c.unlocked(func() { _, _ = t.session.Call(t.ctx, t.roomRequest(volume, nil)) })
 }
 
 // refillBelow is early enough that a program which creates files at full speed does not run out.

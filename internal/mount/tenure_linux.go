@@ -41,6 +41,8 @@ type tenure struct {
 	entries int
 	returns []*wire.Lease
 	ret     wake.Signal
+	// tooLarge has the files whose extents could push themselves out of the cache. They are not cached again.
+	tooLarge map[ident.Inode]bool
 
 	queue  queue
 	dirty  map[*node]struct{}
@@ -65,6 +67,7 @@ func (m *Mount) begin(ctx context.Context, number ident.Tenure) (*tenure, error)
 	t := &tenure{
 		number: number, leases: map[ident.Inode]*lease{}, nodes: map[ident.Inode]*node{}, ret: wake.New(),
 		dirty: map[*node]struct{}{}, room: map[ident.Inode]*credit{}, queue: queue{wake: wake.New()},
+		tooLarge: map[ident.Inode]bool{},
 	}
 	err := m.blocks.InSession(ctx, func(s *blockio.Session) error {
 		sent := time.Now()
@@ -83,7 +86,7 @@ func (m *Mount) run(t *tenure) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.tenure != nil {
-		m.secureAll(t.session != m.tenure.session)
+		m.secureAll(m.tenure, t.session != m.tenure.session)
 	}
 	m.tenure = t
 	m.broadcast()
@@ -145,7 +148,7 @@ func (m *Mount) claim(t *tenure, leader uint64) error {
 		f.spoiledAll = true
 	}
 	for _, credit := range t.room {
-		credit.left = room{}
+		credit.void()
 	}
 	leases := make([]*wire.Lease, 0, len(t.leases))
 	for _, l := range t.leases {
