@@ -96,6 +96,8 @@ func TestMountThatLosesItsLeaseSetsItsChangesAside(t *testing.T) {
 
 	m.want("report", "theirs")
 	m.want("synced", "safe and sound")
+	wantErrno(t, os.Rename(m.path("synced"), m.path("report")), syscall.EIO)
+	wantErrno(t, os.Link(m.path("synced"), m.path("linked")), syscall.EIO)
 	wantErrno(t, m.sync(), syscall.EIO)
 	wantErrno(t, f.Sync(), syscall.EIO)
 	_, err = f.WriteString("with a gap before it")

@@ -209,7 +209,7 @@ func (n *node) id() ident.Inode {
 // link always goes to the master, since the file comes under a lease of its own.
 func (c *call) link(id ident.Inode, to dirName) (*node, error) {
 	op := &wire.Request_Link{Link: &wire.Link{To: []byte(to.name)}}
-	err := c.change(reach{names: []dirName{to}, inodes: []ident.Inode{id}, moves: true},
+	err := c.changeName(id, reach{names: []dirName{to}, inodes: []ident.Inode{id}, moves: true},
 		&wire.Request{At: uint64(id), ToAt: uint64(to.dir), Op: op})
 	if err != nil {
 		return nil, err

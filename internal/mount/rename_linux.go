@@ -35,6 +35,9 @@ func (c *call) rename(from, to dirName, op *wire.Rename) error {
 	if !leased {
 		return c.renameDirectly(from, to, r)
 	}
+	if err := c.rescue.checkWhole(n.inode); err != nil {
+		return err
+	}
 	t, now := c.tenure, time.Now()
 	t.sealAll()
 	if old != nil {
@@ -56,6 +59,17 @@ func (c *call) rename(from, to dirName, op *wire.Rename) error {
 	return nil
 }
 
+// changeName is change for a request that gives an inode another name.
+func (c *call) changeName(id ident.Inode, r reach, request *wire.Request) error {
+	return c.directly(r, func(c *call, t *tenure) error {
+		err := c.rescue.checkWhole(id)
+		if err == nil {
+			_, err = c.send(t, request)
+		}
+		return err
+	})
+}
+
 func (c *call) renameDirectly(from, to dirName, r *wire.Request) error {
 	n, err := c.child(from)
 	if err == nil && n == nil {
@@ -68,7 +82,8 @@ func (c *call) renameDirectly(from, to dirName, r *wire.Request) error {
 	if err != nil {
 		return err
 	}
-	err = c.change(reach{names: []dirName{from, to}, inodes: []ident.Inode{n.inode, old.id()}, moves: true}, r)
+	moved := reach{names: []dirName{from, to}, inodes: []ident.Inode{n.inode, old.id()}, moves: true}
+	err = c.changeName(n.inode, moved, r)
 	if err == nil && !r.GetRename().Exchange && old.id() != n.inode {
 		c.removedDir(old)
 	}

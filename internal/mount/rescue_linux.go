@@ -15,6 +15,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/blockio"
 	"github.com/flatdfs/flatdfs/internal/fileio"
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/protocol"
 	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/pkg/wire"
@@ -27,12 +28,38 @@ const (
 	// loggedChanges is how many of the changes that were not committed the log names.
 	loggedChanges = 1000
 	rescuePause   = 5 * time.Second
+	// spoiledTime is for how long after a loss the files and directories that it has left incomplete keep their names.
+	spoiledTime = 10 * time.Minute
 )
 
 // rescue has the files whose unsent bytes could not be committed in their place, and are not yet in lost+found.
 type rescue struct {
 	files []*node
 	bytes int64
+	// incomplete has what lacks a change, itself or below it, since the losses up to lostAt.
+	incomplete map[ident.Inode]bool
+	lostAt     time.Time
+}
+
+// noteIncomplete takes an inode that has lost a change, and the directories above it.
+func (r *rescue) noteIncomplete(t *tenure, id ident.Inode) {
+	if time.Since(r.lostAt) > spoiledTime {
+		r.incomplete = map[ident.Inode]bool{}
+	}
+	for r.lostAt = time.Now(); id != 0 && !r.incomplete[id]; {
+		if r.incomplete[id] = true; t.nodes[id] != nil {
+			id = t.nodes[id].parent
+		}
+	}
+}
+
+// checkWhole is for an inode that is about to get another name. A program that
+// writes a file and then renames it must not replace a good one with what is left.
+func (r *rescue) checkWhole(id ident.Inode) error {
+	if r.incomplete[id] && time.Since(r.lostAt) < spoiledTime {
+		return errSetAside
+	}
+	return nil
 }
 
 func (ch *change) String() string {
@@ -83,6 +110,9 @@ func (m *Mount) setAside(t *tenure) {
 	idle, seen := len(m.rescue.files) == 0, map[*node]bool{}
 	for _, ch := range unsent {
 		n := ch.node
+		for _, id := range []ident.Inode{n.id(), ident.Inode(ch.request.At), ident.Inode(ch.request.ToAt)} {
+			m.rescue.noteIncomplete(t, id)
+		}
 		if ch.request.GetCommit() == nil || seen[n] {
 			continue
 		}
@@ -128,6 +158,8 @@ func (m *Mount) rescueLoop(ctx context.Context) {
 		}
 		if m.mu.Lock(); err == nil {
 			m.rescue.files, m.rescue.bytes = m.rescue.files[1:], m.rescue.bytes-n.pageBytes()
+		} else { // a smaller one may fit
+			m.rescue.files = append(m.rescue.files[1:], n)
 		}
 	}
 }

@@ -93,15 +93,23 @@ func (c *call) untell(l *lease) {
 		return
 	}
 	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		time.Sleep(time.Until(t.last.Add(replyTime)))
-		// Names go first. That waits for lookups under way, so the inodes that they bring are there afterwards.
+	expireNames := func() {
 		for _, name := range slices.Concat(t.older.names, t.recent.names) {
 			c.kernel.expireName(l.inode, name)
 		}
+	}
+	go func() {
+		time.Sleep(time.Until(t.last.Add(replyTime)))
+		// Names go first. That waits for lookups under way, so the inodes that they bring are there afterwards.
+		expireNames()
 		for _, id := range slices.Concat(t.older.inodes, t.recent.inodes) {
 			c.kernel.expireAttrs(id)
+		}
+		close(done)
+		// A thread that renews a name holds no lock, and sets the timeout only when it next runs.
+		for pause := 4 * replyTime; time.Since(t.last) < kernelTimeout/4; pause *= 4 {
+			time.Sleep(pause)
+			expireNames()
 		}
 	}()
 	_ = c.unlocked(func() {
