@@ -113,12 +113,19 @@ func (c *call) tryLocks(f *openFile, change lockChange, test bool) (*filelock.Ra
 }
 
 func (c *call) testLock(h *handle, r filelock.Range) (*filelock.Range, error) {
-	return c.tryLocks(h.openFile, func(set filelock.Set) (filelock.Set, *filelock.Range) {
+	test := func(set filelock.Set) (filelock.Set, *filelock.Range) {
 		if blocker, found := set.Blocker(r, true); found {
 			return nil, &blocker
 		}
 		return filelock.Set{r}, nil
-	}, true)
+	}
+	if blocker, err := c.tryLocks(h.openFile, test, true); blocker == nil {
+		return nil, err
+	}
+	if err := c.sleep(releaseLag); err != nil {
+		return nil, err
+	}
+	return c.tryLocks(h.openFile, test, true)
 }
 
 func (c *call) lock(h *handle, r filelock.Range, wait bool) error {
