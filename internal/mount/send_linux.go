@@ -21,6 +21,8 @@ const (
 	linger       = 20 * time.Millisecond
 	// keptBytes is up to how large a change has its blocks kept in the cache. A larger one is a stream's.
 	keptBytes = 2 << 20
+	// fullPatience gives full disks time to free their removed blocks and to close their gaps.
+	fullPatience = 10 * time.Second
 )
 
 // storeLoop writes the blocks of one batch while commitLoop commits the batch before it.
@@ -92,7 +94,9 @@ func (m *Mount) store(t *tenure, batch []*change) error {
 		if err == nil {
 			return nil
 		}
-		if !errors.Is(err, fserr.ErrUnavailable) && !errors.Is(err, syscall.EIO) || pacer.Wait(t.ctx) != nil {
+		passing := errors.Is(err, fserr.ErrUnavailable) || errors.Is(err, syscall.EIO) ||
+			errors.Is(err, syscall.ENOSPC) && pacer.Elapsed() < fullPatience
+		if !passing || pacer.Wait(t.ctx) != nil {
 			m.fail(t, batch, err)
 			return err
 		}

@@ -100,8 +100,36 @@ func (a *Allocator) FreeBytes() (free int64) {
 // NoteWritten counts the space of committed blocks, which the disks may not have reported yet.
 func (a *Allocator) NoteWritten(bytes int64) { a.written[0] += bytes }
 
-// SurelyFreeBytes is FreeBytes without what has been written lately.
-func (a *Allocator) SurelyFreeBytes() int64 { return max(a.FreeBytes()-a.written[0]-a.written[1], 0) }
+// fragmentedDivisor allows for the part of a disk that is free only in gaps, until compaction has closed them.
+const fragmentedDivisor = 16
+
+// SurelyFreeBytes is a cautious FreeBytes, for promises. It leaves out what has been written
+// lately, the last part of each disk, and the room on large disks that no other disks match.
+func (a *Allocator) SurelyFreeBytes() int64 {
+	var free []int64
+	for _, m := range a.disks.Members() {
+		if m.Health == placement.Healthy {
+			free = append(free, max(m.FreeBytes-m.CapacityBytes/fragmentedDivisor, 0))
+		}
+	}
+	return max(fitting(free, a.cfg.Policy.Replicas)-a.written[0]-a.written[1], 0)
+}
+
+// fitting returns how many bytes fit on disks with that much room, if each copy needs a disk of its own.
+func fitting(free []int64, copies int) (bytes int64) {
+	slices.Sort(free)
+	var sum int64
+	first := len(free) - min(copies, len(free))
+	for i, room := range free {
+		// The larger disks can each take only one copy, so those so far must hold the rest.
+		if sum += room; i == first {
+			bytes = sum
+		} else if i > first {
+			bytes = min(bytes, sum/int64(i-first+1))
+		}
+	}
+	return bytes
+}
 
 // Plan places blocks on the healthy disks, or returns why writes are refused. It leaves
 // out the disks that a client asks to avoid, as far as writes are still possible. r may be nil.
