@@ -22,6 +22,7 @@ func (s *Server) report() *wire.HeartbeatRequest {
 			Device:            strings.ToValidUTF8(d.path, "?"),
 			CapacityBytes:     stats.CapacityBytes,
 			UsedBytes:         stats.UsedBytes,
+			GapBytes:          stats.GapBytes,
 			Blocks:            stats.Blocks,
 			ReclaimableBytes:  min(d.pendingDeletes.size(), stats.UsedBytes),
 			UnaccountedBlocks: d.unaccounted.Load(),

@@ -70,8 +70,11 @@ func (m *mount) isMounted() bool {
 
 func (m *mount) up() {
 	m.start()
-	running := m.cmd.Process
-	limit := time.AfterFunc(mountLimit, func() { _ = running.Kill() })
+	running, most := m.cmd.Process, mountLimit*time.Duration(1+*faultCount/20)
+	if _, isBenchmark := m.t.(*testing.B); isBenchmark {
+		most = time.Hour
+	}
+	limit := time.AfterFunc(most, func() { _ = running.Kill() })
 	m.t.Cleanup(func() { limit.Stop() })
 	eventually(m.t, "the mount", func() error {
 		if !m.isMounted() {

@@ -42,6 +42,7 @@ type Stats struct {
 	Blocks        int64
 	CapacityBytes int64 // what blocks can occupy
 	UsedBytes     int64 // in whole pages, checksums included
+	GapBytes      int64 // free, but between blocks, and so of use only if compaction can close the gaps
 	QueuedBytes   int64 // of the reads and writes under way
 }
 
@@ -155,7 +156,9 @@ func (d *Disk) SetMark(mark uint64) { d.mark.Store(mark) }
 func (d *Disk) Stats() Stats {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
+	inFreeSlots := max(d.space.freeSlots-reserveSlots, 0) * slotPages * pageSize
 	return Stats{
+		GapBytes:      max(d.space.capacity-d.space.pagesUsed*pageSize-inFreeSlots, 0),
 		Blocks:        d.index.count,
 		CapacityBytes: d.space.capacity,
 		UsedBytes:     d.space.pagesUsed * pageSize,

@@ -376,7 +376,9 @@ type DiskReport struct {
 	// Its path on the chunkserver.
 	Device string `protobuf:"bytes,11,opt,name=device,proto3" json:"device,omitempty"`
 	// The highest ID among the blocks that the disk had when it was opened.
-	NewestBlock   uint64 `protobuf:"fixed64,12,opt,name=newest_block,json=newestBlock,proto3" json:"newest_block,omitempty"`
+	NewestBlock uint64 `protobuf:"fixed64,12,opt,name=newest_block,json=newestBlock,proto3" json:"newest_block,omitempty"`
+	// The free bytes that lie between blocks. Compaction may be unable to make them usable.
+	GapBytes      int64 `protobuf:"varint,13,opt,name=gap_bytes,json=gapBytes,proto3" json:"gap_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -491,6 +493,13 @@ func (x *DiskReport) GetDevice() string {
 func (x *DiskReport) GetNewestBlock() uint64 {
 	if x != nil {
 		return x.NewestBlock
+	}
+	return 0
+}
+
+func (x *DiskReport) GetGapBytes() int64 {
+	if x != nil {
+		return x.GapBytes
 	}
 	return 0
 }
@@ -2322,7 +2331,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\brequests\x18\x01 \x03(\v2\x13.flatdfs.v1.RequestR\brequests\"N\n" +
 	"\vCallReplies\x12\x12\n" +
 	"\x04tags\x18\x01 \x03(\x04R\x04tags\x12+\n" +
-	"\areplies\x18\x02 \x03(\v2\x11.flatdfs.v1.ReplyR\areplies\"\x84\x03\n" +
+	"\areplies\x18\x02 \x03(\v2\x11.flatdfs.v1.ReplyR\areplies\"\xa1\x03\n" +
 	"\n" +
 	"DiskReport\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12%\n" +
@@ -2338,7 +2347,8 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\adamaged\x18\n" +
 	" \x03(\x06R\adamaged\x12\x16\n" +
 	"\x06device\x18\v \x01(\tR\x06device\x12!\n" +
-	"\fnewest_block\x18\f \x01(\x06R\vnewestBlock\"\x87\x02\n" +
+	"\fnewest_block\x18\f \x01(\x06R\vnewestBlock\x12\x1b\n" +
+	"\tgap_bytes\x18\r \x01(\x03R\bgapBytes\"\x87\x02\n" +
 	"\x10HeartbeatRequest\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +

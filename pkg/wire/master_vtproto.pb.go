@@ -328,6 +328,11 @@ func (m *DiskReport) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.GapBytes != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.GapBytes))
+		i--
+		dAtA[i] = 0x68
+	}
 	if m.NewestBlock != 0 {
 		i -= 8
 		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.NewestBlock))
@@ -2186,6 +2191,9 @@ func (m *DiskReport) SizeVT() (n int) {
 	if m.NewestBlock != 0 {
 		n += 9
 	}
+	if m.GapBytes != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.GapBytes))
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -3728,6 +3736,25 @@ func (m *DiskReport) UnmarshalVTUnsafe(dAtA []byte) error {
 			}
 			m.NewestBlock = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
 			iNdEx += 8
+		case 13:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field GapBytes", wireType)
+			}
+			m.GapBytes = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.GapBytes |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

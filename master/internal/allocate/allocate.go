@@ -100,16 +100,13 @@ func (a *Allocator) FreeBytes() (free int64) {
 // NoteWritten counts the space of committed blocks, which the disks may not have reported yet.
 func (a *Allocator) NoteWritten(bytes int64) { a.written[0] += bytes }
 
-// fragmentedDivisor allows for the part of a disk that is free only in gaps, until compaction has closed them.
-const fragmentedDivisor = 16
-
 // SurelyFreeBytes is a cautious FreeBytes, for promises. It leaves out what has been written
-// lately, the last part of each disk, and the room on large disks that no other disks match.
+// lately, what the disks must first free or compact, and the room on large disks that no other disks match.
 func (a *Allocator) SurelyFreeBytes() int64 {
 	var free []int64
 	for _, m := range a.disks.Members() {
 		if m.Health == placement.Healthy {
-			free = append(free, max(m.FreeBytes-m.CapacityBytes/fragmentedDivisor, 0))
+			free = append(free, m.ReadyBytes)
 		}
 	}
 	return max(fitting(free, a.cfg.Policy.Replicas)-a.written[0]-a.written[1], 0)

@@ -123,6 +123,7 @@ func (m *Monitor) Members() (members []placement.Member) {
 		}
 		if r := m.Report(d.ID); member.Health == placement.Healthy {
 			member.CapacityBytes, member.FreeBytes = r.CapacityBytes, r.CapacityBytes-r.UsedBytes+r.ReclaimableBytes
+			member.ReadyBytes = max(r.CapacityBytes-r.UsedBytes-r.GapBytes, 0)
 		}
 		members = append(members, member)
 	}

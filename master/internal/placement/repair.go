@@ -26,7 +26,9 @@ const (
 type Member struct {
 	Disk
 	CapacityBytes int64
-	Health        Health
+	// ReadyBytes is the part of FreeBytes that needs no delete and no compaction first.
+	ReadyBytes int64
+	Health     Health
 }
 
 // Set is a replica set that holds blocks.
