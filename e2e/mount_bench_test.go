@@ -103,10 +103,8 @@ func BenchmarkMountSyncedBytes(b *testing.B) {
 		sqlite := exec.Command("sqlite3", m.path(fmt.Sprint("db-", run)))
 		sqlite.Stdin = strings.NewReader("CREATE TABLE t (id INTEGER PRIMARY KEY, value BLOB);" +
 			strings.Repeat("INSERT INTO t (value) VALUES (randomblob(100));\n", commits))
-		for name, cmd := range map[string]*exec.Cmd{
-			"sqlite": sqlite,
-			"append": m.shell(fmt.Sprintf(`dd if=/dev/urandom of="$0/log-%d" bs=4k count=%d oflag=dsync`, run, commits)),
-		} {
+		appends := m.shell(fmt.Sprintf(`dd if=/dev/urandom of="$0/log-%d" bs=4k count=%d oflag=dsync`, run, commits))
+		for name, cmd := range map[string]*exec.Cmd{"sqlite": sqlite, "append": appends} {
 			blocks, names := writtenKiB(b, c.chunkservers[0]), writtenKiB(b, c.etcd[0])
 			output(b, cmd)
 			f.add("KiB/"+name+"-chunkserver", (writtenKiB(b, c.chunkservers[0])-blocks)/commits)

@@ -52,7 +52,8 @@ func checkMounts(t *testing.T, w *walled) {
 	}
 	root, lookUp := w.entry(t, "/teams/a").Inode, asMount(0, request(&wire.Lookup{Path: []byte("/..")}))
 	lookUp.Want = wire.LeaseMode_LEASE_MODE_READ
-	if leases := w.tenant.ok(t, lookUp).Leases; len(leases) != 1 || leases[0].Inode != root || leases[0].Volume != root {
+	leases := w.tenant.ok(t, lookUp).Leases
+	if len(leases) != 1 || leases[0].Inode != root || leases[0].Volume != root {
 		t.Errorf("a lookup of the root %d gives the leases %v", root, leases)
 	}
 	for _, c := range []*caller{w.tenant, other} {
