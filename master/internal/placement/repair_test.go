@@ -15,7 +15,10 @@ const gib = 1 << 30
 
 func members(healths ...Health) (disks []Member) {
 	for i, h := range healths {
-		disks = append(disks, Member{Disk{ident.Disk(i), fmt.Sprint("server", i), "", "", 100 * gib}, 100 * gib, h})
+		disks = append(disks, Member{
+			Disk:          Disk{ident.Disk(i), fmt.Sprint("server", i), "", "", 100 * gib},
+			CapacityBytes: 100 * gib, Health: h,
+		})
 	}
 	return disks
 }
