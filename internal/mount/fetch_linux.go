@@ -69,7 +69,7 @@ func (c *call) ask(want leaseMode, build func() *wire.Request) (*fetch, error) {
 		if delete(c.fetches, f); err != nil {
 			return nil, err
 		}
-		if isLoss(refusal) {
+		if t.noteRecord(f.reply); isLoss(refusal) {
 			c.lose(t, refusal)
 		}
 		if e := f.reply.GetEntry(); !t.valid(time.Now()) ||

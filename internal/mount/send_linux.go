@@ -151,6 +151,7 @@ func (m *Mount) commit(t *tenure, batch []*change) (done int, err error) {
 		return len(replies), errSetAside
 	}
 	for i, reply := range replies {
+		t.noteRecord(reply)
 		m.committed(t, batch[i], reply)
 	}
 	t.queue.changes = slices.Delete(t.queue.changes, 0, len(replies))

@@ -33,6 +33,8 @@ type tenure struct {
 	ended      bool
 	// claims counts the new leaders that have asked for them.
 	claims int
+	// records has, by leader, the last record of the log on which the cache may rest.
+	records map[uint64]uint64
 
 	leases  map[ident.Inode]*lease
 	byUse   list.List // of leases, the latest first
@@ -52,6 +54,10 @@ type tenure struct {
 
 func (t *tenure) valid(now time.Time) bool { return !t.ended && now.Before(t.validUntil) }
 
+func (t *tenure) noteRecord(reply *wire.Reply) {
+	t.records[reply.GetLeader()] = max(t.records[reply.GetLeader()], reply.GetRecord())
+}
+
 // live waits until the mount may trust its leases.
 func (c *call) live() (*tenure, error) {
 	err := c.waitFor(func() bool { return c.tenure.valid(time.Now()) })
@@ -67,7 +73,7 @@ func (m *Mount) begin(ctx context.Context, number ident.Tenure) (*tenure, error)
 	t := &tenure{
 		number: number, leases: map[ident.Inode]*lease{}, nodes: map[ident.Inode]*node{}, ret: wake.New(),
 		dirty: map[*node]struct{}{}, room: map[ident.Inode]*credit{}, queue: queue{wake: wake.New()},
-		tooLarge: map[ident.Inode]bool{},
+		tooLarge: map[ident.Inode]bool{}, records: map[uint64]uint64{},
 	}
 	err := m.blocks.InSession(ctx, func(s *blockio.Session) error {
 		sent := time.Now()
@@ -144,6 +150,12 @@ func (m *Mount) renewed(t *tenure, sent time.Time, reply *wire.Reply) {
 func (m *Mount) claim(t *tenure, leader uint64) error {
 	m.mu.Lock()
 	t.claims++
+	var seen uint64
+	for other, record := range t.records {
+		if other != leader {
+			seen = max(seen, record)
+		}
+	}
 	for f := range m.fetches { // the old leader's grants that are still on their way are not among the claims
 		f.spoiledAll = true
 	}
@@ -156,10 +168,11 @@ func (m *Mount) claim(t *tenure, leader uint64) error {
 	}
 	requests := m.lockClaims(t, leader)
 	m.mu.Unlock()
+	last := &wire.Hold{Claim: leader, Claimed: true, Seen: seen, Mount: m.describe()}
 	for part := range slices.Chunk(leases, wire.MaxListedLeases) {
 		requests = append(requests, t.holdRequest(&wire.Hold{Claim: leader, Claims: part}))
 	}
-	requests = append(requests, t.holdRequest(&wire.Hold{Claim: leader, Claimed: true, Mount: m.describe()}))
+	requests = append(requests, t.holdRequest(last))
 	for _, r := range requests {
 		_, err := t.session.Try(t.ctx, r)
 		if isLoss(err) || errors.Is(err, fserr.ErrUnavailable) || t.ctx.Err() != nil {

@@ -169,7 +169,9 @@ type Hold struct {
 	Claims  []*Lease `protobuf:"bytes,6,rep,name=claims,proto3" json:"claims,omitempty"`
 	Claimed bool     `protobuf:"varint,7,opt,name=claimed,proto3" json:"claimed,omitempty"`
 	// Tell of all recalls, also of those that an earlier reply had, which was lost.
-	Repeat        bool `protobuf:"varint,8,opt,name=repeat,proto3" json:"repeat,omitempty"`
+	Repeat bool `protobuf:"varint,8,opt,name=repeat,proto3" json:"repeat,omitempty"`
+	// With claim: the last record that another leader has told of. A log that ends earlier has been rolled back.
+	Seen          uint64 `protobuf:"varint,9,opt,name=seen,proto3" json:"seen,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -258,6 +260,13 @@ func (x *Hold) GetRepeat() bool {
 		return x.Repeat
 	}
 	return false
+}
+
+func (x *Hold) GetSeen() uint64 {
+	if x != nil {
+		return x.Seen
+	}
+	return 0
 }
 
 // Mount describes a mount, for people.
@@ -588,7 +597,7 @@ const file_pkg_wire_leases_proto_rawDesc = "" +
 	"\x04mode\x18\x02 \x01(\x0e2\x15.flatdfs.v1.LeaseModeR\x04mode\x12\x16\n" +
 	"\x06serial\x18\x03 \x01(\x04R\x06serial\x12\x16\n" +
 	"\x06volume\x18\x04 \x01(\x06R\x06volume\x12\x14\n" +
-	"\x05depth\x18\x05 \x01(\rR\x05depth\"\xf9\x01\n" +
+	"\x05depth\x18\x05 \x01(\rR\x05depth\"\x8d\x02\n" +
 	"\x04Hold\x12\x14\n" +
 	"\x05begin\x18\x01 \x01(\bR\x05begin\x12'\n" +
 	"\x05mount\x18\x02 \x01(\v2\x11.flatdfs.v1.MountR\x05mount\x12\x12\n" +
@@ -597,7 +606,8 @@ const file_pkg_wire_leases_proto_rawDesc = "" +
 	"\x05claim\x18\x05 \x01(\x06R\x05claim\x12)\n" +
 	"\x06claims\x18\x06 \x03(\v2\x11.flatdfs.v1.LeaseR\x06claims\x12\x18\n" +
 	"\aclaimed\x18\a \x01(\bR\aclaimed\x12\x16\n" +
-	"\x06repeat\x18\b \x01(\bR\x06repeat\"d\n" +
+	"\x06repeat\x18\b \x01(\bR\x06repeat\x12\x12\n" +
+	"\x04seen\x18\t \x01(\x04R\x04seen\"d\n" +
 	"\x05Mount\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x16\n" +
 	"\x06folder\x18\x02 \x01(\fR\x06folder\x12\x12\n" +

@@ -792,7 +792,10 @@ type Reply struct {
 	// From Lock: one of another mount that is in the way.
 	Blocker *LockRange `protobuf:"bytes,19,opt,name=blocker,proto3" json:"blocker,omitempty"`
 	// From ReserveRoom. From Lookup with_volume, to a mount that is no tenant: the free bytes of the cluster.
-	Room          *Room `protobuf:"bytes,20,opt,name=room,proto3" json:"room,omitempty"`
+	Room *Room `protobuf:"bytes,20,opt,name=room,proto3" json:"room,omitempty"`
+	// To a mount: the last durable record of the log, and the number by which this leader asks for claims.
+	Record        uint64 `protobuf:"varint,21,opt,name=record,proto3" json:"record,omitempty"`
+	Leader        uint64 `protobuf:"fixed64,22,opt,name=leader,proto3" json:"leader,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -965,6 +968,20 @@ func (x *Reply) GetRoom() *Room {
 		return x.Room
 	}
 	return nil
+}
+
+func (x *Reply) GetRecord() uint64 {
+	if x != nil {
+		return x.Record
+	}
+	return 0
+}
+
+func (x *Reply) GetLeader() uint64 {
+	if x != nil {
+		return x.Leader
+	}
+	return 0
 }
 
 type Entry struct {
@@ -3756,7 +3773,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\rremove_volume\x18# \x01(\v2\x18.flatdfs.v1.RemoveVolumeH\x00R\fremoveVolume\x126\n" +
 	"\n" +
 	"rotate_key\x18$ \x01(\v2\x15.flatdfs.v1.RotateKeyH\x00R\trotateKeyB\x04\n" +
-	"\x02op\"\xe4\x05\n" +
+	"\x02op\"\x94\x06\n" +
 	"\x05Reply\x12'\n" +
 	"\x05error\x18\x01 \x01(\v2\x11.flatdfs.v1.ErrorR\x05error\x12'\n" +
 	"\x05entry\x18\x02 \x01(\v2\x11.flatdfs.v1.EntryR\x05entry\x12+\n" +
@@ -3780,7 +3797,9 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"leaseNanos\x12\x14\n" +
 	"\x05claim\x18\x12 \x01(\x06R\x05claim\x12/\n" +
 	"\ablocker\x18\x13 \x01(\v2\x15.flatdfs.v1.LockRangeR\ablocker\x12$\n" +
-	"\x04room\x18\x14 \x01(\v2\x10.flatdfs.v1.RoomR\x04room\"\xf4\x04\n" +
+	"\x04room\x18\x14 \x01(\v2\x10.flatdfs.v1.RoomR\x04room\x12\x16\n" +
+	"\x06record\x18\x15 \x01(\x04R\x06record\x12\x16\n" +
+	"\x06leader\x18\x16 \x01(\x06R\x06leader\"\xf4\x04\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12$\n" +

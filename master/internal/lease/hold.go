@@ -88,6 +88,10 @@ func (t *Table) Hold(session ident.Session, r *wire.Hold, arrived time.Time, rep
 }
 
 func (t *Table) takeClaims(h *holder, r *wire.Hold) (ok bool) {
+	if namespace.Seq(r.Seen) > t.inherited { // the mount may remember what a restore of etcd has undone
+		t.revoke(h)
+		return false
+	}
 	for _, claim := range r.Claims {
 		if claim.Mode > None && !t.restore(h, ident.Inode(claim.Inode), min(claim.Mode, Write), claim.Serial) {
 			return false

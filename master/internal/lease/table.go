@@ -55,6 +55,8 @@ type Table struct {
 	heat      heat
 	locks     map[ident.Inode]map[*holder]filelock.Set
 	settled   namespace.Seq
+	// inherited is the last record of the earlier leaders.
+	inherited namespace.Seq
 	stopped   bool // see StopWrites
 }
 
@@ -107,6 +109,9 @@ func New(cfg Config, state *namespace.State) *Table {
 		serial: cfg.ID>>1 | 1<<32,
 	}
 	t.cfg.ID |= 1
+	if t.inherited = state.Latest(); state.HasChanges() {
+		t.inherited--
+	}
 	for id := range state.Sessions() {
 		if _, holding := state.Tenure(id); holding {
 			t.unclaimed[t.addHolder(id)] = struct{}{}
@@ -132,6 +137,9 @@ func (t *Table) addHolder(id ident.Session) *holder {
 	}
 	return t.holders[id]
 }
+
+// ID returns the number that claims must carry. It needs no lock.
+func (t *Table) ID() uint64 { return t.cfg.ID }
 
 // Idle reports whether there is no mount.
 func (t *Table) Idle() bool { return len(t.holders) == 0 }
