@@ -37,7 +37,11 @@ func (f *committedFile) apply(t *testing.T, c *wire.Commit, pages []*page) {
 
 // Seals are committed late, as in the queue, so that changes meet pages in every state.
 func TestContentsAgreeWithAPlainSlice(t *testing.T) {
-	for seed := range uint64(60) {
+	seeds := uint64(60)
+	if testing.Short() {
+		seeds = 6
+	}
+	for seed := range seeds {
 		r := rand.New(rand.NewPCG(seed, 0))
 		span := []int64{20_000, 200_000, 2_500_000}[seed%3]
 		var unsent int64
