@@ -130,7 +130,7 @@ func (s *callStream) answer(c call, reply *wire.Reply, arrived time.Time) {
 		s.term.cfg.Metrics.answered(c.Request, reply, time.Since(arrived))
 	}
 	if c.Request.Tenure != 0 && reply.Error == nil {
-		reply.Record, reply.Leader = uint64(s.term.committer.durable.Load()), s.term.cluster.leases.ID()
+		reply.Record, reply.Leader = s.term.committer.durable.Load(), s.term.cluster.leases.ID()
 	}
 	c.Reply(reply)
 }
