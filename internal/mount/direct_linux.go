@@ -37,10 +37,7 @@ func (c *call) directly(r reach, send func(*call, *tenure) error) error {
 	}
 	release := func() {
 		for _, id := range ids {
-			if c.busy[id]--; c.busy[id] == 0 {
-				delete(c.busy, id)
-			}
-			c.spoil(id, false)
+			c.endBusy(id)
 		}
 		c.broadcast()
 	}
@@ -63,6 +60,14 @@ func (c *call) directly(r reach, send func(*call, *tenure) error) error {
 			}
 		}
 	})
+}
+
+// endBusy follows a change of an inode at the master. Answers that are on their way may be older, and are not kept.
+func (m *Mount) endBusy(id ident.Inode) {
+	if m.busy[id]--; m.busy[id] == 0 {
+		delete(m.busy, id)
+	}
+	m.spoil(id, false)
 }
 
 // afterQueue returns once all changes so far are committed, or have been set aside.

@@ -166,13 +166,10 @@ func (m *Mount) startPin(t *tenure, f *openFile, ended func(error)) {
 			c.cfg.Log.Warn("an open file could not be pinned, and is lost to its readers if it is removed",
 				"inode", f.inode, "error", err)
 		}
-		if c.busy[f.inode]--; c.busy[f.inode] == 0 {
-			delete(c.busy, f.inode)
-		}
+		c.endBusy(f.inode)
 		if f.pinning = false; len(f.handles) == 0 {
 			c.unpin(f)
 		}
-		c.spoil(f.inode, false)
 		ended(err)
 		c.broadcast()
 	})

@@ -136,7 +136,8 @@ func (g *Guard) CheckNewRows() error { return cmp.Or(g.check(fullPercent), g.che
 // Once most names are removed, new ones fit the free pages, so removing is a remedy here too.
 func (g *Guard) checkFile() error {
 	space := g.reported()
-	if !g.isOver(emptiedPercent) || g.fileRoom() >= percentOfQuota(space, fileCeilingPercent-fileFullPercent) {
+	emptied := space.UsedBytes <= percentOfQuota(space, emptiedPercent)
+	if emptied || g.fileRoom() >= percentOfQuota(space, fileCeilingPercent-fileFullPercent) {
 		g.fileFullSince.Store(nil)
 		return nil
 	}
