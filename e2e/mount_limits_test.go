@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -165,7 +166,14 @@ func TestMountLosesNothingWhenEtcdFills(t *testing.T) {
 		return nil
 	})
 	wantErrno(t, <-refused, syscall.ENOSPC)
-	wantErrno(t, unix.Setxattr(m.path("d/open"), "user.a", []byte("b"), 0), syscall.ENOSPC)
+	// If a slow disk has cost the leader its term, the mount has its write lease again until the next one recalls it.
+	eventually(t, "a refused attribute", func() error {
+		err := unix.Setxattr(m.path("d/open"), "user.a", []byte(time.Now().String()), 0)
+		if !errors.Is(err, syscall.ENOSPC) {
+			return fmt.Errorf("got %w", cmp.Or(err, errors.New("success")))
+		}
+		return nil
+	})
 	must(t, errors.Join(os.Remove(m.path("d/open")), open.Close()))
 	m.wantNoLoss(t)
 }

@@ -101,7 +101,12 @@ func (c *Client) Lookup(ctx context.Context, path string, l *wire.Lookup) (*wire
 		}
 		l.Path = []byte(path)
 	}
-	reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_Lookup{Lookup: l}})
+	both := new(struct { // in one allocation
+		request wire.Request
+		op      wire.Request_Lookup
+	})
+	both.request.Op, both.op.Lookup = &both.op, l
+	reply, err := c.call(ctx, &both.request)
 	if err == nil && reply.Entry == nil {
 		err = ErrCreatable
 	}

@@ -55,10 +55,13 @@ func (c *Client) InSession(ctx context.Context, do func(*Session) error) (err er
 	return err
 }
 
-// Change makes a change that any session can make, because it names no grant and no draft.
+// Change makes a change that any session can make, because it names no grant and no draft. It keeps the request.
 func (c *Client) Change(ctx context.Context, request *wire.Request) error {
 	return c.InSession(ctx, func(s *Session) error {
-		_, err := s.Change(ctx, &wire.Request{Op: request.Op, At: request.At, ToAt: request.ToAt})
+		if request.Session != 0 { // the last attempt may still be read
+			request = &wire.Request{Op: request.Op, At: request.At, ToAt: request.ToAt}
+		}
+		_, err := s.Change(ctx, request)
 		return err
 	})
 }

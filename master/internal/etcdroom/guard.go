@@ -138,7 +138,9 @@ func (g *Guard) checkFile() error {
 	space := g.reported()
 	emptied := space.UsedBytes <= percentOfQuota(space, emptiedPercent)
 	if emptied || g.fileRoom() >= percentOfQuota(space, fileCeilingPercent-fileFullPercent) {
-		g.fileFullSince.Store(nil)
+		if g.fileFullSince.Load() != nil {
+			g.fileFullSince.Store(nil)
+		}
 		return nil
 	}
 	since := g.fileFullSince.Load()

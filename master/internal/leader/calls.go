@@ -76,7 +76,8 @@ func (s *callStream) handle(calls []call) {
 
 // run executes a call, and answers it once that is safe. It does not wait for that.
 func (s *callStream) run(c call, arrived time.Time) {
-	reply, seq, wait := s.execute(c.Request, arrived)
+	reply := newAnswer(c.Request)
+	seq, wait := s.execute(c.Request, arrived, reply)
 	if wait != nil {
 		go s.park(c, arrived, wait)
 		return
@@ -125,14 +126,14 @@ func (s *callStream) park(c call, arrived time.Time, wait *lease.Wait) {
 	s.term.committer.kick.Send()
 }
 
-func (s *callStream) answer(c call, reply *wire.Reply, arrived time.Time) {
+func (s *callStream) answer(c call, reply *answer, arrived time.Time) {
 	if c.Request.GetPing() == nil && c.Request.GetHold() == nil {
-		s.term.cfg.Metrics.answered(c.Request, reply, time.Since(arrived))
+		s.term.cfg.Metrics.answered(c.Request, &reply.Reply, time.Since(arrived))
 	}
 	if c.Request.Tenure != 0 && reply.Error == nil {
 		reply.Record, reply.Leader = s.term.committer.durable.Load(), s.term.cluster.leases.ID()
 	}
-	c.Reply(reply)
+	c.ReplyThen(&reply.Reply, reply.recycle)
 }
 
 // abandon ends the stream without an answer, since the change may yet be durable.
@@ -142,37 +143,39 @@ func (s *callStream) abandon(c call) {
 	c.Drop()
 }
 
-// execute returns a request's reply and the record that must be durable before it is sent, or else what to wait for.
-func (s *callStream) execute(r *wire.Request, arrived time.Time) (*wire.Reply, namespace.Seq, *lease.Wait) {
+// execute fills in a request's reply, and returns the record that must be durable before it is sent.
+// Or else it returns what to wait for.
+func (s *callStream) execute(r *wire.Request, arrived time.Time, reply *answer) (namespace.Seq, *lease.Wait) {
 	c, root := s.term.cluster, s.caller.Root
 	if isRead(r) {
-		if reply, seq := s.readAtOnce(r); reply != nil {
-			return reply, seq, nil
+		if seq, done := s.readAtOnce(r, reply); done {
+			return seq, nil
 		}
 	} else if err := mayChange(s.caller.Role, r); err != nil {
-		return &wire.Reply{Error: fserr.ToWire(err)}, 0, nil
+		reply.Error = fserr.ToWire(err)
+		return 0, nil
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	reply := new(wire.Reply)
 	if err := c.checkMount(root, r); err != nil {
-		return &wire.Reply{Error: fserr.ToWire(err)}, c.state.Latest(), nil
+		reply.Error = fserr.ToWire(err)
+		return c.state.Latest(), nil
 	}
 	if r.GetHold() != nil {
-		wait, err := c.hold(s.caller, r, arrived, reply)
+		wait, err := c.hold(s.caller, r, arrived, &reply.Reply)
 		reply.Error = fserr.ToWire(err)
-		return reply, c.leases.Settled(), wait
+		return c.leases.Settled(), wait
 	}
 	want := c.wantedLease(s.caller, r)
 	if wait := c.clearWay(root, r, want); wait != nil {
-		return nil, 0, wait
+		return 0, wait
 	}
 	if isRead(r) {
-		reply, seq := s.reader.answer(r)
-		if c.grantLeases(root, r, want, reply); r.Tenure != 0 && root == "" && r.GetLookup().GetWithVolume() {
+		seq := s.reader.answer(r, reply)
+		if c.grantLeases(root, r, want, &reply.Reply); r.Tenure != 0 && root == "" && r.GetLookup().GetWithVolume() {
 			reply.Room = &wire.Room{Bytes: c.allocator.FreeBytes()}
 		}
-		return reply, max(seq, c.leases.Settled()), nil
+		return max(seq, c.leases.Settled()), nil
 	}
 	before := c.state.PendingSize()
 	reply.Error = fserr.ToWire(s.term.change(root, r, reply))
@@ -182,21 +185,20 @@ func (s *callStream) execute(r *wire.Request, arrived time.Time) (*wire.Reply, n
 		s.term.room.LogThrottle.Charge(grown)
 	}
 	if isOfMount(r) {
-		return reply, c.leases.Settled(), nil
+		return c.leases.Settled(), nil
 	}
-	return reply, c.state.Latest(), nil
+	return c.state.Latest(), nil
 }
 
-// readAtOnce answers a read under the shared lock. It returns nil if the read needs leases to be granted or recalled.
-func (s *callStream) readAtOnce(r *wire.Request) (*wire.Reply, namespace.Seq) {
+// readAtOnce answers a read under the shared lock, unless it needs leases to be granted or recalled.
+func (s *callStream) readAtOnce(r *wire.Request, reply *answer) (_ namespace.Seq, done bool) {
 	c := s.term.cluster
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	if r.Tenure != 0 || c.leases.MayHoldUpReads() && c.leases.Blocks(0, c.footprint(s.caller.Root, r, lease.None)) {
-		return nil, 0
+		return 0, false
 	}
-	reply, seq := s.reader.answer(r)
-	return reply, max(seq, c.leases.Settled())
+	return max(s.reader.answer(r, reply), c.leases.Settled()), true
 }
 
 func mayChange(role creds.Role, r *wire.Request) error {

@@ -13,7 +13,7 @@ import (
 const maxSessionsWhenFull = 64
 
 // change runs a request that is not a read. It needs the cluster's exclusive lock, as does all of this file.
-func (t *Term) change(root string, r *wire.Request, reply *wire.Reply) error {
+func (t *Term) change(root string, r *wire.Request, reply *answer) error {
 	c, session := t.cluster, ident.Session(r.Session)
 	if r.GetOpenSession() == nil && !c.state.MayUseSession(session, r.SessionKey, root) {
 		return fserr.ErrSessionExpired // as far as this caller goes, there is no such session
@@ -42,9 +42,9 @@ func (t *Term) change(root string, r *wire.Request, reply *wire.Reply) error {
 		c.closeSession(session, op.CloseSession.Clean)
 		return nil
 	case *wire.Request_Lock:
-		return c.lock(root, r, reply)
+		return c.lock(root, r, &reply.Reply)
 	case *wire.Request_ReserveRoom:
-		return t.reserveRoom(root, r, reply)
+		return t.reserveRoom(root, r, &reply.Reply)
 	}
 
 	call := namespace.Call{
@@ -80,14 +80,15 @@ func spaceOf(extents []*wire.Extent) (bytes int64) {
 }
 
 // describeOutcome builds the reply from what the log has recorded, so that a repeated request gets the same one.
-func (t *Term) describeOutcome(call namespace.Call, o namespace.Outcome, r *wire.Request, reply *wire.Reply) error {
+func (t *Term) describeOutcome(call namespace.Call, o namespace.Outcome, r *wire.Request, reply *answer) error {
 	c := t.cluster
 	if o.Inode != 0 {
-		reply.Entry = &wire.Entry{Inode: uint64(o.Inode), Version: uint64(o.Version)}
+		reply.Entry = &reply.newEntry().entry
+		reply.Entry.Inode, reply.Entry.Version = uint64(o.Inode), uint64(o.Version)
 	}
 	switch op := r.Op.(type) {
 	case *wire.Request_OpenGrant:
-		return t.describeGrant(call.Session, o.Grant, reply)
+		return t.describeGrant(call.Session, o.Grant, &reply.Reply)
 	case *wire.Request_ReserveInodes:
 		reply.Inodes = ident.Convert[uint64](c.state.ReservedInodes(call.Session, o.Version))
 	case *wire.Request_Clone:

@@ -41,17 +41,18 @@ func isRead(r *wire.Request) bool {
 	}
 }
 
-func (rd reader) answer(r *wire.Request) (*wire.Reply, namespace.Seq) {
-	reply := new(wire.Reply)
+// answer fills in the reply, and returns the record that must be durable before it is sent.
+func (rd reader) answer(r *wire.Request, reply *answer) namespace.Seq {
 	seq, err := rd.read(r, reply)
 	if err != nil {
-		return &wire.Reply{Error: fserr.ToWire(err)}, rd.cluster.state.Latest()
+		reply.reset()
+		reply.Error = fserr.ToWire(err)
+		return rd.cluster.state.Latest()
 	}
-	return reply, seq
+	return seq
 }
 
-// read fills in the reply, and returns the record that must be durable before it is sent.
-func (rd reader) read(r *wire.Request, reply *wire.Reply) (namespace.Seq, error) {
+func (rd reader) read(r *wire.Request, reply *answer) (namespace.Seq, error) {
 	view := rd.cluster.state.View(scopeOf(rd.root, r))
 	switch op := r.Op.(type) {
 	case *wire.Request_Lookup:
@@ -85,7 +86,7 @@ func (c *cluster) heldBecause(root string) string {
 	return reason
 }
 
-func (rd reader) locate(view namespace.View, r *wire.Locate, reply *wire.Reply) error {
+func (rd reader) locate(view namespace.View, r *wire.Locate, reply *answer) error {
 	if rd.root != "" {
 		if !rd.mayRead(view, r) {
 			return syscall.ENOENT
@@ -116,7 +117,7 @@ func (rd reader) mayRead(view namespace.View, r *wire.Locate) bool {
 	return block != 0 && (inFile || view.DraftBlock(ident.Inode(r.Draft), index) == block)
 }
 
-func (rd reader) lookup(view namespace.View, r *wire.Lookup, reply *wire.Reply) (_ namespace.Seq, err error) {
+func (rd reader) lookup(view namespace.View, r *wire.Lookup, reply *answer) (_ namespace.Seq, err error) {
 	var info namespace.Info
 	if r.Inode != 0 {
 		info, err = view.LookupInode(ident.Inode(r.Inode))
@@ -129,7 +130,7 @@ func (rd reader) lookup(view namespace.View, r *wire.Lookup, reply *wire.Reply) 
 	if err != nil {
 		return 0, err
 	}
-	reply.Entry = rd.describe(info, reply)
+	reply.Entry = rd.describe(&info, reply)
 	if r.WithExtents && len(reply.Entry.Extents) == 0 {
 		reply.More = rd.addExtents(reply.Entry, info, 0, lookupExtents, reply)
 	}
@@ -144,7 +145,7 @@ func (rd reader) lookup(view namespace.View, r *wire.Lookup, reply *wire.Reply) 
 	return info.Settled, nil
 }
 
-func (rd reader) extents(view namespace.View, r *wire.Extents, reply *wire.Reply) (namespace.Seq, error) {
+func (rd reader) extents(view namespace.View, r *wire.Extents, reply *answer) (namespace.Seq, error) {
 	info, err := view.LookupInode(ident.Inode(r.Inode))
 	switch {
 	case err != nil:
@@ -154,7 +155,7 @@ func (rd reader) extents(view namespace.View, r *wire.Extents, reply *wire.Reply
 	case r.Offset < 0 || r.Offset > layout.MaxFileSize:
 		return 0, fserr.ErrInvalid
 	}
-	reply.Entry = rd.describe(info, reply)
+	reply.Entry = rd.describe(&info, reply)
 	if len(reply.Entry.Extents) == 0 {
 		end, limit := layout.Index(wire.MaxExtentIndex), pageExtents
 		if r.End > 0 {
@@ -167,7 +168,7 @@ func (rd reader) extents(view namespace.View, r *wire.Extents, reply *wire.Reply
 	return info.Settled, nil
 }
 
-func (rd reader) list(view namespace.View, r *wire.List, reply *wire.Reply) (namespace.Seq, error) {
+func (rd reader) list(view namespace.View, r *wire.List, reply *answer) (namespace.Seq, error) {
 	dir, err := view.LookupInode(ident.Inode(r.Inode))
 	if err != nil {
 		return 0, err
@@ -181,21 +182,21 @@ func (rd reader) list(view namespace.View, r *wire.List, reply *wire.Reply) (nam
 		if reply.More = len(reply.Entries) == listEntries || bytes > listBytes; reply.More {
 			break
 		}
-		reply.Entries = append(reply.Entries, rd.describe(info, reply))
+		reply.Entries = append(reply.Entries, rd.describe(&info, reply))
 		bytes += len(info.Name) + len(info.Target)
 	}
 	return dir.Settled, nil
 }
 
-func (rd reader) describe(info namespace.Info, reply *wire.Reply) *wire.Entry {
-	e := &wire.Entry{
-		Name: info.Name, Inode: uint64(info.Inode), Mode: uint32(info.Mode), MtimeNanos: int64(info.Modify),
-		Kind: kinds[info.Kind], Size: info.Size, Version: uint64(info.Version), OtherLinks: int32(info.Links) - 1,
-		CtimeOffset: int64(info.Change - info.Modify), AtimeOffset: int64(info.Access - info.Change),
-		HasXattrs: info.Xattrs != "", IsVolume: info.IsVolume,
-	}
+func (rd reader) describe(info *namespace.Info, reply *answer) *wire.Entry {
+	memory := reply.newEntry()
+	e := &memory.entry
+	e.Name, e.Inode, e.Kind, e.Mode = info.Name, uint64(info.Inode), kinds[info.Kind], uint32(info.Mode)
+	e.Size, e.Version, e.OtherLinks = info.Size, uint64(info.Version), int32(info.Links)-1
+	e.MtimeNanos, e.CtimeOffset = int64(info.Modify), int64(info.Change-info.Modify)
+	e.AtimeOffset, e.HasXattrs, e.IsVolume = int64(info.Access-info.Change), info.Xattrs != "", info.IsVolume
 	if info.Owner != (namespace.Owner{}) {
-		e.Owner = &wire.Owner{Uid: info.Owner.UID, Gid: info.Owner.GID}
+		e.Owner, memory.owner.Uid, memory.owner.Gid = &memory.owner, info.Owner.UID, info.Owner.GID
 	}
 	switch info.Kind {
 	case namespace.Symlink:
@@ -204,34 +205,38 @@ func (rd reader) describe(info namespace.Info, reply *wire.Reply) *wire.Entry {
 		e.Device = &wire.Device{Major: info.Device.Major, Minor: info.Device.Minor}
 	case namespace.File:
 		e.Low, e.High, e.HoleBytes = uint32(info.Layout.Low), uint32(info.Layout.High), info.Size-info.StoredBytes
-		if info.Layout.Count(info.Size) == 1 {
-			rd.addExtents(e, info, 0, 1, reply)
+		if first := info.FirstExtent(); first.Block != 0 && info.Layout.Count(info.Size) == 1 {
+			e.Extents = append(memory.extents[:0], rd.describeExtent(first, &memory.extent, reply))
 		}
 	default:
 	}
 	return e
 }
 
-// addExtents adds up to limit extents to e, and their replica sets to the reply. It reports whether there are more.
-func (rd reader) addExtents(e *wire.Entry, info namespace.Info, offset int64, limit int, reply *wire.Reply) bool {
+// addExtents adds up to limit extents to e. It reports whether there are more.
+func (rd reader) addExtents(e *wire.Entry, info namespace.Info, offset int64, limit int, reply *answer) bool {
 	for x := range info.Extents(offset) {
 		if len(e.Extents) == limit {
 			return true
 		}
-		e.Extents = append(e.Extents, &wire.Extent{
-			Index: int64(x.Index), Block: uint64(x.Block), Set: uint32(x.Set), Length: x.Length,
-		})
-		if rd.root != "" {
-			e.Extents[len(e.Extents)-1].Token = rd.cluster.keys.Token(x.Block)
-		}
-		if _, told := rd.told[x.Set]; !told && len(reply.Sets) < replySets {
-			if len(rd.told) == maxToldSets {
-				clear(rd.told)
-			}
-			if set := rd.cluster.describeSet(x.Set); set != nil {
-				rd.told[x.Set], reply.Sets = struct{}{}, append(reply.Sets, set)
-			}
-		}
+		e.Extents = append(e.Extents, rd.describeExtent(x, new(wire.Extent), reply))
 	}
 	return false
+}
+
+// describeExtent fills in out, and adds the extent's replica set to the reply.
+func (rd reader) describeExtent(x namespace.Extent, out *wire.Extent, reply *answer) *wire.Extent {
+	out.Index, out.Block, out.Set, out.Length = int64(x.Index), uint64(x.Block), uint32(x.Set), x.Length
+	if rd.root != "" {
+		out.Token = rd.cluster.keys.Token(x.Block)
+	}
+	if _, told := rd.told[x.Set]; !told && len(reply.Sets) < replySets {
+		if len(rd.told) == maxToldSets {
+			clear(rd.told)
+		}
+		if set := rd.cluster.describeSet(x.Set); set != nil {
+			rd.told[x.Set], reply.Sets = struct{}{}, append(reply.Sets, set)
+		}
+	}
+	return out
 }

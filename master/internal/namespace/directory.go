@@ -66,12 +66,29 @@ func (d *directory) search(t *inodeTable, name string) (chunk, i int, found bool
 	if last := d.chunks[len(d.chunks)-1]; string(t.name(last[len(last)-1])) < name {
 		return len(d.chunks) - 1, len(last), false
 	}
-	chunk = sort.Search(len(d.chunks)-1, func(c int) bool {
-		return string(t.name(d.chunks[c][len(d.chunks[c])-1])) >= name
-	})
+	chunk = d.chunkOf(t, name)
 	list := d.chunks[chunk]
 	i = sort.Search(len(list), func(i int) bool { return string(t.name(list[i])) >= name })
 	return chunk, i, i < len(list) && string(t.name(list[i])) == name
+}
+
+func (d *directory) chunkOf(t *inodeTable, name string) int {
+	return sort.Search(len(d.chunks)-1, func(c int) bool {
+		return string(t.name(d.chunks[c][len(d.chunks[c])-1])) >= name
+	})
+}
+
+// position finds a child. Scanning its chunk is cheaper than looking up the names of a binary search.
+func (d *directory) position(t *inodeTable, at slot) (chunk, i int) {
+	chunk = d.chunkOf(t, string(t.name(at)))
+	return chunk, slices.Index(d.chunks[chunk], at)
+}
+
+// keepsPlace reports whether a child would stay between its neighbours under another name.
+func (d *directory) keepsPlace(t *inodeTable, at slot, name string) bool {
+	chunk, i := d.position(t, at)
+	list := d.chunks[chunk]
+	return i > 0 && i < len(list)-1 && string(t.name(list[i-1])) < name && name < string(t.name(list[i+1]))
 }
 
 // nameIndex finds inodes by name, and lists directories. It is derived from the parent and name of each inode.
@@ -177,7 +194,7 @@ func (x *nameIndex) unlink(at slot) {
 	x.tally(at, -1)
 	x.lookup.remove(x.inodes, at)
 	d := x.dirs[parent]
-	chunk, i, _ := d.search(x.inodes, string(x.inodes.name(at)))
+	chunk, i := d.position(x.inodes, at)
 	switch list := slices.Delete(d.chunks[chunk], i, i+1); {
 	case len(list) > cap(list)/8:
 		d.chunks[chunk] = list

@@ -141,6 +141,7 @@ func (t *inodeTable) put(at slot, n inode, name []byte) {
 		p.inodes = new([inodesPerPage]inode)
 	}
 	old := &p.inodes[at%inodesPerPage]
+	renamed := old.kind() != free && n.kind() != free
 	if old.kind() != free {
 		p.used, t.used = p.used-1, t.used-1
 	}
@@ -160,12 +161,17 @@ func (t *inodeTable) put(at slot, n inode, name []byte) {
 	case p.used == 0:
 		p.inodes, p.names, p.extras = nil, nil, nil
 	case len(p.names) > 2*int(p.nameBytes)+256, p.used == inodesPerPage && spare > int(p.nameBytes)/4+256:
-		p.packNames()
+		p.packNames(renamed)
 	}
 }
 
-func (p *inodePage) packNames() {
-	names := make([]byte, 0, p.nameBytes)
+// packNames leaves room for more after a rename, or the next one in a full page would pack them again.
+func (p *inodePage) packNames(renamed bool) {
+	size := p.nameBytes
+	if renamed {
+		size += size / 4
+	}
+	names := make([]byte, 0, size)
 	for i := range p.inodes {
 		n := &p.inodes[i]
 		name := p.names[n.nameAt:][:n.nameLength]

@@ -104,6 +104,9 @@ func (i Info) Block(index layout.Index) ident.Block {
 	return i.state.extents.get(slot(i.Inode), index).Block
 }
 
+// FirstExtent returns extent 0 of a file. Its block is 0 if it is a hole.
+func (i Info) FirstExtent() Extent { return Extent{BlockRef: i.state.inodes.get(slot(i.Inode)).first} }
+
 // Extents yields a file's extents from the one that holds offset on.
 func (i Info) Extents(offset int64) iter.Seq[Extent] {
 	return i.state.extents.from(slot(i.Inode), i.Layout.At(offset).Index)

@@ -116,6 +116,15 @@ func (e editor) edit(at slot, change func(*inode)) {
 }
 
 func (e editor) move(at, parent slot, name string) {
+	// A finished file often just loses a suffix, and then neither the listing nor any total changes.
+	n := e.inodes.get(at)
+	if n.parent == parent && parent != draftsSlot && e.names.dirs[parent].keepsPlace(&e.inodes, at, name) {
+		e.names.lookup.remove(&e.inodes, at)
+		e.inodes.put(at, *n, []byte(name))
+		e.names.lookup.add(&e.inodes, at)
+		e.changed(at)
+		return
+	}
 	e.names.unlink(at)
 	e.attach(at, parent, name)
 }
@@ -134,7 +143,7 @@ func (e editor) destroy(at slot) {
 	e.names.unlink(at)
 	e.count(at, -1)
 	e.extents.truncate(at, 0)
-	e.setXattrs(at, 0)
+	e.xattrs.release(e.inodes.extras(at).xattrs)
 	e.inodes.setExtras(at, extras{})
 	delete(e.inodes.targets, at)
 	delete(e.inodes.volumes, at)
