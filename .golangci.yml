@@ -60,6 +60,12 @@ linters:
             - pkg: github.com/flatdfs/flatdfs/master
             - pkg: github.com/flatdfs/flatdfs/chunkserver
             - pkg: github.com/flatdfs/flatdfs/cmd
+        csi:
+          files: ["**/internal/csi/**", "!$test"]
+          deny:
+            - pkg: github.com/flatdfs/flatdfs/master
+            - pkg: github.com/flatdfs/flatdfs/chunkserver
+            - pkg: github.com/flatdfs/flatdfs/cmd
         blockio:
           files: ["**/internal/blockio/**", "!$test"]
           deny:

@@ -32,6 +32,11 @@ type Volume struct {
 	// volume and of those around it. They are -1 if none has such a quota.
 	FreeBytes int64 `json:"free_bytes"`
 	FreeFiles int64 `json:"free_files"`
+	// Claim is the Kubernetes claim for which it was made, as NAMESPACE/NAME, or "".
+	Claim string `json:"claim"`
+	// MountedOn has up to 100 hosts, or nodes, whose mounts have it as their root. It is empty for a tenant,
+	// and from VolumeOf.
+	MountedOn []string `json:"mounted_on"`
 }
 
 func newVolume(v *wire.Volume) Volume {
@@ -39,6 +44,7 @@ func newVolume(v *wire.Volume) Volume {
 		Path: string(v.Path), QuotaBytes: v.QuotaBytes, MaxFiles: v.MaxFiles, UsedBytes: v.UsedBytes,
 		FileBytes: v.FileBytes, Entries: v.Files + v.Directories + v.Symlinks,
 		Files: v.Files, Directories: v.Directories, Symlinks: v.Symlinks, FreeBytes: -1, FreeFiles: -1,
+		Claim: v.Claim, MountedOn: append([]string{}, v.MountedOn...),
 	}
 	if v.FreeBytes != nil {
 		out.FreeBytes = *v.FreeBytes

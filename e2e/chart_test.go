@@ -334,7 +334,7 @@ func TestTheChartNeedsNoValueThatIsNewerThanItsFirstRelease(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
 	const without = "chunkserver.disks.wipe=null,backup.deadlineSeconds=null,backup.maxAgeSeconds=null," +
-		"tenants=null,master.keepFormat=null"
+		"tenants=null,master.keepFormat=null,csi=null"
 	all := variants["extras"]
 	reused := slices.Concat(all, []string{"--set", without})
 	if !reflect.DeepEqual(render(t, "flatdfs", all...), render(t, "flatdfs", reused...)) {

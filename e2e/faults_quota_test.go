@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"os"
+	"reflect"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -114,10 +115,11 @@ func (q *quotaTraffic) audit() {
 			if err := errors.Join(err, errAfter); err != nil {
 				return err
 			}
-			if *after == *before && counted != *before { // or else a call that was given up took effect meanwhile
+			still := reflect.DeepEqual(after, before) // or else a call that was given up took effect meanwhile
+			if still && !reflect.DeepEqual(counted, *before) {
 				q.t.Errorf("the usage is\n%+v, and a walk counts\n%+v", *before, counted)
 			}
-			return unless(*after == *before)
+			return unless(still)
 		})
 	}
 }

@@ -135,17 +135,20 @@ func wantErrno(t testing.TB, err error, want syscall.Errno) {
 
 func TestMountPassesPosixtest(t *testing.T) {
 	c := mountCluster(t, shape{})
-	for way, m := range map[string]*mount{"leases": c.mount(), "direct": c.mount("--no-leases")} {
-		for name, test := range posixtest.All {
-			// The first is about file systems that pass through to another. The second fails on ext4 too.
-			if name == "OpenSymlinkRace" || name == "FcntlFlockLocksFile" {
-				continue
-			}
-			t.Run(way+"/"+name, func(t *testing.T) {
-				must(t, os.Mkdir(m.path(way+name), 0o755))
-				test(t, m.path(way+name))
-			})
+	runPosixtest(t, "leases", c.mount())
+	runPosixtest(t, "direct", c.mount("--no-leases"))
+}
+
+func runPosixtest(t *testing.T, way string, m *mount) {
+	for name, test := range posixtest.All {
+		// The first is about file systems that pass through to another. The second fails on ext4 too.
+		if name == "OpenSymlinkRace" || name == "FcntlFlockLocksFile" {
+			continue
 		}
+		t.Run(way+"/"+name, func(t *testing.T) {
+			must(t, os.Mkdir(m.path(way+name), 0o755))
+			test(t, m.path(way+name))
+		})
 	}
 }
 

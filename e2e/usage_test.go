@@ -5,6 +5,7 @@ package e2e
 import (
 	"context"
 	"io/fs"
+	"reflect"
 	"testing"
 
 	"github.com/flatdfs/flatdfs/client"
@@ -42,7 +43,7 @@ func wantUsageCounted(t testing.TB, sdk *client.Client) {
 	must(t, err)
 	for _, v := range volumes {
 		counted, err := recount(t.Context(), sdk, v)
-		if must(t, err); counted != v {
+		if must(t, err); !reflect.DeepEqual(counted, v) {
 			t.Errorf("the usage is\n%+v, and a walk counts\n%+v", v, counted)
 		}
 	}

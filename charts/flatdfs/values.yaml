@@ -105,6 +105,29 @@ tls:
 #   - {name: team-a, root: /teams/a, role: writer}
 tenants: []
 
+# Adds a StorageClass whose claims any number of pods can share. That takes privileged pods on every node, and
+# ClusterRoles.
+csi:
+  enabled: false
+  storageClass:
+    # The default is the release's name, followed by a dot and its namespace unless those are the same.
+    name: ""
+    # Delete or Retain. To change it, delete the StorageClass first; claims keep what they were made with.
+    reclaimPolicy: Delete
+    # Any of sync-close, noexec, suid and dev.
+    mountOptions: []
+  # Each claim that is in use on a node has a process there, with a cache of this size and about 64Mi more.
+  cache: 128Mi
+  # How many claims the pods of one node may use. With the cache, it gives the memory limit of all those processes.
+  maxClaims: 32
+  kubeletDir: /var/lib/kubelet
+  # The nodes on which pods can use claims.
+  nodeSelector: {}
+  images:
+    provisioner: registry.k8s.io/sig-storage/csi-provisioner:v6.4.1
+    resizer: registry.k8s.io/sig-storage/csi-resizer:v2.3.1
+    registrar: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.17.0
+
 # Lets the masters read the zone label of each chunkserver's node. That takes a ClusterRole.
 readZones: true
 

@@ -52,6 +52,9 @@ To make all of it safe, run: sync FOLDER`,
 	f.StringVar(&flags.http, "http", "", "`address` for /healthz, /readyz and /metrics")
 	f.BoolVar(&flags.insecure, "insecure", false, "serve --http beyond loopback without --certs")
 	f.BoolVar(&flags.pprof, "pprof", false, "also serve Go's profiles under /debug/pprof on --http")
+	f.StringVar(&cfg.Host, "held-on", "", "serve a mount that the CSI driver holds on this `node`")
+	f.BoolVar(&cfg.NoResend, "no-resend", false, "with --held-on, act as on Linux before 6.9")
+	f.Lookup("held-on").Hidden, f.Lookup("no-resend").Hidden = true, true
 	return cmd
 }
 
@@ -66,6 +69,9 @@ func runMount(cmd *cobra.Command, flags *serverFlags, cfg mount.Config) error {
 		cfg.Dialer.Credentials, err = creds.Parse(*r.certs)
 	} else {
 		cfg.Dialer.Credentials, err = creds.Load(flags.certs())
+	}
+	if err == nil && cfg.Host != "" {
+		return serveHeld(cmd.Context(), cfg)
 	}
 	var web net.Listener
 	if err == nil && flags.http != "" {

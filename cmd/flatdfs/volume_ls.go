@@ -2,8 +2,11 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"io"
+	"slices"
+	"strings"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
@@ -54,7 +57,11 @@ func newVolumeLs() *cobra.Command {
 // printVolumes escapes paths in a pipe too, where a tab or a line break would spoil the table.
 func printVolumes(w io.Writer, volumes []client.Volume, unit *sizeUnit) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "USED\tQUOTA\tFILES\tMAX-FILES\tUSE%\tVOLUME")
+	inUse := slices.ContainsFunc(volumes, health.IsClaimedOrMounted)
+	if fmt.Fprint(table, "USED\tQUOTA\tFILES\tMAX-FILES\tUSE%\tVOLUME"); inUse {
+		fmt.Fprint(table, "\tCLAIM\tMOUNTED-ON")
+	}
+	fmt.Fprintln(table)
 	for _, v := range volumes {
 		quota, maxFiles, percent := "-", "-", "-"
 		if v.QuotaBytes > 0 {
@@ -66,8 +73,13 @@ func printVolumes(w io.Writer, volumes []client.Volume, unit *sizeUnit) error {
 		if health.HasQuota(v) {
 			percent = fmt.Sprintf("%d%%", health.Percent(v))
 		}
-		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%s\t%s\n",
+		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%s\t%s",
 			unit.format(v.UsedBytes), quota, v.Entries, maxFiles, percent, words.Printable(v.Path))
+		if inUse {
+			fmt.Fprintf(table, "\t%s\t%s",
+				words.Printable(cmp.Or(v.Claim, "-")), words.Printable(cmp.Or(strings.Join(v.MountedOn, ","), "-")))
+		}
+		fmt.Fprintln(table)
 	}
 	return table.Flush()
 }

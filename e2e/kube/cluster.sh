@@ -68,7 +68,7 @@ END
   chmod 600 "$kubeconfig"
   daemon etcd flatdfs etcd --dir etcd
   daemon apiserver kube-apiserver --etcd-servers=http://127.0.0.1:2379 --cert-dir="$PWD" --advertise-address=$control \
-    --service-cluster-ip-range=10.96.0.0/16 --token-auth-file=tokens.csv --authorization-mode=RBAC \
+    --service-cluster-ip-range=10.96.0.0/16 --token-auth-file=tokens.csv --authorization-mode=RBAC --allow-privileged \
     --service-account-issuer=https://kubernetes.default.svc --service-account-key-file=accounts.key \
     --service-account-signing-key-file=accounts.key --kubelet-preferred-address-types=InternalIP
   await kubectl --kubeconfig="$kubeconfig" get --raw /readyz
@@ -149,6 +149,7 @@ cgroupDriver: cgroupfs
 cgroupsPerQOS: false
 enforceNodeAllocatable: []
 oomScoreAdj: 0
+volumeStatsAggPeriod: 5s
 evictionHard: {memory.available: 100Mi}
 imageGCHighThresholdPercent: 100
 END

@@ -28,10 +28,16 @@ func TestTheREADME(t *testing.T) {
 	needSandbox(t) // it has a fixed namespace, and builds images
 	r := &release{namespace: "flatdfs"}
 	t.Cleanup(func() { r.remove(t) })
-	out := follow(t, "README.md", "## On Kubernetes", "REGISTRY=registry.test/me")
-	if t.Log(out); !strings.Contains(out, "/hello.txt says: hello") {
-		t.Error("the pod did not print the file")
+	const registry = "REGISTRY=registry.test/me"
+	out := follow(t, "README.md", "## On Kubernetes", registry)
+	if t.Log(out); !strings.Contains(out, "/data/greeting says: hello from another pod") {
+		t.Error("the reader did not print the file")
 	}
+	if out = follow(t, "docs/kubernetes.md", "## From a pod", registry); !strings.Contains(out, "/hello.txt says: hello") {
+		t.Errorf("the pod with the SDK printed %q", out)
+	}
+	get(output("", "kubectl", "delete", "--filename", root+"/examples/claim/shared.yaml"))(t)
+	r.await(t, "the volume to go", func(s *client.Status) bool { return s.VolumeCount == 1 })
 }
 
 func TestAllOfEtcdIsLostAndABackupRestored(t *testing.T) {

@@ -39,13 +39,13 @@ func userPod(program, role string, args ...string) *corev1.Pod {
 	return pod
 }
 
-func (r *release) start(t *testing.T, pod *corev1.Pod) (name string) {
+func (r *release) start(t testing.TB, pod *corev1.Pod) (name string) {
 	t.Helper()
 	return get(api.CoreV1().Pods(r.namespace).Create(t.Context(), pod, metav1.CreateOptions{}))(t).Name
 }
 
 // finish waits for a pod to succeed, and returns what it printed.
-func (r *release) finish(t *testing.T, name string) []byte {
+func (r *release) finish(t testing.TB, name string) []byte {
 	t.Helper()
 	var phase corev1.PodPhase
 	eventually(t, name+" to end", func() error {
@@ -60,7 +60,7 @@ func (r *release) finish(t *testing.T, name string) []byte {
 }
 
 // finishJob is finish for a Job's first pod.
-func (r *release) finishJob(t *testing.T, job string) []byte {
+func (r *release) finishJob(t testing.TB, job string) []byte {
 	t.Helper()
 	var pods []corev1.Pod
 	eventually(t, "the pod of "+job, func() error {
@@ -71,7 +71,7 @@ func (r *release) finishJob(t *testing.T, job string) []byte {
 	return r.finish(t, pods[0].Name)
 }
 
-func decode[T any](t *testing.T, data []byte) (value T) {
+func decode[T any](t testing.TB, data []byte) (value T) {
 	t.Helper()
 	must(t, json.Unmarshal(data, &value))
 	return value
@@ -79,7 +79,7 @@ func decode[T any](t *testing.T, data []byte) (value T) {
 
 // underLoad runs a scenario while a pod writes and reads, and fails if that pod sees an error. It returns the
 // pod's longest wait.
-func (r *release) underLoad(t *testing.T, scenario func()) time.Duration {
+func (r *release) underLoad(t testing.TB, scenario func()) time.Duration {
 	t.Helper()
 	dir := fmt.Sprint("/load-", len(r.written))
 	r.written[dir] = 0
@@ -103,7 +103,7 @@ func (r *release) underLoad(t *testing.T, scenario func()) time.Duration {
 }
 
 // verify compares every file that a load was told it had written.
-func (r *release) verify(t *testing.T) {
+func (r *release) verify(t testing.TB) {
 	t.Helper()
 	args, total := []string{"verify"}, 0
 	for dir, files := range r.written {

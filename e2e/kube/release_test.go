@@ -30,7 +30,7 @@ type release struct {
 }
 
 // newRelease installs nothing yet. level is the Pod Security level that the namespace enforces.
-func newRelease(t *testing.T, level string, values ...string) *release {
+func newRelease(t testing.TB, level string, values ...string) *release {
 	namespace := get(api.CoreV1().Namespaces().Create(t.Context(), &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{
 		GenerateName: "flatdfs-test-", Labels: map[string]string{"pod-security.kubernetes.io/enforce": level},
 	}}, metav1.CreateOptions{}))(t)
@@ -42,7 +42,7 @@ func newRelease(t *testing.T, level string, values ...string) *release {
 	return r
 }
 
-func (r *release) remove(t *testing.T) {
+func (r *release) remove(t testing.TB) {
 	if t.Failed() {
 		r.describe(t)
 	}
@@ -68,7 +68,7 @@ func (r *release) remove(t *testing.T) {
 	})
 }
 
-func (r *release) describe(t *testing.T) {
+func (r *release) describe(t testing.TB) {
 	ctx := context.Background()
 	warnings := metav1.ListOptions{FieldSelector: "type=Warning"}
 	if events, err := api.CoreV1().Events(r.namespace).List(ctx, warnings); err == nil {
@@ -85,18 +85,18 @@ func (r *release) describe(t *testing.T) {
 	}
 }
 
-func (r *release) helm(t *testing.T, args ...string) string {
+func (r *release) helm(t testing.TB, args ...string) string {
 	t.Helper()
 	return get(output("", "helm", append(args, "--namespace", r.namespace)...))(t)
 }
 
-func (r *release) install(t *testing.T) {
+func (r *release) install(t testing.TB) {
 	t.Helper()
 	r.helm(t, append([]string{"install", "flatdfs", r.chart, "--wait"}, r.values...)...)
 }
 
 // upgrade keeps what it sets for later calls.
-func (r *release) upgrade(t *testing.T, set string) {
+func (r *release) upgrade(t testing.TB, set string) {
 	t.Helper()
 	r.values = append(r.values, "--set", set)
 	r.helm(t, append([]string{"upgrade", "flatdfs", r.chart, "--wait"}, r.values...)...)
@@ -107,7 +107,7 @@ func (r *release) flatdfs(stdin string, args ...string) (string, error) {
 	return output(stdin, "flatdfs", append([]string{"--kube", r.namespace + "/flatdfs"}, args...)...)
 }
 
-func (r *release) await(t *testing.T, what string, ok func(*client.Status) bool) (s *client.Status) {
+func (r *release) await(t testing.TB, what string, ok func(*client.Status) bool) (s *client.Status) {
 	t.Helper()
 	eventually(t, what, func() error {
 		out, err := r.flatdfs("", "status", "--json")
@@ -121,7 +121,7 @@ func (r *release) await(t *testing.T, what string, ok func(*client.Status) bool)
 }
 
 // awaitHealth waits until just that many disks are known, all are in use, and each has what it should.
-func (r *release) awaitHealth(t *testing.T, disks int) *client.Status {
+func (r *release) awaitHealth(t testing.TB, disks int) *client.Status {
 	t.Helper()
 	s := r.await(t, fmt.Sprint("full health on ", disks, " disks"), func(s *client.Status) bool {
 		return len(s.Disks) == disks && s.UnderReplicatedBlocks == 0 && s.WriteCopies == s.Replicas &&
@@ -135,7 +135,7 @@ func (r *release) awaitHealth(t *testing.T, disks int) *client.Status {
 }
 
 // pods returns those of one component, or of all servers.
-func (r *release) pods(t *testing.T, component string) []corev1.Pod {
+func (r *release) pods(t testing.TB, component string) []corev1.Pod {
 	t.Helper()
 	if component == "" {
 		component = "etcd,master,chunkserver"
@@ -145,7 +145,7 @@ func (r *release) pods(t *testing.T, component string) []corev1.Pod {
 }
 
 // awaitPods waits until there are just that many servers, all ready, and none of them is one of old.
-func (r *release) awaitPods(t *testing.T, count int, old ...corev1.Pod) {
+func (r *release) awaitPods(t testing.TB, count int, old ...corev1.Pod) {
 	t.Helper()
 	eventually(t, fmt.Sprint(count, " ready pods"), func() error {
 		pods := r.pods(t, "")
@@ -162,12 +162,12 @@ func (r *release) awaitPods(t *testing.T, count int, old ...corev1.Pod) {
 	})
 }
 
-func (r *release) pod(t *testing.T, name string) corev1.Pod {
+func (r *release) pod(t testing.TB, name string) corev1.Pod {
 	t.Helper()
 	return *get(api.CoreV1().Pods(r.namespace).Get(t.Context(), name, metav1.GetOptions{}))(t)
 }
 
-func (r *release) delete(t *testing.T, pods ...corev1.Pod) {
+func (r *release) delete(t testing.TB, pods ...corev1.Pod) {
 	t.Helper()
 	for _, pod := range pods {
 		must(t, api.CoreV1().Pods(r.namespace).Delete(t.Context(), pod.Name, metav1.DeleteOptions{}))
@@ -175,7 +175,7 @@ func (r *release) delete(t *testing.T, pods ...corev1.Pod) {
 }
 
 // loseVolumes deletes pods together with their claims.
-func (r *release) loseVolumes(t *testing.T, pods ...corev1.Pod) {
+func (r *release) loseVolumes(t testing.TB, pods ...corev1.Pod) {
 	t.Helper()
 	for _, pod := range pods {
 		for _, v := range pod.Spec.Volumes {
@@ -188,7 +188,7 @@ func (r *release) loseVolumes(t *testing.T, pods ...corev1.Pod) {
 	r.delete(t, pods...)
 }
 
-func (r *release) leader(t *testing.T) corev1.Pod {
+func (r *release) leader(t testing.TB) corev1.Pod {
 	t.Helper()
 	host, _, err := net.SplitHostPort(r.await(t, "a leader", func(*client.Status) bool { return true }).Leader)
 	must(t, err)
@@ -197,7 +197,7 @@ func (r *release) leader(t *testing.T) corev1.Pod {
 }
 
 // events counts the masters' Events that have this reason, and this text in their message.
-func (r *release) events(t *testing.T, reason, text string) (count int) {
+func (r *release) events(t testing.TB, reason, text string) (count int) {
 	t.Helper()
 	options := metav1.ListOptions{FieldSelector: "source=flatdfs-master,reason=" + reason}
 	for _, e := range get(api.CoreV1().Events(r.namespace).List(t.Context(), options))(t).Items {
@@ -208,7 +208,7 @@ func (r *release) events(t *testing.T, reason, text string) (count int) {
 	return count
 }
 
-func (r *release) awaitEvent(t *testing.T, reason, text string) {
+func (r *release) awaitEvent(t testing.TB, reason, text string) {
 	t.Helper()
 	eventually(t, "the Event "+reason, func() error {
 		return unless(r.events(t, reason, text) > 0, "there is none with %q", text)
@@ -216,7 +216,7 @@ func (r *release) awaitEvent(t *testing.T, reason, text string) {
 }
 
 // credentials returns all certificates of the release, as one text.
-func (r *release) credentials(t *testing.T) (all string) {
+func (r *release) credentials(t testing.TB) (all string) {
 	t.Helper()
 	for _, name := range []string{"authority", "node", "admin", "writer", "reader"} {
 		secret := get(api.CoreV1().Secrets(r.namespace).Get(t.Context(), "flatdfs-"+name, metav1.GetOptions{}))(t)

@@ -16,6 +16,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"sigs.k8s.io/yaml"
 )
 
 // sandboxVariable names the cluster's folder, in the copy of the test that runs beside it.
@@ -26,7 +28,7 @@ const nodes = 3
 // sandbox is that folder, or "" on a user's cluster.
 var sandbox string
 
-func needSandbox(t *testing.T) {
+func needSandbox(t testing.TB) {
 	if sandbox == "" {
 		t.Skip("this is only for a cluster that the test has started")
 	}
@@ -130,6 +132,9 @@ func runInSandbox(m *testing.M, dir string) error {
 			return err
 		}
 	}
+	if err := loadSidecars(dir); err != nil {
+		return err
+	}
 	if err := connect(filepath.Join(dir, "kubeconfig")); err != nil {
 		return err
 	}
@@ -140,6 +145,32 @@ func runInSandbox(m *testing.M, dir string) error {
 	if m.Run(); *hold {
 		log.Print("holding the cluster until Ctrl-C")
 		time.Sleep(24 * time.Hour)
+	}
+	return nil
+}
+
+// loadSidecars makes images of Kubernetes' CSI programs, under the names that the chart has for them.
+func loadSidecars(dir string) error {
+	var values struct {
+		CSI struct{ Images map[string]string }
+	}
+	text, err := os.ReadFile(chart + "/values.yaml")
+	if err = cmp.Or(err, yaml.Unmarshal(text, &values)); err != nil {
+		return err
+	}
+	for _, name := range values.CSI.Images {
+		program, _, _ := strings.Cut(filepath.Base(name), ":")
+		built, err := exec.LookPath(program)
+		recipe, file := fmt.Sprintf("FROM scratch\nCOPY %s /\nENTRYPOINT [\"/%[1]s\"]\n", program), dir+"/Dockerfile"
+		if err = cmp.Or(err, os.WriteFile(file, []byte(recipe), 0o644)); err == nil {
+			_, err = output("", "docker", "build", "-t", name, "-f", file, filepath.Dir(built))
+		}
+		if err == nil {
+			_, err = output("", "docker", "push", name)
+		}
+		if err != nil {
+			return err
+		}
 	}
 	return nil
 }

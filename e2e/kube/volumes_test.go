@@ -11,6 +11,7 @@ import (
 	"log"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -33,7 +34,8 @@ const diskGroup = 6
 // startProvisioner gives each claim a volume on the node that the scheduler chose for it: a loop device, or a folder.
 func startProvisioner(dir string) error {
 	ctx := context.Background()
-	for _, name := range []string{defaultClass, diskGroupClass, filesOnlyClass, randomClass} {
+	classes := []string{defaultClass, diskGroupClass, filesOnlyClass, randomClass}
+	for _, name := range classes {
 		class := &storagev1.StorageClass{
 			ObjectMeta: metav1.ObjectMeta{Name: name}, Provisioner: "flatdfs.test/local",
 			VolumeBindingMode: new(storagev1.VolumeBindingWaitForFirstConsumer), AllowVolumeExpansion: new(true),
@@ -52,6 +54,9 @@ func startProvisioner(dir string) error {
 				continue
 			}
 			for _, claim := range claims.Items {
+				if class := claim.Spec.StorageClassName; class == nil || !slices.Contains(classes, *class) {
+					continue
+				}
 				if err := provide(ctx, filepath.Join(dir, "volumes", string(claim.UID)), claim); err != nil {
 					log.Printf("claim %s: %v", claim.Name, err)
 				}

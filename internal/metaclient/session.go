@@ -112,6 +112,7 @@ func (s *Session) Change(ctx context.Context, request *wire.Request) (*wire.Repl
 	s.assign(request)
 	s.mu.Unlock()
 	defer s.end(request.Sequence)
+	s.issueTicket(ctx, request)
 	return s.Call(ctx, request)
 }
 

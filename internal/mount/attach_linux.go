@@ -50,10 +50,13 @@ func (cfg Config) kernelOptions() []string {
 	if cfg.AllowOther {
 		options = append(options, "allow_other")
 	}
+	for _, option := range cfg.Options {
+		if strings.HasPrefix(option, "context=") {
+			options = append(options, option)
+		}
+	}
 	return options
 }
-
-func (cfg Config) source() string { return strings.Join(cfg.Masters, ",") + ":" + cfg.Root }
 
 // attach mounts the folder: directly if the process may, and otherwise through the set-user-ID helper.
 func attach(m *Mount) (*kernel, error) {
@@ -82,7 +85,7 @@ func mountDirectly(cfg Config) (device int, err error) {
 	}
 	data := fmt.Sprintf("fd=%d,rootmode=40000,user_id=%d,group_id=%d,%s",
 		device, os.Geteuid(), os.Getegid(), strings.Join(cfg.kernelOptions(), ","))
-	if err := unix.Mount(cfg.source(), cfg.Folder, "fuse."+subtype, flags, data); err != nil {
+	if err := unix.Mount(cfg.Source(), cfg.Folder, "fuse."+subtype, flags, data); err != nil {
 		_ = unix.Close(device)
 		return 0, fmt.Errorf("mounting %s: %w", cfg.Folder, err)
 	}
@@ -104,7 +107,7 @@ func mountByHelper(cfg Config) (device int, err error) {
 	}
 	defer unix.Close(pair[0])
 	theirs := os.NewFile(uintptr(pair[1]), helper)
-	source := strings.NewReplacer(`\`, `\\`, ",", `\,`).Replace(cfg.source())
+	source := strings.NewReplacer(`\`, `\\`, ",", `\,`).Replace(cfg.Source())
 	options := slices.Concat(cfg.kernelOptions(), cfg.Options,
 		[]string{"noatime", "subtype=" + subtype, "fsname=" + source})
 	if cfg.ReadOnly {

@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"syscall"
 	"time"
+
+	"github.com/flatdfs/flatdfs/internal/ident"
 )
 
 const (
@@ -31,6 +33,9 @@ type call struct {
 	began     time.Time
 	// closes is set for a request that a thread may make as it ends, when no signal reaches it any more.
 	closes bool
+	// request is about the inode subject. guarded is its number while it is within once.
+	request, guarded requestID
+	subject          ident.Inode
 	// waits counts how often the call has let go of the lock.
 	waits int
 }
@@ -145,8 +150,10 @@ func (c *call) unlocked(work func()) error {
 func (c *call) detached(work func(*call) error) error {
 	done := make(chan struct{})
 	var result error
+	guarded := c.guarded
 	c.spawn(func(c *call) {
 		defer close(done)
+		c.guarded = guarded
 		result = work(c)
 	})
 	if c.await(done) != nil {

@@ -108,7 +108,7 @@ func (c *call) uncache(t *tenure, r reach, ids []ident.Inode) {
 // send makes one change at the master. A lost tenure does not cut it short, so that its outcome is known.
 func (c *call) send(t *tenure, r *wire.Request) (reply *wire.Reply, err error) {
 	once := &wire.Request{At: r.At, ToAt: r.ToAt, Op: r.Op, Want: r.Want, Tenure: uint64(t.number)}
-	_ = c.unlocked(func() { reply, err = t.session.Change(c.meta.Context(), once) })
+	_ = c.unlocked(func() { reply, err = t.session.Change(c.sending(), once) })
 	return reply, err
 }
 

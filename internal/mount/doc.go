@@ -9,4 +9,6 @@
 //
 // The kernel's node IDs are inode numbers, and any of them can be looked up at the master.
 // So the mount keeps nothing for an inode just because the kernel remembers it.
+//
+// A held mount outlives its process. That keeps notes of what programs have open, from which the next one goes on.
 package mount

@@ -147,7 +147,7 @@ func (c *call) tryEdit(t *tenure, e edit) error {
 	commit.Attrs.MtimeNanos = &n.mtime
 	pages := n.seal(commit, n.firstStripe(), false)
 	_ = c.unlocked(func() {
-		_, err = t.session.Write(c.meta.Context(), blocksOf(pages), func(extents []*wire.Extent) *wire.Request {
+		_, err = t.session.Write(c.sending(), blocksOf(pages), func(extents []*wire.Extent) *wire.Request {
 			op := &wire.Request_Commit{Commit: withExtents(commit, extents)}
 			return &wire.Request{Tenure: uint64(t.number), Op: op}
 		})

@@ -151,7 +151,7 @@ func (s *server) changeXattr(kind string, sig <-chan struct{}, in *fuse.InHeader
 		if err := checkXattrName(string(op.Name)); err != nil {
 			return err
 		}
-		return c.setXattr(c.inodeOf(in.NodeId), op)
+		return c.justOnce(func() error { return c.setXattr(c.subject, op) })
 	})
 }
 

@@ -53,6 +53,7 @@ func (c *call) openFor(id ident.Inode, flags uint32, out *fuse.OpenOut) error {
 	if access == syscall.O_RDONLY && len(h.locks) == 0 {
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
 	}
+	c.noteFile(number)
 	return nil
 }
 
@@ -93,7 +94,13 @@ func (s *server) Write(sig <-chan struct{}, in *fuse.WriteIn, data []byte) (uint
 		if in.Flags&syscall.O_APPEND != 0 && !fromMapping {
 			offset = atEnd
 		}
-		err := c.write(h, offset, data, in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0)
+		write := func() error { return c.write(h, offset, data, in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0) }
+		var err error
+		if offset == atEnd {
+			err = c.justOnce(write)
+		} else {
+			err = write()
+		}
 		// The kernel sends an fsync only after a write through its cache.
 		if err == nil && h.direct && !fromMapping && in.Flags&syscall.O_DSYNC != 0 {
 			if err = c.sync(h, true); errors.Is(err, syscall.EINTR) {
@@ -115,15 +122,15 @@ func (s *server) Flush(sig <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 
 func (s *server) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	s.serveFile("release", nil, &in.InHeader, in.Fh, func(c *call, h *handle) error {
-		if len(h.lockedVia) == 0 {
+		if len(h.lockedVia) == 0 && !h.released {
 			c.release(handleID(in.Fh))
 			return nil
 		}
-		number := handleID(in.Fh)
-		c.spawn(func(c *call) { // the kernel allows only few closes at a time, and the master may be away
-			c.unlockHandle(h)
-			c.release(number)
-		})
+		if !h.released { // the kernel allows only few closes at a time, and the master may be away
+			h.released = true
+			c.noteFile(h.number)
+			c.spawn(func(c *call) { c.releaseLocked(h.number) })
+		}
 		return nil
 	})
 }

@@ -33,7 +33,10 @@ func (s *server) serve(name string, signalled <-chan struct{}, in *fuse.InHeader
 		count, _ = s.counts.LoadOrStore(name, s.m.metrics.calls.WithLabelValues(name))
 	}
 	count.(prometheus.Counter).Inc()
-	c := &call{Mount: s.m, signalled: signalled, pid: in.Pid, began: time.Now()}
+	c := &call{
+		Mount: s.m, signalled: signalled, pid: in.Pid, began: time.Now(),
+		request: requestID(in.Unique), subject: s.m.inodeOf(in.NodeId),
+	}
 	c.mu.Lock()
 	err := do(c)
 	c.mu.Unlock()

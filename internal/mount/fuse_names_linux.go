@@ -7,6 +7,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -44,11 +45,23 @@ func newInode(in *fuse.InHeader, mode uint32) *node {
 	return &node{attrs: attrs{mode: mode, uid: in.Uid, gid: in.Gid}}
 }
 
+// createOnce returns n, or else what an earlier process has created for this request.
+func (c *call) createOnce(at dirName, n *node) (*node, error) {
+	made, err := c.once(func() (ident.Inode, error) {
+		err := c.create(at, n)
+		return n.inode, err
+	})
+	if err == nil && made != n.inode {
+		return c.node(made)
+	}
+	return n, err
+}
+
 func (s *server) make(
 	kind string, sig <-chan struct{}, in *fuse.InHeader, name string, n *node, out *fuse.EntryOut,
 ) fuse.Status {
 	return s.serveName(kind, sig, in, name, func(c *call, at dirName) error {
-		err := c.create(at, n)
+		n, err := c.createOnce(at, n)
 		if err == nil {
 			c.fillEntry(at, n, out)
 		}
@@ -77,8 +90,7 @@ func (s *server) Symlink(sig <-chan struct{}, in *fuse.InHeader, target, name st
 func (s *server) Create(sig <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	return s.serveName("create", sig, &in.InHeader, name, func(c *call, at dirName) error {
 		for {
-			n := newInode(&in.InHeader, syscall.S_IFREG|in.Mode&permissionBits)
-			err := c.create(at, n)
+			n, err := c.createOnce(at, newInode(&in.InHeader, syscall.S_IFREG|in.Mode&permissionBits))
 			created := err == nil
 			if errors.Is(err, syscall.EEXIST) && in.Flags&syscall.O_EXCL == 0 {
 				if n, err = c.takeOver(at, in); n == nil && err == nil {
@@ -89,6 +101,7 @@ func (s *server) Create(sig <-chan struct{}, in *fuse.CreateIn, name string, out
 				err = c.openFor(n.inode, in.Flags, &out.OpenOut)
 			}
 			if errors.Is(err, syscall.ESTALE) && created && in.Flags&syscall.O_EXCL == 0 {
+				c.request &^= resentBit
 				continue // another client has removed it at once
 			}
 			if err == nil {
@@ -121,7 +134,14 @@ func (c *call) takeOver(at dirName, in *fuse.CreateIn) (*node, error) {
 
 func (s *server) Link(sig <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	return s.serveName("link", sig, &in.InHeader, name, func(c *call, at dirName) error {
-		n, err := c.link(c.inodeOf(in.Oldnodeid), at)
+		var n *node
+		err := c.justOnce(func() (err error) {
+			n, err = c.link(c.inodeOf(in.Oldnodeid), at)
+			return err
+		})
+		if err == nil && n == nil {
+			n, err = c.node(c.inodeOf(in.Oldnodeid))
+		}
 		if err == nil {
 			c.fillEntry(at, n, out)
 		}
@@ -130,11 +150,15 @@ func (s *server) Link(sig <-chan struct{}, in *fuse.LinkIn, name string, out *fu
 }
 
 func (s *server) Unlink(sig <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return s.serveName("unlink", sig, in, name, func(c *call, at dirName) error { return c.remove(at, false) })
+	return s.serveName("unlink", sig, in, name, func(c *call, at dirName) error {
+		return c.justOnce(func() error { return c.remove(at, false) })
+	})
 }
 
 func (s *server) Rmdir(sig <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return s.serveName("rmdir", sig, in, name, func(c *call, at dirName) error { return c.remove(at, true) })
+	return s.serveName("rmdir", sig, in, name, func(c *call, at dirName) error {
+		return c.justOnce(func() error { return c.remove(at, true) })
+	})
 }
 
 func (s *server) Rename(sig <-chan struct{}, in *fuse.RenameIn, name, newName string) fuse.Status {
@@ -146,8 +170,10 @@ func (s *server) Rename(sig <-chan struct{}, in *fuse.RenameIn, name, newName st
 		if in.Flags&^(unix.RENAME_NOREPLACE|unix.RENAME_EXCHANGE) != 0 {
 			return syscall.EINVAL
 		}
-		return c.rename(from, to, &wire.Rename{
-			NoReplace: in.Flags&unix.RENAME_NOREPLACE != 0, Exchange: in.Flags&unix.RENAME_EXCHANGE != 0,
+		return c.justOnce(func() error {
+			return c.rename(from, to, &wire.Rename{
+				NoReplace: in.Flags&unix.RENAME_NOREPLACE != 0, Exchange: in.Flags&unix.RENAME_EXCHANGE != 0,
+			})
 		})
 	})
 }
@@ -155,6 +181,7 @@ func (s *server) Rename(sig <-chan struct{}, in *fuse.RenameIn, name, newName st
 func (s *server) OpenDir(sig <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	return s.serve("opendir", sig, &in.InHeader, func(c *call) error {
 		out.Fh = uint64(c.openDir(c.inodeOf(in.NodeId)))
+		c.noteDir(handleID(out.Fh), 0, nil)
 		return nil
 	})
 }
@@ -162,6 +189,7 @@ func (s *server) OpenDir(sig <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 func (s *server) ReleaseDir(in *fuse.ReleaseIn) {
 	s.serve("releasedir", nil, &in.InHeader, func(c *call) error {
 		delete(c.handles.dirs, handleID(in.Fh))
+		c.noteDir(handleID(in.Fh), 0, nil)
 		return nil
 	})
 }
@@ -199,8 +227,12 @@ func (s *server) readDir(
 		for i, e := range entries {
 			next := fuse.DirEntry{Name: e.name, Mode: e.kind, Ino: uint64(e.inode), Off: in.Offset + uint64(i) + 1}
 			if !add(c, dirName{h.inode, e.name}, next) {
+				entries = entries[:i]
 				break
 			}
+		}
+		if len(entries) > 0 {
+			c.noteDir(handleID(in.Fh), in.Offset, entries)
 		}
 		return err
 	})

@@ -20,8 +20,12 @@ type handles struct {
 	files map[ident.Inode]*openFile
 	// failures counts the losses of unsent changes, and reported those of which an fsync has told.
 	failures, reported int
-	lockSerial         uint64
-	lockTurn           bool
+	// untold has the files that lost changes with a killed process, until their next fsync. dirUntold is
+	// the same for the next fsync of any directory.
+	untold     map[ident.Inode]bool
+	dirUntold  bool
+	lockSerial uint64
+	lockTurn   bool
 }
 
 func newHandles() handles {
@@ -31,13 +35,16 @@ func newHandles() handles {
 // handle is one open of a regular file.
 type handle struct {
 	*openFile
+	number handleID
 	// failures is the number of those that the handle's fsync need not tell of.
 	failures int
 	// broken is set once the file has lost unsent bytes or a lock. The program would be writing on false grounds.
 	broken bool
 	// direct is set if the kernel passes reads and writes on without caching them.
 	direct bool
-	stream stream
+	// released is set once the kernel has closed it, while its locks are being given up.
+	released bool
+	stream   stream
 }
 
 // check fails if nothing may be changed through the handle, which may be nil.
@@ -68,19 +75,24 @@ type openFile struct {
 	lockedVia map[filelock.Owner]*handle
 }
 
-func (m *Mount) addHandle(id ident.Inode) (handleID, *handle) {
-	hs := &m.handles
+func (hs *handles) add(number handleID, id ident.Inode) *handle {
 	f := hs.files[id]
 	if f == nil {
 		f = &openFile{inode: id, handles: map[*handle]struct{}{}}
-		if hs.files[id] = f; m.tenure.nodes[id] != nil {
-			f.cover = m.tenure.nodes[id].cover
-		}
+		hs.files[id] = f
 	}
-	h := &handle{openFile: f, failures: hs.reported}
-	hs.last++
-	hs.open[hs.last], f.handles[h] = h, struct{}{}
-	return hs.last, h
+	h := &handle{openFile: f, number: number, failures: hs.reported}
+	hs.open[number], f.handles[h] = h, struct{}{}
+	return h
+}
+
+func (m *Mount) addHandle(id ident.Inode) (handleID, *handle) {
+	m.handles.last++
+	h := m.handles.add(m.handles.last, id)
+	if n := m.tenure.nodes[id]; n != nil && len(h.handles) == 1 {
+		h.cover = n.cover
+	}
+	return h.number, h
 }
 
 // open returns a handle, and whether the bytes that the kernel has cached for the file are right.
@@ -256,13 +268,21 @@ func (c *call) release(number handleID) {
 	f := h.openFile
 	delete(c.handles.open, number)
 	delete(f.handles, h)
+	c.noteFile(number)
 	if n := c.tenure.nodes[f.inode]; n != nil && len(f.handles) == 0 && !c.tenure.ended {
 		c.tenure.seal(n) // what a mapping wrote after the close
+		c.tenure.noteClosed(n.inode)
 	}
 	if len(f.handles) == 0 {
 		delete(c.handles.files, f.inode)
 		c.unpin(f)
 	}
+}
+
+// releaseLocked is release for a handle through which locks may have been taken. It waits for the master.
+func (c *call) releaseLocked(number handleID) {
+	c.unlockHandle(c.handles.open[number])
+	c.release(number)
 }
 
 // flush is the close of a descriptor. It puts the file's bytes in their place among the changes of names.
@@ -272,6 +292,7 @@ func (c *call) flush(h *handle) error {
 	}
 	if n := c.tenure.nodes[h.inode]; n != nil && !c.tenure.ended {
 		c.tenure.seal(n)
+		c.tenure.noteClosed(n.inode)
 	}
 	return h.check()
 }
@@ -291,11 +312,21 @@ func (c *call) sync(h *handle, forFsync bool) error {
 		}
 	}
 	// As on a local disk, each file that was open hears of a loss once, and so does the first caller after it.
-	if hs.reported < hs.failures || h != nil && (h.broken || h.failures < hs.failures) {
+	news := hs.reported < hs.failures || h != nil && h.failures < hs.failures
+	if h == nil {
+		news, hs.dirUntold = news || hs.dirUntold, false
+	} else if hs.untold[h.inode] {
+		news = true
+		delete(hs.untold, h.inode)
+	}
+	if news || h != nil && h.broken {
 		err = errSetAside
 	}
 	if hs.reported = hs.failures; h != nil {
 		h.failures = hs.failures
+	}
+	if news {
+		c.noteFailures()
 	}
 	return err
 }

@@ -169,7 +169,8 @@ func (c *call) settle(t *tenure, l *lease) error {
 
 // giveBack lowers a lease to a mode, for a recall or to make room, and tells the master.
 func (c *call) giveBack(t *tenure, id ident.Inode, keep leaseMode, serial uint64) {
-	if c.waitFor(func() bool { return t.ended || t.leases[id] == nil || !t.leases[id].yielding }) != nil || t.ended {
+	free := func() bool { return t.ended || !c.resuming && (t.leases[id] == nil || !t.leases[id].yielding) }
+	if c.waitFor(free) != nil || t.ended {
 		return
 	}
 	back := &wire.Lease{Inode: uint64(id), Serial: serial}

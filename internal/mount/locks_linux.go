@@ -94,6 +94,7 @@ func (c *call) changeLocks(f *openFile, change lockChange, test bool) (blocker *
 			return nil, nil
 		default:
 			f.locks = set
+			c.noteLocks(f)
 			return nil, nil
 		}
 	}

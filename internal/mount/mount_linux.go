@@ -53,29 +53,39 @@ type Mount struct {
 	handles handles
 	rescue  rescue
 	closing bool
+
+	// The rest is for a held mount.
+	notes   *notes
+	takenAt time.Time
+	// resuming is set while the leases of the last process must not be given back.
+	resuming bool
+	// settled has the calls that earlier processes have made, and that the kernel may send again.
+	settled []callNote
 }
 
-// Start connects to the cluster and mounts it. The context bounds only that.
-func Start(ctx context.Context, cfg Config) (_ *Mount, err error) {
+func newMount(cfg Config) *Mount {
 	cfg.Cache, cfg.Root = cmp.Or(cfg.Cache, DefaultCache), cmp.Or(cfg.Root, "/")
-	cfg.Log = cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
-	if cfg.Folder, err = checkFolder(cfg.Folder); err != nil {
-		return nil, err
+	if cfg.Log = cmp.Or(cfg.Log, slog.New(slog.DiscardHandler)); cfg.Host == "" {
+		cfg.Host, _ = os.Hostname()
 	}
-	m := &Mount{
+	return &Mount{
 		cfg: cfg, busy: map[ident.Inode]int{}, fetches: map[*fetch]struct{}{}, handles: newHandles(),
 		maxEntries: int(cfg.Cache / 4 / entryBytes), maxUnsent: min(cfg.Cache/4, maxUnsentBytes),
 		cache: newBlockCache(cfg.Cache / 2), walk: walk{fetching: map[ident.Inode]struct{}{}},
 	}
-	ctx, cancel := context.WithTimeout(ctx, startPatience)
-	defer cancel()
-	m.meta, err = metaclient.Dial(ctx, metaclient.Config{
-		Masters: cfg.Masters, Dialer: cfg.Dialer, Patience: math.MaxInt64 / 2, ForMount: true,
-	})
-	if err != nil {
+}
+
+// Start connects to the cluster and mounts it. The context bounds only that.
+func Start(ctx context.Context, cfg Config) (_ *Mount, err error) {
+	if cfg.Folder, err = checkFolder(cfg.Folder); err != nil {
 		return nil, err
 	}
-	m.blocks, m.metrics = blockio.New(m.meta, cfg.Dialer), newMetrics(m)
+	m := newMount(cfg)
+	ctx, cancel := context.WithTimeout(ctx, startPatience)
+	defer cancel()
+	if err = m.dial(ctx); err != nil {
+		return nil, err
+	}
 	if err = m.connect(ctx); err == nil {
 		m.kernel, err = attach(m)
 	}
@@ -90,6 +100,18 @@ func Start(ctx context.Context, cfg Config) (_ *Mount, err error) {
 	return m, nil
 }
 
+func (m *Mount) dial(ctx context.Context) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, startPatience)
+	defer cancel()
+	m.meta, err = metaclient.Dial(ctx, metaclient.Config{
+		Masters: m.cfg.Masters, Dialer: m.cfg.Dialer, Patience: math.MaxInt64 / 2, ForMount: true,
+	})
+	if err == nil {
+		m.blocks, m.metrics = blockio.New(m.meta, m.cfg.Dialer), newMetrics(m)
+	}
+	return err
+}
+
 func (m *Mount) connect(ctx context.Context) error {
 	if err := m.meta.CheckFormat2(ctx); err != nil {
 		return err
@@ -102,7 +124,7 @@ func (m *Mount) connect(ctx context.Context) error {
 		return fmt.Errorf("the root %q: %w", m.cfg.Root, err)
 	}
 	m.root = ident.Inode(reply.Entry.Inode)
-	t, err := m.begin(ctx, 1)
+	t, err := m.begin(ctx, 1, metaclient.Ticket{})
 	if err == nil && !m.cfg.ReadOnly {
 		if _, err = t.session.Call(ctx, t.roomRequest(m.root, nil)); errors.Is(err, syscall.EACCES) {
 			err = fmt.Errorf("%w; mount with --read-only", err)
@@ -115,8 +137,10 @@ func (m *Mount) connect(ctx context.Context) error {
 }
 
 func (m *Mount) describe() *wire.Mount {
-	host, _ := os.Hostname()
-	return &wire.Mount{Host: host, Folder: []byte(m.cfg.Folder), Root: []byte(m.cfg.Root), ReadOnly: m.cfg.ReadOnly}
+	return &wire.Mount{
+		Host: m.cfg.Host, Folder: []byte(m.cfg.Folder), Root: []byte(m.cfg.Root), RootInode: uint64(m.root),
+		ReadOnly: m.cfg.ReadOnly,
+	}
 }
 
 // Unmounted is closed once the folder has been unmounted, by whomever. Close must still be called.

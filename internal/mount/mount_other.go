@@ -20,3 +20,9 @@ func (*Mount) Unmounted() <-chan struct{} { return nil }
 
 // Close fails.
 func (*Mount) Close(context.Context) error { return errNeedsLinux }
+
+// Serve fails.
+func Serve(context.Context, Config, *Held) (*Mount, error) { return nil, errNeedsLinux }
+
+// HandOver fails.
+func (*Mount) HandOver() (bool, error) { return false, errNeedsLinux }

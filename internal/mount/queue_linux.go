@@ -41,6 +41,8 @@ type queue struct {
 	changes []*change
 	// Changes up to taken have been given to the senders, and those up to wanted have somebody waiting for them.
 	last, taken, committed, wanted changeNumber
+	// closed is the last change when a file with unsent ones was closed. Only a held mount keeps it.
+	closed changeNumber
 	// bytes is the memory of all pages, sealed or not.
 	bytes     int64
 	wake      wake.Signal
@@ -59,6 +61,7 @@ func (t *tenure) add(r *wire.Request, now time.Time, nodes ...*node) *change {
 		}
 	}
 	q.changes = append(q.changes, ch)
+	t.noteUnsent(ch, ch.node)
 	if waiting := q.last - q.taken; waiting == 1 || waiting == batchChanges {
 		q.wake.Send()
 	}
@@ -67,7 +70,10 @@ func (t *tenure) add(r *wire.Request, now time.Time, nodes ...*node) *change {
 
 // changedBytes notes that a cached file has bytes that are in no change yet.
 func (m *Mount) changedBytes(t *tenure, n *node) {
-	t.dirty[n] = struct{}{}
+	if _, dirty := t.dirty[n]; !dirty {
+		t.dirty[n] = struct{}{}
+		t.noteUnsent(nil, n)
+	}
 	var bytes int64
 	for _, p := range n.unsealed {
 		bytes += p.cost

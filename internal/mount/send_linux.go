@@ -156,6 +156,7 @@ func (m *Mount) commit(t *tenure, batch []*change) (done int, err error) {
 	}
 	t.queue.changes = slices.Delete(t.queue.changes, 0, len(replies))
 	t.queue.committed += changeNumber(len(replies))
+	t.noteCommitted()
 	m.broadcast()
 	return len(replies), err
 }

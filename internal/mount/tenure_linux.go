@@ -10,6 +10,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/blockio"
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/internal/retry"
 	"github.com/flatdfs/flatdfs/internal/wake"
 	"github.com/flatdfs/flatdfs/pkg/wire"
@@ -31,6 +32,9 @@ type tenure struct {
 	// validUntil is when the leases run out. They may be renewed later, if nobody has wanted them.
 	validUntil time.Time
 	ended      bool
+	// heir is set if it began with the locks of the last process.
+	heir  bool
+	notes *notes
 	// claims counts the new leaders that have asked for them.
 	claims int
 	// records has, by leader, the last record of the log on which the cache may rest.
@@ -68,16 +72,20 @@ func (t *tenure) holdRequest(op *wire.Hold) *wire.Request {
 	return &wire.Request{Tenure: uint64(t.number), Op: &wire.Request_Hold{Hold: op}}
 }
 
-// begin starts a tenure, in a new session if the last one has expired. It runs without the lock.
-func (m *Mount) begin(ctx context.Context, number ident.Tenure) (*tenure, error) {
+// begin starts a tenure, in a new session if the last one has expired. It inherits from the
+// session of an earlier process, unless that is zero. It runs without the lock.
+func (m *Mount) begin(ctx context.Context, number ident.Tenure, from metaclient.Ticket) (*tenure, error) {
 	t := &tenure{
 		number: number, leases: map[ident.Inode]*lease{}, nodes: map[ident.Inode]*node{}, ret: wake.New(),
 		dirty: map[*node]struct{}{}, room: map[ident.Inode]*credit{}, queue: queue{wake: wake.New()},
-		tooLarge: map[ident.Inode]bool{}, records: map[uint64]uint64{},
+		tooLarge: map[ident.Inode]bool{}, records: map[uint64]uint64{}, notes: m.notes,
 	}
 	err := m.blocks.InSession(ctx, func(s *blockio.Session) error {
 		sent := time.Now()
-		reply, err := s.Call(ctx, t.holdRequest(&wire.Hold{Begin: true, Mount: m.describe()}))
+		reply, err := s.Call(ctx, t.holdRequest(&wire.Hold{
+			Begin: true, Mount: m.describe(), Inherit: uint64(from.Session), InheritKey: from.Key,
+		}))
+		t.heir = reply.GetMore()
 		t.session, t.validUntil = s, sent.Add(time.Duration(reply.GetLeaseNanos())-leaseMargin)
 		return err
 	})
@@ -94,7 +102,10 @@ func (m *Mount) run(t *tenure) {
 	if m.tenure != nil {
 		m.secureAll(m.tenure, t.session != m.tenure.session)
 	}
-	m.tenure = t
+	if m.tenure = t; m.notes != nil {
+		m.notes.Root, m.notes.Session, m.notes.Unsent = m.root, t.session.Ticket(), unsentNote{}
+		m.noteFailures()
+	}
 	m.broadcast()
 	stored := make(chan []*change, 1)
 	m.meta.Go(func(context.Context) { m.renewLoop(t) })
@@ -213,13 +224,14 @@ func (m *Mount) lose(t *tenure, cause error) {
 	m.cfg.Log.Warn("the mount has lost its leases and locks, and starts afresh", "cause", cause)
 	m.setAside(t)
 	m.breakLocks()
+	m.noteFailures()
 	m.broadcast()
 	trusted := min(time.Until(t.validUntil), kernelTimeout) // by the kernel
 	m.meta.Go(func(ctx context.Context) {
 		var pacer retry.Pacer
 		err := retry.Sleep(ctx, max(trusted, 0))
 		for number := t.number + 1; err == nil; number, err = number+1, pacer.Wait(ctx) {
-			if next, err := m.begin(ctx, number); err == nil {
+			if next, err := m.begin(ctx, number, metaclient.Ticket{}); err == nil {
 				m.run(next)
 				return
 			}

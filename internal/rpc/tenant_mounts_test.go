@@ -40,6 +40,10 @@ func checkMounts(t *testing.T, w *walled) {
 	takeOver := request(&wire.Hold{Begin: true})
 	takeOver.Session, takeOver.SessionKey, takeOver.Tenure = other.session.Session, other.session.SessionKey, 2
 	w.tenant.refused(t, takeOver, wire.Code_CODE_SESSION_EXPIRED)
+	inherit := &wire.Hold{Begin: true, Inherit: other.session.Session, InheritKey: other.session.SessionKey}
+	if w.tenant.ok(t, asMount(0, request(inherit))).More {
+		t.Error("the tenant has inherited the leases of its neighbour")
+	}
 	other.ok(t, lock(w.outside["file"].Inode))
 
 	must(t, w.files.WriteFile(t.Context(), "/teams/a/own/source", []byte("mine")))

@@ -39,3 +39,6 @@ const (
 
 // BackupPrefix starts the first line of a backup. The rest of that line is the ID of its cluster.
 const BackupPrefix = "FlatDFS backup of cluster "
+
+// ClaimXattr is the extended attribute of a volume's directory that has Volume.Claim.
+const ClaimXattr = "trusted.flatdfs.claim"

@@ -171,9 +171,14 @@ type Hold struct {
 	// Tell of all recalls, also of those that an earlier reply had, which was lost.
 	Repeat bool `protobuf:"varint,8,opt,name=repeat,proto3" json:"repeat,omitempty"`
 	// With claim: the last record that another leader has told of. A log that ends earlier has been rolled back.
-	Seen          uint64 `protobuf:"varint,9,opt,name=seen,proto3" json:"seen,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Seen uint64 `protobuf:"varint,9,opt,name=seen,proto3" json:"seen,omitempty"`
+	// With begin: take over the leases and locks of this session, whose process has ended. Reply.more
+	// tells whether it still had them. The mount does not know those leases, and gives them back unread.
+	Inherit         uint64 `protobuf:"varint,10,opt,name=inherit,proto3" json:"inherit,omitempty"`
+	InheritKey      uint64 `protobuf:"fixed64,11,opt,name=inherit_key,json=inheritKey,proto3" json:"inherit_key,omitempty"`
+	ReturnInherited bool   `protobuf:"varint,12,opt,name=return_inherited,json=returnInherited,proto3" json:"return_inherited,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Hold) Reset() {
@@ -269,6 +274,27 @@ func (x *Hold) GetSeen() uint64 {
 	return 0
 }
 
+func (x *Hold) GetInherit() uint64 {
+	if x != nil {
+		return x.Inherit
+	}
+	return 0
+}
+
+func (x *Hold) GetInheritKey() uint64 {
+	if x != nil {
+		return x.InheritKey
+	}
+	return 0
+}
+
+func (x *Hold) GetReturnInherited() bool {
+	if x != nil {
+		return x.ReturnInherited
+	}
+	return false
+}
+
 // Mount describes a mount, for people.
 type Mount struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -276,6 +302,7 @@ type Mount struct {
 	Folder        []byte                 `protobuf:"bytes,2,opt,name=folder,proto3" json:"folder,omitempty"`
 	Root          []byte                 `protobuf:"bytes,3,opt,name=root,proto3" json:"root,omitempty"`
 	ReadOnly      bool                   `protobuf:"varint,4,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	RootInode     uint64                 `protobuf:"fixed64,5,opt,name=root_inode,json=rootInode,proto3" json:"root_inode,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -336,6 +363,13 @@ func (x *Mount) GetReadOnly() bool {
 		return x.ReadOnly
 	}
 	return false
+}
+
+func (x *Mount) GetRootInode() uint64 {
+	if x != nil {
+		return x.RootInode
+	}
+	return 0
 }
 
 // Lock replaces all of a mount's locks on the inode `at`, unless one of another mount is in the way.
@@ -597,7 +631,7 @@ const file_pkg_wire_leases_proto_rawDesc = "" +
 	"\x04mode\x18\x02 \x01(\x0e2\x15.flatdfs.v1.LeaseModeR\x04mode\x12\x16\n" +
 	"\x06serial\x18\x03 \x01(\x04R\x06serial\x12\x16\n" +
 	"\x06volume\x18\x04 \x01(\x06R\x06volume\x12\x14\n" +
-	"\x05depth\x18\x05 \x01(\rR\x05depth\"\x8d\x02\n" +
+	"\x05depth\x18\x05 \x01(\rR\x05depth\"\xf3\x02\n" +
 	"\x04Hold\x12\x14\n" +
 	"\x05begin\x18\x01 \x01(\bR\x05begin\x12'\n" +
 	"\x05mount\x18\x02 \x01(\v2\x11.flatdfs.v1.MountR\x05mount\x12\x12\n" +
@@ -607,12 +641,19 @@ const file_pkg_wire_leases_proto_rawDesc = "" +
 	"\x06claims\x18\x06 \x03(\v2\x11.flatdfs.v1.LeaseR\x06claims\x12\x18\n" +
 	"\aclaimed\x18\a \x01(\bR\aclaimed\x12\x16\n" +
 	"\x06repeat\x18\b \x01(\bR\x06repeat\x12\x12\n" +
-	"\x04seen\x18\t \x01(\x04R\x04seen\"d\n" +
+	"\x04seen\x18\t \x01(\x04R\x04seen\x12\x18\n" +
+	"\ainherit\x18\n" +
+	" \x01(\x04R\ainherit\x12\x1f\n" +
+	"\vinherit_key\x18\v \x01(\x06R\n" +
+	"inheritKey\x12)\n" +
+	"\x10return_inherited\x18\f \x01(\bR\x0freturnInherited\"\x83\x01\n" +
 	"\x05Mount\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x16\n" +
 	"\x06folder\x18\x02 \x01(\fR\x06folder\x12\x12\n" +
 	"\x04root\x18\x03 \x01(\fR\x04root\x12\x1b\n" +
-	"\tread_only\x18\x04 \x01(\bR\breadOnly\"w\n" +
+	"\tread_only\x18\x04 \x01(\bR\breadOnly\x12\x1d\n" +
+	"\n" +
+	"root_inode\x18\x05 \x01(\x06R\trootInode\"w\n" +
 	"\x04Lock\x12-\n" +
 	"\x06ranges\x18\x01 \x03(\v2\x15.flatdfs.v1.LockRangeR\x06ranges\x12\x16\n" +
 	"\x06serial\x18\x02 \x01(\x04R\x06serial\x12\x12\n" +

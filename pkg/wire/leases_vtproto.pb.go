@@ -110,6 +110,27 @@ func (m *Hold) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.ReturnInherited {
+		i--
+		if m.ReturnInherited {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x60
+	}
+	if m.InheritKey != 0 {
+		i -= 8
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.InheritKey))
+		i--
+		dAtA[i] = 0x59
+	}
+	if m.Inherit != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Inherit))
+		i--
+		dAtA[i] = 0x50
+	}
 	if m.Seen != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Seen))
 		i--
@@ -227,6 +248,12 @@ func (m *Mount) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
+	}
+	if m.RootInode != 0 {
+		i -= 8
+		binary.LittleEndian.PutUint64(dAtA[i:], uint64(m.RootInode))
+		i--
+		dAtA[i] = 0x29
 	}
 	if m.ReadOnly {
 		i--
@@ -548,6 +575,15 @@ func (m *Hold) SizeVT() (n int) {
 	if m.Seen != 0 {
 		n += 1 + protohelpers.SizeOfVarint(uint64(m.Seen))
 	}
+	if m.Inherit != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.Inherit))
+	}
+	if m.InheritKey != 0 {
+		n += 9
+	}
+	if m.ReturnInherited {
+		n += 2
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -572,6 +608,9 @@ func (m *Mount) SizeVT() (n int) {
 	}
 	if m.ReadOnly {
 		n += 2
+	}
+	if m.RootInode != 0 {
+		n += 9
 	}
 	n += len(m.unknownFields)
 	return n
@@ -1027,6 +1066,55 @@ func (m *Hold) UnmarshalVTUnsafe(dAtA []byte) error {
 					break
 				}
 			}
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Inherit", wireType)
+			}
+			m.Inherit = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Inherit |= uint64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 11:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field InheritKey", wireType)
+			}
+			m.InheritKey = 0
+			if (iNdEx + 8) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.InheritKey = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			iNdEx += 8
+		case 12:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field ReturnInherited", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.ReturnInherited = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])
@@ -1196,6 +1284,16 @@ func (m *Mount) UnmarshalVTUnsafe(dAtA []byte) error {
 				}
 			}
 			m.ReadOnly = bool(v != 0)
+		case 5:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field RootInode", wireType)
+			}
+			m.RootInode = 0
+			if (iNdEx + 8) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.RootInode = uint64(binary.LittleEndian.Uint64(dAtA[iNdEx:]))
+			iNdEx += 8
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

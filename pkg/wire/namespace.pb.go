@@ -761,7 +761,7 @@ type Reply struct {
 	// From List.
 	Entries []*Entry `protobuf:"bytes,3,rep,name=entries,proto3" json:"entries,omitempty"`
 	// List has more entries, the file more extents, or ListVolumes more volumes. From Clone: send
-	// it again. From Locate: not all disks have told what they keep.
+	// it again. From Locate: not all disks have told what they keep. From Hold: see inherit.
 	More bool `protobuf:"varint,4,opt,name=more,proto3" json:"more,omitempty"`
 	// Replica sets that the reply names. Except for Locate and OpenGrant, those
 	// that this stream has already carried may be left out.
@@ -1266,8 +1266,12 @@ type Volume struct {
 	Directories int64 `protobuf:"varint,8,opt,name=directories,proto3" json:"directories,omitempty"`
 	Symlinks    int64 `protobuf:"varint,9,opt,name=symlinks,proto3" json:"symlinks,omitempty"`
 	// The least room under this volume's limits and those of the volumes around it. Absent if none has a limit.
-	FreeBytes     *int64 `protobuf:"varint,10,opt,name=free_bytes,json=freeBytes,proto3,oneof" json:"free_bytes,omitempty"`
-	FreeFiles     *int64 `protobuf:"varint,11,opt,name=free_files,json=freeFiles,proto3,oneof" json:"free_files,omitempty"`
+	FreeBytes *int64 `protobuf:"varint,10,opt,name=free_bytes,json=freeBytes,proto3,oneof" json:"free_bytes,omitempty"`
+	FreeFiles *int64 `protobuf:"varint,11,opt,name=free_files,json=freeFiles,proto3,oneof" json:"free_files,omitempty"`
+	// The Kubernetes claim for which it was made, as NAMESPACE/NAME.
+	Claim string `protobuf:"bytes,12,opt,name=claim,proto3" json:"claim,omitempty"`
+	// The hosts whose mounts have it as their root, up to 100. A tenant gets none, and neither does a Lookup.
+	MountedOn     []string `protobuf:"bytes,13,rep,name=mounted_on,json=mountedOn,proto3" json:"mounted_on,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1377,6 +1381,20 @@ func (x *Volume) GetFreeFiles() int64 {
 		return *x.FreeFiles
 	}
 	return 0
+}
+
+func (x *Volume) GetClaim() string {
+	if x != nil {
+		return x.Claim
+	}
+	return ""
+}
+
+func (x *Volume) GetMountedOn() []string {
+	if x != nil {
+		return x.MountedOn
+	}
+	return nil
 }
 
 type Owner struct {
@@ -3830,7 +3848,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x05cover\x18\x15 \x01(\x06R\x05cover\"4\n" +
 	"\x06Device\x12\x14\n" +
 	"\x05major\x18\x01 \x01(\rR\x05major\x12\x14\n" +
-	"\x05minor\x18\x02 \x01(\rR\x05minor\"\xe8\x02\n" +
+	"\x05minor\x18\x02 \x01(\rR\x05minor\"\x9d\x03\n" +
 	"\x06Volume\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12\x1f\n" +
@@ -3848,7 +3866,10 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"free_bytes\x18\n" +
 	" \x01(\x03H\x00R\tfreeBytes\x88\x01\x01\x12\"\n" +
 	"\n" +
-	"free_files\x18\v \x01(\x03H\x01R\tfreeFiles\x88\x01\x01B\r\n" +
+	"free_files\x18\v \x01(\x03H\x01R\tfreeFiles\x88\x01\x01\x12\x14\n" +
+	"\x05claim\x18\f \x01(\tR\x05claim\x12\x1d\n" +
+	"\n" +
+	"mounted_on\x18\r \x03(\tR\tmountedOnB\r\n" +
 	"\v_free_bytesB\r\n" +
 	"\v_free_files\"+\n" +
 	"\x05Owner\x12\x10\n" +

@@ -21,6 +21,9 @@
 {{- if and $v.tenants (eq $v.tls.source "existing") }}
 {{- fail "with tls.source=existing the chart has no authority to sign for tenants; leave tenants empty, and make their credentials with: flatdfs certs --name --role --root" }}
 {{- end }}
+{{- if and (include "flatdfs.csi" . | fromYaml).enabled (has (include "flatdfs.storageClassName" .) (list $v.storageClass $v.etcd.storageClass $v.chunkserver.disks.storageClass)) }}
+{{- fail "FlatDFS cannot keep its data in its own claims; name another storageClass" }}
+{{- end }}
 {{- $tenants := dict }}
 {{- range $v.tenants }}
 {{- if hasKey $tenants .name }}

@@ -1,8 +1,11 @@
+//go:build linux
+
 // Command probe is a user's program inside the cluster. It prints one line of JSON.
 //
 //	probe load DIR           writes and reads until DIR/stop exists; any error ends it
 //	probe verify DIR COUNT   checks the COUNT files that a load wrote in DIR; the pair may repeat
 //	probe access ETCD        tries to read, to write and to read etcd
+//	probe files COMMAND ...  uses a folder, and not the SDK; see files.go
 //	probe                    waits for a signal, as a pod's sandbox does
 package main
 
@@ -33,6 +36,8 @@ func main() {
 			compared += must(verify(ctx, c, load[0], must(strconv.Atoi(load[1]))))
 		}
 		report(compared, nil)
+	case len(args) > 2 && args[0] == "files":
+		useFiles(ctx, args[1], args[2], args[3:])
 	case len(args) == 2 && args[0] == "access":
 		report(access(ctx, args[1]), nil)
 	default:

@@ -167,7 +167,7 @@ func (s *callStream) execute(r *wire.Request, arrived time.Time, reply *answer) 
 		return c.leases.Settled(), wait
 	}
 	want := c.wantedLease(s.caller, r)
-	if wait := c.clearWay(root, r, want); wait != nil {
+	if wait := c.clearWay(s.reader, r, want); wait != nil {
 		return 0, wait
 	}
 	if isRead(r) {
@@ -195,7 +195,7 @@ func (s *callStream) readAtOnce(r *wire.Request, reply *answer) (_ namespace.Seq
 	c := s.term.cluster
 	c.mu.RLock()
 	defer c.mu.RUnlock()
-	if r.Tenure != 0 || c.leases.MayHoldUpReads() && c.leases.Blocks(0, c.footprint(s.caller.Root, r, lease.None)) {
+	if r.Tenure != 0 || c.leases.MayHoldUpReads() && c.leases.Blocks(0, s.reader.footprint(r, lease.None)) {
 		return 0, false
 	}
 	return max(s.reader.answer(r, reply), c.leases.Settled()), true

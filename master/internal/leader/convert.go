@@ -3,6 +3,7 @@ package leader
 import (
 	"math"
 	"slices"
+	"strings"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/protocol"
@@ -67,17 +68,29 @@ func holeOf(h *wire.Hole) namespace.Hole {
 	return namespace.Hole{First: layout.Index(h.GetFirst()), End: layout.Index(h.GetFirst() + h.GetCount())}
 }
 
+// maxHosts bounds those that are listed for one volume.
+const maxHosts = 100
+
+// hostsFor returns who has what mounted, as far as a caller may know that.
+func (c *cluster) hostsFor(root string) map[ident.Inode][]string {
+	if root != "" {
+		return nil
+	}
+	return c.leases.Hosts()
+}
+
 // volumesToWire stops at the size that one reply should have.
-func volumesToWire(volumes []namespace.Volume) (out []*wire.Volume, all bool) {
+func volumesToWire(volumes []namespace.Volume, hosts map[ident.Inode][]string) (out []*wire.Volume, all bool) {
 	bytes := 0
 	for _, v := range volumes {
-		if bytes += len(v.Path); bytes > listBytes && len(out) > 0 {
+		on := hosts[v.Inode][:min(len(hosts[v.Inode]), maxHosts)]
+		if bytes += len(v.Path) + len(v.Claim) + len(strings.Join(on, "")); bytes > listBytes && len(out) > 0 {
 			return out, false
 		}
 		out = append(out, &wire.Volume{
 			Path: []byte(v.Path), Inode: uint64(v.Inode), QuotaBytes: v.Limits.Bytes, MaxFiles: v.Limits.Files,
 			UsedBytes: v.UsedBytes, FileBytes: v.FileBytes, Files: v.Files, Directories: v.Directories,
-			Symlinks: v.Symlinks, FreeBytes: v.FreeBytes, FreeFiles: v.FreeFiles,
+			Symlinks: v.Symlinks, FreeBytes: v.FreeBytes, FreeFiles: v.FreeFiles, Claim: v.Claim, MountedOn: on,
 		})
 	}
 	return out, true

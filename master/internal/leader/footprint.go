@@ -8,8 +8,10 @@ import (
 )
 
 // footprint lists what a request would read and change. A read that wants a write lease counts as a change.
-func (c *cluster) footprint(root string, r *wire.Request, want lease.Mode) *ns.Footprint {
-	f := c.state.View(scopeOf(root, r)).Footprint()
+// The result holds until the next call.
+func (rd reader) footprint(r *wire.Request, want lease.Mode) *ns.Footprint {
+	f := rd.spare
+	f.Reset(rd.cluster.state.View(scopeOf(rd.root, r)))
 	first := func(path []byte, e ns.Effect) { f.Path(ident.Inode(r.At), string(path), e) }
 	second := func(path []byte, e ns.Effect) { f.Path(ident.Inode(r.ToAt), string(path), e) }
 	inode := func(id uint64, e ns.Effect) { f.Path(ident.Inode(id), "", e) }

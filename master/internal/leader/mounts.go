@@ -40,6 +40,10 @@ func (c *cluster) checkMount(root string, r *wire.Request) error {
 		return fserr.ErrSessionExpired
 	case r.GetHold().GetBegin():
 		c.leases.Begin(session, ident.Tenure(r.Tenure), r.GetHold().Mount)
+		if from := ident.Session(r.GetHold().Inherit); from != 0 &&
+			c.state.MayUseSession(from, r.GetHold().InheritKey, root) {
+			c.leases.Inherit(session, from)
+		}
 	case !isRead(r) && !isOfMount(r):
 		return nil // a change is checked as it runs, so that one which has run already still gets its outcome
 	}
@@ -88,7 +92,7 @@ func (c *cluster) wantedLease(caller creds.Identity, r *wire.Request) lease.Mode
 }
 
 // clearWay returns nil if no lease keeps a request from running now.
-func (c *cluster) clearWay(root string, r *wire.Request, want lease.Mode) *lease.Wait {
+func (c *cluster) clearWay(rd reader, r *wire.Request, want lease.Mode) *lease.Wait {
 	switch {
 	case c.leases.Idle() || r.Leased:
 		return nil
@@ -99,7 +103,7 @@ func (c *cluster) clearWay(root string, r *wire.Request, want lease.Mode) *lease
 	if r.Tenure != 0 {
 		caller = ident.Session(r.Session)
 	}
-	return c.leases.Clear(caller, c.footprint(root, r, want))
+	return c.leases.Clear(caller, rd.footprint(r, want))
 }
 
 // grantLeases adds to the reply to a mount's read the leases under which it may keep what it has learned.

@@ -27,9 +27,13 @@ type reader struct {
 	root    string // of a tenant, or ""
 	// told holds the replica sets whose addresses the stream has carried, so that replies need not repeat them.
 	told map[ident.Set]struct{}
+	// spare is used for each call, while any mount has a lease.
+	spare *namespace.Footprint
 }
 
-func newReader(c *cluster, root string) reader { return reader{c, root, map[ident.Set]struct{}{}} }
+func newReader(c *cluster, root string) reader {
+	return reader{c, root, map[ident.Set]struct{}{}, new(namespace.Footprint)}
+}
 
 func isRead(r *wire.Request) bool {
 	switch r.Op.(type) {
@@ -66,7 +70,7 @@ func (rd reader) read(r *wire.Request, reply *answer) (namespace.Seq, error) {
 	case *wire.Request_ListVolumes:
 		volumes, more, err := view.Volumes(ident.Inode(op.ListVolumes.After), listEntries)
 		all := false
-		reply.Volumes, all = volumesToWire(volumes)
+		reply.Volumes, all = volumesToWire(volumes, rd.cluster.hostsFor(rd.root))
 		reply.More = more || !all
 		return rd.cluster.state.Latest(), err
 	case *wire.Request_Ping:
@@ -139,7 +143,7 @@ func (rd reader) lookup(view namespace.View, r *wire.Lookup, reply *answer) (_ n
 	}
 	if r.WithVolume {
 		volume, err := view.VolumeOf(info)
-		reply.Volumes, _ = volumesToWire([]namespace.Volume{volume})
+		reply.Volumes, _ = volumesToWire([]namespace.Volume{volume}, nil)
 		return rd.cluster.state.Latest(), err
 	}
 	return info.Settled, nil

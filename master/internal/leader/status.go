@@ -119,7 +119,7 @@ func (c *cluster) describe(r *wire.StatusResponse) (ready bool) {
 // describeVolumes adds none if root is missing.
 func (c *cluster) describeVolumes(r *wire.StatusResponse, root string) {
 	volumes, count, _ := c.state.View(namespace.Scope{Root: root}).FullestVolumes(statusVolumes)
-	r.Volumes, _ = volumesToWire(volumes)
+	r.Volumes, _ = volumesToWire(volumes, c.hostsFor(root))
 	r.VolumeCount = int64(count)
 }
 

@@ -33,11 +33,24 @@ func (t *Table) Begin(session ident.Session, tenure ident.Tenure, mount *wire.Mo
 	t.settled = t.state.Latest()
 }
 
+// Inherit gives a tenure that has just begun the leases and locks of another session, and ends that one's tenure.
+func (t *Table) Inherit(session, from ident.Session) {
+	fresh, old := t.holders[session], t.holders[from]
+	if fresh == nil || old == nil || old == fresh || len(fresh.leases)+len(fresh.locked) > 0 {
+		return
+	}
+	// The two swap sessions, so that calls which wait for the old one go on waiting.
+	old.session, old.mount, old.lockSerial, old.heir, fresh.session = session, fresh.mount, 0, true, from
+	old.room, fresh.room = fresh.room, old.room
+	t.holders[session], t.holders[from] = old, fresh
+	t.revoke(fresh)
+}
+
 func copyMount(m *wire.Mount) *wire.Mount {
 	cut := func(b []byte) []byte { return slices.Clone(b[:min(len(b), maxLabel)]) }
 	return &wire.Mount{
 		Host:   strings.ToValidUTF8(string(cut([]byte(m.GetHost()))), "?"),
-		Folder: cut(m.GetFolder()), Root: cut(m.GetRoot()), ReadOnly: m.GetReadOnly(),
+		Folder: cut(m.GetFolder()), Root: cut(m.GetRoot()), ReadOnly: m.GetReadOnly(), RootInode: m.GetRootInode(),
 	}
 }
 
@@ -53,6 +66,12 @@ func (t *Table) Check(session ident.Session, tenure ident.Tenure) error {
 // tells it of recalls. If there is none to tell of, it may ask to be called again.
 func (t *Table) Hold(session ident.Session, r *wire.Hold, arrived time.Time, reply *wire.Reply) (*Wait, error) {
 	h, now := t.holders[session], t.cfg.Now()
+	if reply.More = h.heir; h.heir && r.ReturnInherited {
+		h.heir = false
+		for _, l := range h.leases {
+			t.lower(l, None)
+		}
+	}
 	for _, back := range r.Returns {
 		if l := h.leases[ident.Inode(back.Inode)]; l != nil && l.serial == back.Serial {
 			t.lower(l, max(back.Mode, None))
@@ -115,6 +134,21 @@ func (t *Table) ReserveRoom(session ident.Session, volume, id ident.Inode, want 
 	}
 	h.room[volume] = t.state.HoldRoom(id, want)
 	return h.room[volume].Room
+}
+
+// Hosts returns those that have each directory mounted, in order. It leaves out the mounts that are silent.
+func (t *Table) Hosts() map[ident.Inode][]string {
+	hosts, now := map[ident.Inode][]string{}, t.cfg.Now()
+	for _, h := range t.holders {
+		if root := ident.Inode(h.mount.GetRootInode()); !now.After(h.expires) {
+			hosts[root] = append(hosts[root], h.mount.GetHost())
+		}
+	}
+	for root, list := range hosts {
+		slices.Sort(list)
+		hosts[root] = slices.Compact(list)
+	}
+	return hosts
 }
 
 // Mounts describes up to limit mounts, the oldest first, and returns how many there are.

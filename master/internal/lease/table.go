@@ -69,6 +69,8 @@ type holder struct {
 	writes  int64
 	recalls map[*lease]struct{}
 	locked  map[ident.Inode]struct{}
+	// heir is set while its leases are those of an earlier process.
+	heir bool
 	// lockSerial is that of its last call of Lock.
 	lockSerial uint64
 	room       map[ident.Inode]namespace.HeldRoom // by volume

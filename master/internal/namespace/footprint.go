@@ -36,11 +36,10 @@ type Footprint struct {
 	view  View
 }
 
-// Footprint returns an empty one, for paths in this view.
-func (v View) Footprint() *Footprint {
-	f := &Footprint{view: v}
+// Reset empties it, for paths in a view.
+func (f *Footprint) Reset(v View) {
+	f.Marks, f.Trees, f.view = f.Marks[:0], f.Trees[:0], v
 	f.view.footprint = f
-	return f
 }
 
 func (f *Footprint) note(at slot, use Use) {

@@ -4,14 +4,18 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 const (
 	maxVolumes = 1 << 16
+	// maxClaimLength fits any namespace and name of Kubernetes.
+	maxClaimLength = 320
 	// maxConvertedLinks bounds the hard links in a directory that is made a volume, since their files move in one step.
 	maxConvertedLinks = 20_000
 )
@@ -179,6 +183,7 @@ type Volume struct {
 	Counts    // of names
 	// FreeBytes and FreeFiles are the least room in this volume and those around it, or nil if none has a limit.
 	FreeBytes, FreeFiles *int64
+	Claim                string
 }
 
 // describeVolume looks no further out than root.
@@ -187,6 +192,9 @@ func (v View) describeVolume(at, root slot) Volume {
 	out := Volume{
 		Path: s.names.path(at, root), Inode: s.inodes.get(at).id(at), Limits: s.inodes.volumes[at], UsedBytes: t.stored,
 		Counts: Counts{int64(t.files), int64(t.directories), int64(t.symlinks), t.size},
+	}
+	if claim, ok := s.xattrs.sets[s.inodes.extras(at).xattrs].Get(wire.ClaimXattr); ok {
+		out.Claim = strings.ToValidUTF8(claim[:min(len(claim), maxClaimLength)], "?")
 	}
 	lower := func(free **int64, limit, used int64) {
 		if room := max(limit-used, 0); limit > 0 && (*free == nil || room < **free) {

@@ -12,6 +12,9 @@ import (
 // HasQuota reports whether a volume itself limits bytes or files.
 func HasQuota(v client.Volume) bool { return v.QuotaBytes > 0 || v.MaxFiles > 0 }
 
+// IsClaimedOrMounted reports whether there is anything to say of who uses a volume.
+func IsClaimedOrMounted(v client.Volume) bool { return v.Claim != "" || len(v.MountedOn) > 0 }
+
 // Fullness returns the used share of the quota that a volume is nearest to. It is 0 without one, and may exceed 1.
 func Fullness(v client.Volume) float64 {
 	return max(Share(v.UsedBytes, v.QuotaBytes), Share(v.Entries, v.MaxFiles))

@@ -3,6 +3,7 @@ package pages
 import (
 	"context"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/flatdfs/flatdfs/client"
@@ -25,6 +26,7 @@ type snapshot struct {
 	Whole int64 // blocks that have all their copies
 
 	Fullest     []client.Volume
+	InUse       bool // any of those
 	MoreVolumes int64
 	MountRows   []mountRow
 	MoreMounts  int64
@@ -73,6 +75,7 @@ func (s *Site) takeSnapshot(ctx context.Context) (shot snapshot) {
 		shot.Rows = append(shot.Rows, diskRow{d, level, state})
 	}
 	shot.Fullest = health.FullestFirst(shot.Volumes, pageVolumes)
+	shot.InUse = slices.ContainsFunc(shot.Fullest, health.IsClaimedOrMounted)
 	shot.MoreVolumes = shot.VolumeCount - int64(len(shot.Fullest))
 	for _, m := range shot.Mounts[:min(len(shot.Mounts), pageMounts)] {
 		shot.MountRows = append(shot.MountRows, mountRow{m, health.Mount(m)})

@@ -1,0 +1,89 @@
+package csi
+
+import (
+	"context"
+	"os"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/flatdfs/flatdfs/internal/mount"
+	"github.com/flatdfs/flatdfs/internal/retry"
+)
+
+// restartInterval is the least time between two starts of one process.
+const restartInterval = time.Second
+
+// Supervise keeps a process serving each mount on the node. Once ctx has
+// ended it takes no new ones, and returns when all have been handed over or unmounted.
+func Supervise(ctx context.Context, cfg SupervisorConfig) error {
+	if err := os.MkdirAll(cfg.Dir, 0o700); err != nil {
+		return err
+	}
+	var running sync.WaitGroup
+	h, err := startHolder(cfg.Dir, cfg.Log, func(held *mount.Held) {
+		if ctx.Err() == nil {
+			running.Go(func() { serve(ctx, cfg, held) })
+		}
+	})
+	if err != nil {
+		return err
+	}
+	defer h.close()
+	cfg.Log.Info("serving the mounts of this node")
+	<-ctx.Done()
+	// This also waits for an adoption that has just begun.
+	cfg.Log.Info("serving on until each mount has been taken over or unmounted", "mounts", len(h.live()))
+	running.Wait()
+	return nil
+}
+
+func serve(ctx context.Context, cfg SupervisorConfig, held *mount.Held) {
+	for !held.HasEnded() {
+		began := time.Now()
+		err := serveOnce(ctx, cfg, held)
+		if ctx.Err() != nil && (err == nil || held.IsServed()) {
+			return
+		}
+		if err != nil {
+			cfg.Log.Error("the process of a mount has ended", "volume", held.Root, "error", err)
+		}
+		time.Sleep(time.Until(began.Add(restartInterval)))
+	}
+}
+
+// serveOnce returns when the process has ended, or has been killed and cannot end before another has taken over.
+func serveOnce(ctx context.Context, cfg SupervisorConfig, held *mount.Held) error {
+	cmd := cfg.Command(held.Spec)
+	cmd.ExtraFiles, cmd.Stderr = []*os.File{held.Device, held.Notes}, os.Stderr
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // out of the reach of Ctrl-C
+	stay, err := cmd.StdinPipe()
+	if err == nil {
+		err = cmd.Start()
+	}
+	if err != nil {
+		return err
+	}
+	defer context.AfterFunc(ctx, func() { _ = stay.Close() })()
+	ended := make(chan error, 1)
+	go func() { ended <- cmd.Wait() }()
+	for tick := time.Tick(restartInterval); ; {
+		select {
+		case err := <-ended:
+			return err
+		case <-tick:
+			if mount.IsKilled(cmd.Process.Pid) {
+				return os.ErrProcessDone
+			}
+		}
+	}
+}
+
+// keepSupervisor runs one as the driver's child, which is told to leave when the driver has gone.
+func keepSupervisor(ctx context.Context, cfg Config) {
+	for err := error(nil); err == nil; err = retry.Sleep(ctx, restartInterval) {
+		cmd := cfg.Supervisor()
+		cmd.Stderr, cmd.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGTERM}
+		cfg.Log.Error("the supervisor of the mounts has ended", "error", cmd.Run())
+	}
+}
