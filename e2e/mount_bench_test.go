@@ -153,6 +153,7 @@ func BenchmarkMountStream(b *testing.B) {
 		must(b, err)
 		rate("read-sdk", func() { readStream(b, direct) })
 		rate("read-mount", func() { readStream(b, m.open("direct", os.O_RDONLY)) })
+		rate("read-mount-uncached", func() { readStream(b, m.open("mounted", os.O_RDONLY|syscall.O_DIRECT)) })
 		c.run("rm", "/direct", "/mounted")
 	}
 	f.report(b)
