@@ -234,3 +234,19 @@ func TestCSIGivesUpAKilledMountOnAnOldKernel(t *testing.T) {
 	must(t, k.unpublish(id, "pod"))
 	later.want("file", "text")
 }
+
+func TestCSILocksGoOnAfterOneOfTheirHoldersHasGone(t *testing.T) {
+	k := csiCluster(t, shape{}).kubelet()
+	pod := k.publish(k.create("data"), "pod")
+	share := func() *os.File {
+		f := pod.open("file", os.O_RDWR|os.O_CREATE)
+		must(t, unix.Flock(int(f.Fd()), unix.LOCK_SH))
+		return f
+	}
+	share()
+	must(t, errors.Join(share().Close(), pod.sync()))
+	k.upgrade()
+	abort := time.AfterFunc(15*time.Second, func() { _ = unix.Unmount(pod.folder, unix.MNT_FORCE) })
+	defer abort.Stop()
+	share()
+}

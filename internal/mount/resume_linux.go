@@ -112,7 +112,9 @@ func (m *Mount) restoreHandles() {
 		if f := hs.files[id]; f != nil {
 			f.locks, f.lockedVia = n.Ranges, map[filelock.Owner]*handle{}
 			for owner, number := range n.Via {
-				f.lockedVia[owner] = hs.open[number]
+				if h := hs.open[number]; h != nil { // an owner's last note is from before its handle has gone
+					f.lockedVia[owner] = h
+				}
 			}
 		}
 	}
