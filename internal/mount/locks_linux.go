@@ -186,8 +186,15 @@ func (c *call) unlockOwner(f *openFile, owner filelock.Owner) error {
 	if f.lockedVia[owner] == nil {
 		return nil
 	}
-	delete(f.lockedVia, owner)
-	return c.unlock(f, filelock.Range{Owner: owner, Last: filelock.End})
+	if len(f.locks) == 0 && !c.handles.lockTurn {
+		delete(f.lockedVia, owner)
+		return nil
+	}
+	_, err := c.tryLocks(f, func(set filelock.Set) (filelock.Set, *filelock.Range) {
+		delete(f.lockedVia, owner) // only in its turn, or another change would note the locks without their owner
+		return set.Without(filelock.Range{Owner: owner, Last: filelock.End}), nil
+	}, false)
+	return err
 }
 
 // unlockHandle ends the locks that belong to an open file and not to a process: those of flock and F_OFD_SETLK.
