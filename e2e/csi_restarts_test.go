@@ -250,3 +250,14 @@ func TestCSILocksGoOnAfterOneOfTheirHoldersHasGone(t *testing.T) {
 	defer abort.Stop()
 	share()
 }
+
+// That happens when an upgrade is rolled back.
+func TestCSIASupervisorThatHasNotTakenOverCanEnd(t *testing.T) {
+	k := csiCluster(t, shape{}).kubelet()
+	pod := k.publish(k.create("data"), "pod")
+	k.startSupervisor(0)
+	eventually(t, "its start", func() error { return lacking(k.supervisor.output(), "serving the mounts") })
+	must(t, k.supervisor.stop(syscall.SIGTERM))
+	pod.write("file", "text")
+	must(t, pod.sync())
+}

@@ -18,7 +18,7 @@ func serveHeld(ctx context.Context, cfg mount.Config) error {
 		leave()
 	}()
 	ctx, cfg.Log = context.WithoutCancel(ctx), cfg.Log.With("volume", cfg.Root)
-	m, err := mount.Serve(ctx, cfg, &mount.Held{Device: os.NewFile(3, "device"), Notes: os.NewFile(4, "notes")})
+	m, err := mount.Serve(leaving, cfg, &mount.Held{Device: os.NewFile(3, "device"), Notes: os.NewFile(4, "notes")})
 	if errors.Is(err, mount.ErrEnded) {
 		return nil
 	} else if err != nil {

@@ -11,8 +11,6 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/flatdfs/flatdfs/internal/retry"
 )
 
 // The notes begin with these fields. Two of the bytes are also locked, so that a lock ends with its process.
@@ -113,7 +111,10 @@ func (h *Held) setLock(which int64, kind int16) bool {
 	return unix.FcntlFlock(h.Notes.Fd(), unix.F_SETLK, &unix.Flock_t{Type: kind, Start: which, Len: 1}) == nil
 }
 
-func (h *Held) awaitLock(ctx context.Context, which int64, needless func() bool) (locked bool, _ error) {
+var errNotNeeded = errors.New("told to end, and another process still serves the mount")
+
+// awaitLock gives up once leaving has ended, but only if that does not leave the mount without a process.
+func (h *Held) awaitLock(leaving context.Context, which int64, needless func() bool) (locked bool, _ error) {
 	for !h.setLock(which, unix.F_WRLCK) {
 		if needless() {
 			return false, nil
@@ -121,9 +122,12 @@ func (h *Held) awaitLock(ctx context.Context, which int64, needless func() bool)
 		if h.HasEnded() {
 			return false, ErrEnded
 		}
-		if err := retry.Sleep(ctx, turnPoll); err != nil {
-			return false, err
+		if leaving.Err() != nil {
+			if pid, served := h.locker(servingLock); served && !IsKilled(int(pid)) {
+				return false, errNotNeeded
+			}
 		}
+		time.Sleep(turnPoll)
 	}
 	return true, nil
 }
@@ -132,17 +136,17 @@ func (h *Held) awaitLock(ctx context.Context, which int64, needless func() bool)
 //
 // A killed process keeps its lock while one of its threads is stuck in a notification. That thread
 // waits for a program, which waits for an answer. So the next process goes ahead without the lock.
-func (h *Held) awaitTurn(ctx context.Context) error {
+func (h *Held) awaitTurn(leaving context.Context) error {
 	if version := h.field(versionAt); version != notesVersion {
 		return fmt.Errorf("the mount's notes are in format %d; serve it with the flatdfs that made it", version)
 	}
 	never := func() bool { return false }
-	if _, err := h.awaitLock(ctx, nextLock, never); err != nil {
+	if _, err := h.awaitLock(leaving, nextLock, never); err != nil {
 		return err
 	}
 	const patience = 20 // polls, for the other threads to leave their reads
 	dead := 0
-	locked, err := h.awaitLock(ctx, servingLock, func() bool {
+	locked, err := h.awaitLock(leaving, servingLock, func() bool {
 		if pid, _ := h.locker(servingLock); IsKilled(int(pid)) {
 			dead++
 		}
@@ -153,7 +157,7 @@ func (h *Held) awaitTurn(ctx context.Context) error {
 		return err
 	}
 	go func() {
-		_, _ = h.awaitLock(context.WithoutCancel(ctx), servingLock, never)
+		_, _ = h.awaitLock(context.WithoutCancel(leaving), servingLock, never)
 		h.setLock(nextLock, unix.F_UNLCK)
 	}()
 	return nil

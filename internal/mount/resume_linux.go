@@ -21,11 +21,12 @@ var errOldKernel = errors.New("the mount's process has ended in the middle of ca
 
 // Serve is Start for a held mount. If another process serves that, it waits until that one has ended or has handed
 // it over. cfg.Folder only names it. End it with Close once it has been unmounted, and otherwise with HandOver.
-func Serve(ctx context.Context, cfg Config, h *Held) (*Mount, error) {
-	m := newMount(cfg)
+// The context ends only the wait for such a process.
+func Serve(leaving context.Context, cfg Config, h *Held) (*Mount, error) {
+	ctx, m := context.WithoutCancel(leaving), newMount(cfg)
 	m.kernel = &kernel{mount: m, device: int(h.Device.Fd()), ended: make(chan struct{})}
 	// A process that still serves must not stop for one that cannot reach the cluster.
-	steps := []func() error{func() error { return m.dial(ctx) }, func() error { return m.takeOver(ctx, h) }}
+	steps := []func() error{func() error { return m.dial(ctx) }, func() error { return m.takeOver(leaving, h) }}
 	if !h.IsServed() { // until the kernel has its requests back, their programs cannot be killed
 		slices.Reverse(steps)
 	}
@@ -39,8 +40,8 @@ func Serve(ctx context.Context, cfg Config, h *Held) (*Mount, error) {
 	return m, m.kernel.pump.start(left)
 }
 
-func (m *Mount) takeOver(ctx context.Context, h *Held) (err error) {
-	if err = h.awaitTurn(ctx); err != nil {
+func (m *Mount) takeOver(leaving context.Context, h *Held) (err error) {
+	if err = h.awaitTurn(leaving); err != nil {
 		return err
 	}
 	m.takenAt = time.Now()
@@ -226,7 +227,9 @@ func (m *Mount) stopIfIdle() bool {
 		t.hurry(t.queue.last)
 	}
 	waits, quiet := p.leftOver()
-	if !quiet || t.ended || m.handles.lockTurn || len(t.queue.changes)+len(m.busy)+len(m.rescue.files) > 0 {
+	_, awaited := m.notes.held.locker(nextLock) // the next process may have ended meanwhile
+	unfinished := len(t.queue.changes) + len(m.busy) + len(m.rescue.files)
+	if !quiet || !awaited || t.ended || m.handles.lockTurn || unfinished > 0 {
 		m.mu.Unlock()
 		p.replying.Unlock()
 		return false
