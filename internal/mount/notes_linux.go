@@ -85,7 +85,8 @@ type unsentNote struct {
 
 type callNote struct {
 	ID requestID
-	// Subject is the file or directory that the request was about, and Made the inode that it created.
+	// Subject is the file or directory with whose unsent changes the call is lost. It is zero if the master
+	// has made the change already. Made is the inode that it created.
 	Subject, Made ident.Inode `json:",omitzero"`
 	Unknown       bool        `json:",omitzero"`
 }

@@ -162,9 +162,13 @@ func (c *call) once(change func() (ident.Inode, error)) (ident.Inode, error) {
 	}
 	c.guarded = id
 	made, err := change()
-	if c.guarded = 0; err == nil {
+	c.guarded = 0
+	switch _, sent := s.Pending[id]; {
+	case err == nil && sent:
+		s.write(note{Done: &callNote{ID: id, Made: made}})
+	case err == nil:
 		s.write(note{Done: &callNote{ID: id, Subject: c.subject, Made: made}})
-	} else if _, sent := s.Pending[id]; sent {
+	case sent:
 		s.write(note{Pending: map[requestID]metaclient.Ticket{id: {}}})
 	}
 	return made, err
