@@ -19,6 +19,8 @@ import (
 const (
 	opRead, opGetXattr, opListXattr, opReadDir, opSetLkw, opIoctl, opReadDirPlus = 15, 22, 23, 28, 33, 39, 44
 
+	opInterrupt = 36
+
 	inHeaderBytes = 40
 	// resentBit is set in the number of a request that the kernel sends again.
 	resentBit requestID = 1 << 63
@@ -140,8 +142,11 @@ func (p *pump) mayRead() bool {
 
 // accept needs the lock.
 func (p *pump) accept(r request) {
-	if p.busy++; r.opcode() == opSetLkw {
+	switch p.busy++; r.opcode() {
+	case opSetLkw:
 		p.lockWaits[r.id()] = r
+	case opInterrupt: // the kernel would not tell the next process, so this one must answer
+		delete(p.lockWaits, requestID(binary.NativeEndian.Uint64(r[inHeaderBytes:])))
 	}
 }
 
