@@ -169,7 +169,7 @@ func openNotes(h *Held) (*notes, error) {
 	if _, err := h.Notes.ReadAt(start[:], startAt); err != nil {
 		return nil, err
 	}
-	s := &notes{held: h, start: int64(binary.LittleEndian.Uint64(start[:])), flagged: true}
+	s := &notes{held: h, start: int64(binary.LittleEndian.Uint64(start[:]))}
 	lines, err := io.ReadAll(io.NewSectionReader(h.Notes, s.start, math.MaxInt64-s.start))
 	if err != nil {
 		return nil, err

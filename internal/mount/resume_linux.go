@@ -45,6 +45,7 @@ func (m *Mount) takeOver(leaving context.Context, h *Held) (err error) {
 		return err
 	}
 	m.takenAt = time.Now()
+	h.setField(unsentAt, false) // what the last process had not sent is gone, and no pod need wait for it
 	if m.notes, err = openNotes(h); err == nil && m.notes.Init != nil && !m.notes.HandedOver {
 		if m.notes.Init.offers(fuse.CAP_HAS_RESEND) && !m.cfg.NoResend {
 			m.kernel.notify(fuse.NOTIFY_RESEND, nil)
