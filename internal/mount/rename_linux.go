@@ -47,7 +47,8 @@ func (c *call) rename(from, to dirName, op *wire.Rename) error {
 	if old != nil {
 		c.unlinked(t, old, ch)
 	}
-	if n.ctime, n.name = now.UnixNano(), to.name; n.cover == fromDir.cover && from.dir != to.dir {
+	n.ctime, n.name, n.parent = now.UnixNano(), to.name, to.dir
+	if n.cover == fromDir.cover && from.dir != to.dir {
 		c.keep(t, n, toDir.cover)
 		c.kernel.expireAttrs(n.inode)
 	}
