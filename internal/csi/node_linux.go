@@ -233,6 +233,11 @@ func (n *node) commit(ctx context.Context, id, folder string) error {
 	if err != nil || mounts.at(folder) == nil {
 		return err
 	}
+	defer func() { // once it is unmounted, no process is started that would tell of this
+		if n.holder.anyOf(id, (*mount.Held).HasLost) {
+			n.cfg.Log.Error("the mount's process has ended with changes that may not have been committed", "volume", id)
+		}
+	}()
 	unsent := func() bool { return n.holder.anyOf(id, (*mount.Held).HasUnsent) }
 	if !unsent() {
 		return nil

@@ -87,6 +87,9 @@ func (h *Held) IsServed() bool { _, locked := h.locker(servingLock); return lock
 // HasUnsent reports whether such a process has changes that are not in the cluster yet.
 func (h *Held) HasUnsent() bool { return h.field(unsentAt) != 0 && h.IsServed() }
 
+// HasLost reports whether a process has ended with such changes, and no other has taken over yet.
+func (h *Held) HasLost() bool { return h.field(unsentAt) != 0 && !h.IsServed() }
+
 func (h *Held) field(at int64) byte {
 	var b [1]byte
 	_, _ = h.Notes.ReadAt(b[:], at) // the header is always there

@@ -45,8 +45,13 @@ func (m *Mount) takeOver(leaving context.Context, h *Held) (err error) {
 		return err
 	}
 	m.takenAt = time.Now()
-	h.setField(unsentAt, false) // what the last process had not sent is gone, and no pod need wait for it
-	if m.notes, err = openNotes(h); err == nil && m.notes.Init != nil && !m.notes.HandedOver {
+	// This is logged at once, since the mount may be unmounted before the cluster can be reached.
+	if m.notes, err = openNotes(h); err == nil && len(m.notes.Unsent.Incomplete) > 0 {
+		m.cfg.Log.Error("the mount's last process has ended with changes that may not have been committed",
+			"files", len(m.notes.Unsent.Inodes))
+	}
+	h.setField(unsentAt, false) // they are gone, and no pod need wait for them
+	if err == nil && m.notes.Init != nil && !m.notes.HandedOver {
 		if m.notes.Init.offers(fuse.CAP_HAS_RESEND) && !m.cfg.NoResend {
 			m.kernel.notify(fuse.NOTIFY_RESEND, nil)
 		} else {
@@ -155,8 +160,6 @@ func (m *Mount) noteLoss() {
 		m.rescue.noteIncomplete(new(tenure), id)
 	}
 	s.Done = slices.DeleteFunc(s.Done, func(n callNote) bool { return lost.Incomplete[n.Subject] })
-	m.cfg.Log.Error("the mount's last process has ended with changes that may not have been committed",
-		"files", len(lost.Inodes))
 }
 
 // secureInherited pins the open files, and only then gives up the leases that have kept others from removing them.
