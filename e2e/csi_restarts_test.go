@@ -261,3 +261,20 @@ func TestCSIASupervisorThatHasNotTakenOverCanEnd(t *testing.T) {
 	pod.write("file", "text")
 	must(t, pod.sync())
 }
+
+func TestCSILetsGoOfAKilledMountInAnOutage(t *testing.T) {
+	k := csiCluster(t, shape{}).kubelet()
+	id := k.create("data")
+	pod := k.publish(id, "pod")
+	pod.write("first", "text")
+	must(t, pod.sync())
+	k.chunkservers[0].signal(syscall.SIGSTOP)
+	pod.write("lost", "text")
+	killMounts(k.supervisor)
+	eventually(t, "a line in the log", func() error {
+		return lacking(k.supervisor.output(), "may not have been committed")
+	})
+	time.Sleep(300 * time.Millisecond) // it has connected, and waits for the kernel's caches
+	_ = k.masters[0].stop(syscall.SIGKILL)
+	must(t, errors.Join(k.unpublish(id, "pod"), k.unstage(id), k.supervisor.stop(syscall.SIGTERM)))
+}

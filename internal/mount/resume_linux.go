@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -19,11 +20,23 @@ import (
 var errOldKernel = errors.New("the mount's process has ended in the middle of calls, " +
 	"and Linux sends those again only from version 6.9 on; restart the programs that use the mount")
 
+// endPoll leaves time for a start in which nothing is amiss, so that it closes the last process's session.
+const endPoll = 3 * time.Second
+
 // Serve is Start for a held mount. If another process serves that, it waits until that one has ended or has handed
 // it over. cfg.Folder only names it. End it with Close once it has been unmounted, and otherwise with HandOver.
 // The context ends only the wait for such a process.
 func Serve(leaving context.Context, cfg Config, h *Held) (*Mount, error) {
-	ctx, m := context.WithoutCancel(leaving), newMount(cfg)
+	ctx, cancel := context.WithCancelCause(context.WithoutCancel(leaving))
+	defer cancel(nil)
+	go func() { // the cluster may never come back
+		for retry.Sleep(ctx, endPoll) == nil {
+			if h.HasEnded() {
+				cancel(ErrEnded)
+			}
+		}
+	}()
+	m := newMount(cfg)
 	m.kernel = &kernel{mount: m, device: int(h.Device.Fd()), ended: make(chan struct{})}
 	// A process that still serves must not stop for one that cannot reach the cluster.
 	steps := []func() error{func() error { return m.dial(ctx) }, func() error { return m.takeOver(leaving, h) }}
@@ -33,7 +46,7 @@ func Serve(leaving context.Context, cfg Config, h *Held) (*Mount, error) {
 	var left []request
 	for _, step := range append(steps, func() (err error) { left, err = m.resume(ctx); return err }) {
 		if err := step(); err != nil {
-			return nil, err
+			return nil, cmp.Or(context.Cause(ctx), err)
 		}
 	}
 	m.meta.Go(m.tidyLoop)
