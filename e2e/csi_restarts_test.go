@@ -234,3 +234,47 @@ func TestCSIGivesUpAKilledMountOnAnOldKernel(t *testing.T) {
 	must(t, k.unpublish(id, "pod"))
 	later.want("file", "text")
 }
+
+func TestCSILocksGoOnAfterOneOfTheirHoldersHasGone(t *testing.T) {
+	k := csiCluster(t, shape{}).kubelet()
+	pod := k.publish(k.create("data"), "pod")
+	share := func() *os.File {
+		f := pod.open("file", os.O_RDWR|os.O_CREATE)
+		must(t, unix.Flock(int(f.Fd()), unix.LOCK_SH))
+		return f
+	}
+	share()
+	must(t, errors.Join(share().Close(), pod.sync()))
+	k.upgrade()
+	abort := time.AfterFunc(15*time.Second, func() { _ = unix.Unmount(pod.folder, unix.MNT_FORCE) })
+	defer abort.Stop()
+	share()
+}
+
+// That happens when an upgrade is rolled back.
+func TestCSIASupervisorThatHasNotTakenOverCanEnd(t *testing.T) {
+	k := csiCluster(t, shape{}).kubelet()
+	pod := k.publish(k.create("data"), "pod")
+	k.startSupervisor(0)
+	eventually(t, "its start", func() error { return lacking(k.supervisor.output(), "serving the mounts") })
+	must(t, k.supervisor.stop(syscall.SIGTERM))
+	pod.write("file", "text")
+	must(t, pod.sync())
+}
+
+func TestCSILetsGoOfAKilledMountInAnOutage(t *testing.T) {
+	k := csiCluster(t, shape{}).kubelet()
+	id := k.create("data")
+	pod := k.publish(id, "pod")
+	pod.write("first", "text")
+	must(t, pod.sync())
+	k.chunkservers[0].signal(syscall.SIGSTOP)
+	pod.write("lost", "text")
+	killMounts(k.supervisor)
+	eventually(t, "a line in the log", func() error {
+		return lacking(k.supervisor.output(), "may not have been committed")
+	})
+	time.Sleep(300 * time.Millisecond) // it has connected, and waits for the kernel's caches
+	_ = k.masters[0].stop(syscall.SIGKILL)
+	must(t, errors.Join(k.unpublish(id, "pod"), k.unstage(id), k.supervisor.stop(syscall.SIGTERM)))
+}

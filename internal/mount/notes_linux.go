@@ -85,7 +85,8 @@ type unsentNote struct {
 
 type callNote struct {
 	ID requestID
-	// Subject is the file or directory that the request was about, and Made the inode that it created.
+	// Subject is the file or directory with whose unsent changes the call is lost. It is zero if the master
+	// has made the change already. Made is the inode that it created.
 	Subject, Made ident.Inode `json:",omitzero"`
 	Unknown       bool        `json:",omitzero"`
 }
@@ -168,7 +169,7 @@ func openNotes(h *Held) (*notes, error) {
 	if _, err := h.Notes.ReadAt(start[:], startAt); err != nil {
 		return nil, err
 	}
-	s := &notes{held: h, start: int64(binary.LittleEndian.Uint64(start[:])), flagged: true}
+	s := &notes{held: h, start: int64(binary.LittleEndian.Uint64(start[:]))}
 	lines, err := io.ReadAll(io.NewSectionReader(h.Notes, s.start, math.MaxInt64-s.start))
 	if err != nil {
 		return nil, err

@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -19,32 +20,51 @@ import (
 var errOldKernel = errors.New("the mount's process has ended in the middle of calls, " +
 	"and Linux sends those again only from version 6.9 on; restart the programs that use the mount")
 
+// endPoll leaves time for a start in which nothing is amiss, so that it closes the last process's session.
+const endPoll = 3 * time.Second
+
 // Serve is Start for a held mount. If another process serves that, it waits until that one has ended or has handed
 // it over. cfg.Folder only names it. End it with Close once it has been unmounted, and otherwise with HandOver.
-func Serve(ctx context.Context, cfg Config, h *Held) (*Mount, error) {
+// The context ends only the wait for such a process.
+func Serve(leaving context.Context, cfg Config, h *Held) (*Mount, error) {
+	ctx, cancel := context.WithCancelCause(context.WithoutCancel(leaving))
+	defer cancel(nil)
+	go func() { // the cluster may never come back
+		for retry.Sleep(ctx, endPoll) == nil {
+			if h.HasEnded() {
+				cancel(ErrEnded)
+			}
+		}
+	}()
 	m := newMount(cfg)
 	m.kernel = &kernel{mount: m, device: int(h.Device.Fd()), ended: make(chan struct{})}
 	// A process that still serves must not stop for one that cannot reach the cluster.
-	steps := []func() error{func() error { return m.dial(ctx) }, func() error { return m.takeOver(ctx, h) }}
+	steps := []func() error{func() error { return m.dial(ctx) }, func() error { return m.takeOver(leaving, h) }}
 	if !h.IsServed() { // until the kernel has its requests back, their programs cannot be killed
 		slices.Reverse(steps)
 	}
 	var left []request
 	for _, step := range append(steps, func() (err error) { left, err = m.resume(ctx); return err }) {
 		if err := step(); err != nil {
-			return nil, err
+			return nil, cmp.Or(context.Cause(ctx), err)
 		}
 	}
 	m.meta.Go(m.tidyLoop)
 	return m, m.kernel.pump.start(left)
 }
 
-func (m *Mount) takeOver(ctx context.Context, h *Held) (err error) {
-	if err = h.awaitTurn(ctx); err != nil {
+func (m *Mount) takeOver(leaving context.Context, h *Held) (err error) {
+	if err = h.awaitTurn(leaving); err != nil {
 		return err
 	}
 	m.takenAt = time.Now()
-	if m.notes, err = openNotes(h); err == nil && m.notes.Init != nil && !m.notes.HandedOver {
+	// This is logged at once, since the mount may be unmounted before the cluster can be reached.
+	if m.notes, err = openNotes(h); err == nil && len(m.notes.Unsent.Incomplete) > 0 {
+		m.cfg.Log.Error("the mount's last process has ended with changes that may not have been committed",
+			"files", len(m.notes.Unsent.Inodes))
+	}
+	h.setField(unsentAt, false) // they are gone, and no pod need wait for them
+	if err == nil && m.notes.Init != nil && !m.notes.HandedOver {
 		if m.notes.Init.offers(fuse.CAP_HAS_RESEND) && !m.cfg.NoResend {
 			m.kernel.notify(fuse.NOTIFY_RESEND, nil)
 		} else {
@@ -112,7 +132,9 @@ func (m *Mount) restoreHandles() {
 		if f := hs.files[id]; f != nil {
 			f.locks, f.lockedVia = n.Ranges, map[filelock.Owner]*handle{}
 			for owner, number := range n.Via {
-				f.lockedVia[owner] = hs.open[number]
+				if h := hs.open[number]; h != nil { // an owner's last note is from before its handle has gone
+					f.lockedVia[owner] = h
+				}
 			}
 		}
 	}
@@ -151,8 +173,6 @@ func (m *Mount) noteLoss() {
 		m.rescue.noteIncomplete(new(tenure), id)
 	}
 	s.Done = slices.DeleteFunc(s.Done, func(n callNote) bool { return lost.Incomplete[n.Subject] })
-	m.cfg.Log.Error("the mount's last process has ended with changes that may not have been committed",
-		"files", len(lost.Inodes))
 }
 
 // secureInherited pins the open files, and only then gives up the leases that have kept others from removing them.
@@ -224,7 +244,9 @@ func (m *Mount) stopIfIdle() bool {
 		t.hurry(t.queue.last)
 	}
 	waits, quiet := p.leftOver()
-	if !quiet || t.ended || m.handles.lockTurn || len(t.queue.changes)+len(m.busy)+len(m.rescue.files) > 0 {
+	_, awaited := m.notes.held.locker(nextLock) // the next process may have ended meanwhile
+	unfinished := len(t.queue.changes) + len(m.busy) + len(m.rescue.files)
+	if !quiet || !awaited || t.ended || m.handles.lockTurn || unfinished > 0 {
 		m.mu.Unlock()
 		p.replying.Unlock()
 		return false
