@@ -278,3 +278,18 @@ func TestCSILetsGoOfAKilledMountInAnOutage(t *testing.T) {
 	_ = k.masters[0].stop(syscall.SIGKILL)
 	must(t, errors.Join(k.unpublish(id, "pod"), k.unstage(id), k.supervisor.stop(syscall.SIGTERM)))
 }
+
+func TestCSIGivesUpAMountThatKeepsCrashing(t *testing.T) {
+	skipIfShort(t)
+	k := csiCluster(t, shape{}).kubelet()
+	pod := k.publish(k.create("data"), "pod")
+	k.env = []string{"FLATDFS_READ_ONLY=maybe"} // a bad flag has the exit status of a panic
+	old := k.startSupervisor(0)
+	old.signal(syscall.SIGSTOP)
+	killMounts(old)
+	_ = old.stop(syscall.SIGKILL)
+	if err := unix.Statfs(pod.folder, new(unix.Statfs_t)); err == nil {
+		t.Error("the mount still works")
+	}
+	wantIn(t, k.supervisor.output(), "keeps crashing")
+}

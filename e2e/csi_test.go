@@ -42,7 +42,18 @@ func csiCluster(t *testing.T, s shape) *cluster {
 		}
 	}
 	limit := time.AfterFunc(mountLimit, abort)
-	t.Cleanup(func() { limit.Stop(); abort() })
+	t.Cleanup(func() {
+		limit.Stop()
+		abort()
+		// The processes of the mounts outlive their supervisors, and may be waiting for the cluster.
+		files, _ := filepath.Glob("/proc/[0-9]*/cmdline")
+		for _, file := range files {
+			if args, _ := os.ReadFile(file); strings.HasPrefix(string(args), absolute(t, *binary)+"\x00mount\x00"+c.dir+"/") {
+				pid, _ := strconv.Atoi(strings.Split(file, "/")[2])
+				_ = syscall.Kill(pid, syscall.SIGKILL)
+			}
+		}
+	})
 	return c
 }
 

@@ -185,7 +185,10 @@ func (n *node) NodePublishVolume(
 	if err := publish(r.StagingTargetPath, r.TargetPath, a); err != nil {
 		return nil, err
 	}
-	return new(spec.NodePublishVolumeResponse), n.pods.add(r)
+	if err := n.pods.add(r); err != nil {
+		n.cfg.Log.Warn("a pod will get no Event if its mount dies", "volume", r.VolumeId, "error", err)
+	}
+	return new(spec.NodePublishVolumeResponse), nil
 }
 
 // admitGroup does to a volume's root what the kubelet would do to all its files.

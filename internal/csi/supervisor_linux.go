@@ -2,7 +2,9 @@ package csi
 
 import (
 	"context"
+	"errors"
 	"os"
+	"os/exec"
 	"sync"
 	"syscall"
 	"time"
@@ -13,6 +15,13 @@ import (
 
 // restartInterval is the least time between two starts of one process.
 const restartInterval = time.Second
+
+// The kernel sends a request again that has crashed a process. So a
+// mount is given up after maxCrashes in a row, each within crashTime of the start.
+const maxCrashes, crashTime = 10, 10 * time.Second
+
+// crashStatus is that of a Go program which panics.
+const crashStatus = 2
 
 // Supervise keeps a process serving each mount on the node. Once ctx has
 // ended it takes no new ones, and returns when all have been handed over or unmounted.
@@ -39,7 +48,7 @@ func Supervise(ctx context.Context, cfg SupervisorConfig) error {
 }
 
 func serve(ctx context.Context, cfg SupervisorConfig, held *mount.Held) {
-	for !held.HasEnded() {
+	for crashes := 0; !held.HasEnded(); {
 		began := time.Now()
 		err := serveOnce(ctx, cfg, held)
 		if ctx.Err() != nil && (err == nil || held.IsServed()) {
@@ -47,6 +56,13 @@ func serve(ctx context.Context, cfg SupervisorConfig, held *mount.Held) {
 		}
 		if err != nil {
 			cfg.Log.Error("the process of a mount has ended", "volume", held.Root, "error", err)
+		}
+		exit, _ := errors.AsType[*exec.ExitError](err)
+		if crashes++; exit == nil || exit.ExitCode() != crashStatus || time.Since(began) > crashTime || held.IsServed() {
+			crashes = 0
+		} else if crashes == maxCrashes {
+			cfg.Log.Error("the process of a mount keeps crashing, so the mount is given up", "volume", held.Root)
+			held.Abandon()
 		}
 		time.Sleep(time.Until(began.Add(restartInterval)))
 	}

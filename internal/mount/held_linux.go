@@ -81,6 +81,9 @@ func withDescriptor(f *os.File, use func(int) error) error {
 	return cmp.Or(closed, err)
 }
 
+// Abandon has all holders let go of it.
+func (h *Held) Abandon() { h.setField(abandonedAt, true) }
+
 // IsServed reports whether another process serves it.
 func (h *Held) IsServed() bool { _, locked := h.locker(servingLock); return locked }
 

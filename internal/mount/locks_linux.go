@@ -77,6 +77,7 @@ func (c *call) changeLocks(f *openFile, change lockChange, test bool) (blocker *
 			return blocker, err
 		}
 		hs.lockSerial++
+		c.noteLocking(f)
 		var reply *wire.Reply
 		claims, r := t.claims, t.lockRequest(f, &wire.Lock{Ranges: set.ToWire(), Serial: hs.lockSerial, Test: test})
 		_ = c.unlocked(func() { reply, err = t.session.Call(t.ctx, r) })

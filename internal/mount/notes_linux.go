@@ -37,7 +37,9 @@ type legacy struct {
 	Files      map[handleID]*fileNote
 	Dirs       map[handleID]*dirNote
 	Locks      map[ident.Inode]*lockNote
-	Unsent     unsentNote
+	// Locking is the file whose locks the master was last asked to change.
+	Locking ident.Inode
+	Unsent  unsentNote
 	// Calls are those that must not take effect twice: Pending are on their way to the master, and Done have ended.
 	Pending map[requestID]metaclient.Ticket
 	Done    []callNote
@@ -98,6 +100,7 @@ type note struct {
 	Dirs    map[handleID]*dirNote           `json:",omitzero"`
 	Locks   map[ident.Inode]*lockNote       `json:",omitzero"`
 	Pending map[requestID]metaclient.Ticket `json:",omitzero"`
+	Locking *ident.Inode                    `json:",omitzero"`
 	Done    *callNote                       `json:",omitzero"`
 	// Unsent replaces what was known, and MoreUnsent adds to it.
 	Unsent, MoreUnsent *unsentNote `json:",omitzero"`
@@ -118,6 +121,7 @@ func merge[K, V comparable](to *map[K]V, from map[K]V) {
 
 func (l *legacy) apply(n note) {
 	assign(l, n.Summary)
+	assign(&l.Locking, n.Locking)
 	merge(&l.Files, n.Files)
 	merge(&l.Dirs, n.Dirs)
 	merge(&l.Locks, n.Locks)

@@ -44,6 +44,13 @@ func (m *Mount) noteDir(number handleID, first uint64, entries []dirEntry) {
 	m.notes.write(note{Dirs: map[handleID]*dirNote{number: n}})
 }
 
+// noteLocking comes before a change of locks is sent. Only one is under way at a time.
+func (m *Mount) noteLocking(f *openFile) {
+	if m.notes != nil && m.notes.Locking != f.inode {
+		m.notes.write(note{Locking: &f.inode})
+	}
+}
+
 func (m *Mount) noteLocks(f *openFile) {
 	if m.notes == nil {
 		return

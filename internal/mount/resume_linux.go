@@ -72,7 +72,7 @@ func (m *Mount) takeOver(leaving context.Context, h *Held) (err error) {
 		}
 	}
 	if err != nil {
-		h.setField(abandonedAt, true)
+		h.Abandon()
 	}
 	return err
 }
@@ -182,9 +182,14 @@ func (m *Mount) secureInherited(t *tenure) {
 	defer c.mu.Unlock()
 	files := slices.Collect(maps.Values(c.handles.files))
 	c.pinAll(t, files)
-	_ = c.unlocked(func() { // renewLoop hears of a loss too
-		_, _ = t.session.Call(t.ctx, t.holdRequest(&wire.Hold{ReturnInherited: true}))
-	})
+	requests := []*wire.Request{t.holdRequest(&wire.Hold{ReturnInherited: true})}
+	if f := c.handles.files[c.notes.Locking]; f != nil { // the master may have a lock that no program has heard of
+		c.handles.lockSerial++
+		requests = append(requests, t.lockRequest(f, &wire.Lock{Ranges: f.locks.ToWire(), Serial: c.handles.lockSerial}))
+	}
+	for _, r := range requests {
+		_ = c.unlocked(func() { _, _ = t.session.Call(t.ctx, r) }) // renewLoop hears of a loss too
+	}
 	c.resuming = false
 	c.broadcast()
 	for number, h := range c.handles.open {

@@ -8,6 +8,9 @@
 {{- if lt $cache 33554432 }}
 {{- fail "csi.cache must be 32Mi or more" }}
 {{- end }}
+{{- if gt (len (print $kubelet "/plugins_registry/" (include "flatdfs.driverName" .) "-reg.sock")) 107 }}
+{{- fail "with this csi.kubeletDir the driver's socket would have too long a path; use a shorter name for the release or its namespace" }}
+{{- end }}
 apiVersion: v1
 kind: ServiceAccount
 metadata:
