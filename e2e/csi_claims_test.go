@@ -22,8 +22,8 @@ func TestCSISanity(t *testing.T) {
 	c := csiCluster(t, shape{secure: true})
 	c.csiPart("all", "driver", "admin").start()
 	out := output(t, exec.Command("go", "tool", "-C", "../tools/sanity", "csi-sanity",
-		"--ginkgo.no-color", "--ginkgo.timeout=3m",
-		"--csi.endpoint", c.csiSocket("all"), "--csi.mountdir", c.path("target"), "--csi.stagingdir", c.path("staging")))
+		"--ginkgo.no-color", "--ginkgo.timeout=3m", "--csi.endpoint", c.csiSocket("all"),
+		"--csi.mountdir", c.path("target"), "--csi.stagingdir", c.path("staging")))
 	t.Log(out[strings.LastIndex(out, "\nRan "):])
 	if left := c.mountedFolders(); len(left) > 0 {
 		t.Errorf("these are still mounted: %v", left)

@@ -47,8 +47,9 @@ func csiCluster(t *testing.T, s shape) *cluster {
 		abort()
 		// The processes of the mounts outlive their supervisors, and may be waiting for the cluster.
 		files, _ := filepath.Glob("/proc/[0-9]*/cmdline")
+		own := absolute(t, *binary) + "\x00mount\x00" + c.dir + "/"
 		for _, file := range files {
-			if args, _ := os.ReadFile(file); strings.HasPrefix(string(args), absolute(t, *binary)+"\x00mount\x00"+c.dir+"/") {
+			if args, _ := os.ReadFile(file); strings.HasPrefix(string(args), own) {
 				pid, _ := strconv.Atoi(strings.Split(file, "/")[2])
 				_ = syscall.Kill(pid, syscall.SIGKILL)
 			}
@@ -165,7 +166,8 @@ func (k *kubelet) publish(id, pod string, flags ...string) *mount {
 }
 
 func (k *kubelet) unpublish(id, pod string) error {
-	_, err := k.NodeUnpublishVolume(k.t.Context(), &csi.NodeUnpublishVolumeRequest{VolumeId: id, TargetPath: k.path(pod)})
+	request := &csi.NodeUnpublishVolumeRequest{VolumeId: id, TargetPath: k.path(pod)}
+	_, err := k.NodeUnpublishVolume(k.t.Context(), request)
 	return err
 }
 

@@ -108,7 +108,9 @@ func (f *csiFlags) run(cmd *cobra.Command) error {
 		f.Controller, f.Node = true, ""
 	case "all":
 		f.Controller = true
-		f.Supervisor = func() *exec.Cmd { return child("csi", "--part=mounts", "--endpoint="+f.Socket, "--node="+f.Node) }
+		f.Supervisor = func() *exec.Cmd {
+			return child("csi", "--part=mounts", "--endpoint="+f.Socket, "--node="+f.Node)
+		}
 	}
 	f.Dial = func(ctx context.Context) (*client.Client, error) { return client.Dial(ctx, address, options...) }
 	return csi.Run(cmd.Context(), f.Config)

@@ -97,7 +97,8 @@ func (c claims) fiftyPods(t *testing.T) {
 		claim := fmt.Sprint("many-", i)
 		c.claim(t, claim, "4Gi")
 		for j := range each {
-			pods = append(pods, c.users.pod(t, c.users.start(t, claimPod(claim, 1, "lock", fmt.Sprint("/data/", j), "hold"))))
+			name := c.users.start(t, claimPod(claim, 1, "lock", fmt.Sprint("/data/", j), "hold"))
+			pods = append(pods, c.users.pod(t, name))
 		}
 	}
 	for i := range count * each {

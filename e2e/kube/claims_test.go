@@ -32,12 +32,12 @@ func newClaims(t testing.TB) claims {
 	c := claims{release: newRelease(t, "privileged")}
 	c.users = newRelease(t, "restricted")
 	t.Cleanup(func() {
-		ctx, all := context.Background(), metav1.ListOptions{}
+		ctx, all, plainly := context.Background(), metav1.ListOptions{}, metav1.DeleteOptions{}
 		if t.Failed() {
 			c.users.describe(t)
 		}
-		must(t, api.CoreV1().Pods(c.users.namespace).DeleteCollection(ctx, metav1.DeleteOptions{}, all))
-		must(t, api.CoreV1().PersistentVolumeClaims(c.users.namespace).DeleteCollection(ctx, metav1.DeleteOptions{}, all))
+		must(t, api.CoreV1().Pods(c.users.namespace).DeleteCollection(ctx, plainly, all))
+		must(t, api.CoreV1().PersistentVolumeClaims(c.users.namespace).DeleteCollection(ctx, plainly, all))
 		eventually(t, "the volumes to go", func() error {
 			for _, v := range get(api.CoreV1().PersistentVolumes().List(ctx, all))(t).Items {
 				if v.Spec.CSI != nil && v.Spec.PersistentVolumeReclaimPolicy == corev1.PersistentVolumeReclaimDelete {

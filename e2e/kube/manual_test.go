@@ -33,7 +33,8 @@ func TestTheREADME(t *testing.T) {
 	if t.Log(out); !strings.Contains(out, "/data/greeting says: hello from another pod") {
 		t.Error("the reader did not print the file")
 	}
-	if out = follow(t, "docs/kubernetes.md", "## From a pod", registry); !strings.Contains(out, "/hello.txt says: hello") {
+	out = follow(t, "docs/kubernetes.md", "## From a pod", registry)
+	if !strings.Contains(out, "/hello.txt says: hello") {
 		t.Errorf("the pod with the SDK printed %q", out)
 	}
 	get(output("", "kubectl", "delete", "--filename", root+"/examples/claim/shared.yaml"))(t)

@@ -58,7 +58,8 @@ func serve(ctx context.Context, cfg SupervisorConfig, held *mount.Held) {
 			cfg.Log.Error("the process of a mount has ended", "volume", held.Root, "error", err)
 		}
 		exit, _ := errors.AsType[*exec.ExitError](err)
-		if crashes++; exit == nil || exit.ExitCode() != crashStatus || time.Since(began) > crashTime || held.IsServed() {
+		crashed := exit != nil && exit.ExitCode() == crashStatus
+		if crashes++; !crashed || time.Since(began) > crashTime || held.IsServed() {
 			crashes = 0
 		} else if crashes == maxCrashes {
 			cfg.Log.Error("the process of a mount keeps crashing, so the mount is given up", "volume", held.Root)

@@ -120,7 +120,6 @@ func (m *Mount) resume(ctx context.Context) ([]request, error) {
 
 func (m *Mount) restoreHandles() {
 	s, hs := m.notes, &m.handles
-	// One that was never noted may have been given out, but the kernel has not heard of it.
 	hs.last, hs.failures, hs.reported = s.LastHandle, s.Failures, s.Reported
 	hs.untold, hs.dirUntold = s.Untold, s.DirUntold
 	m.rescue.incomplete, m.rescue.lostAt = s.Incomplete, s.LostAt
@@ -140,13 +139,14 @@ func (m *Mount) restoreHandles() {
 	}
 	for number, n := range s.Dirs {
 		h := &dirHandle{inode: n.Inode, first: n.First}
+		const dots = 2
 		for i, e := range n.Entries {
-			const dots = 2
-			if h.entries = append(h.entries, dirEntry{string(e.Name), entry{e.Inode, e.Kind}}); n.First+uint64(i) >= dots {
+			h.entries = append(h.entries, dirEntry{string(e.Name), entry{e.Inode, e.Kind}})
+			if n.First+uint64(i) >= dots {
 				h.after = string(e.Name)
 			}
 		}
-		if hs.dirs[number] = h; n.First+uint64(len(n.Entries)) < 2 {
+		if hs.dirs[number] = h; n.First+uint64(len(n.Entries)) < dots {
 			h.first = math.MaxUint64 // which has it start again
 		}
 	}
@@ -185,7 +185,8 @@ func (m *Mount) secureInherited(t *tenure) {
 	requests := []*wire.Request{t.holdRequest(&wire.Hold{ReturnInherited: true})}
 	if f := c.handles.files[c.notes.Locking]; f != nil { // the master may have a lock that no program has heard of
 		c.handles.lockSerial++
-		requests = append(requests, t.lockRequest(f, &wire.Lock{Ranges: f.locks.ToWire(), Serial: c.handles.lockSerial}))
+		op := &wire.Lock{Ranges: f.locks.ToWire(), Serial: c.handles.lockSerial}
+		requests = append(requests, t.lockRequest(f, op))
 	}
 	for _, r := range requests {
 		_ = c.unlocked(func() { _, _ = t.session.Call(t.ctx, r) }) // renewLoop hears of a loss too
