@@ -73,7 +73,8 @@ func (c claims) claim(t testing.TB, name, size string, edits ...func(*corev1.Per
 // volume waits until a claim is bound, and returns its path in FlatDFS.
 func (c claims) volume(t testing.TB, claim string) (path string) {
 	eventually(t, "the claim "+claim, func() error {
-		got := get(api.CoreV1().PersistentVolumeClaims(c.users.namespace).Get(t.Context(), claim, metav1.GetOptions{}))(t)
+		all := api.CoreV1().PersistentVolumeClaims(c.users.namespace)
+		got := get(all.Get(t.Context(), claim, metav1.GetOptions{}))(t)
 		path = "/claims/" + got.Spec.VolumeName
 		return unless(got.Status.Phase == corev1.ClaimBound, "it is %s", got.Status.Phase)
 	})
@@ -185,7 +186,8 @@ func (c claims) whileShared(t *testing.T, claim string, lossy map[int]bool, scen
 		c.awaitFile(t, fmt.Sprint(volume, "/", node(n), "/20"))
 	}
 	listed := get(c.flatdfs("", "volume", "ls"))(t)
-	if !strings.Contains(strings.Join(strings.Fields(listed), " "), c.users.namespace+"/"+claim+" node-1,node-2,node-3") {
+	words := strings.Join(strings.Fields(listed), " ")
+	if !strings.Contains(words, c.users.namespace+"/"+claim+" node-1,node-2,node-3") {
 		t.Errorf("the volumes are:\n%s", listed)
 	}
 	scenario()
