@@ -21,6 +21,7 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
+	"google.golang.org/grpc/codes"
 
 	"github.com/flatdfs/flatdfs/client"
 )
@@ -52,7 +53,10 @@ func raiseAlarm(t *testing.T, etcd *clientv3.Client, keys int) {
 		if errors.Is(err, rpctypes.ErrNoSpace) {
 			return
 		}
-		must(t, err)
+		// A busy machine can start an election, and etcd then drops what was on its way to the leader.
+		if failed, ok := errors.AsType[rpctypes.EtcdError](err); !ok || failed.Code() != codes.Unavailable {
+			must(t, err)
+		}
 	}
 	t.Fatal("etcd never fills")
 }
@@ -105,11 +109,13 @@ func TestAClusterFindsItsWayBackFromTheSpaceAlarm(t *testing.T) {
 				status, err := etcd.Status(t.Context(), last.address)
 				must(t, err)
 				maintenance := etcdserverpb.NewMaintenanceClient(etcd.ActiveConnection())
-				_, err = maintenance.Alarm(t.Context(), &etcdserverpb.AlarmRequest{
-					Action: etcdserverpb.AlarmRequest_ACTIVATE, Alarm: etcdserverpb.AlarmType_NOSPACE,
-					MemberID: status.Header.MemberId,
+				eventually(t, "the alarm", func() error {
+					_, err := maintenance.Alarm(t.Context(), &etcdserverpb.AlarmRequest{
+						Action: etcdserverpb.AlarmRequest_ACTIVATE, Alarm: etcdserverpb.AlarmType_NOSPACE,
+						MemberID: status.Header.MemberId,
+					})
+					return err
 				})
-				must(t, err)
 				must(t, last.stop(syscall.SIGTERM))
 			}
 			if name == "one replaced" {
