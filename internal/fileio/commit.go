@@ -34,7 +34,7 @@ func (b *contents) commit(ctx context.Context, path string, options Options) err
 			op.Keep, op.Size, op.Low, op.High = b.keep, b.size, uint32(l.Low), uint32(l.High)
 			op.Draft, op.Stages, op.Extents = b.draft.id, b.draft.stages, extents
 			op.Holes = b.holes
-			return &wire.Request{Op: &wire.Request_Commit{Commit: op}}
+			return &wire.Request{Op: &wire.Request_Commit{Commit: op}, Bucket: []byte(options.Bucket)}
 		})
 		return err
 	}

@@ -61,22 +61,26 @@ func (u *upload) carries(i layout.Index) bool {
 
 func inFileOrder(x, y *blockio.Block) int { return cmp.Compare(x.Index, y.Index) }
 
+// startDraft creates it empty, unless it exists. If the session has expired, this call can still move to a new one.
+func (b *contents) startDraft(ctx context.Context) error {
+	if b.draft.exists() {
+		return nil
+	}
+	return b.client.blocks.InSession(ctx, func(s *blockio.Session) error {
+		b.draft = draft{session: s, id: s.NewDraft()}
+		reply, err := s.Change(ctx, b.stage(nil, nil)(nil))
+		b.draft.inode = ident.Inode(reply.GetEntry().GetInode())
+		return metaclient.NoEffect(err)
+	})
+}
+
 // stageOldest starts to upload the oldest dirty blocks.
 func (b *contents) stageOldest(ctx context.Context) error {
 	if err := b.awaitUploads(maxUploads - 1); err != nil {
 		return err
 	}
-	if !b.draft.exists() {
-		// The draft is created empty. If the session has expired, this call can still move to a new one.
-		err := b.client.blocks.InSession(ctx, func(s *blockio.Session) error {
-			b.draft = draft{session: s, id: s.NewDraft()}
-			reply, err := s.Change(ctx, b.stage(nil, nil)(nil))
-			b.draft.inode = ident.Inode(reply.GetEntry().GetInode())
-			return metaclient.NoEffect(err)
-		})
-		if err != nil {
-			return err
-		}
+	if err := b.startDraft(ctx); err != nil {
+		return err
 	}
 	u := &upload{done: make(chan struct{})}
 	u.blocks = slices.SortedFunc(slices.Values(b.dirty[:uploadBlocks]), inFileOrder)

@@ -44,6 +44,15 @@ func (c *Client) OpenEntry(ctx context.Context, path string, entry metaclient.En
 	return f, nil
 }
 
+// OpenRange is OpenEntry for some of a regular file's bytes. Nothing beyond them is fetched ahead.
+func (c *Client) OpenRange(ctx context.Context, entry metaclient.Entry, start, length int64) (*File, error) {
+	f, err := c.OpenEntry(ctx, "", entry)
+	if err == nil {
+		f.offset, f.view.body.size = start, min(start+length, entry.Size)
+	}
+	return f, err
+}
+
 func (v *view) open(ctx context.Context) error {
 	truncates := v.flags.has(os.O_TRUNC)
 	if truncates && !v.flags.writable() {

@@ -21,6 +21,8 @@ type Options struct {
 	// Unlink gives the name to a new file, and leaves other links to the old one alone.
 	Unlink bool
 	Owner  *wire.Owner
+	// Bucket and Digest are as in wire.Request and wire.Attrs.
+	Bucket, Digest string
 
 	// followLink lets IfAbsent create the target of a dangling link. It is set only where this package
 	// adds IfAbsent itself.
@@ -29,10 +31,14 @@ type Options struct {
 
 // Attrs returns nil if no attribute is set.
 func (o *Options) Attrs() *wire.Attrs {
-	if o.Mode == nil && o.MtimeNanos == nil && o.Owner == nil && o.AtimeNanos == nil && o.Xattrs == nil {
+	if o.Mode == nil && o.MtimeNanos == nil && o.Owner == nil && o.AtimeNanos == nil && o.Xattrs == nil &&
+		o.Digest == "" {
 		return nil
 	}
 	attrs := &wire.Attrs{Mode: o.Mode, MtimeNanos: o.MtimeNanos, AtimeNanos: o.AtimeNanos, Owner: o.Owner}
+	if o.Digest != "" {
+		attrs.Digest = []byte(o.Digest)
+	}
 	if o.Xattrs != nil {
 		attrs.Xattrs = append([]byte{}, *o.Xattrs...) // not nil, even if there are none
 	}

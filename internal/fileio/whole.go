@@ -6,9 +6,7 @@ import (
 	"math"
 	"syscall"
 
-	"github.com/flatdfs/flatdfs/internal/blockio"
 	"github.com/flatdfs/flatdfs/internal/fserr"
-	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/metaclient"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -42,13 +40,10 @@ func (c *Client) readFile(ctx context.Context, path string) ([]byte, error) {
 		return nil, err
 	}
 	// Most files are one block, and need no plan and no copy.
-	if e := reply.Entry; len(e.Extents) == 1 && e.Extents[0].Index == 0 && int64(e.Extents[0].Length) == e.Size {
-		whole := blockio.Range{
-			Location: metaclient.LocationOf(e.Extents[0]), Count: int(e.Size),
-			Origin: metaclient.Origin{File: ident.Inode(e.Inode)},
+	if e := reply.Entry; len(e.Extents) == 1 {
+		if data, isOneBlock, err := c.ReadAll(ctx, metaclient.NewEntry(e)); isOneBlock {
+			return data, err
 		}
-		data, err := c.blocks.Read(ctx, whole)
-		return data, c.explain(ctx, metaclient.VersionOf(e), err)
 	}
 	entry, b, err := c.finishLoad(ctx, reply, true)
 	switch {

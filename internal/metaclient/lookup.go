@@ -113,6 +113,11 @@ func (c *Client) Lookup(ctx context.Context, path string, l *wire.Lookup) (*wire
 	return reply, err
 }
 
+// Ask sends any request that changes nothing.
+func (c *Client) Ask(ctx context.Context, r *wire.Request) (*wire.Reply, error) {
+	return c.call(ctx, r)
+}
+
 // List returns the next entries of a directory, in the order of their names.
 func (c *Client) List(ctx context.Context, dir ident.Inode, after string) (_ []*wire.Entry, more bool, _ error) {
 	op := &wire.List{Inode: uint64(dir), After: []byte(after)}

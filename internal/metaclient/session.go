@@ -59,7 +59,7 @@ func (c *Client) InSession(ctx context.Context, do func(*Session) error) (err er
 func (c *Client) Change(ctx context.Context, request *wire.Request) error {
 	return c.InSession(ctx, func(s *Session) error {
 		if request.Session != 0 { // the last attempt may still be read
-			request = &wire.Request{Op: request.Op, At: request.At, ToAt: request.ToAt}
+			request = &wire.Request{Op: request.Op, At: request.At, ToAt: request.ToAt, Bucket: request.Bucket}
 		}
 		_, err := s.Change(ctx, request)
 		return err

@@ -27,22 +27,23 @@ func AttrsOf(r *wire.Request) *wire.Attrs {
 // ignore a field that it does not know, and might replace a file that the caller asked it to keep. So a client
 // first makes sure of the format, and a master refuses such a request until it has upgraded.
 func NeedsFormat2(r *wire.Request) bool {
-	if r.At|r.ToAt|r.After|r.NewInode|r.Tenure != 0 || r.Leased {
+	if r.At|r.ToAt|r.After|r.NewInode|r.Tenure != 0 || r.Leased || len(r.Bucket) > 0 {
 		return true
 	}
 	if a := AttrsOf(r); a != nil &&
-		(a.AtimeNanos != nil || a.CtimeNanos != nil || a.Uid != nil || a.Gid != nil || a.Xattrs != nil) {
+		(a.AtimeNanos != nil || a.CtimeNanos != nil || a.Uid != nil || a.Gid != nil || a.Xattrs != nil ||
+			a.Digest != nil) {
 		return true
 	}
 	switch op := r.Op.(type) {
 	case *wire.Request_Commit:
 		return op.Commit.Unlink || len(op.Commit.Holes) > 0 || op.Commit.Share != nil
 	case *wire.Request_Stage:
-		return op.Stage.Hole != nil
+		return op.Stage.Hole != nil || op.Stage.Share != nil
 	case *wire.Request_Rename:
 		return op.Rename.NoReplace || op.Rename.Exchange
 	case *wire.Request_Remove:
-		return op.Remove.OnlyDirectory || op.Remove.NoDirectory
+		return op.Remove.OnlyDirectory || op.Remove.NoDirectory || op.Remove.Key
 	case *wire.Request_SetAttr:
 		return op.SetAttr.NoFollow
 	case *wire.Request_Link, *wire.Request_Mknod, *wire.Request_SetXattr, *wire.Request_Pin, *wire.Request_Clone,

@@ -64,6 +64,35 @@ func checkPaths(t *testing.T, w *walled) {
 	}
 }
 
+func checkBuckets(t *testing.T, w *walled) {
+	in := func(bucket, key string) *wire.Request {
+		r := request(&wire.Lookup{Path: []byte(key)})
+		r.Bucket = []byte(bucket)
+		return r
+	}
+	w.freshFile(t)
+	w.tenant.ok(t, in("/own", "file"))
+	for _, r := range []*wire.Request{
+		in("/teams/b", "file"), in("../b", "file"), in("/absolute-out", "file"), in("/", "../b/file"),
+		in("/", "relative-out/file"),
+	} {
+		w.tenant.refused(t, r, notExist, wire.Code_CODE_NOT_DIRECTORY)
+	}
+
+	// Joining the parts of an upload shares their blocks.
+	join := func(e *wire.Entry) *wire.Request {
+		return request(&wire.Stage{
+			Draft: w.tenant.newDraft(), Low: low, High: high,
+			Share: &wire.Share{Inode: e.Inode, Version: e.Version, Count: 1},
+		})
+	}
+	for _, e := range w.outside {
+		w.tenant.refused(t, join(e), notExist)
+	}
+	must(t, w.files.WriteFile(t.Context(), "/teams/a/own/part", make([]byte, 1<<20)))
+	w.tenant.ok(t, join(w.entry(t, "/teams/a/own/part")))
+}
+
 // The root's name is an entry of the directory above it, so the tenant can neither see nor change it.
 func checkTheRootItself(t *testing.T, w *walled) {
 	root := w.entry(t, "/teams/a").Inode

@@ -22,6 +22,7 @@ var tenantChecks = []struct {
 	run         func(*testing.T, *walled)
 }{
 	{"paths", "lookup commit mkdir symlink mknod rename remove set_attr set_xattr link pin clone", checkPaths},
+	{"buckets", "lookup stage", checkBuckets},
 	{"the root itself", "lookup remove rename", checkTheRootItself},
 	{"inode numbers", "lookup list extents locate commit set_attr set_xattr link pin clone", checkInodes},
 	{"a root that is no directory", "lookup list list_volumes mkdir Master/Status", checkBadRoots},

@@ -42,3 +42,6 @@ const BackupPrefix = "FlatDFS backup of cluster "
 
 // ClaimXattr is the extended attribute of a volume's directory that has Volume.Claim.
 const ClaimXattr = "trusted.flatdfs.claim"
+
+// MaxDigestLength bounds Attrs.Digest. ImpliedDigest is that of a directory which goes with its last key.
+const MaxDigestLength, ImpliedDigest = 64, "\x00"

@@ -110,6 +110,9 @@ type Request struct {
 	// Format 2. If not zero, a number from ReserveInodes for what a Commit,
 	// Mkdir, Symlink or Mknod creates. The path must not exist.
 	NewInode uint64 `protobuf:"fixed64,26,opt,name=new_inode,json=newInode,proto3" json:"new_inode,omitempty"`
+	// Format 2. If not empty, a directory in which the call's path starts, and which is never created. No symbolic
+	// link is followed to it or within it. The missing parents of a new file or directory are made implied.
+	Bucket []byte `protobuf:"bytes,44,opt,name=bucket,proto3" json:"bucket,omitempty"`
 	// The next four are of format 2, and for mounts; see leases.proto.
 	// If not zero, the session's tenure, which must be its present one. A read then carries the session too.
 	Tenure uint64 `protobuf:"varint,37,opt,name=tenure,proto3" json:"tenure,omitempty"`
@@ -242,6 +245,13 @@ func (x *Request) GetNewInode() uint64 {
 		return x.NewInode
 	}
 	return 0
+}
+
+func (x *Request) GetBucket() []byte {
+	if x != nil {
+		return x.Bucket
+	}
+	return nil
 }
 
 func (x *Request) GetTenure() uint64 {
@@ -1015,7 +1025,9 @@ type Entry struct {
 	Xattrs   []byte `protobuf:"bytes,19,opt,name=xattrs,proto3" json:"xattrs,omitempty"`
 	IsVolume bool   `protobuf:"varint,20,opt,name=is_volume,json=isVolume,proto3" json:"is_volume,omitempty"`
 	// In a reply to a mount: the inode whose lease covers this one.
-	Cover         uint64 `protobuf:"fixed64,21,opt,name=cover,proto3" json:"cover,omitempty"`
+	Cover uint64 `protobuf:"fixed64,21,opt,name=cover,proto3" json:"cover,omitempty"`
+	// In a reply to a call with a bucket; see Attrs.digest.
+	Digest        []byte `protobuf:"bytes,22,opt,name=digest,proto3" json:"digest,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1195,6 +1207,13 @@ func (x *Entry) GetCover() uint64 {
 		return x.Cover
 	}
 	return 0
+}
+
+func (x *Entry) GetDigest() []byte {
+	if x != nil {
+		return x.Digest
+	}
+	return nil
 }
 
 type Device struct {
@@ -1648,7 +1667,9 @@ type Attrs struct {
 	// name as a varint, the name, the length of the value as a varint, and the value.
 	Xattrs []byte `protobuf:"bytes,7,opt,name=xattrs,proto3,oneof" json:"xattrs,omitempty"`
 	// For a leased change. Otherwise the change time is that of the call.
-	CtimeNanos    *int64 `protobuf:"fixed64,8,opt,name=ctime_nanos,json=ctimeNanos,proto3,oneof" json:"ctime_nanos,omitempty"`
+	CtimeNanos *int64 `protobuf:"fixed64,8,opt,name=ctime_nanos,json=ctimeNanos,proto3,oneof" json:"ctime_nanos,omitempty"`
+	// Up to 64 bytes that describe the contents, such as their hash. A Commit without it removes it.
+	Digest        []byte `protobuf:"bytes,9,opt,name=digest,proto3,oneof" json:"digest,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1737,6 +1758,13 @@ func (x *Attrs) GetCtimeNanos() int64 {
 		return *x.CtimeNanos
 	}
 	return 0
+}
+
+func (x *Attrs) GetDigest() []byte {
+	if x != nil {
+		return x.Digest
+	}
+	return nil
 }
 
 type Lookup struct {
@@ -2477,8 +2505,11 @@ type Stage struct {
 	// Format 2. Applied before the extents are added.
 	Hole *Hole `protobuf:"bytes,6,opt,name=hole,proto3" json:"hole,omitempty"`
 	// The file that the draft is for, by one or the other. If it cannot fit that file's quota, the call fails.
-	ForPath       []byte `protobuf:"bytes,7,opt,name=for_path,json=forPath,proto3" json:"for_path,omitempty"`
-	ForInode      uint64 `protobuf:"fixed64,8,opt,name=for_inode,json=forInode,proto3" json:"for_inode,omitempty"`
+	ForPath  []byte `protobuf:"bytes,7,opt,name=for_path,json=forPath,proto3" json:"for_path,omitempty"`
+	ForInode uint64 `protobuf:"fixed64,8,opt,name=for_inode,json=forInode,proto3" json:"for_inode,omitempty"`
+	// Format 2. In place of other extents. The first of them becomes the draft's extent `share_at`.
+	Share         *Share `protobuf:"bytes,9,opt,name=share,proto3" json:"share,omitempty"`
+	ShareAt       int64  `protobuf:"varint,10,opt,name=share_at,json=shareAt,proto3" json:"share_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2565,6 +2596,20 @@ func (x *Stage) GetForPath() []byte {
 func (x *Stage) GetForInode() uint64 {
 	if x != nil {
 		return x.ForInode
+	}
+	return 0
+}
+
+func (x *Stage) GetShare() *Share {
+	if x != nil {
+		return x.Share
+	}
+	return nil
+}
+
+func (x *Stage) GetShareAt() int64 {
+	if x != nil {
+		return x.ShareAt
 	}
 	return 0
 }
@@ -3065,6 +3110,11 @@ type Remove struct {
 	// Format 2. Fail as rmdir would on anything but a directory, or as unlink would on one.
 	OnlyDirectory bool `protobuf:"varint,3,opt,name=only_directory,json=onlyDirectory,proto3" json:"only_directory,omitempty"`
 	NoDirectory   bool `protobuf:"varint,4,opt,name=no_directory,json=noDirectory,proto3" json:"no_directory,omitempty"`
+	// Format 2, with a bucket. Remove a regular file or, if the path ends in a slash, a directory. One
+	// that has entries only becomes implied. Implied directories that are left empty go too.
+	Key bool `protobuf:"varint,5,opt,name=key,proto3" json:"key,omitempty"`
+	// With key. If not zero, the version that the file must have.
+	IfVersion     uint64 `protobuf:"fixed64,6,opt,name=if_version,json=ifVersion,proto3" json:"if_version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3125,6 +3175,20 @@ func (x *Remove) GetNoDirectory() bool {
 		return x.NoDirectory
 	}
 	return false
+}
+
+func (x *Remove) GetKey() bool {
+	if x != nil {
+		return x.Key
+	}
+	return false
+}
+
+func (x *Remove) GetIfVersion() uint64 {
+	if x != nil {
+		return x.IfVersion
+	}
+	return 0
 }
 
 type SetAttr struct {
@@ -3738,7 +3802,7 @@ var File_pkg_wire_namespace_proto protoreflect.FileDescriptor
 const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\n" +
 	"\x18pkg/wire/namespace.proto\x12\n" +
-	"flatdfs.v1\x1a\x15pkg/wire/common.proto\x1a\x15pkg/wire/leases.proto\"\xe2\x0e\n" +
+	"flatdfs.v1\x1a\x15pkg/wire/common.proto\x1a\x15pkg/wire/leases.proto\"\xfa\x0e\n" +
 	"\aRequest\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x04R\asession\x12\x1a\n" +
 	"\bsequence\x18\x02 \x01(\x04R\bsequence\x12\x14\n" +
@@ -3749,6 +3813,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x05to_at\x18\x18 \x01(\x06R\x04toAt\x12\x14\n" +
 	"\x05after\x18\x19 \x01(\x04R\x05after\x12\x1b\n" +
 	"\tnew_inode\x18\x1a \x01(\x06R\bnewInode\x12\x16\n" +
+	"\x06bucket\x18, \x01(\fR\x06bucket\x12\x16\n" +
 	"\x06tenure\x18% \x01(\x04R\x06tenure\x12)\n" +
 	"\x04want\x18& \x01(\x0e2\x15.flatdfs.v1.LeaseModeR\x04want\x12\x16\n" +
 	"\x06leased\x18' \x01(\bR\x06leased\x12\x1d\n" +
@@ -3817,7 +3882,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\ablocker\x18\x13 \x01(\v2\x15.flatdfs.v1.LockRangeR\ablocker\x12$\n" +
 	"\x04room\x18\x14 \x01(\v2\x10.flatdfs.v1.RoomR\x04room\x12\x16\n" +
 	"\x06record\x18\x15 \x01(\x04R\x06record\x12\x16\n" +
-	"\x06leader\x18\x16 \x01(\x06R\x06leader\"\xf4\x04\n" +
+	"\x06leader\x18\x16 \x01(\x06R\x06leader\"\x8c\x05\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12$\n" +
@@ -3845,7 +3910,8 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"has_xattrs\x18\x12 \x01(\bR\thasXattrs\x12\x16\n" +
 	"\x06xattrs\x18\x13 \x01(\fR\x06xattrs\x12\x1b\n" +
 	"\tis_volume\x18\x14 \x01(\bR\bisVolume\x12\x14\n" +
-	"\x05cover\x18\x15 \x01(\x06R\x05cover\"4\n" +
+	"\x05cover\x18\x15 \x01(\x06R\x05cover\x12\x16\n" +
+	"\x06digest\x18\x16 \x01(\fR\x06digest\"4\n" +
 	"\x06Device\x12\x14\n" +
 	"\x05major\x18\x01 \x01(\rR\x05major\x12\x14\n" +
 	"\x05minor\x18\x02 \x01(\rR\x05minor\"\x9d\x03\n" +
@@ -3887,7 +3953,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\n" +
 	"ReplicaSet\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12/\n" +
-	"\breplicas\x18\x02 \x03(\v2\x13.flatdfs.v1.ReplicaR\breplicas\"\xda\x02\n" +
+	"\breplicas\x18\x02 \x03(\v2\x13.flatdfs.v1.ReplicaR\breplicas\"\x82\x03\n" +
 	"\x05Attrs\x12\x17\n" +
 	"\x04mode\x18\x01 \x01(\rH\x00R\x04mode\x88\x01\x01\x12$\n" +
 	"\vmtime_nanos\x18\x02 \x01(\x10H\x01R\n" +
@@ -3899,14 +3965,16 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x03gid\x18\x06 \x01(\rH\x04R\x03gid\x88\x01\x01\x12\x1b\n" +
 	"\x06xattrs\x18\a \x01(\fH\x05R\x06xattrs\x88\x01\x01\x12$\n" +
 	"\vctime_nanos\x18\b \x01(\x10H\x06R\n" +
-	"ctimeNanos\x88\x01\x01B\a\n" +
+	"ctimeNanos\x88\x01\x01\x12\x1b\n" +
+	"\x06digest\x18\t \x01(\fH\aR\x06digest\x88\x01\x01B\a\n" +
 	"\x05_modeB\x0e\n" +
 	"\f_mtime_nanosB\x0e\n" +
 	"\f_atime_nanosB\x06\n" +
 	"\x04_uidB\x06\n" +
 	"\x04_gidB\t\n" +
 	"\a_xattrsB\x0e\n" +
-	"\f_ctime_nanos\"\xd1\x01\n" +
+	"\f_ctime_nanosB\t\n" +
+	"\a_digest\"\xd1\x01\n" +
 	"\x06Lookup\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12\x1b\n" +
@@ -3956,7 +4024,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"CloseGrant\x12\x1f\n" +
 	"\vfirst_block\x18\x01 \x01(\x04R\n" +
 	"firstBlock\x12\x14\n" +
-	"\x05clean\x18\x02 \x01(\bR\x05clean\"\xfd\x01\n" +
+	"\x05clean\x18\x02 \x01(\bR\x05clean\"\xc1\x02\n" +
 	"\x05Stage\x12\x14\n" +
 	"\x05draft\x18\x01 \x01(\x04R\x05draft\x12\x10\n" +
 	"\x03low\x18\x02 \x01(\rR\x03low\x12\x12\n" +
@@ -3965,7 +4033,10 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\aextents\x18\x05 \x03(\v2\x12.flatdfs.v1.ExtentR\aextents\x12$\n" +
 	"\x04hole\x18\x06 \x01(\v2\x10.flatdfs.v1.HoleR\x04hole\x12\x19\n" +
 	"\bfor_path\x18\a \x01(\fR\aforPath\x12\x1b\n" +
-	"\tfor_inode\x18\b \x01(\x06R\bforInodeB\v\n" +
+	"\tfor_inode\x18\b \x01(\x06R\bforInode\x12'\n" +
+	"\x05share\x18\t \x01(\v2\x11.flatdfs.v1.ShareR\x05share\x12\x19\n" +
+	"\bshare_at\x18\n" +
+	" \x01(\x03R\ashareAtB\v\n" +
 	"\t_truncate\"\x1f\n" +
 	"\aDiscard\x12\x14\n" +
 	"\x05draft\x18\x01 \x01(\x04R\x05draft\"\x81\x04\n" +
@@ -4010,12 +4081,15 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x02to\x18\x02 \x01(\fR\x02to\x12\x1d\n" +
 	"\n" +
 	"no_replace\x18\x03 \x01(\bR\tnoReplace\x12\x1a\n" +
-	"\bexchange\x18\x04 \x01(\bR\bexchange\"\x84\x01\n" +
+	"\bexchange\x18\x04 \x01(\bR\bexchange\"\xb5\x01\n" +
 	"\x06Remove\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x1c\n" +
 	"\trecursive\x18\x02 \x01(\bR\trecursive\x12%\n" +
 	"\x0eonly_directory\x18\x03 \x01(\bR\ronlyDirectory\x12!\n" +
-	"\fno_directory\x18\x04 \x01(\bR\vnoDirectory\"c\n" +
+	"\fno_directory\x18\x04 \x01(\bR\vnoDirectory\x12\x10\n" +
+	"\x03key\x18\x05 \x01(\bR\x03key\x12\x1d\n" +
+	"\n" +
+	"if_version\x18\x06 \x01(\x06R\tifVersion\"c\n" +
 	"\aSetAttr\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12'\n" +
 	"\x05attrs\x18\x02 \x01(\v2\x11.flatdfs.v1.AttrsR\x05attrs\x12\x1b\n" +
@@ -4188,21 +4262,22 @@ var file_pkg_wire_namespace_proto_depIdxs = []int32{
 	6,  // 48: flatdfs.v1.OpenSession.owner:type_name -> flatdfs.v1.Owner
 	7,  // 49: flatdfs.v1.Stage.extents:type_name -> flatdfs.v1.Extent
 	8,  // 50: flatdfs.v1.Stage.hole:type_name -> flatdfs.v1.Hole
-	7,  // 51: flatdfs.v1.Commit.extents:type_name -> flatdfs.v1.Extent
-	10, // 52: flatdfs.v1.Commit.attrs:type_name -> flatdfs.v1.Attrs
-	8,  // 53: flatdfs.v1.Commit.holes:type_name -> flatdfs.v1.Hole
-	26, // 54: flatdfs.v1.Commit.share:type_name -> flatdfs.v1.Share
-	10, // 55: flatdfs.v1.Mkdir.attrs:type_name -> flatdfs.v1.Attrs
-	10, // 56: flatdfs.v1.Symlink.attrs:type_name -> flatdfs.v1.Attrs
-	10, // 57: flatdfs.v1.SetAttr.attrs:type_name -> flatdfs.v1.Attrs
-	0,  // 58: flatdfs.v1.Mknod.kind:type_name -> flatdfs.v1.Kind
-	4,  // 59: flatdfs.v1.Mknod.device:type_name -> flatdfs.v1.Device
-	10, // 60: flatdfs.v1.Mknod.attrs:type_name -> flatdfs.v1.Attrs
-	61, // [61:61] is the sub-list for method output_type
-	61, // [61:61] is the sub-list for method input_type
-	61, // [61:61] is the sub-list for extension type_name
-	61, // [61:61] is the sub-list for extension extendee
-	0,  // [0:61] is the sub-list for field type_name
+	26, // 51: flatdfs.v1.Stage.share:type_name -> flatdfs.v1.Share
+	7,  // 52: flatdfs.v1.Commit.extents:type_name -> flatdfs.v1.Extent
+	10, // 53: flatdfs.v1.Commit.attrs:type_name -> flatdfs.v1.Attrs
+	8,  // 54: flatdfs.v1.Commit.holes:type_name -> flatdfs.v1.Hole
+	26, // 55: flatdfs.v1.Commit.share:type_name -> flatdfs.v1.Share
+	10, // 56: flatdfs.v1.Mkdir.attrs:type_name -> flatdfs.v1.Attrs
+	10, // 57: flatdfs.v1.Symlink.attrs:type_name -> flatdfs.v1.Attrs
+	10, // 58: flatdfs.v1.SetAttr.attrs:type_name -> flatdfs.v1.Attrs
+	0,  // 59: flatdfs.v1.Mknod.kind:type_name -> flatdfs.v1.Kind
+	4,  // 60: flatdfs.v1.Mknod.device:type_name -> flatdfs.v1.Device
+	10, // 61: flatdfs.v1.Mknod.attrs:type_name -> flatdfs.v1.Attrs
+	62, // [62:62] is the sub-list for method output_type
+	62, // [62:62] is the sub-list for method input_type
+	62, // [62:62] is the sub-list for extension type_name
+	62, // [62:62] is the sub-list for extension extendee
+	0,  // [0:62] is the sub-list for field type_name
 }
 
 func init() { file_pkg_wire_namespace_proto_init() }

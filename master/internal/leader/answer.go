@@ -11,6 +11,8 @@ import (
 type answer struct {
 	wire.Reply
 	entries []entryMemory
+	// withDigests is set for a call that has a bucket.
+	withDigests bool
 	// recycle may be called once nothing reads the reply any more.
 	recycle func()
 }

@@ -34,7 +34,7 @@ func (t *Term) apply(c namespace.Change, root string, r *wire.Request) (none nam
 		m := op.Stage
 		return c.Stage(namespace.Stage{
 			Draft: namespace.Draft(m.Draft), Layout: layoutOf(m.Low, m.High),
-			Truncate: m.Truncate, Hole: holeOf(m.Hole),
+			Truncate: m.Truncate, Hole: holeOf(m.Hole), Share: shareOf(m.Share), ShareAt: layout.Index(m.ShareAt),
 			Extents: extentsOf(m.Extents), ForPath: string(m.ForPath), ForInode: ident.Inode(m.ForInode),
 		})
 	case *wire.Request_Discard:
@@ -102,17 +102,10 @@ func applyCommit(c namespace.Change, r *wire.Commit, attrs namespace.Attrs) (nam
 	for _, hole := range r.Holes {
 		contents.Holes = append(contents.Holes, holeOf(hole))
 	}
-	update := namespace.Update{
+	return c.Update(namespace.Update{
 		Inode: ident.Inode(r.Inode), Version: ident.Version(r.IfVersion), Keep: r.Keep,
-		Attrs: attrs, Contents: contents,
-	}
-	if s := r.Share; s != nil {
-		update.Share = &namespace.Share{
-			Inode: ident.Inode(s.Inode), Version: ident.Version(s.Version),
-			First: layout.Index(s.First), Count: s.Count,
-		}
-	}
-	return c.Update(update)
+		Attrs: attrs, Contents: contents, Share: shareOf(r.Share),
+	})
 }
 
 func applySetXattr(c namespace.Change, r *wire.SetXattr) error {
@@ -144,6 +137,8 @@ func applyRemove(c namespace.Change, r *wire.Remove) error {
 	switch {
 	case r.OnlyDirectory && r.NoDirectory, r.Recursive && (r.OnlyDirectory || r.NoDirectory):
 		return errModes
+	case r.Key:
+		return c.RemoveKey(string(r.Path), ident.Version(r.IfVersion))
 	case r.Recursive:
 		mode = namespace.RemoveTree
 	case r.OnlyDirectory:

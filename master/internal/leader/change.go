@@ -123,7 +123,7 @@ func (t *Term) checkRoomFor(r *wire.Request) error {
 		}
 		return t.room.CheckLongerRows() // the rest of the set may need a row of its own
 	case *wire.Request_SetAttr:
-		if len(op.SetAttr.Attrs.GetXattrs()) > 0 {
+		if len(op.SetAttr.Attrs.GetXattrs())+len(op.SetAttr.Attrs.GetDigest()) > 0 {
 			return t.room.CheckNewRows()
 		}
 		return t.room.CheckLongerRows()

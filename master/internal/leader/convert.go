@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/protocol"
 	"github.com/flatdfs/flatdfs/internal/xattr"
@@ -29,7 +30,7 @@ func modeOf(m *uint32) *namespace.Mode {
 }
 
 func scopeOf(root string, r *wire.Request) namespace.Scope {
-	return namespace.Scope{Root: root, At: ident.Inode(r.At), ToAt: ident.Inode(r.ToAt)}
+	return namespace.Scope{Root: root, At: ident.Inode(r.At), ToAt: ident.Inode(r.ToAt), Bucket: string(r.Bucket)}
 }
 
 // attrsOf returns the attributes that a request sets, whichever its operation.
@@ -45,6 +46,11 @@ func attrsOf(r *wire.Request) (out namespace.Attrs, err error) {
 	}
 	if a.Owner != nil {
 		out.Owner = &namespace.Owner{UID: a.Owner.Uid, GID: a.Owner.Gid}
+	}
+	if len(a.Digest) > wire.MaxDigestLength {
+		return out, fserr.New(fserr.ErrInvalid, "a digest may have %d bytes", wire.MaxDigestLength)
+	} else if a.Digest != nil {
+		out.Digest = new(namespace.Digest(a.Digest))
 	}
 	if a.Xattrs != nil {
 		out.Xattrs = new(xattr.Set)
@@ -62,6 +68,15 @@ var kinds = [...]wire.Kind{
 
 // kindOf returns 0, which no entry has, for a kind that it does not know.
 func kindOf(k wire.Kind) namespace.Kind { return namespace.Kind(max(slices.Index(kinds[:], k), 0)) }
+
+func shareOf(s *wire.Share) *namespace.Share {
+	if s == nil {
+		return nil
+	}
+	return &namespace.Share{
+		Inode: ident.Inode(s.Inode), Version: ident.Version(s.Version), First: layout.Index(s.First), Count: s.Count,
+	}
+}
 
 // holeOf lets the sum overflow, since a hole that ends before it starts is refused.
 func holeOf(h *wire.Hole) namespace.Hole {

@@ -41,8 +41,13 @@ func (rd reader) footprint(r *wire.Request, want lease.Mode) *ns.Footprint {
 		if share := op.Commit.Share; share != nil {
 			inode(share.Inode, 0)
 		}
+	case *wire.Request_Stage:
+		if share := op.Stage.Share; share != nil {
+			inode(share.Inode, 0)
+		}
 	case *wire.Request_Mkdir:
-		first(op.Mkdir.Path, ns.Creates|effectIf(op.Mkdir.Parents, ns.Follows))
+		edits := effectIf(op.Mkdir.Attrs.GetDigest() != nil, ns.Edits)
+		first(op.Mkdir.Path, ns.Creates|effectIf(op.Mkdir.Parents, ns.Follows|edits))
 	case *wire.Request_Symlink:
 		first(op.Symlink.Path, ns.Creates)
 	case *wire.Request_Mknod:
@@ -60,6 +65,9 @@ func (rd reader) footprint(r *wire.Request, want lease.Mode) *ns.Footprint {
 		second(op.Rename.To, ns.Unlinks|ns.ReadsTree)
 	case *wire.Request_Remove:
 		first(op.Remove.Path, ns.Unlinks|effectIf(op.Remove.Recursive, ns.ChangesTree))
+		if op.Remove.Key {
+			f.Key(ident.Inode(r.At), string(op.Remove.Path))
+		}
 	case *wire.Request_Pin:
 		first(op.Pin.Path, ns.Follows|ns.Pins)
 	case *wire.Request_Clone:

@@ -58,6 +58,7 @@ func (rd reader) answer(r *wire.Request, reply *answer) namespace.Seq {
 
 func (rd reader) read(r *wire.Request, reply *answer) (namespace.Seq, error) {
 	view := rd.cluster.state.View(scopeOf(rd.root, r))
+	reply.withDigests = view.Bucket != ""
 	switch op := r.Op.(type) {
 	case *wire.Request_Lookup:
 		return rd.lookup(view, op.Lookup, reply)
@@ -199,6 +200,9 @@ func (rd reader) describe(info *namespace.Info, reply *answer) *wire.Entry {
 	e.Size, e.Version, e.OtherLinks = info.Size, uint64(info.Version), int32(info.Links)-1
 	e.MtimeNanos, e.CtimeOffset = int64(info.Modify), int64(info.Change-info.Modify)
 	e.AtimeOffset, e.HasXattrs, e.IsVolume = int64(info.Access-info.Change), info.Xattrs != "", info.IsVolume
+	if reply.withDigests {
+		e.Digest = []byte(info.Digest)
+	}
 	if info.Owner != (namespace.Owner{}) {
 		e.Owner, memory.owner.Uid, memory.owner.Gid = &memory.owner, info.Owner.UID, info.Owner.GID
 	}

@@ -76,7 +76,7 @@ func (a applier) putValues() {
 	}
 	for _, row := range r.More.Extras {
 		ctimeOffset := row.ChangeTime - s.inodes.get(row.Slot).mtime
-		s.inodes.setExtras(row.Slot, extras{ctimeOffset, row.AccessOffset, row.Xattrs})
+		s.inodes.setExtras(row.Slot, extras{ctimeOffset, row.AccessOffset, row.Xattrs, row.Digest})
 	}
 	for _, row := range r.More.Volumes {
 		s.inodes.volumes[row.Slot] = Limits{row.Bytes, row.Files}

@@ -135,6 +135,7 @@ func (k *cloner) copyAttrs(source, at slot) {
 	times.Change = k.now
 	k.setTimes(at, times)
 	k.setXattrs(at, k.inodes.extras(source).xattrs)
+	k.setDigest(at, k.inodes.extras(source).digest)
 }
 
 // resume copies more of source into its copy at, and reports whether that is now complete.

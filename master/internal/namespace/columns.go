@@ -15,7 +15,7 @@ import (
 //
 // Each number in a row is stored as a signed varint: its difference, modulo 2^64, from the same field of the
 // previous row, or from 0 in the first row. An inode's numbers are followed by its name, and then by its link
-// target.
+// target. Those of its extras are followed by its digest.
 type (
 	inodeRows   []inodeRow
 	outcomeRows []outcomeRow
@@ -23,7 +23,7 @@ type (
 
 	inodeNumbers   [15]uint64
 	outcomeNumbers [7]uint64
-	extraNumbers   [4]uint64
+	extraNumbers   [5]uint64
 )
 
 var errBadRows = errors.New("packed rows are cut short")
@@ -122,8 +122,9 @@ func (rows extraRows) MarshalBinary() ([]byte, error) {
 	var last extraNumbers
 	for _, r := range rows {
 		out = appendNumbers(out, last[:], []uint64{
-			uint64(r.Slot), uint64(r.ChangeTime), uint64(r.AccessOffset), uint64(r.Xattrs),
+			uint64(r.Slot), uint64(r.ChangeTime), uint64(r.AccessOffset), uint64(r.Xattrs), uint64(len(r.Digest)),
 		})
+		out = append(out, r.Digest...)
 	}
 	return out, nil
 }
@@ -131,10 +132,11 @@ func (rows extraRows) MarshalBinary() ([]byte, error) {
 func (rows *extraRows) UnmarshalBinary(in []byte) error {
 	for v := new(extraNumbers); len(in) > 0; {
 		var ok bool
-		if in, ok = readNumbers(in, v[:]); !ok {
+		if in, ok = readNumbers(in, v[:]); !ok || v[4] > uint64(min(len(in), wire.MaxDigestLength)) {
 			return errBadRows
 		}
-		*rows = append(*rows, extraRow{slot(v[0]), Time(v[1]), Time(v[2]), xattrID(v[3])})
+		*rows = append(*rows, extraRow{slot(v[0]), Time(v[1]), Time(v[2]), xattrID(v[3]), Digest(in[:v[4]])})
+		in = in[v[4]:]
 	}
 	return nil
 }

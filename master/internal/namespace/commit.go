@@ -216,7 +216,7 @@ func (c Change) fill(at slot, version ident.Version, keep int64, contents Conten
 		}
 	})
 	now := c.now
-	attrs.ModTime = cmp.Or(attrs.ModTime, &now)
+	attrs.ModTime, attrs.Digest = cmp.Or(attrs.ModTime, &now), cmp.Or(attrs.Digest, new(Digest))
 	c.setAttrs(at, attrs)
 	return c.outcome(at)
 }

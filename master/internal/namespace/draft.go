@@ -49,6 +49,9 @@ type Stage struct {
 	Truncate *int64
 	Hole     Hole
 	Extents  []Extent
+	// Share, if not nil, stands in for the extents. The first becomes the draft's extent ShareAt.
+	Share   *Share
+	ShareAt layout.Index
 	// ForPath or ForInode is the file that the draft is for, if the client says.
 	ForPath  string
 	ForInode ident.Inode
@@ -62,6 +65,12 @@ func (c Change) Stage(s Stage) (Outcome, error) {
 	contents := Contents{Size: layout.MaxFileSize, Layout: s.Layout, Extents: s.Extents, Holes: []Hole{s.Hole}}
 	if err := c.checkExtents(contents); err != nil {
 		return Outcome{}, err
+	}
+	if s.Share != nil {
+		var err error
+		if s.Extents, err = c.movedExtents(*s.Share, s.ShareAt, contents); err != nil {
+			return Outcome{}, err
+		}
 	}
 	at := c.names.child(draftsSlot, c.draftName(s.Draft))
 	if at == noSlot {

@@ -9,6 +9,7 @@ type extras struct {
 	// the change time. Both wrap around, so any times can be stored.
 	ctimeOffset, atimeOffset Time
 	xattrs                   xattrID
+	digest                   Digest
 }
 
 // Times are those of an inode. The access time is that of its creation until it is set; reads do not move it.
@@ -63,12 +64,13 @@ func (c *column[T]) set(at slot, value T) {
 type extraColumns struct {
 	ctimeOffset, atimeOffset column[Time]
 	xattrs                   column[xattrID]
+	digest                   column[Digest]
 }
 
 func (t *inodeTable) extras(at slot) extras {
 	if p := int(at / inodesPerPage); p < len(t.pages) && t.pages[p].extras != nil {
 		c := t.pages[p].extras
-		return extras{c.ctimeOffset.get(at), c.atimeOffset.get(at), c.xattrs.get(at)}
+		return extras{c.ctimeOffset.get(at), c.atimeOffset.get(at), c.xattrs.get(at), c.digest.get(at)}
 	}
 	return extras{}
 }
@@ -84,6 +86,7 @@ func (t *inodeTable) setExtras(at slot, x extras) {
 	p.extras.ctimeOffset.set(at, x.ctimeOffset)
 	p.extras.atimeOffset.set(at, x.atimeOffset)
 	p.extras.xattrs.set(at, x.xattrs)
+	p.extras.digest.set(at, x.digest)
 }
 
 func (t *inodeTable) times(at slot) Times {

@@ -18,6 +18,7 @@ type Attrs struct {
 	Owner               *Owner
 	UID, GID            *uint32
 	Xattrs              *xattr.Set // replaces them all
+	Digest              *Digest
 }
 
 // Change is one call of a session that changes the state. Each of its methods
@@ -36,6 +37,9 @@ func (c Change) makeParents(p place, mode Mode) slot {
 	c.touch(p.dir)
 	for _, name := range p.missing {
 		p.dir = c.create(p.dir, name, c.newInode(Directory, mode, c.session.Owner))
+		if c.view.Bucket != "" {
+			c.setDigest(p.dir, implied)
+		}
 	}
 	return p.dir
 }
@@ -64,6 +68,9 @@ func (c Change) Mkdir(path string, parents bool, attrs Attrs) (Outcome, error) {
 	if p.at != noSlot {
 		dir, err := c.view.existing(c.view.At, path, followLink)
 		if parents && c.reserved == 0 && err == nil && c.inodes.get(dir.at).kind() == Directory {
+			if attrs.Digest != nil { // a key for the directory itself
+				c.setAttrs(dir.at, attrs)
+			}
 			return c.outcome(dir.at), nil
 		}
 		return Outcome{}, syscall.EEXIST

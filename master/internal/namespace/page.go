@@ -132,7 +132,10 @@ func (r *Record) Size() int {
 	for _, row := range r.More.Xattrs {
 		size += len(row.Set)
 	}
-	return size + len(r.More.Extras)*rowBytes/4
+	for _, row := range r.More.Extras {
+		size += rowBytes/4 + len(row.Digest)
+	}
+	return size
 }
 
 // Rows counts a record's rows.

@@ -123,7 +123,19 @@ func (r chance) update(c Change, u Update) error {
 }
 
 func (r chance) changeOfFormat2(c Change) error {
-	switch draft := Draft(2 + r.IntN(4)); r.IntN(16) {
+	switch draft := Draft(2 + r.IntN(4)); r.IntN(20) {
+	case 16, 17:
+		c.view.Bucket = "/"
+		contents := Contents{Size: 1 << 20, Layout: layout.ForSize(1 << 20), Extents: []Extent{r.extent(0)}}
+		attrs := Attrs{Digest: new(Digest(r.path()))}
+		return failure(c.Replace(Replace{Path: r.path(), Unlink: true, Attrs: attrs, Contents: contents}))
+	case 18:
+		c.view.Bucket = "/"
+		return c.RemoveKey(r.path()+[]string{"", "/"}[r.IntN(2)], 0)
+	case 19:
+		info, _ := c.view.LookupInode(r.anInode())
+		share := &Share{Inode: info.Inode, Version: info.Version, First: layout.Index(r.IntN(2)), Count: 5000}
+		return failure(c.Stage(Stage{Draft: Draft(r.IntN(3)), Layout: info.Layout, Share: share, ShareAt: r.index()}))
 	case 0, 1, 2:
 		return c.Link(r.path(), r.path())
 	case 3:

@@ -25,6 +25,7 @@ type Info struct {
 	Target      string
 	Device      Device
 	Xattrs      xattr.Set
+	Digest      Digest
 	IsVolume    bool
 	// Settled is the record that must be durable before this Info may be sent to a client. For a file that
 	// has not just been changed, that record is durable already.
@@ -40,8 +41,9 @@ func (s *State) info(p place) Info {
 		Links: s.names.linkCount(p.at), Size: n.size, Version: n.version, Layout: n.layout(),
 		Settled: p.changedAt, state: s,
 	}
-	if id := s.inodes.extras(p.at).xattrs; id != 0 {
-		info.Xattrs = s.xattrs.sets[id]
+	x := s.inodes.extras(p.at)
+	if info.Digest = x.digest; x.xattrs != 0 {
+		info.Xattrs = s.xattrs.sets[x.xattrs]
 	}
 	if p.entry != noSlot {
 		info.Name = s.inodes.name(p.entry)

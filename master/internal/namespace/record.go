@@ -65,6 +65,7 @@ type extraRow struct {
 	Slot                     slot
 	ChangeTime, AccessOffset Time
 	Xattrs                   xattrID
+	Digest                   Digest
 }
 
 type volumeRow struct {
@@ -176,7 +177,8 @@ func (s *State) addInode(r *Record, at slot) {
 	r.Inodes = append(r.Inodes, s.inodeRow(at))
 	n := s.inodes.get(at)
 	if x := s.inodes.extras(at); x != (extras{}) {
-		r.More.Extras = append(r.More.Extras, extraRow{at, n.mtime + x.ctimeOffset, x.atimeOffset, x.xattrs})
+		row := extraRow{at, n.mtime + x.ctimeOffset, x.atimeOffset, x.xattrs, x.digest}
+		r.More.Extras = append(r.More.Extras, row)
 	}
 	if n.kind() != Directory {
 		return

@@ -88,7 +88,7 @@ func (v View) walk(root slot, start place, path string, link lastLink, makeParen
 		}
 		p.changedAt = max(p.changedAt, x.inodes.page(p.entry).changedAt, x.inodes.page(p.at).changedAt)
 		switch kind := x.inodes.get(p.at).kind(); {
-		case kind == Symlink && (!last || link == followLink || link == followBeforeSlash && p.slash):
+		case kind == Symlink && v.Bucket == "" && (!last || link == followLink || link == followBeforeSlash && p.slash):
 			if links++; links > maxLinks {
 				return p, syscall.ELOOP
 			}

@@ -39,3 +39,15 @@ func (c Change) sharedExtents(s Share, to Contents) (extents []Extent, err error
 	}
 	return extents, nil
 }
+
+// movedExtents is sharedExtents for contents that get them from another index on. All must be of one length.
+func (c Change) movedExtents(s Share, first layout.Index, to Contents) ([]Extent, error) {
+	if to.Layout.Low != to.Layout.High || first < 0 || first > maxExtents-wire.MaxSharedExtents {
+		return nil, fserr.New(fserr.ErrInvalid, "the extents to share cannot be moved there")
+	}
+	extents, err := c.sharedExtents(s, to)
+	for i := range extents {
+		extents[i].Index += first - s.First
+	}
+	return extents, err
+}

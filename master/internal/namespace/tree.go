@@ -44,7 +44,9 @@ func (e editor) changed(at slot) {
 // setTimes leaves it to the caller to mark the inode as changed. Format 1 stores only the modification time.
 func (e editor) setTimes(at slot, t Times) {
 	if e.inodes.get(at).mtime = t.Modify; e.format >= format2 {
-		e.inodes.setExtras(at, extras{t.Change - t.Modify, t.Access - t.Change, e.inodes.extras(at).xattrs})
+		x := e.inodes.extras(at)
+		x.ctimeOffset, x.atimeOffset = t.Change-t.Modify, t.Access-t.Change
+		e.inodes.setExtras(at, x)
 	}
 }
 
@@ -72,6 +74,9 @@ func (e editor) setAttrs(at slot, a Attrs) {
 	t.Change = e.now
 	assign(&t.Change, a.ChangeTime)
 	e.setTimes(at, t)
+	if a.Digest != nil {
+		e.setDigest(at, *a.Digest)
+	}
 	if a.Xattrs != nil {
 		e.setXattrs(at, e.xattrs.intern(*a.Xattrs))
 	}

@@ -16,6 +16,8 @@ type Scope struct {
 	// At, if not zero, is where the call's path starts unless it begins with a slash. An
 	// empty path is then that inode itself. ToAt is the same for the call's second path.
 	At, ToAt ident.Inode
+	// Bucket, if not empty, is the directory in which paths start that have no such inode; see inBucket.
+	Bucket string
 }
 
 // View is the namespace as one call sees it. Every path and inode number that a caller names is resolved
@@ -98,6 +100,9 @@ func (v View) DraftBlock(id ident.Inode, index layout.Index) ident.Block {
 // makeParents, missing directories are no error: they are listed for the caller to create.
 func (v View) resolve(at ident.Inode, path string, link lastLink, makeParents bool) (place, error) {
 	root, err := v.root()
+	if err == nil && at == 0 && v.Bucket != "" {
+		return v.inBucket(root, path, makeParents)
+	}
 	start := root
 	if err == nil && at != 0 && !strings.HasPrefix(path, "/") {
 		if start, err = v.findInode(at, root); path == "" {
