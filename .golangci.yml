@@ -1,7 +1,7 @@
 version: "2"
 run:
   timeout: 10m
-  build-tags: [kube, browser, fuse]
+  build-tags: [kube, browser, fuse, s3clients]
 linters:
   default: standard
   enable:
@@ -60,8 +60,8 @@ linters:
             - pkg: github.com/flatdfs/flatdfs/master
             - pkg: github.com/flatdfs/flatdfs/chunkserver
             - pkg: github.com/flatdfs/flatdfs/cmd
-        csi:
-          files: ["**/internal/csi/**", "!$test"]
+        csi-and-s3:
+          files: ["**/internal/{csi,s3gateway}/**", "!$test"]
           deny:
             - pkg: github.com/flatdfs/flatdfs/master
             - pkg: github.com/flatdfs/flatdfs/chunkserver

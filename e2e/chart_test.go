@@ -30,6 +30,7 @@ var variants = map[string][]string{
 		"--set", "chunkserver.disks.shareAsRoot=false,chunkserver.disks.count=3,runAsUser=null,readZones=false",
 	},
 	"tenants": {"--set", "tenants[0].name=a,tenants[0].root=/a,tenants[0].role=reader"},
+	"s3":      {"--set", "s3.enabled=true,s3.keysSecret=k,s3.ingress.host=s3.test,s3.ingress.annotations.a=b"},
 	"external": {
 		"--set", "etcd.external.endpoints={https://a:2379,https://b:2379},etcd.external.secretName=e," +
 			"tls.source=existing,tls.secrets.node=n,backup.enabled=true,backup.existingClaim=b",
@@ -334,7 +335,7 @@ func TestTheChartNeedsNoValueThatIsNewerThanItsFirstRelease(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
 	const without = "chunkserver.disks.wipe=null,backup.deadlineSeconds=null,backup.maxAgeSeconds=null," +
-		"tenants=null,master.keepFormat=null,csi=null"
+		"tenants=null,master.keepFormat=null,csi=null,s3=null"
 	all := variants["extras"]
 	reused := slices.Concat(all, []string{"--set", without})
 	if !reflect.DeepEqual(render(t, "flatdfs", all...), render(t, "flatdfs", reused...)) {

@@ -128,6 +128,34 @@ csi:
     resizer: registry.k8s.io/sig-storage/csi-resizer:v2.3.1
     registrar: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.17.0
 
+# Serves the files through the API of S3, with TLS, at the Service <name>-s3.
+s3:
+  enabled: false
+  replicas: 2
+  # The directory that holds the buckets. With "/", any directory at the top is one, that of the claims too.
+  root: /buckets
+  # With tls.source=generate, the Secret <name>-s3-key gets a key with all rights. Others come from a Secret
+  # of yours with the file keys.yaml, which is read again when it changes.
+  keysSecret: ""
+  # A Secret with tls.crt and tls.key. The default is <name>-s3, which is made unless tls.source is "existing".
+  tlsSecret: ""
+  # Further names under which clients reach it. Below each, a host's name is that of a bucket.
+  domains: []
+  ingress:
+    # An Ingress is made if this is set. Its controller must speak HTTPS to the Service, keep the host's name,
+    # and allow large bodies; give it the annotations for that.
+    host: ""
+    className: ""
+    annotations: {}
+    tlsSecret: ""
+  # Bodies on their way take up to 512Mi; see --memory.
+  resources:
+    requests: {cpu: 250m, memory: 256Mi}
+    limits: {memory: 1Gi}
+  nodeSelector: {}
+  tolerations: []
+  extraArgs: []
+
 # Lets the masters read the zone label of each chunkserver's node. That takes a ClusterRole.
 readZones: true
 

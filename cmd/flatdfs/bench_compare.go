@@ -30,6 +30,8 @@ of each figure. CPU time is that of this whole machine. A PLACE is one of:
   flatdfs://ADDRS       the masters of a FlatDFS
   flatdfs+tls://ADDRS   the same, with the credentials of --certs
   seaweedfs://ADDR      the filer of a SeaweedFS, which is asked to fsync
+  s3://ADDR             any server of S3, with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY
+  s3+tls://ADDR         the same over HTTPS; both use the bucket flatdfs-bench
   a folder              any file system that is mounted there, with fsync`,
 		Example: "  flatdfs bench compare FlatDFS=flatdfs://127.0.0.1:7400 local=/var/tmp --chart rates.svg",
 		Args:    cobra.MinimumNArgs(1),
@@ -88,10 +90,14 @@ func openSystem(cmd *cobra.Command, arg string) (s load.System, disconnect func(
 			return s, nil, usagef("%s must name one filer, as in seaweedfs://127.0.0.1:8888", place)
 		}
 		s.Target = load.SeaweedFS(address)
+	case "s3":
+		s.Target = load.S3("http://"+address, os.Getenv("AWS_ACCESS_KEY_ID"), os.Getenv("AWS_SECRET_ACCESS_KEY"))
+	case "s3+tls":
+		s.Target = load.S3("https://"+address, os.Getenv("AWS_ACCESS_KEY_ID"), os.Getenv("AWS_SECRET_ACCESS_KEY"))
 	default:
 		if info, err := os.Stat(place); err != nil || !info.IsDir() {
 			return s, nil, usagef("%q is not NAME=PLACE, "+
-				"with a folder that exists or a flatdfs:// or seaweedfs:// address", arg)
+				"with a folder that exists or a flatdfs://, seaweedfs:// or s3:// address", arg)
 		}
 		s.Target = load.Directory(place)
 	}

@@ -20,6 +20,7 @@ func newCerts() *cobra.Command {
 		life         time.Duration
 		renew        bool
 		tenant       creds.Tenant
+		gateway      []string
 	)
 	cmd := &cobra.Command{
 		Use:   "certs --dir DIR",
@@ -35,7 +36,10 @@ DIR/authority signs them, and nothing that runs needs it; keep it private. Run a
 this keeps what exists and renews what is in the last third of its life.
 
 With --name, --role and --root, make or renew DIR/NAME instead. It is for a tenant,
-which sees that directory as "/" and nothing else. An admin must create the directory.`,
+which sees that directory as "/" and nothing else. An admin must create the directory.
+
+With --s3-hosts, also make DIR/s3, for the --tls of flatdfs s3. Its clients must trust
+DIR/s3/ca.crt. In Kubernetes, that also makes a key pair for S3 if there is none.`,
 		Example: "  flatdfs certs --dir certs\n  flatdfs certs --secrets flatdfs/flatdfs --renew\n" +
 			"  flatdfs certs --dir certs --name team-a --role writer --root /teams/a",
 		Args: cobra.NoArgs,
@@ -49,6 +53,7 @@ which sees that directory as "/" and nothing else. An admin must create the dire
 	f.StringVar(&tenant.Name, "name", "", "make the credentials of a tenant, under this `name`")
 	f.StringVar((*string)(&tenant.Role), "role", "", "the tenant's `role`: reader or writer")
 	f.StringVar(&tenant.Root, "root", "", "the `directory` that the tenant sees as /")
+	f.StringSliceVar(&gateway, "s3-hosts", nil, "`names` and addresses at which clients reach the S3 gateway")
 	asJSON := jsonFlag[[]creds.Outcome](cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		switch {
@@ -84,6 +89,13 @@ which sees that directory as "/" and nothing else. An admin must create the dire
 			place = func(name string) string { return prefix + "-" + name }
 		}
 		outcomes, err := ensure(cmd.Context(), store, life, renew)
+		if err == nil && len(gateway) > 0 {
+			var o creds.Outcome
+			o, err = creds.Gateway(gateway).Ensure(cmd.Context(), store, life, renew)
+			if outcomes = append(outcomes, o); err == nil && secrets != "" {
+				err = store.(kube.Secrets).EnsureS3Key(cmd.Context())
+			}
+		}
 		if err != nil {
 			return err
 		}

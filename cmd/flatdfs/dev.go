@@ -22,6 +22,7 @@ import (
 
 func newDev() *cobra.Command {
 	var flags serverFlags
+	var s3 string
 	cfg := localcluster.Config{DiskSize: localcluster.DefaultDiskSize}
 	cmd := &cobra.Command{
 		Use:   "dev",
@@ -40,7 +41,7 @@ root and nothing else installed. Started again, it has all its files.`,
 			if cfg.Grace == 0 { // 0 in the Config means the default, so use 1 ns for no grace period
 				cfg.Grace = 1
 			}
-			return runDev(cmd, &flags, cfg)
+			return runDev(cmd, &flags, cfg, s3)
 		},
 	}
 	flags.register(cmd, defaultMaster, "127.0.0.1:7401")
@@ -50,17 +51,23 @@ root and nothing else installed. Started again, it has all its files.`,
 	f.IntVar(&cfg.Replicas, "replicas", master.DefaultReplicas, "copies of each block")
 	f.Var((*byteSize)(&cfg.DiskSize), "disk-size", "size of each new disk; only what is written takes space")
 	f.DurationVar(&cfg.Grace, "grace", master.DefaultGrace, "how long removed data is kept for its open readers")
+	f.StringVar(&s3, "s3", "", "`address` on which to serve S3 too")
 	return cmd
 }
 
-func runDev(cmd *cobra.Command, flags *serverFlags, cfg localcluster.Config) (err error) {
+func runDev(cmd *cobra.Command, flags *serverFlags, cfg localcluster.Config, s3 string) (err error) {
 	if _, err := flags.checkBind("listen", flags.listen); err != nil {
 		return err
 	}
 	if cfg.Dir, err = filepath.Abs(cfg.Dir); err != nil {
 		return err
 	}
-	var web net.Listener
+	var web, objects net.Listener
+	if s3 != "" {
+		if objects, err = bindS3(flags, "s3", s3, false); err != nil {
+			return err
+		}
+	}
 	if flags.http != "" {
 		web, err = flags.bind("http", flags.http)
 		if errors.Is(err, syscall.EADDRINUSE) && !cmd.Flag("http").Changed {
@@ -77,26 +84,35 @@ func runDev(cmd *cobra.Command, flags *serverFlags, cfg localcluster.Config) (er
 		if err != nil {
 			return server{}, explainBind("listen", err)
 		}
+		stopS3 := func() error { return nil }
+		if objects != nil {
+			if s3, stopS3, err = startDevS3(ctx, objects, cluster.Address(), cfg); err != nil {
+				return server{}, errors.Join(err, cluster.Close())
+			}
+		}
 		// The file browser asks for no credentials, so it is off in a cluster that requires them.
 		site := pages.New(pages.Config{Master: cluster.Address(), Certs: cfg.Certs, Browse: cfg.Certs == ""})
 		return server{admin.Probes{Pages: site}, func(ctx context.Context) error {
 			defer site.Close()
-			printWelcome(cluster, cfg, web)
+			printWelcome(cluster, cfg, web, s3)
 			select {
 			case <-ctx.Done():
 			case <-cluster.Failed():
 			}
-			return cluster.Close()
+			return errors.Join(stopS3(), cluster.Close())
 		}}, nil
 	})
 }
 
-func printWelcome(cluster *localcluster.Cluster, cfg localcluster.Config, web net.Listener) {
+func printWelcome(cluster *localcluster.Cluster, cfg localcluster.Config, web net.Listener, s3 string) {
 	fmt.Printf("FlatDFS is ready, with %s and %s of each block.\n\n  Master: %s\n",
 		words.Count(int64(cluster.Chunkservers()), "chunkserver", "chunkservers"),
 		words.Count(int64(cluster.Replicas()), "copy", "copies"), cluster.Address())
 	if web != nil {
 		fmt.Printf("  Status: http://%s\n", web.Addr())
+	}
+	if s3 != "" {
+		fmt.Printf("  S3:     %s\n", s3)
 	}
 	program := os.Args[0]
 	if strings.Contains(program, "go-build") {

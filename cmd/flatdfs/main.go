@@ -101,7 +101,7 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 			newPut(), newGet(), newCat(), newLs(), newStat(), newMkdir(), newCp(), newMv(), newLn(), newRm(),
 			newXattr(), newDu(), newDf(), newMount(),
 		}},
-		{"Servers", []*cobra.Command{newDev(), newEtcd(), newMaster(), newChunkserver(), newCSI()}},
+		{"Servers", []*cobra.Command{newDev(), newEtcd(), newMaster(), newChunkserver(), newS3(), newCSI()}},
 		{"Operations", []*cobra.Command{
 			newStatus(), newVolume(), newFsck(), newDrain(), newBackup(), newRestore(), newRotateKey(),
 			newCerts(), newDisk(), newBench(), newWear(), newVersion(),

@@ -26,7 +26,7 @@ func (t Tenant) Check() error {
 	case !tenantName.MatchString(t.Name):
 		return fmt.Errorf("a tenant's name is a letter or digit and up to 62 more of those, '.', '_' and '-', not %q",
 			t.Name)
-	case folded == AuthorityName || slices.Contains(Roles, Role(folded)):
+	case folded == AuthorityName || folded == GatewayName || slices.Contains(Roles, Role(folded)):
 		return fmt.Errorf("the name %q is taken by the cluster's own credentials; choose another", t.Name)
 	case t.Root == "":
 		return errors.New("a tenant needs a root")

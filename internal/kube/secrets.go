@@ -2,6 +2,7 @@ package kube
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
 	"io/fs"
 	"net/http"
@@ -40,11 +41,8 @@ func (s Secrets) Get(ctx context.Context, name string) (creds.PEM, error) {
 // Create makes a Secret that no Helm release owns, so that it outlives an uninstall as the claims do.
 func (s Secrets) Create(ctx context.Context, name string, files creds.PEM) error {
 	return s.API.Do(http.MethodPost, "secrets").Body(&corev1.Secret{
-		ObjectMeta: metav1.ObjectMeta{
-			Name:   s.Prefix + name,
-			Labels: map[string]string{"app.kubernetes.io/name": "flatdfs", ComponentLabel: "credentials"},
-		},
-		Type: corev1.SecretTypeTLS, Data: files.ByName(),
+		ObjectMeta: s.metadata(name),
+		Type:       corev1.SecretTypeTLS, Data: files.ByName(),
 	}).Timeout(secretTimeout).Do(ctx).Error()
 }
 
@@ -56,4 +54,25 @@ func (s Secrets) Replace(ctx context.Context, name string, files creds.PEM) erro
 	}
 	secret.Data = files.ByName()
 	return s.API.Do(http.MethodPut, "secrets").Name(secret.Name).Body(secret).Timeout(secretTimeout).Do(ctx).Error()
+}
+
+// EnsureS3Key makes a Secret with a key pair, under the names that clients of S3 read, unless it exists.
+func (s Secrets) EnsureS3Key(ctx context.Context) error {
+	err := s.API.Do(http.MethodPost, "secrets").Body(&corev1.Secret{
+		ObjectMeta: s.metadata("s3-key"),
+		StringData: map[string]string{
+			"AWS_ACCESS_KEY_ID": rand.Text(), "AWS_SECRET_ACCESS_KEY": rand.Text() + rand.Text(),
+		},
+	}).Timeout(secretTimeout).Do(ctx).Error()
+	if apierrors.IsAlreadyExists(err) {
+		return nil
+	}
+	return err
+}
+
+func (s Secrets) metadata(name string) metav1.ObjectMeta {
+	return metav1.ObjectMeta{
+		Name:   s.Prefix + name,
+		Labels: map[string]string{"app.kubernetes.io/name": "flatdfs", ComponentLabel: "credentials"},
+	}
 }

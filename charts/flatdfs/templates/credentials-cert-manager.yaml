@@ -48,6 +48,22 @@ spec:
   privateKey: {algorithm: ECDSA, size: 256}
   issuerRef: {{ toJson $issuer }}
 {{- end }}
+{{- $s3 := include "flatdfs.s3" . | fromYaml }}
+{{- if and $s3.enabled (not $s3.tlsSecret) }}
+---
+apiVersion: cert-manager.io/v1
+kind: Certificate
+metadata:
+  {{- include "flatdfs.metadata" (list . "s3" "credentials") | nindent 2 }}
+spec:
+  commonName: FlatDFS S3 gateway
+  secretName: {{ $name }}-s3
+  dnsNames: {{ without (include "flatdfs.s3Hosts" . | splitList ",") "127.0.0.1" | toJson }}
+  ipAddresses: [127.0.0.1]
+  usages: [digital signature, server auth]
+  privateKey: {algorithm: ECDSA, size: 256}
+  issuerRef: {{ toJson $issuer }}
+{{- end }}
 {{- range .Values.tenants }}
 ---
 apiVersion: cert-manager.io/v1

@@ -29,7 +29,12 @@ containers:
   - name: certs
     {{- include "flatdfs.container" . | nindent 4 }}
     {{- include "flatdfs.smallResources" . | nindent 4 }}
-    args: [certs, --secrets={{ include "flatdfs.name" . }}]
+    args:
+      - certs
+      - --secrets={{ include "flatdfs.name" . }}
+      {{- if (include "flatdfs.s3" . | fromYaml).enabled }}
+      - --s3-hosts={{ include "flatdfs.s3Hosts" . }}
+      {{- end }}
 {{- end }}
 
 {{- if eq .Values.tls.source "generate" }}
@@ -54,7 +59,7 @@ rules:
     resources: [secrets]
     verbs: [get, update]
     resourceNames:
-      {{- range list "authority" "node" "admin" "writer" "reader" }}
+      {{- range list "authority" "node" "admin" "writer" "reader" "s3" }}
       - {{ $name }}-{{ . }}
       {{- end }}
       {{- range .Values.tenants }}

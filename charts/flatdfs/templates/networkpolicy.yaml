@@ -22,6 +22,10 @@ spec:
               {{- include "flatdfs.selector" (list . "") | nindent 14 }}
             matchExpressions:
               - {key: app.kubernetes.io/component, operator: In, values: [etcd, master, restore]}
+    {{- if (include "flatdfs.s3" . | fromYaml).enabled }}
+    # S3 checks keys by itself.
+    - ports: [{port: 9000}]
+    {{- end }}
     # Probes, metrics and the status page, which show the paths of volumes but no names of files.
     - ports: [{port: 7401}]
 {{- end }}

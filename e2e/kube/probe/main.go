@@ -6,6 +6,7 @@
 //	probe verify DIR COUNT   checks the COUNT files that a load wrote in DIR; the pair may repeat
 //	probe access ETCD        tries to read, to write and to read etcd
 //	probe files COMMAND ...  uses a folder, and not the SDK; see files.go
+//	probe s3 ENDPOINT TEXT   writes and reads an object
 //	probe                    waits for a signal, as a pod's sandbox does
 package main
 
@@ -38,6 +39,8 @@ func main() {
 		report(compared, nil)
 	case len(args) > 2 && args[0] == "files":
 		useFiles(ctx, args[1], args[2], args[3:])
+	case len(args) == 3 && args[0] == "s3":
+		report(useS3(ctx, args[1], args[2]), nil)
 	case len(args) == 2 && args[0] == "access":
 		report(access(ctx, args[1]), nil)
 	default:
