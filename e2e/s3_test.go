@@ -26,7 +26,7 @@ import (
 	"github.com/flatdfs/flatdfs/internal/promise"
 )
 
-const s3Key, s3Secret = "tester", "the secret of the tests"
+const s3Key, s3Secret = "tester", "the-secret-of-the-tests"
 
 var s3Bucket = new("bucket")
 
@@ -44,17 +44,21 @@ func (c *cluster) gateway(flags ...string) *gateway {
 		fmt.Appendf(nil, "keys: [{access_key: %s, secret_key: %s, write: ['*']}]", s3Key, s3Secret), 0o600))
 	args := []string{*binary, "s3", "--master", c.address(), "--listen", address, "--http", probes, "--keys", keys}
 	g := &gateway{url: "http://" + probes, process: newProcess(c.t, keys+".log", address, append(args, flags...)...)}
-	g.Client = s3.New(s3.Options{
+	g.Client = s3Client(address)
+	g.start()
+	awaitLog(c.t, g.process, "is listening")
+	return g
+}
+
+func s3Client(address string) *s3.Client {
+	return s3.New(s3.Options{
 		Region: "us-east-1", BaseEndpoint: new("http://" + address), UsePathStyle: true, Retryer: aws.NopRetryer{},
-		HTTPClient:                 &http.Client{Transport: new(http.Transport)},
+		HTTPClient:                 &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 256}},
 		RequestChecksumCalculation: aws.RequestChecksumCalculationWhenSupported,
 		Credentials: aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) {
 			return aws.Credentials{AccessKeyID: s3Key, SecretAccessKey: s3Secret}, nil
 		}),
 	})
-	g.start()
-	awaitLog(c.t, g.process, "is listening")
-	return g
 }
 
 func (g *gateway) makeBucket(t testing.TB) {

@@ -93,7 +93,7 @@ func (b *contents) add(extents []*wire.Extent) (next int64) {
 // loadFrom fetches the extents from an offset to the end of the file.
 func (b *contents) loadFrom(ctx context.Context, offset int64) error {
 	for {
-		extents, more, err := b.client.meta.Extents(ctx, b.base, offset)
+		extents, more, err := b.client.meta.Extents(ctx, b.base, offset, b.size)
 		if errors.Is(err, fserr.ErrConflict) || errors.Is(err, syscall.ENOENT) {
 			return fserr.ErrStale
 		}

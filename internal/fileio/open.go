@@ -30,27 +30,28 @@ func (c *Client) Open(ctx context.Context, path string, flag int, options Option
 
 // OpenEntry opens for reading the version that an entry describes. For a file of one extent that takes no call.
 func (c *Client) OpenEntry(ctx context.Context, path string, entry metaclient.Entry) (*File, error) {
+	return c.openPart(ctx, path, entry, 0, entry.Size)
+}
+
+// OpenRange is OpenEntry for some of a regular file's bytes. Nothing beyond them is fetched.
+func (c *Client) OpenRange(ctx context.Context, entry metaclient.Entry, start, length int64) (*File, error) {
+	return c.openPart(ctx, "", entry, start, start+length)
+}
+
+func (c *Client) openPart(ctx context.Context, path string, entry metaclient.Entry, start, end int64) (*File, error) {
 	if !entry.Mode.IsDir() && !entry.Mode.IsRegular() {
 		return nil, errSpecial
 	}
 	body := c.contentsOf(&entry)
-	if body.layout.Count(body.size) > 1 {
-		if err := body.loadFrom(ctx, 0); err != nil {
+	isListed := body.layout.Count(body.size) <= 1
+	if body.size = min(end, body.size); !isListed {
+		if err := body.loadFrom(ctx, start); err != nil {
 			return nil, err
 		}
 	}
-	f := &File{view: view{client: c, path: path, entry: entry, body: body}}
+	f := &File{view: view{client: c, path: path, entry: entry, body: body}, offset: start}
 	f.ctx, f.cancel = context.WithCancel(ctx)
 	return f, nil
-}
-
-// OpenRange is OpenEntry for some of a regular file's bytes. Nothing beyond them is fetched ahead.
-func (c *Client) OpenRange(ctx context.Context, entry metaclient.Entry, start, length int64) (*File, error) {
-	f, err := c.OpenEntry(ctx, "", entry)
-	if err == nil {
-		f.offset, f.view.body.size = start, min(start+length, entry.Size)
-	}
-	return f, err
 }
 
 func (v *view) open(ctx context.Context) error {

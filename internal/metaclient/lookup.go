@@ -125,10 +125,12 @@ func (c *Client) List(ctx context.Context, dir ident.Inode, after string) (_ []*
 	return reply.GetEntries(), reply.GetMore(), err
 }
 
-// Extents returns the next extents of a file from an offset on. It fails with fserr.ErrConflict if the
-// file has changed.
-func (c *Client) Extents(ctx context.Context, file FileVersion, offset int64) (_ []*wire.Extent, more bool, _ error) {
-	op := &wire.Extents{Inode: uint64(file.Inode), Version: uint64(file.Version), Offset: offset}
+// Extents returns the next extents of a file from an offset on. Those from end on may be left out.
+// It fails with fserr.ErrConflict if the file has changed.
+func (c *Client) Extents(
+	ctx context.Context, file FileVersion, offset, end int64,
+) (_ []*wire.Extent, more bool, _ error) {
+	op := &wire.Extents{Inode: uint64(file.Inode), Version: uint64(file.Version), Offset: offset, End: end}
 	reply, err := c.call(ctx, &wire.Request{Op: &wire.Request_Extents{Extents: op}})
 	return reply.GetEntry().GetExtents(), reply.GetMore(), err
 }
