@@ -366,3 +366,15 @@ func TestAPinFromBeforeARestoreIsKept(t *testing.T) {
 		t.Error("it cannot be freed on request")
 	}
 }
+
+// The first name of a volume lies next to the hidden ones, so it keeps its place in the listing when it is hidden.
+func TestALinkToTheFirstNameOfAVolumeCountsOnce(t *testing.T) {
+	d := upgraded()
+	for _, name := range []string{"x", "y", "a"} {
+		want(t, name, failure(d.write(name)), nil)
+	}
+	want(t, "link", errors.Join(d.link("x", "x2"), d.link("a", "a2")), nil)
+	if got := d.names.below(rootSlot).files; got != 5 {
+		t.Errorf("5 names count as %d", got)
+	}
+}

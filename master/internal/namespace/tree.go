@@ -2,6 +2,7 @@ package namespace
 
 import (
 	"strconv"
+	"strings"
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
@@ -123,7 +124,8 @@ func (e editor) edit(at slot, change func(*inode)) {
 func (e editor) move(at, parent slot, name string) {
 	// A finished file often just loses a suffix, and then neither the listing nor any total changes.
 	n := e.inodes.get(at)
-	if n.parent == parent && parent != draftsSlot && e.names.dirs[parent].keepsPlace(&e.inodes, at, name) {
+	countsAlike := parent != draftsSlot && !e.names.isHidden(at) && !strings.HasPrefix(name, hiddenPrefix)
+	if n.parent == parent && countsAlike && e.names.dirs[parent].keepsPlace(&e.inodes, at, name) {
 		e.names.lookup.remove(&e.inodes, at)
 		e.inodes.put(at, *n, []byte(name))
 		e.names.lookup.add(&e.inodes, at)
