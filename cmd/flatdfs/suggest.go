@@ -9,7 +9,7 @@ import (
 
 // otherNames maps what other tools call a command to its name here.
 var otherNames = map[string]string{
-	"list": "ls", "dir": "ls", "ll": "ls", "upload": "put", "download": "get",
+	"list": "ls", "dir": "ls", "ll": "ls", "sl": "ls", "upload": "put", "download": "get",
 	"copy": "cp", "clone": "cp", "sync": "put", "link": "ln", "symlink": "ln", "quota": "volume",
 	"move": "mv", "rename": "mv", "remove": "rm", "delete": "rm", "del": "rm", "rmdir": "rm",
 }
