@@ -4,13 +4,15 @@ package e2e
 
 import (
 	"bytes"
+	"context"
+	"encoding/base64"
 	"flag"
 	"fmt"
+	"hash/crc32"
 	"io"
 	"maps"
 	"math/rand/v2"
 	"net/http"
-	"net/url"
 	"slices"
 	"strings"
 	"testing"
@@ -21,8 +23,6 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"golang.org/x/sync/errgroup"
-
-	"github.com/flatdfs/flatdfs/internal/bench/load"
 )
 
 var (
@@ -122,16 +122,23 @@ func BenchmarkS3Objects(b *testing.B) {
 
 		objects := newAlbum(b, *s3Objects)
 		g := objects.gateway()
-		target := load.S3("http://"+g.address, s3Key, s3Secret)
-		must(b, target.Mkdir(b.Context(), ""))
-		inFlight(b, objects.files, func(i int) error { return target.Write(b.Context(), photo("b", i), data) })
+		g.makeBucket(b)
+		inFlight(b, objects.files, func(i int) error {
+			_, err := g.send(b.Context(), http.MethodPut, photo("/b", i), data)
+			return err
+		})
 		f.add("B/object-more", resident(objects)-perFile)
 
 		var took []time.Duration
-		runs := strings.Fields(objects.run("ls", "/flatdfs-bench"))
 		for range 200 {
-			after := photo(strings.TrimSuffix(runs[0], "/")+"/b", rand.N(objects.files))
-			took = append(took, g.timePage(b, after))
+			start := time.Now()
+			page, err := g.send(b.Context(), http.MethodGet,
+				"?list-type=2&start-after="+photo("b", rand.N(objects.files)), nil)
+			took = append(took, time.Since(start))
+			isLast := bytes.Contains(page, []byte("<IsTruncated>false"))
+			if must(b, err); bytes.Count(page, []byte("<Key>")) != 1000 && !isLast {
+				b.Fatalf("the page is %.300s", page)
+			}
 		}
 		f.add("ms/page-median", quantile(took, 0.5))
 		f.add("ms/page-p99", quantile(took, 0.99))
@@ -139,25 +146,32 @@ func BenchmarkS3Objects(b *testing.B) {
 	}
 }
 
-// timePage does not parse the answer, which would take the client longer than the server takes to make it.
-func (g *gateway) timePage(b *testing.B, after string) time.Duration {
-	query := url.Values{"list-type": {"2"}, "start-after": {after}}
-	r, err := http.NewRequestWithContext(b.Context(), http.MethodGet,
-		"http://"+g.address+"/flatdfs-bench?"+query.Encode(), nil)
-	must(b, err)
-	const payload = "UNSIGNED-PAYLOAD"
-	r.Header.Set("X-Amz-Content-Sha256", payload)
-	key := aws.Credentials{AccessKeyID: s3Key, SecretAccessKey: s3Secret}
-	must(b, v4.NewSigner().SignHTTP(b.Context(), key, r, payload, "s3", "us-east-1", time.Now()))
-	start := time.Now()
-	response, err := g.Options().HTTPClient.Do(r)
-	must(b, err)
-	defer response.Body.Close()
-	page, err := io.ReadAll(response.Body)
-	took := time.Since(start)
-	must(b, err)
-	if bytes.Count(page, []byte("<Key>")) != 1000 && !bytes.Contains(page, []byte("<IsTruncated>false")) {
-		b.Fatalf("the page is %.300s", page)
+// send takes what follows the bucket in the URL. The SDK would take longer over a request than the gateway does.
+func (g *gateway) send(ctx context.Context, method, rest string, body []byte) ([]byte, error) {
+	r, err := http.NewRequestWithContext(ctx, method, "http://"+g.address+"/"+*s3Bucket+rest, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
 	}
-	return took
+	const payload = "UNSIGNED-PAYLOAD"
+	if r.Header.Set("X-Amz-Content-Sha256", payload); body != nil { // as current clients do
+		sum := crc32.NewIEEE()
+		_, _ = sum.Write(body)
+		r.Header.Set("X-Amz-Checksum-Crc32", base64.StdEncoding.EncodeToString(sum.Sum(nil)))
+	}
+	key := aws.Credentials{AccessKeyID: s3Key, SecretAccessKey: s3Secret}
+	if err := s3Signer.SignHTTP(ctx, key, r, payload, "s3", "us-east-1", time.Now()); err != nil {
+		return nil, err
+	}
+	response, err := g.Options().HTTPClient.Do(r)
+	if err != nil {
+		return nil, err
+	}
+	defer response.Body.Close()
+	answer, err := io.ReadAll(response.Body)
+	if err == nil && response.StatusCode != http.StatusOK {
+		err = fmt.Errorf("%s: %s", response.Status, answer)
+	}
+	return answer, err
 }
+
+var s3Signer = v4.NewSigner()

@@ -55,6 +55,8 @@ Keys come from the file of --keys. One more, with all rights, can be given in
 					return fmt.Errorf("--tls: %w", err)
 				}
 			}
+			// Each block that is read is a new buffer, and collecting those took a quarter of a download's time.
+			extraHeadroom.Store(uint64(cfg.Memory / 4))
 			return runS3(cmd, &flags, cfg)
 		},
 	}

@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"sync/atomic"
 )
 
 // By default, Go lets the heap double between garbage collections. A small heap through which many blocks pass is then
@@ -17,6 +18,9 @@ const (
 	smallHeap = 4 << 20
 )
 
+// extraHeadroom is for a server that has a budget of memory to spare.
+var extraHeadroom atomic.Uint64
+
 // tuneGC sets the garbage collector's headroom from the size of the live heap, and arranges to run again after the next
 // collection. It does nothing if the user has set GOGC.
 func tuneGC() {
@@ -26,6 +30,6 @@ func tuneGC() {
 	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/stack:bytes"}}
 	metrics.Read(samples)
 	live := max(samples[0].Value.Uint64()+samples[1].Value.Uint64(), smallHeap)
-	debug.SetGCPercent(int(max(100*minHeadroom/live, minHeadroomPercent)))
+	debug.SetGCPercent(int(max(100*(minHeadroom+extraHeadroom.Load())/live, minHeadroomPercent)))
 	runtime.AddCleanup(new(*byte), func(struct{}) { tuneGC() }, struct{}{})
 }
