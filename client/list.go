@@ -6,7 +6,6 @@ import (
 	"io"
 	"io/fs"
 	"iter"
-	"strings"
 	"syscall"
 
 	"github.com/flatdfs/flatdfs/internal/metaclient"
@@ -37,7 +36,7 @@ func (l *listing) next(ctx context.Context, c *Client) (*Info, error) {
 		l.page, l.done = page, !more
 	}
 	e := l.page[0]
-	path := strings.TrimRight(l.dir.path, "/") + "/" + string(e.Name)
+	path := join(l.dir.path, string(e.Name))
 	l.page, l.after = l.page[1:], path[len(path)-len(e.Name):]
 	return &Info{path: path, name: l.after, entry: metaclient.NewEntry(e)}, nil
 }

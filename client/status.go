@@ -77,6 +77,11 @@ type Status struct {
 	// then of that, and of the rest only Cluster, Writable, Problem, Replicas and Format are set.
 	Tenant bool `json:"tenant"`
 
+	// SnapshotBytes is the removed and overwritten data that Snapshots keep. It and TrashBytes count one copy.
+	Snapshots     int64 `json:"snapshots"`
+	SnapshotBytes int64 `json:"snapshot_bytes"`
+	TrashBytes    int64 `json:"trash_bytes"`
+
 	// Mounts has the oldest, up to 1,000 of MountCount.
 	Mounts     []MountStatus `json:"mounts"`
 	MountCount int64         `json:"mount_count"`
@@ -173,6 +178,7 @@ func newStatus(r *wire.StatusResponse) *Status {
 		Cluster: ident.Cluster(r.Cluster).String(), Leader: r.LeaderAddress, Writable: r.WriteRefusal == nil,
 		Replicas: int(r.Replicas), MinReplicas: int(r.MinReplicas), WriteCopies: int(r.WriteCopies),
 		Files: r.Files, Directories: r.Directories, Symlinks: r.Symlinks, FileBytes: r.FileBytes,
+		Snapshots: r.Snapshots, SnapshotBytes: r.SnapshotBytes, TrashBytes: r.TrashBytes,
 		Blocks: r.Blocks, UnderReplicatedBlocks: r.UnderReplicatedBlocks, UnavailableBlocks: r.UnavailableBlocks,
 		UncheckedBlocks: r.UncheckedBlocks, LostBlocks: r.LostBlocks,
 		PendingSets: r.PendingSets, CopiedBlocks: r.CopiedBlocks,

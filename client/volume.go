@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
@@ -37,6 +38,14 @@ type Volume struct {
 	// MountedOn has up to 100 hosts, or nodes, whose mounts have it as their root. It is empty for a tenant,
 	// and from VolumeOf.
 	MountedOn []string `json:"mounted_on"`
+	// Snapshots counts those that it has. The next three are how many its schedule keeps.
+	Snapshots int64 `json:"snapshots"`
+	Hourly    int   `json:"hourly"`
+	Daily     int   `json:"daily"`
+	Weekly    int   `json:"weekly"`
+	// TrashSeconds is for how long it keeps what is removed, and TrashBytes how much that is. No quota counts that.
+	TrashSeconds float64 `json:"trash_seconds"`
+	TrashBytes   int64   `json:"trash_bytes"`
 }
 
 func newVolume(v *wire.Volume) Volume {
@@ -44,7 +53,9 @@ func newVolume(v *wire.Volume) Volume {
 		Path: string(v.Path), QuotaBytes: v.QuotaBytes, MaxFiles: v.MaxFiles, UsedBytes: v.UsedBytes,
 		FileBytes: v.FileBytes, Entries: v.Files + v.Directories + v.Symlinks,
 		Files: v.Files, Directories: v.Directories, Symlinks: v.Symlinks, FreeBytes: -1, FreeFiles: -1,
-		Claim: v.Claim, MountedOn: append([]string{}, v.MountedOn...),
+		Claim: v.Claim, MountedOn: append([]string{}, v.MountedOn...), Snapshots: v.Snapshots,
+		Hourly: int(v.Schedule.GetHourly()), Daily: int(v.Schedule.GetDaily()), Weekly: int(v.Schedule.GetWeekly()),
+		TrashSeconds: time.Duration(v.TrashNanos).Seconds(), TrashBytes: v.TrashBytes,
 	}
 	if v.FreeBytes != nil {
 		out.FreeBytes = *v.FreeBytes
@@ -58,7 +69,10 @@ func newVolume(v *wire.Volume) Volume {
 // A VolumeOption changes one setting of a volume.
 type VolumeOption func(*volumeOptions)
 
-type volumeOptions struct{ bytes, files *int64 }
+type volumeOptions struct {
+	bytes, files, trash   *int64
+	hourly, daily, weekly *uint32
+}
 
 // WithQuota limits the bytes in a volume. Zero lifts the limit. A write that would exceed it fails with
 // syscall.EDQUOT. A quota never stops what takes no more room, such as removing or truncating a file.
@@ -66,6 +80,20 @@ func WithQuota(bytes int64) VolumeOption { return func(o *volumeOptions) { o.byt
 
 // WithMaxFiles is WithQuota for the number of names in a volume, of any type.
 func WithMaxFiles(files int64) VolumeOption { return func(o *volumeOptions) { o.files = &files } }
+
+// WithTrash has a volume keep what is removed from it for that long. Zero turns the trash off, and empties it.
+func WithTrash(d time.Duration) VolumeOption {
+	return func(o *volumeOptions) { o.trash = new(int64(d)) }
+}
+
+// WithHourly has a volume take a snapshot in each hour, and keep the last count of those. Zero removes them all.
+func WithHourly(count uint32) VolumeOption { return func(o *volumeOptions) { o.hourly = &count } }
+
+// WithDaily is WithHourly for days, which begin at midnight UTC.
+func WithDaily(count uint32) VolumeOption { return func(o *volumeOptions) { o.daily = &count } }
+
+// WithWeekly is WithDaily for weeks, which begin on Monday.
+func WithWeekly(count uint32) VolumeOption { return func(o *volumeOptions) { o.weekly = &count } }
 
 // CreateVolume makes a directory a volume, with all that is in it, and first creates the directory
 // if it is missing. It fails with fs.ErrExist if that is a volume already, and with syscall.EXDEV if a
@@ -84,7 +112,10 @@ func (c *Client) setVolume(ctx context.Context, op, name string, create bool, op
 	for _, option := range options {
 		option(&o)
 	}
-	set := &wire.SetVolume{Path: []byte(name), Create: create, QuotaBytes: o.bytes, MaxFiles: o.files}
+	set := &wire.SetVolume{
+		Path: []byte(name), Create: create, QuotaBytes: o.bytes, MaxFiles: o.files, TrashNanos: o.trash,
+		Schedule: &wire.Schedule{Hourly: o.hourly, Daily: o.daily, Weekly: o.weekly},
+	}
 	return c.changePath(ctx, op, name, &wire.Request{Op: &wire.Request_SetVolume{SetVolume: set}})
 }
 
@@ -94,7 +125,7 @@ func (c *Client) RemoveVolume(ctx context.Context, name string) error {
 }
 
 // RemoveVolumeAll removes a volume with all that is in it, in one step. It fails with syscall.EBUSY if
-// that holds another volume.
+// that holds another volume, or if it has snapshots. Its trash goes with it.
 func (c *Client) RemoveVolumeAll(ctx context.Context, name string) error {
 	return c.removeVolume(ctx, name, true)
 }

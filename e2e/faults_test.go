@@ -301,6 +301,7 @@ func TestFaults(t *testing.T) {
 			tr := startTraffic(c, seed, 3)
 			tr.format2.Store(true)
 			quotas, clones := tr.pressQuotas(c, seed), tr.cloneTrees(c, seed)
+			snapshots := tr.takeSnapshots(c, seed)
 			quotas.awaitPressure()
 			n := &nemesis{
 				cluster: c, rand: rand.New(rand.NewPCG(seed, 0)), hit: map[*process]bool{}, frozen: map[string]bool{},
@@ -324,6 +325,7 @@ func TestFaults(t *testing.T) {
 			clones.verify()
 			wantUsageCounted(t, quotas.sdk)
 			c.run("fsck", "--deep")
+			snapshots.verifyAndRemove()
 			quotas.removeVolumes()
 			c.run("rm", "-rf", "/once", "/groups", "/frozen", "/clones")
 			c.await("all space to come back", func(s *client.Status) bool {

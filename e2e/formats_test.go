@@ -92,6 +92,21 @@ func populateFormat2(t *testing.T, sdk *client.Client, dir string) {
 	f, err := sdk.OpenFile(ctx, volume+"/punched", os.O_RDWR, 0)
 	must(t, err)
 	must(t, errors.Join(f.PunchHole(1<<20, 1<<20), f.Close(), sdk.Clone(ctx, volume, dir+"/cloned")))
+
+	const century = 100 * 365 * 24 * time.Hour
+	must(t, errors.Join(
+		sdk.Clone(ctx, volume, dir+"/kept"),
+		sdk.CreateVolume(ctx, dir+"/kept", client.WithTrash(century), client.WithWeekly(3)),
+		sdk.CreateVolume(ctx, dir+"/kept/inner"),
+		sdk.Link(ctx, dir+"/kept/file", dir+"/kept/third name"),
+		sdk.CreateSnapshotAll(ctx, dir+"/kept", "first"),
+		sdk.Remove(ctx, dir+"/kept/third name"),
+		sdk.Truncate(ctx, dir+"/kept/punched", 5<<19),
+		sdk.RemoveVolumeAll(ctx, dir+"/kept/inner"),
+		sdk.CreateSnapshot(ctx, dir+"/kept", "second"),
+		sdk.WriteFile(ctx, dir+"/kept/punched", []byte("overwritten")),
+		sdk.Rename(ctx, dir+"/kept/fifo", dir+"/kept/symlink"),
+	))
 }
 
 func (f fixture) write(t *testing.T, c *cluster) {

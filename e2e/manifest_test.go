@@ -52,6 +52,25 @@ func describeFormat2(t testing.TB, sdk *client.Client, path string, info *client
 		must(t, err)
 		text += fmt.Sprintf(" volume quota %d max-files %d used %d size %d files %d directories %d symlinks %d",
 			v.QuotaBytes, v.MaxFiles, v.UsedBytes, v.FileBytes, v.Files, v.Directories, v.Symlinks)
+		if v.TrashSeconds > 0 {
+			text += fmt.Sprint(" trash ", v.TrashSeconds, " weekly ", v.Weekly, describeKept(t, sdk, path))
+		}
+	}
+	return text
+}
+
+// describeKept leaves out the snapshots that depend on today's date.
+func describeKept(t testing.TB, sdk *client.Client, volume string) (text string) {
+	for entry, err := range sdk.ListTrash(t.Context(), volume) {
+		must(t, err)
+		text += fmt.Sprintf("\ntrashed %q %d %d", entry.Path, entry.Time.UnixNano(), entry.UsedBytes)
+	}
+	snapshots, err := sdk.Snapshots(t.Context(), volume)
+	must(t, err)
+	for _, s := range snapshots {
+		if !s.Scheduled {
+			text += fmt.Sprintf("\nsnapshot %d %v\n%s", s.Time.UnixNano(), s.Recursive, manifest(t, sdk, s.Path, 2))
+		}
 	}
 	return text
 }

@@ -73,6 +73,9 @@ func (s *Server) collect(to metric.Sink) {
 	to.Flag("flatdfs_namespace_format_held",
 		"Whether the namespace is kept from the newest format.", r.FormatHeldBecause != "")
 	to.Gauge("flatdfs_volumes", "Volumes, with the root.", r.VolumeCount)
+	to.Gauge("flatdfs_snapshots", "Snapshots of all volumes.", r.Snapshots)
+	to.Gauge("flatdfs_snapshot_bytes", "Removed and overwritten data that snapshots keep.", r.SnapshotBytes)
+	to.Gauge("flatdfs_trash_bytes", "Data in the trash of all volumes.", r.TrashBytes)
 	collectVolumes(to, r.Volumes)
 	collectDisks(to, r.Disks)
 }

@@ -56,6 +56,7 @@ var kinds = map[wire.Code]error{
 	wire.Code_CODE_CANCELED:        ErrCanceled,
 	wire.Code_CODE_OUT_OF_ORDER:    ErrOutOfOrder,
 	wire.Code_CODE_LEASES_LOST:     ErrLeasesLost,
+	wire.Code_CODE_READ_ONLY:       syscall.EROFS,
 }
 
 // ErrInvalid is both syscall.EINVAL and fs.ErrInvalid, which Go keeps apart.

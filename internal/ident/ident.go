@@ -45,3 +45,9 @@ func Convert[To, From ~uint32 | ~uint64](ids []From) []To {
 	}
 	return out
 }
+
+// SnapshotBit is set in the numbers of all inodes in snapshots, and in no other.
+const SnapshotBit Inode = 1 << 31
+
+// InSnapshot reports whether an inode is in a snapshot, or is the directory that lists them.
+func (i Inode) InSnapshot() bool { return i&SnapshotBit != 0 }

@@ -100,6 +100,8 @@ func (c *call) open(id ident.Inode, writes bool) (_ handleID, keepCache bool, er
 	n, err := c.node(id)
 	if err == nil && n.gone {
 		err = syscall.ESTALE
+	} else if err == nil && writes && id.InSnapshot() {
+		err = syscall.EROFS
 	}
 	if err != nil {
 		return 0, false, err
@@ -125,9 +127,10 @@ func (c *call) open(id ident.Inode, writes bool) (_ handleID, keepCache bool, er
 	return number, keepCache, err
 }
 
-// pin returns once the master keeps a file for the mount, whatever becomes of its names.
+// pin returns once the master keeps a file for the mount, whatever becomes of its names. One in a snapshot
+// lasts as long as that does.
 func (c *call) pin(f *openFile) error {
-	for err := error(nil); f.pin == 0 || f.pinning; {
+	for err := error(nil); (f.pin == 0 || f.pinning) && !f.inode.InSnapshot(); {
 		var t *tenure
 		if t, err = c.live(); err != nil {
 			return err
@@ -151,7 +154,7 @@ func pinRequest(f *openFile, draft uint64) *wire.Request {
 }
 
 func (m *Mount) startPin(t *tenure, f *openFile, ended func(error)) {
-	if f.pin != 0 || f.pinning || f.ghost != nil {
+	if f.pin != 0 || f.pinning || f.ghost != nil || f.inode.InSnapshot() {
 		return
 	}
 	f.pinning = true

@@ -23,7 +23,11 @@ func (c *call) child(at dirName) (*node, error) {
 		if err != nil {
 			return nil, err
 		}
-		if l := t.leases[at.dir]; l != nil {
+		if l := t.leases[at.dir]; l != nil && mayBeSnapshots(at.name) && l.names.entries[at.name].inode == 0 {
+			if err := c.drain(t, l.lastChange); err != nil && !errors.Is(err, errSetAside) { // which may remove it
+				return nil, err
+			}
+		} else if l != nil {
 			e, known := l.names.get(at.name)
 			if n := t.nodes[e.inode]; known && (e.inode == 0 || n != nil) {
 				c.metrics.hits.Inc()
@@ -54,6 +58,10 @@ func (c *call) child(at dirName) (*node, error) {
 	}
 }
 
+// mayBeSnapshots reports whether a name may be that of a volume's snapshots. No listing
+// has that, and no lease is recalled when it appears, so the mount never remembers it as absent.
+func mayBeSnapshots(name string) bool { return strings.TrimRight(name, "~") == wire.SnapshotsDirectory }
+
 // seenAs allows for a nil node, and returns it.
 func (n *node) seenAs(at dirName) *node {
 	if n != nil {
@@ -77,7 +85,7 @@ func (c *call) fetchChild(at dirName) (n *node, final bool, err error) {
 		return nil, true, err
 	}
 	if l := f.tenure.leases[at.dir]; l != nil {
-		if _, known := l.names.get(at.name); known {
+		if e, known := l.names.get(at.name); known && (e.inode != 0 || !mayBeSnapshots(at.name)) {
 			return nil, false, nil
 		}
 	}
@@ -91,7 +99,7 @@ func (c *call) fetchChild(at dirName) (n *node, final bool, err error) {
 		}
 		n.seenAs(at)
 	}
-	if l := f.lease(at.dir); l != nil && c.mayKeep(f, at.dir) {
+	if l := f.lease(at.dir); l != nil && c.mayKeep(f, at.dir) && !mayBeSnapshots(at.name) {
 		f.tenure.setName(l, strings.Clone(at.name), e)
 	}
 	return n, true, nil

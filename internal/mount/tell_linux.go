@@ -74,7 +74,7 @@ func (m *Mount) tellName(dir ident.Inode, name string, now time.Time) time.Durat
 	if d == 0 {
 		return 0
 	}
-	if _, known := l.names.get(name); !known {
+	if e, known := l.names.get(name); !known || e.inode == 0 && mayBeSnapshots(name) {
 		return 0
 	}
 	p := l.told.period(now)

@@ -47,7 +47,9 @@ func NeedsFormat2(r *wire.Request) bool {
 	case *wire.Request_SetAttr:
 		return op.SetAttr.NoFollow
 	case *wire.Request_Link, *wire.Request_Mknod, *wire.Request_SetXattr, *wire.Request_Pin, *wire.Request_Clone,
-		*wire.Request_ReserveInodes, *wire.Request_SetVolume, *wire.Request_RemoveVolume, *wire.Request_RotateKey:
+		*wire.Request_ReserveInodes, *wire.Request_SetVolume, *wire.Request_RemoveVolume, *wire.Request_RotateKey,
+		*wire.Request_TakeSnapshot, *wire.Request_RemoveSnapshot, *wire.Request_RestoreSnapshot,
+		*wire.Request_Untrash, *wire.Request_EmptyTrash:
 		return true
 	default:
 		return false

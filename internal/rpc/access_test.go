@@ -59,6 +59,9 @@ var whoMayAsk = map[protoreflect.Name]string{
 	"link": writers, "mknod": writers, "set_xattr": writers, "pin": writers,
 	"reserve_inodes": writers, "clone": writers,
 	"list_volumes": everybody, "set_volume": admins, "remove_volume": admins, "rotate_key": admins,
+	"list_snapshots": everybody, "measure_snapshot": everybody, "diff": everybody, "list_trash": everybody,
+	"take_snapshot": admins, "remove_snapshot": admins, "restore_snapshot": admins,
+	"untrash": writers, "empty_trash": admins,
 }
 
 func get[T any](value T, err error) func(testing.TB) T {

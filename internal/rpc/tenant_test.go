@@ -29,6 +29,7 @@ var tenantChecks = []struct {
 	{"sessions", "open_session keep_alive close_session open_grant close_grant discard reserve_inodes", checkSessions},
 	{"blocks at the master", "locate commit stage", checkBlocksAtTheMaster},
 	{"blocks at a chunkserver", "Blocks/Read Blocks/Write", checkBlocksAtAChunkserver},
+	{"snapshots", "lookup list clone list_snapshots measure_snapshot diff list_trash untrash", checkSnapshots},
 	{"mounts", "hold lock reserve_room commit", checkMounts},
 	{"reports", "ping list_volumes lookup Master/Status Master/Leader Master/Calls", checkReports},
 }

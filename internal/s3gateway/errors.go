@@ -66,6 +66,8 @@ func refusalOf(err error) (_ *refusal, expected bool) {
 		return &refusal{http.StatusForbidden, "QuotaExceeded", err.Error()}, true
 	case errors.Is(err, syscall.ENOSPC):
 		return &refusal{http.StatusInsufficientStorage, "InsufficientStorage", "The cluster is full."}, false
+	case errors.Is(err, syscall.EROFS):
+		return denied("That name is kept for the snapshots of the bucket's volume."), true
 	case errors.Is(err, syscall.EACCES):
 		return denied("The gateway's own credentials do not allow this."), false
 	case errors.Is(err, syscall.ENOTDIR), errors.Is(err, syscall.EISDIR), errors.Is(err, syscall.EEXIST):

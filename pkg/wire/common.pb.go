@@ -60,6 +60,8 @@ const (
 	Code_CODE_OUT_OF_ORDER Code = 26
 	// The mount's leases and locks have been revoked. Nothing happened.
 	Code_CODE_LEASES_LOST Code = 27
+	// It is in a snapshot.
+	Code_CODE_READ_ONLY Code = 28
 )
 
 // Enum value maps for Code.
@@ -93,6 +95,7 @@ var (
 		25: "CODE_CANCELED",
 		26: "CODE_OUT_OF_ORDER",
 		27: "CODE_LEASES_LOST",
+		28: "CODE_READ_ONLY",
 	}
 	Code_value = map[string]int32{
 		"CODE_UNSPECIFIED":     0,
@@ -123,6 +126,7 @@ var (
 		"CODE_CANCELED":        25,
 		"CODE_OUT_OF_ORDER":    26,
 		"CODE_LEASES_LOST":     27,
+		"CODE_READ_ONLY":       28,
 	}
 )
 
@@ -270,7 +274,7 @@ const file_pkg_wire_common_proto_rawDesc = "" +
 	"\x06detail\x18\x02 \x01(\tR\x06detail\"7\n" +
 	"\aReplica\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x18\n" +
-	"\aaddress\x18\x02 \x01(\tR\aaddress*\xce\x04\n" +
+	"\aaddress\x18\x02 \x01(\tR\aaddress*\xe2\x04\n" +
 	"\x04Code\x12\x14\n" +
 	"\x10CODE_UNSPECIFIED\x10\x00\x12\x12\n" +
 	"\x0eCODE_NOT_EXIST\x10\x01\x12\x0e\n" +
@@ -302,7 +306,8 @@ const file_pkg_wire_common_proto_rawDesc = "" +
 	"\x14CODE_XATTR_TOO_LARGE\x10\x18\x12\x11\n" +
 	"\rCODE_CANCELED\x10\x19\x12\x15\n" +
 	"\x11CODE_OUT_OF_ORDER\x10\x1a\x12\x14\n" +
-	"\x10CODE_LEASES_LOST\x10\x1bB%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
+	"\x10CODE_LEASES_LOST\x10\x1b\x12\x12\n" +
+	"\x0eCODE_READ_ONLY\x10\x1cB%Z#github.com/flatdfs/flatdfs/pkg/wireb\x06proto3"
 
 var (
 	file_pkg_wire_common_proto_rawDescOnce sync.Once

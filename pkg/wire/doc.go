@@ -45,3 +45,6 @@ const ClaimXattr = "trusted.flatdfs.claim"
 
 // MaxDigestLength bounds Attrs.Digest. ImpliedDigest is that of a directory which goes with its last key.
 const MaxDigestLength, ImpliedDigest = 64, "\x00"
+
+// SnapshotsDirectory is the name in a volume under which its snapshots are, unless a real entry has it.
+const SnapshotsDirectory = ".snapshots"

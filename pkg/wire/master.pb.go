@@ -1228,8 +1228,12 @@ type StatusResponse struct {
 	// rest only `cluster`, `replicas`, `format` and the code of `write_refusal` are set.
 	Tenant bool `protobuf:"varint,35,opt,name=tenant,proto3" json:"tenant,omitempty"`
 	// At most 1,000 mounts, and how many there are.
-	Mounts        []*MountStatus `protobuf:"bytes,36,rep,name=mounts,proto3" json:"mounts,omitempty"`
-	MountCount    int64          `protobuf:"varint,37,opt,name=mount_count,json=mountCount,proto3" json:"mount_count,omitempty"`
+	Mounts     []*MountStatus `protobuf:"bytes,36,rep,name=mounts,proto3" json:"mounts,omitempty"`
+	MountCount int64          `protobuf:"varint,37,opt,name=mount_count,json=mountCount,proto3" json:"mount_count,omitempty"`
+	// What is kept beside the files. snapshot_bytes are of removed and overwritten data. Both count one copy.
+	Snapshots     int64 `protobuf:"varint,38,opt,name=snapshots,proto3" json:"snapshots,omitempty"`
+	SnapshotBytes int64 `protobuf:"varint,39,opt,name=snapshot_bytes,json=snapshotBytes,proto3" json:"snapshot_bytes,omitempty"`
+	TrashBytes    int64 `protobuf:"varint,40,opt,name=trash_bytes,json=trashBytes,proto3" json:"trash_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1519,6 +1523,27 @@ func (x *StatusResponse) GetMounts() []*MountStatus {
 func (x *StatusResponse) GetMountCount() int64 {
 	if x != nil {
 		return x.MountCount
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetSnapshots() int64 {
+	if x != nil {
+		return x.Snapshots
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetSnapshotBytes() int64 {
+	if x != nil {
+		return x.SnapshotBytes
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetTrashBytes() int64 {
+	if x != nil {
+		return x.TrashBytes
 	}
 	return 0
 }
@@ -2399,7 +2424,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x0eDepartResponse\x12!\n" +
 	"\fstay_because\x18\x01 \x01(\tR\vstayBecause\x12%\n" +
 	"\x0epatience_nanos\x18\x02 \x01(\x03R\rpatienceNanos\"\x0f\n" +
-	"\rStatusRequest\"\xb7\v\n" +
+	"\rStatusRequest\"\x9d\f\n" +
 	"\x0eStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12%\n" +
 	"\x0eleader_address\x18\x02 \x01(\tR\rleaderAddress\x12\x1a\n" +
@@ -2441,7 +2466,11 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x06tenant\x18# \x01(\bR\x06tenant\x12/\n" +
 	"\x06mounts\x18$ \x03(\v2\x17.flatdfs.v1.MountStatusR\x06mounts\x12\x1f\n" +
 	"\vmount_count\x18% \x01(\x03R\n" +
-	"mountCount\"\xb5\x01\n" +
+	"mountCount\x12\x1c\n" +
+	"\tsnapshots\x18& \x01(\x03R\tsnapshots\x12%\n" +
+	"\x0esnapshot_bytes\x18' \x01(\x03R\rsnapshotBytes\x12\x1f\n" +
+	"\vtrash_bytes\x18( \x01(\x03R\n" +
+	"trashBytes\"\xb5\x01\n" +
 	"\vMountStatus\x12'\n" +
 	"\x05mount\x18\x01 \x01(\v2\x11.flatdfs.v1.MountR\x05mount\x12\x1f\n" +
 	"\vread_leases\x18\x02 \x01(\x03R\n" +

@@ -1042,6 +1042,27 @@ func (m *StatusResponse) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.TrashBytes != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.TrashBytes))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xc0
+	}
+	if m.SnapshotBytes != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.SnapshotBytes))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xb8
+	}
+	if m.Snapshots != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.Snapshots))
+		i--
+		dAtA[i] = 0x2
+		i--
+		dAtA[i] = 0xb0
+	}
 	if m.MountCount != 0 {
 		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.MountCount))
 		i--
@@ -2561,6 +2582,15 @@ func (m *StatusResponse) SizeVT() (n int) {
 	}
 	if m.MountCount != 0 {
 		n += 2 + protohelpers.SizeOfVarint(uint64(m.MountCount))
+	}
+	if m.Snapshots != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.Snapshots))
+	}
+	if m.SnapshotBytes != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.SnapshotBytes))
+	}
+	if m.TrashBytes != 0 {
+		n += 2 + protohelpers.SizeOfVarint(uint64(m.TrashBytes))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -6188,6 +6218,63 @@ func (m *StatusResponse) UnmarshalVTUnsafe(dAtA []byte) error {
 				b := dAtA[iNdEx]
 				iNdEx++
 				m.MountCount |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 38:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Snapshots", wireType)
+			}
+			m.Snapshots = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Snapshots |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 39:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SnapshotBytes", wireType)
+			}
+			m.SnapshotBytes = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.SnapshotBytes |= int64(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 40:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field TrashBytes", wireType)
+			}
+			m.TrashBytes = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.TrashBytes |= int64(b&0x7F) << shift
 				if b < 0x80 {
 					break
 				}

@@ -131,6 +131,10 @@ type Request struct {
 	//	*Request_Locate
 	//	*Request_Ping
 	//	*Request_ListVolumes
+	//	*Request_ListSnapshots
+	//	*Request_MeasureSnapshot
+	//	*Request_Diff
+	//	*Request_ListTrash
 	//	*Request_OpenSession
 	//	*Request_KeepAlive
 	//	*Request_CloseSession
@@ -156,6 +160,11 @@ type Request struct {
 	//	*Request_SetVolume
 	//	*Request_RemoveVolume
 	//	*Request_RotateKey
+	//	*Request_TakeSnapshot
+	//	*Request_RemoveSnapshot
+	//	*Request_RestoreSnapshot
+	//	*Request_Untrash
+	//	*Request_EmptyTrash
 	Op            isRequest_Op `protobuf_oneof:"op"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -338,6 +347,42 @@ func (x *Request) GetListVolumes() *ListVolumes {
 	if x != nil {
 		if x, ok := x.Op.(*Request_ListVolumes); ok {
 			return x.ListVolumes
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetListSnapshots() *ListSnapshots {
+	if x != nil {
+		if x, ok := x.Op.(*Request_ListSnapshots); ok {
+			return x.ListSnapshots
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetMeasureSnapshot() *MeasureSnapshot {
+	if x != nil {
+		if x, ok := x.Op.(*Request_MeasureSnapshot); ok {
+			return x.MeasureSnapshot
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetDiff() *Diff {
+	if x != nil {
+		if x, ok := x.Op.(*Request_Diff); ok {
+			return x.Diff
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetListTrash() *ListTrash {
+	if x != nil {
+		if x, ok := x.Op.(*Request_ListTrash); ok {
+			return x.ListTrash
 		}
 	}
 	return nil
@@ -568,6 +613,51 @@ func (x *Request) GetRotateKey() *RotateKey {
 	return nil
 }
 
+func (x *Request) GetTakeSnapshot() *TakeSnapshot {
+	if x != nil {
+		if x, ok := x.Op.(*Request_TakeSnapshot); ok {
+			return x.TakeSnapshot
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetRemoveSnapshot() *RemoveSnapshot {
+	if x != nil {
+		if x, ok := x.Op.(*Request_RemoveSnapshot); ok {
+			return x.RemoveSnapshot
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetRestoreSnapshot() *RestoreSnapshot {
+	if x != nil {
+		if x, ok := x.Op.(*Request_RestoreSnapshot); ok {
+			return x.RestoreSnapshot
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetUntrash() *Untrash {
+	if x != nil {
+		if x, ok := x.Op.(*Request_Untrash); ok {
+			return x.Untrash
+		}
+	}
+	return nil
+}
+
+func (x *Request) GetEmptyTrash() *EmptyTrash {
+	if x != nil {
+		if x, ok := x.Op.(*Request_EmptyTrash); ok {
+			return x.EmptyTrash
+		}
+	}
+	return nil
+}
+
 type isRequest_Op interface {
 	isRequest_Op()
 }
@@ -595,6 +685,22 @@ type Request_Ping struct {
 
 type Request_ListVolumes struct {
 	ListVolumes *ListVolumes `protobuf:"bytes,27,opt,name=list_volumes,json=listVolumes,proto3,oneof"`
+}
+
+type Request_ListSnapshots struct {
+	ListSnapshots *ListSnapshots `protobuf:"bytes,45,opt,name=list_snapshots,json=listSnapshots,proto3,oneof"`
+}
+
+type Request_MeasureSnapshot struct {
+	MeasureSnapshot *MeasureSnapshot `protobuf:"bytes,46,opt,name=measure_snapshot,json=measureSnapshot,proto3,oneof"`
+}
+
+type Request_Diff struct {
+	Diff *Diff `protobuf:"bytes,47,opt,name=diff,proto3,oneof"`
+}
+
+type Request_ListTrash struct {
+	ListTrash *ListTrash `protobuf:"bytes,48,opt,name=list_trash,json=listTrash,proto3,oneof"`
 }
 
 type Request_OpenSession struct {
@@ -701,6 +807,26 @@ type Request_RotateKey struct {
 	RotateKey *RotateKey `protobuf:"bytes,36,opt,name=rotate_key,json=rotateKey,proto3,oneof"`
 }
 
+type Request_TakeSnapshot struct {
+	TakeSnapshot *TakeSnapshot `protobuf:"bytes,49,opt,name=take_snapshot,json=takeSnapshot,proto3,oneof"`
+}
+
+type Request_RemoveSnapshot struct {
+	RemoveSnapshot *RemoveSnapshot `protobuf:"bytes,50,opt,name=remove_snapshot,json=removeSnapshot,proto3,oneof"`
+}
+
+type Request_RestoreSnapshot struct {
+	RestoreSnapshot *RestoreSnapshot `protobuf:"bytes,51,opt,name=restore_snapshot,json=restoreSnapshot,proto3,oneof"`
+}
+
+type Request_Untrash struct {
+	Untrash *Untrash `protobuf:"bytes,52,opt,name=untrash,proto3,oneof"`
+}
+
+type Request_EmptyTrash struct {
+	EmptyTrash *EmptyTrash `protobuf:"bytes,53,opt,name=empty_trash,json=emptyTrash,proto3,oneof"`
+}
+
 func (*Request_Lookup) isRequest_Op() {}
 
 func (*Request_List) isRequest_Op() {}
@@ -712,6 +838,14 @@ func (*Request_Locate) isRequest_Op() {}
 func (*Request_Ping) isRequest_Op() {}
 
 func (*Request_ListVolumes) isRequest_Op() {}
+
+func (*Request_ListSnapshots) isRequest_Op() {}
+
+func (*Request_MeasureSnapshot) isRequest_Op() {}
+
+func (*Request_Diff) isRequest_Op() {}
+
+func (*Request_ListTrash) isRequest_Op() {}
 
 func (*Request_OpenSession) isRequest_Op() {}
 
@@ -763,6 +897,16 @@ func (*Request_RemoveVolume) isRequest_Op() {}
 
 func (*Request_RotateKey) isRequest_Op() {}
 
+func (*Request_TakeSnapshot) isRequest_Op() {}
+
+func (*Request_RemoveSnapshot) isRequest_Op() {}
+
+func (*Request_RestoreSnapshot) isRequest_Op() {}
+
+func (*Request_Untrash) isRequest_Op() {}
+
+func (*Request_EmptyTrash) isRequest_Op() {}
+
 type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Error *Error                 `protobuf:"bytes,1,opt,name=error,proto3" json:"error,omitempty"`
@@ -804,8 +948,15 @@ type Reply struct {
 	// From ReserveRoom. From Lookup with_volume, to a mount that is no tenant: the free bytes of the cluster.
 	Room *Room `protobuf:"bytes,20,opt,name=room,proto3" json:"room,omitempty"`
 	// To a mount: the last durable record of the log, and the number by which this leader asks for claims.
-	Record        uint64 `protobuf:"varint,21,opt,name=record,proto3" json:"record,omitempty"`
-	Leader        uint64 `protobuf:"fixed64,22,opt,name=leader,proto3" json:"leader,omitempty"`
+	Record      uint64        `protobuf:"varint,21,opt,name=record,proto3" json:"record,omitempty"`
+	Leader      uint64        `protobuf:"fixed64,22,opt,name=leader,proto3" json:"leader,omitempty"`
+	Snapshots   *Snapshots    `protobuf:"bytes,23,opt,name=snapshots,proto3" json:"snapshots,omitempty"`
+	Differences []*Difference `protobuf:"bytes,24,rep,name=differences,proto3" json:"differences,omitempty"`
+	Trashed     []*Trashed    `protobuf:"bytes,25,rep,name=trashed,proto3" json:"trashed,omitempty"`
+	// From Diff, ListTrash and Untrash, if they have `more`: where to go on.
+	Cursor [][]byte `protobuf:"bytes,26,rep,name=cursor,proto3" json:"cursor,omitempty"`
+	// From Untrash: how many entries stay in the trash because their names are taken.
+	Left          int64 `protobuf:"varint,27,opt,name=left,proto3" json:"left,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -994,6 +1145,131 @@ func (x *Reply) GetLeader() uint64 {
 	return 0
 }
 
+func (x *Reply) GetSnapshots() *Snapshots {
+	if x != nil {
+		return x.Snapshots
+	}
+	return nil
+}
+
+func (x *Reply) GetDifferences() []*Difference {
+	if x != nil {
+		return x.Differences
+	}
+	return nil
+}
+
+func (x *Reply) GetTrashed() []*Trashed {
+	if x != nil {
+		return x.Trashed
+	}
+	return nil
+}
+
+func (x *Reply) GetCursor() [][]byte {
+	if x != nil {
+		return x.Cursor
+	}
+	return nil
+}
+
+func (x *Reply) GetLeft() int64 {
+	if x != nil {
+		return x.Left
+	}
+	return 0
+}
+
+// Difference is one name that does not stand for the same in two states of
+// a volume. A directory is also reported if anything below it may differ.
+type Difference struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What had the name, if that has gone and was not renamed.
+	Removed *Entry `protobuf:"bytes,1,opt,name=removed,proto3" json:"removed,omitempty"`
+	// What has the name now.
+	Entry *Entry `protobuf:"bytes,2,opt,name=entry,proto3" json:"entry,omitempty"`
+	// The other state lacks the entry's inode.
+	IsNew bool `protobuf:"varint,3,opt,name=is_new,json=isNew,proto3" json:"is_new,omitempty"`
+	// If it was renamed: its path from the root of the other state.
+	From          []byte `protobuf:"bytes,4,opt,name=from,proto3" json:"from,omitempty"`
+	NewContents   bool   `protobuf:"varint,5,opt,name=new_contents,json=newContents,proto3" json:"new_contents,omitempty"`
+	NewAttrs      bool   `protobuf:"varint,6,opt,name=new_attrs,json=newAttrs,proto3" json:"new_attrs,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Difference) Reset() {
+	*x = Difference{}
+	mi := &file_pkg_wire_namespace_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Difference) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Difference) ProtoMessage() {}
+
+func (x *Difference) ProtoReflect() protoreflect.Message {
+	mi := &file_pkg_wire_namespace_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Difference.ProtoReflect.Descriptor instead.
+func (*Difference) Descriptor() ([]byte, []int) {
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Difference) GetRemoved() *Entry {
+	if x != nil {
+		return x.Removed
+	}
+	return nil
+}
+
+func (x *Difference) GetEntry() *Entry {
+	if x != nil {
+		return x.Entry
+	}
+	return nil
+}
+
+func (x *Difference) GetIsNew() bool {
+	if x != nil {
+		return x.IsNew
+	}
+	return false
+}
+
+func (x *Difference) GetFrom() []byte {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *Difference) GetNewContents() bool {
+	if x != nil {
+		return x.NewContents
+	}
+	return false
+}
+
+func (x *Difference) GetNewAttrs() bool {
+	if x != nil {
+		return x.NewAttrs
+	}
+	return false
+}
+
 type Entry struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  []byte                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -1034,7 +1310,7 @@ type Entry struct {
 
 func (x *Entry) Reset() {
 	*x = Entry{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[2]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1046,7 +1322,7 @@ func (x *Entry) String() string {
 func (*Entry) ProtoMessage() {}
 
 func (x *Entry) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[2]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1059,7 +1335,7 @@ func (x *Entry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Entry.ProtoReflect.Descriptor instead.
 func (*Entry) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{2}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Entry) GetName() []byte {
@@ -1226,7 +1502,7 @@ type Device struct {
 
 func (x *Device) Reset() {
 	*x = Device{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[3]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1238,7 +1514,7 @@ func (x *Device) String() string {
 func (*Device) ProtoMessage() {}
 
 func (x *Device) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[3]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1251,7 +1527,7 @@ func (x *Device) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Device.ProtoReflect.Descriptor instead.
 func (*Device) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{3}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Device) GetMajor() uint32 {
@@ -1290,14 +1566,19 @@ type Volume struct {
 	// The Kubernetes claim for which it was made, as NAMESPACE/NAME.
 	Claim string `protobuf:"bytes,12,opt,name=claim,proto3" json:"claim,omitempty"`
 	// The hosts whose mounts have it as their root, up to 100. A tenant gets none, and neither does a Lookup.
-	MountedOn     []string `protobuf:"bytes,13,rep,name=mounted_on,json=mountedOn,proto3" json:"mounted_on,omitempty"`
+	MountedOn []string  `protobuf:"bytes,13,rep,name=mounted_on,json=mountedOn,proto3" json:"mounted_on,omitempty"`
+	Schedule  *Schedule `protobuf:"bytes,14,opt,name=schedule,proto3" json:"schedule,omitempty"`
+	Snapshots int64     `protobuf:"varint,15,opt,name=snapshots,proto3" json:"snapshots,omitempty"`
+	// For how long it keeps what is removed, and the bytes of that. They do not count against a quota.
+	TrashNanos    int64 `protobuf:"varint,16,opt,name=trash_nanos,json=trashNanos,proto3" json:"trash_nanos,omitempty"`
+	TrashBytes    int64 `protobuf:"varint,17,opt,name=trash_bytes,json=trashBytes,proto3" json:"trash_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Volume) Reset() {
 	*x = Volume{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[4]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1309,7 +1590,7 @@ func (x *Volume) String() string {
 func (*Volume) ProtoMessage() {}
 
 func (x *Volume) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[4]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1322,7 +1603,7 @@ func (x *Volume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Volume.ProtoReflect.Descriptor instead.
 func (*Volume) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{4}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Volume) GetPath() []byte {
@@ -1416,6 +1697,34 @@ func (x *Volume) GetMountedOn() []string {
 	return nil
 }
 
+func (x *Volume) GetSchedule() *Schedule {
+	if x != nil {
+		return x.Schedule
+	}
+	return nil
+}
+
+func (x *Volume) GetSnapshots() int64 {
+	if x != nil {
+		return x.Snapshots
+	}
+	return 0
+}
+
+func (x *Volume) GetTrashNanos() int64 {
+	if x != nil {
+		return x.TrashNanos
+	}
+	return 0
+}
+
+func (x *Volume) GetTrashBytes() int64 {
+	if x != nil {
+		return x.TrashBytes
+	}
+	return 0
+}
+
 type Owner struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Uid           uint32                 `protobuf:"varint,1,opt,name=uid,proto3" json:"uid,omitempty"`
@@ -1426,7 +1735,7 @@ type Owner struct {
 
 func (x *Owner) Reset() {
 	*x = Owner{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[5]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1438,7 +1747,7 @@ func (x *Owner) String() string {
 func (*Owner) ProtoMessage() {}
 
 func (x *Owner) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[5]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1451,7 +1760,7 @@ func (x *Owner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Owner.ProtoReflect.Descriptor instead.
 func (*Owner) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{5}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Owner) GetUid() uint32 {
@@ -1483,7 +1792,7 @@ type Extent struct {
 
 func (x *Extent) Reset() {
 	*x = Extent{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[6]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1495,7 +1804,7 @@ func (x *Extent) String() string {
 func (*Extent) ProtoMessage() {}
 
 func (x *Extent) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[6]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1508,7 +1817,7 @@ func (x *Extent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Extent.ProtoReflect.Descriptor instead.
 func (*Extent) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{6}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Extent) GetIndex() int64 {
@@ -1557,7 +1866,7 @@ type Hole struct {
 
 func (x *Hole) Reset() {
 	*x = Hole{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[7]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1569,7 +1878,7 @@ func (x *Hole) String() string {
 func (*Hole) ProtoMessage() {}
 
 func (x *Hole) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[7]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1582,7 +1891,7 @@ func (x *Hole) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hole.ProtoReflect.Descriptor instead.
 func (*Hole) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{7}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Hole) GetFirst() int64 {
@@ -1610,7 +1919,7 @@ type ReplicaSet struct {
 
 func (x *ReplicaSet) Reset() {
 	*x = ReplicaSet{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[8]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1622,7 +1931,7 @@ func (x *ReplicaSet) String() string {
 func (*ReplicaSet) ProtoMessage() {}
 
 func (x *ReplicaSet) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[8]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1635,7 +1944,7 @@ func (x *ReplicaSet) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReplicaSet.ProtoReflect.Descriptor instead.
 func (*ReplicaSet) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{8}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ReplicaSet) GetId() uint32 {
@@ -1676,7 +1985,7 @@ type Attrs struct {
 
 func (x *Attrs) Reset() {
 	*x = Attrs{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[9]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1688,7 +1997,7 @@ func (x *Attrs) String() string {
 func (*Attrs) ProtoMessage() {}
 
 func (x *Attrs) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[9]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1701,7 +2010,7 @@ func (x *Attrs) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attrs.ProtoReflect.Descriptor instead.
 func (*Attrs) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{9}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Attrs) GetMode() uint32 {
@@ -1786,7 +2095,7 @@ type Lookup struct {
 
 func (x *Lookup) Reset() {
 	*x = Lookup{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[10]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1798,7 +2107,7 @@ func (x *Lookup) String() string {
 func (*Lookup) ProtoMessage() {}
 
 func (x *Lookup) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[10]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1811,7 +2120,7 @@ func (x *Lookup) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lookup.ProtoReflect.Descriptor instead.
 func (*Lookup) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{10}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Lookup) GetPath() []byte {
@@ -1874,7 +2183,7 @@ type List struct {
 
 func (x *List) Reset() {
 	*x = List{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1886,7 +2195,7 @@ func (x *List) String() string {
 func (*List) ProtoMessage() {}
 
 func (x *List) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[11]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1899,7 +2208,7 @@ func (x *List) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use List.ProtoReflect.Descriptor instead.
 func (*List) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{11}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *List) GetInode() uint64 {
@@ -1931,7 +2240,7 @@ type Extents struct {
 
 func (x *Extents) Reset() {
 	*x = Extents{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1943,7 +2252,7 @@ func (x *Extents) String() string {
 func (*Extents) ProtoMessage() {}
 
 func (x *Extents) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[12]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1956,7 +2265,7 @@ func (x *Extents) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Extents.ProtoReflect.Descriptor instead.
 func (*Extents) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{12}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Extents) GetInode() uint64 {
@@ -2004,7 +2313,7 @@ type Locate struct {
 
 func (x *Locate) Reset() {
 	*x = Locate{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2016,7 +2325,7 @@ func (x *Locate) String() string {
 func (*Locate) ProtoMessage() {}
 
 func (x *Locate) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[13]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2029,7 +2338,7 @@ func (x *Locate) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Locate.ProtoReflect.Descriptor instead.
 func (*Locate) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{13}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Locate) GetSet() uint32 {
@@ -2085,7 +2394,7 @@ type ListVolumes struct {
 
 func (x *ListVolumes) Reset() {
 	*x = ListVolumes{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2097,7 +2406,7 @@ func (x *ListVolumes) String() string {
 func (*ListVolumes) ProtoMessage() {}
 
 func (x *ListVolumes) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[14]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2110,7 +2419,7 @@ func (x *ListVolumes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListVolumes.ProtoReflect.Descriptor instead.
 func (*ListVolumes) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{14}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ListVolumes) GetAfter() uint64 {
@@ -2129,7 +2438,7 @@ type Ping struct {
 
 func (x *Ping) Reset() {
 	*x = Ping{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2141,7 +2450,7 @@ func (x *Ping) String() string {
 func (*Ping) ProtoMessage() {}
 
 func (x *Ping) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[15]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2154,7 +2463,7 @@ func (x *Ping) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ping.ProtoReflect.Descriptor instead.
 func (*Ping) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{15}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{16}
 }
 
 type OpenSession struct {
@@ -2169,7 +2478,7 @@ type OpenSession struct {
 
 func (x *OpenSession) Reset() {
 	*x = OpenSession{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2181,7 +2490,7 @@ func (x *OpenSession) String() string {
 func (*OpenSession) ProtoMessage() {}
 
 func (x *OpenSession) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[16]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2194,7 +2503,7 @@ func (x *OpenSession) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OpenSession.ProtoReflect.Descriptor instead.
 func (*OpenSession) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{16}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *OpenSession) GetOwner() *Owner {
@@ -2219,7 +2528,7 @@ type KeepAlive struct {
 
 func (x *KeepAlive) Reset() {
 	*x = KeepAlive{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2231,7 +2540,7 @@ func (x *KeepAlive) String() string {
 func (*KeepAlive) ProtoMessage() {}
 
 func (x *KeepAlive) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[17]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2244,7 +2553,7 @@ func (x *KeepAlive) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeepAlive.ProtoReflect.Descriptor instead.
 func (*KeepAlive) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{17}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{18}
 }
 
 type CloseSession struct {
@@ -2257,7 +2566,7 @@ type CloseSession struct {
 
 func (x *CloseSession) Reset() {
 	*x = CloseSession{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2269,7 +2578,7 @@ func (x *CloseSession) String() string {
 func (*CloseSession) ProtoMessage() {}
 
 func (x *CloseSession) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[18]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2282,7 +2591,7 @@ func (x *CloseSession) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloseSession.ProtoReflect.Descriptor instead.
 func (*CloseSession) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{18}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *CloseSession) GetClean() bool {
@@ -2309,7 +2618,7 @@ type OpenGrant struct {
 
 func (x *OpenGrant) Reset() {
 	*x = OpenGrant{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2321,7 +2630,7 @@ func (x *OpenGrant) String() string {
 func (*OpenGrant) ProtoMessage() {}
 
 func (x *OpenGrant) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[19]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2334,7 +2643,7 @@ func (x *OpenGrant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OpenGrant.ProtoReflect.Descriptor instead.
 func (*OpenGrant) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{19}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *OpenGrant) GetAvoid() []uint64 {
@@ -2375,7 +2684,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2387,7 +2696,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[20]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2400,7 +2709,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{20}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Grant) GetFirstBlock() uint64 {
@@ -2448,7 +2757,7 @@ type CloseGrant struct {
 
 func (x *CloseGrant) Reset() {
 	*x = CloseGrant{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2460,7 +2769,7 @@ func (x *CloseGrant) String() string {
 func (*CloseGrant) ProtoMessage() {}
 
 func (x *CloseGrant) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[21]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2473,7 +2782,7 @@ func (x *CloseGrant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloseGrant.ProtoReflect.Descriptor instead.
 func (*CloseGrant) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{21}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *CloseGrant) GetFirstBlock() uint64 {
@@ -2516,7 +2825,7 @@ type Stage struct {
 
 func (x *Stage) Reset() {
 	*x = Stage{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2528,7 +2837,7 @@ func (x *Stage) String() string {
 func (*Stage) ProtoMessage() {}
 
 func (x *Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[22]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2541,7 +2850,7 @@ func (x *Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stage.ProtoReflect.Descriptor instead.
 func (*Stage) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{22}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Stage) GetDraft() uint64 {
@@ -2624,7 +2933,7 @@ type Discard struct {
 
 func (x *Discard) Reset() {
 	*x = Discard{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2636,7 +2945,7 @@ func (x *Discard) String() string {
 func (*Discard) ProtoMessage() {}
 
 func (x *Discard) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[23]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2649,7 +2958,7 @@ func (x *Discard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Discard.ProtoReflect.Descriptor instead.
 func (*Discard) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{23}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Discard) GetDraft() uint64 {
@@ -2696,7 +3005,7 @@ type Commit struct {
 
 func (x *Commit) Reset() {
 	*x = Commit{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2708,7 +3017,7 @@ func (x *Commit) String() string {
 func (*Commit) ProtoMessage() {}
 
 func (x *Commit) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[24]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2721,7 +3030,7 @@ func (x *Commit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Commit.ProtoReflect.Descriptor instead.
 func (*Commit) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{24}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Commit) GetPath() []byte {
@@ -2857,7 +3166,7 @@ type Share struct {
 
 func (x *Share) Reset() {
 	*x = Share{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2869,7 +3178,7 @@ func (x *Share) String() string {
 func (*Share) ProtoMessage() {}
 
 func (x *Share) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[25]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2882,7 +3191,7 @@ func (x *Share) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Share.ProtoReflect.Descriptor instead.
 func (*Share) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{25}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Share) GetInode() uint64 {
@@ -2925,7 +3234,7 @@ type Mkdir struct {
 
 func (x *Mkdir) Reset() {
 	*x = Mkdir{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[26]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2937,7 +3246,7 @@ func (x *Mkdir) String() string {
 func (*Mkdir) ProtoMessage() {}
 
 func (x *Mkdir) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[26]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2950,7 +3259,7 @@ func (x *Mkdir) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mkdir.ProtoReflect.Descriptor instead.
 func (*Mkdir) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{26}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Mkdir) GetPath() []byte {
@@ -2985,7 +3294,7 @@ type Symlink struct {
 
 func (x *Symlink) Reset() {
 	*x = Symlink{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[27]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2997,7 +3306,7 @@ func (x *Symlink) String() string {
 func (*Symlink) ProtoMessage() {}
 
 func (x *Symlink) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[27]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3010,7 +3319,7 @@ func (x *Symlink) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Symlink.ProtoReflect.Descriptor instead.
 func (*Symlink) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{27}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Symlink) GetPath() []byte {
@@ -3047,7 +3356,7 @@ type Rename struct {
 
 func (x *Rename) Reset() {
 	*x = Rename{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[28]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3059,7 +3368,7 @@ func (x *Rename) String() string {
 func (*Rename) ProtoMessage() {}
 
 func (x *Rename) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[28]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3072,7 +3381,7 @@ func (x *Rename) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rename.ProtoReflect.Descriptor instead.
 func (*Rename) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{28}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Rename) GetFrom() []byte {
@@ -3121,7 +3430,7 @@ type Remove struct {
 
 func (x *Remove) Reset() {
 	*x = Remove{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[29]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3133,7 +3442,7 @@ func (x *Remove) String() string {
 func (*Remove) ProtoMessage() {}
 
 func (x *Remove) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[29]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3146,7 +3455,7 @@ func (x *Remove) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Remove.ProtoReflect.Descriptor instead.
 func (*Remove) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{29}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Remove) GetPath() []byte {
@@ -3203,7 +3512,7 @@ type SetAttr struct {
 
 func (x *SetAttr) Reset() {
 	*x = SetAttr{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[30]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3215,7 +3524,7 @@ func (x *SetAttr) String() string {
 func (*SetAttr) ProtoMessage() {}
 
 func (x *SetAttr) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[30]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3228,7 +3537,7 @@ func (x *SetAttr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetAttr.ProtoReflect.Descriptor instead.
 func (*SetAttr) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{30}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *SetAttr) GetPath() []byte {
@@ -3263,7 +3572,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[31]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3275,7 +3584,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[31]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3288,7 +3597,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{31}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Link) GetFrom() []byte {
@@ -3318,7 +3627,7 @@ type Mknod struct {
 
 func (x *Mknod) Reset() {
 	*x = Mknod{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[32]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3330,7 +3639,7 @@ func (x *Mknod) String() string {
 func (*Mknod) ProtoMessage() {}
 
 func (x *Mknod) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[32]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3343,7 +3652,7 @@ func (x *Mknod) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mknod.ProtoReflect.Descriptor instead.
 func (*Mknod) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{32}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Mknod) GetPath() []byte {
@@ -3389,7 +3698,7 @@ type SetXattr struct {
 
 func (x *SetXattr) Reset() {
 	*x = SetXattr{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[33]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3401,7 +3710,7 @@ func (x *SetXattr) String() string {
 func (*SetXattr) ProtoMessage() {}
 
 func (x *SetXattr) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[33]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3414,7 +3723,7 @@ func (x *SetXattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetXattr.ProtoReflect.Descriptor instead.
 func (*SetXattr) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{33}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *SetXattr) GetPath() []byte {
@@ -3472,7 +3781,7 @@ type Pin struct {
 
 func (x *Pin) Reset() {
 	*x = Pin{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[34]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3484,7 +3793,7 @@ func (x *Pin) String() string {
 func (*Pin) ProtoMessage() {}
 
 func (x *Pin) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[34]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3497,7 +3806,7 @@ func (x *Pin) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Pin.ProtoReflect.Descriptor instead.
 func (*Pin) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{34}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *Pin) GetPath() []byte {
@@ -3524,7 +3833,7 @@ type ReserveInodes struct {
 
 func (x *ReserveInodes) Reset() {
 	*x = ReserveInodes{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[35]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3536,7 +3845,7 @@ func (x *ReserveInodes) String() string {
 func (*ReserveInodes) ProtoMessage() {}
 
 func (x *ReserveInodes) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[35]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3549,7 +3858,7 @@ func (x *ReserveInodes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReserveInodes.ProtoReflect.Descriptor instead.
 func (*ReserveInodes) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{35}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{36}
 }
 
 // Clone copies a file or a tree without copying a block. Each call does a
@@ -3571,7 +3880,7 @@ type Clone struct {
 
 func (x *Clone) Reset() {
 	*x = Clone{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[36]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3583,7 +3892,7 @@ func (x *Clone) String() string {
 func (*Clone) ProtoMessage() {}
 
 func (x *Clone) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[36]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3596,7 +3905,7 @@ func (x *Clone) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Clone.ProtoReflect.Descriptor instead.
 func (*Clone) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{36}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *Clone) GetFrom() []byte {
@@ -3634,22 +3943,25 @@ func (x *Clone) GetIfAbsent() bool {
 	return false
 }
 
-// SetVolume changes the limits of a volume. It needs the role admin.
+// SetVolume changes the settings of a volume. It needs the role admin.
 type SetVolume struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Path  []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	// Make the directory a volume first, and create it with its parents if it is missing.
 	Create bool `protobuf:"varint,2,opt,name=create,proto3" json:"create,omitempty"`
 	// Zero for no limit.
-	QuotaBytes    *int64 `protobuf:"varint,3,opt,name=quota_bytes,json=quotaBytes,proto3,oneof" json:"quota_bytes,omitempty"`
-	MaxFiles      *int64 `protobuf:"varint,4,opt,name=max_files,json=maxFiles,proto3,oneof" json:"max_files,omitempty"`
+	QuotaBytes *int64 `protobuf:"varint,3,opt,name=quota_bytes,json=quotaBytes,proto3,oneof" json:"quota_bytes,omitempty"`
+	MaxFiles   *int64 `protobuf:"varint,4,opt,name=max_files,json=maxFiles,proto3,oneof" json:"max_files,omitempty"`
+	// Zero for no trash.
+	TrashNanos    *int64    `protobuf:"varint,5,opt,name=trash_nanos,json=trashNanos,proto3,oneof" json:"trash_nanos,omitempty"`
+	Schedule      *Schedule `protobuf:"bytes,6,opt,name=schedule,proto3" json:"schedule,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *SetVolume) Reset() {
 	*x = SetVolume{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[37]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3661,7 +3973,7 @@ func (x *SetVolume) String() string {
 func (*SetVolume) ProtoMessage() {}
 
 func (x *SetVolume) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[37]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3674,7 +3986,7 @@ func (x *SetVolume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetVolume.ProtoReflect.Descriptor instead.
 func (*SetVolume) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{37}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *SetVolume) GetPath() []byte {
@@ -3705,6 +4017,20 @@ func (x *SetVolume) GetMaxFiles() int64 {
 	return 0
 }
 
+func (x *SetVolume) GetTrashNanos() int64 {
+	if x != nil && x.TrashNanos != nil {
+		return *x.TrashNanos
+	}
+	return 0
+}
+
+func (x *SetVolume) GetSchedule() *Schedule {
+	if x != nil {
+		return x.Schedule
+	}
+	return nil
+}
+
 // RemoveVolume removes a volume with its directory. It needs the role admin.
 type RemoveVolume struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -3717,7 +4043,7 @@ type RemoveVolume struct {
 
 func (x *RemoveVolume) Reset() {
 	*x = RemoveVolume{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[38]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3729,7 +4055,7 @@ func (x *RemoveVolume) String() string {
 func (*RemoveVolume) ProtoMessage() {}
 
 func (x *RemoveVolume) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[38]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3742,7 +4068,7 @@ func (x *RemoveVolume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveVolume.ProtoReflect.Descriptor instead.
 func (*RemoveVolume) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{38}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *RemoveVolume) GetPath() []byte {
@@ -3769,7 +4095,7 @@ type RotateKey struct {
 
 func (x *RotateKey) Reset() {
 	*x = RotateKey{}
-	mi := &file_pkg_wire_namespace_proto_msgTypes[39]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3781,7 +4107,7 @@ func (x *RotateKey) String() string {
 func (*RotateKey) ProtoMessage() {}
 
 func (x *RotateKey) ProtoReflect() protoreflect.Message {
-	mi := &file_pkg_wire_namespace_proto_msgTypes[39]
+	mi := &file_pkg_wire_namespace_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3794,7 +4120,7 @@ func (x *RotateKey) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RotateKey.ProtoReflect.Descriptor instead.
 func (*RotateKey) Descriptor() ([]byte, []int) {
-	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{39}
+	return file_pkg_wire_namespace_proto_rawDescGZIP(), []int{40}
 }
 
 var File_pkg_wire_namespace_proto protoreflect.FileDescriptor
@@ -3802,7 +4128,7 @@ var File_pkg_wire_namespace_proto protoreflect.FileDescriptor
 const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\n" +
 	"\x18pkg/wire/namespace.proto\x12\n" +
-	"flatdfs.v1\x1a\x15pkg/wire/common.proto\x1a\x15pkg/wire/leases.proto\"\xfa\x0e\n" +
+	"flatdfs.v1\x1a\x15pkg/wire/common.proto\x1a\x15pkg/wire/leases.proto\x1a\x18pkg/wire/snapshots.proto\"\xa6\x13\n" +
 	"\aRequest\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x04R\asession\x12\x1a\n" +
 	"\bsequence\x18\x02 \x01(\x04R\bsequence\x12\x14\n" +
@@ -3824,7 +4150,12 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\aextents\x18\x06 \x01(\v2\x13.flatdfs.v1.ExtentsH\x00R\aextents\x12,\n" +
 	"\x06locate\x18\a \x01(\v2\x12.flatdfs.v1.LocateH\x00R\x06locate\x12&\n" +
 	"\x04ping\x18\x16 \x01(\v2\x10.flatdfs.v1.PingH\x00R\x04ping\x12<\n" +
-	"\flist_volumes\x18\x1b \x01(\v2\x17.flatdfs.v1.ListVolumesH\x00R\vlistVolumes\x12<\n" +
+	"\flist_volumes\x18\x1b \x01(\v2\x17.flatdfs.v1.ListVolumesH\x00R\vlistVolumes\x12B\n" +
+	"\x0elist_snapshots\x18- \x01(\v2\x19.flatdfs.v1.ListSnapshotsH\x00R\rlistSnapshots\x12H\n" +
+	"\x10measure_snapshot\x18. \x01(\v2\x1b.flatdfs.v1.MeasureSnapshotH\x00R\x0fmeasureSnapshot\x12&\n" +
+	"\x04diff\x18/ \x01(\v2\x10.flatdfs.v1.DiffH\x00R\x04diff\x126\n" +
+	"\n" +
+	"list_trash\x180 \x01(\v2\x15.flatdfs.v1.ListTrashH\x00R\tlistTrash\x12<\n" +
 	"\fopen_session\x18\b \x01(\v2\x17.flatdfs.v1.OpenSessionH\x00R\vopenSession\x126\n" +
 	"\n" +
 	"keep_alive\x18\t \x01(\v2\x15.flatdfs.v1.KeepAliveH\x00R\tkeepAlive\x12?\n" +
@@ -3855,8 +4186,14 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"set_volume\x18\" \x01(\v2\x15.flatdfs.v1.SetVolumeH\x00R\tsetVolume\x12?\n" +
 	"\rremove_volume\x18# \x01(\v2\x18.flatdfs.v1.RemoveVolumeH\x00R\fremoveVolume\x126\n" +
 	"\n" +
-	"rotate_key\x18$ \x01(\v2\x15.flatdfs.v1.RotateKeyH\x00R\trotateKeyB\x04\n" +
-	"\x02op\"\x94\x06\n" +
+	"rotate_key\x18$ \x01(\v2\x15.flatdfs.v1.RotateKeyH\x00R\trotateKey\x12?\n" +
+	"\rtake_snapshot\x181 \x01(\v2\x18.flatdfs.v1.TakeSnapshotH\x00R\ftakeSnapshot\x12E\n" +
+	"\x0fremove_snapshot\x182 \x01(\v2\x1a.flatdfs.v1.RemoveSnapshotH\x00R\x0eremoveSnapshot\x12H\n" +
+	"\x10restore_snapshot\x183 \x01(\v2\x1b.flatdfs.v1.RestoreSnapshotH\x00R\x0frestoreSnapshot\x12/\n" +
+	"\auntrash\x184 \x01(\v2\x13.flatdfs.v1.UntrashH\x00R\auntrash\x129\n" +
+	"\vempty_trash\x185 \x01(\v2\x16.flatdfs.v1.EmptyTrashH\x00R\n" +
+	"emptyTrashB\x04\n" +
+	"\x02op\"\xde\a\n" +
 	"\x05Reply\x12'\n" +
 	"\x05error\x18\x01 \x01(\v2\x11.flatdfs.v1.ErrorR\x05error\x12'\n" +
 	"\x05entry\x18\x02 \x01(\v2\x11.flatdfs.v1.EntryR\x05entry\x12+\n" +
@@ -3882,7 +4219,20 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\ablocker\x18\x13 \x01(\v2\x15.flatdfs.v1.LockRangeR\ablocker\x12$\n" +
 	"\x04room\x18\x14 \x01(\v2\x10.flatdfs.v1.RoomR\x04room\x12\x16\n" +
 	"\x06record\x18\x15 \x01(\x04R\x06record\x12\x16\n" +
-	"\x06leader\x18\x16 \x01(\x06R\x06leader\"\x8c\x05\n" +
+	"\x06leader\x18\x16 \x01(\x06R\x06leader\x123\n" +
+	"\tsnapshots\x18\x17 \x01(\v2\x15.flatdfs.v1.SnapshotsR\tsnapshots\x128\n" +
+	"\vdifferences\x18\x18 \x03(\v2\x16.flatdfs.v1.DifferenceR\vdifferences\x12-\n" +
+	"\atrashed\x18\x19 \x03(\v2\x13.flatdfs.v1.TrashedR\atrashed\x12\x16\n" +
+	"\x06cursor\x18\x1a \x03(\fR\x06cursor\x12\x12\n" +
+	"\x04left\x18\x1b \x01(\x03R\x04left\"\xcd\x01\n" +
+	"\n" +
+	"Difference\x12+\n" +
+	"\aremoved\x18\x01 \x01(\v2\x11.flatdfs.v1.EntryR\aremoved\x12'\n" +
+	"\x05entry\x18\x02 \x01(\v2\x11.flatdfs.v1.EntryR\x05entry\x12\x15\n" +
+	"\x06is_new\x18\x03 \x01(\bR\x05isNew\x12\x12\n" +
+	"\x04from\x18\x04 \x01(\fR\x04from\x12!\n" +
+	"\fnew_contents\x18\x05 \x01(\bR\vnewContents\x12\x1b\n" +
+	"\tnew_attrs\x18\x06 \x01(\bR\bnewAttrs\"\x8c\x05\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12$\n" +
@@ -3914,7 +4264,7 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x06digest\x18\x16 \x01(\fR\x06digest\"4\n" +
 	"\x06Device\x12\x14\n" +
 	"\x05major\x18\x01 \x01(\rR\x05major\x12\x14\n" +
-	"\x05minor\x18\x02 \x01(\rR\x05minor\"\x9d\x03\n" +
+	"\x05minor\x18\x02 \x01(\rR\x05minor\"\xaf\x04\n" +
 	"\x06Volume\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x06R\x05inode\x12\x1f\n" +
@@ -3935,7 +4285,13 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"free_files\x18\v \x01(\x03H\x01R\tfreeFiles\x88\x01\x01\x12\x14\n" +
 	"\x05claim\x18\f \x01(\tR\x05claim\x12\x1d\n" +
 	"\n" +
-	"mounted_on\x18\r \x03(\tR\tmountedOnB\r\n" +
+	"mounted_on\x18\r \x03(\tR\tmountedOn\x120\n" +
+	"\bschedule\x18\x0e \x01(\v2\x14.flatdfs.v1.ScheduleR\bschedule\x12\x1c\n" +
+	"\tsnapshots\x18\x0f \x01(\x03R\tsnapshots\x12\x1f\n" +
+	"\vtrash_nanos\x18\x10 \x01(\x03R\n" +
+	"trashNanos\x12\x1f\n" +
+	"\vtrash_bytes\x18\x11 \x01(\x03R\n" +
+	"trashBytesB\r\n" +
 	"\v_free_bytesB\r\n" +
 	"\v_free_files\"+\n" +
 	"\x05Owner\x12\x10\n" +
@@ -4120,16 +4476,20 @@ const file_pkg_wire_namespace_proto_rawDesc = "" +
 	"\x02to\x18\x02 \x01(\fR\x02to\x12\x14\n" +
 	"\x05draft\x18\x03 \x01(\x04R\x05draft\x12\x16\n" +
 	"\x06resume\x18\x04 \x01(\bR\x06resume\x12\x1b\n" +
-	"\tif_absent\x18\x05 \x01(\bR\bifAbsent\"\x9d\x01\n" +
+	"\tif_absent\x18\x05 \x01(\bR\bifAbsent\"\x85\x02\n" +
 	"\tSetVolume\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x16\n" +
 	"\x06create\x18\x02 \x01(\bR\x06create\x12$\n" +
 	"\vquota_bytes\x18\x03 \x01(\x03H\x00R\n" +
 	"quotaBytes\x88\x01\x01\x12 \n" +
-	"\tmax_files\x18\x04 \x01(\x03H\x01R\bmaxFiles\x88\x01\x01B\x0e\n" +
+	"\tmax_files\x18\x04 \x01(\x03H\x01R\bmaxFiles\x88\x01\x01\x12$\n" +
+	"\vtrash_nanos\x18\x05 \x01(\x03H\x02R\n" +
+	"trashNanos\x88\x01\x01\x120\n" +
+	"\bschedule\x18\x06 \x01(\v2\x14.flatdfs.v1.ScheduleR\bscheduleB\x0e\n" +
 	"\f_quota_bytesB\f\n" +
 	"\n" +
-	"_max_files\"@\n" +
+	"_max_filesB\x0e\n" +
+	"\f_trash_nanos\"@\n" +
 	"\fRemoveVolume\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x1c\n" +
 	"\trecursive\x18\x02 \x01(\bR\trecursive\"\v\n" +
@@ -4157,127 +4517,156 @@ func file_pkg_wire_namespace_proto_rawDescGZIP() []byte {
 }
 
 var file_pkg_wire_namespace_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_pkg_wire_namespace_proto_msgTypes = make([]protoimpl.MessageInfo, 40)
+var file_pkg_wire_namespace_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
 var file_pkg_wire_namespace_proto_goTypes = []any{
-	(Kind)(0),             // 0: flatdfs.v1.Kind
-	(*Request)(nil),       // 1: flatdfs.v1.Request
-	(*Reply)(nil),         // 2: flatdfs.v1.Reply
-	(*Entry)(nil),         // 3: flatdfs.v1.Entry
-	(*Device)(nil),        // 4: flatdfs.v1.Device
-	(*Volume)(nil),        // 5: flatdfs.v1.Volume
-	(*Owner)(nil),         // 6: flatdfs.v1.Owner
-	(*Extent)(nil),        // 7: flatdfs.v1.Extent
-	(*Hole)(nil),          // 8: flatdfs.v1.Hole
-	(*ReplicaSet)(nil),    // 9: flatdfs.v1.ReplicaSet
-	(*Attrs)(nil),         // 10: flatdfs.v1.Attrs
-	(*Lookup)(nil),        // 11: flatdfs.v1.Lookup
-	(*List)(nil),          // 12: flatdfs.v1.List
-	(*Extents)(nil),       // 13: flatdfs.v1.Extents
-	(*Locate)(nil),        // 14: flatdfs.v1.Locate
-	(*ListVolumes)(nil),   // 15: flatdfs.v1.ListVolumes
-	(*Ping)(nil),          // 16: flatdfs.v1.Ping
-	(*OpenSession)(nil),   // 17: flatdfs.v1.OpenSession
-	(*KeepAlive)(nil),     // 18: flatdfs.v1.KeepAlive
-	(*CloseSession)(nil),  // 19: flatdfs.v1.CloseSession
-	(*OpenGrant)(nil),     // 20: flatdfs.v1.OpenGrant
-	(*Grant)(nil),         // 21: flatdfs.v1.Grant
-	(*CloseGrant)(nil),    // 22: flatdfs.v1.CloseGrant
-	(*Stage)(nil),         // 23: flatdfs.v1.Stage
-	(*Discard)(nil),       // 24: flatdfs.v1.Discard
-	(*Commit)(nil),        // 25: flatdfs.v1.Commit
-	(*Share)(nil),         // 26: flatdfs.v1.Share
-	(*Mkdir)(nil),         // 27: flatdfs.v1.Mkdir
-	(*Symlink)(nil),       // 28: flatdfs.v1.Symlink
-	(*Rename)(nil),        // 29: flatdfs.v1.Rename
-	(*Remove)(nil),        // 30: flatdfs.v1.Remove
-	(*SetAttr)(nil),       // 31: flatdfs.v1.SetAttr
-	(*Link)(nil),          // 32: flatdfs.v1.Link
-	(*Mknod)(nil),         // 33: flatdfs.v1.Mknod
-	(*SetXattr)(nil),      // 34: flatdfs.v1.SetXattr
-	(*Pin)(nil),           // 35: flatdfs.v1.Pin
-	(*ReserveInodes)(nil), // 36: flatdfs.v1.ReserveInodes
-	(*Clone)(nil),         // 37: flatdfs.v1.Clone
-	(*SetVolume)(nil),     // 38: flatdfs.v1.SetVolume
-	(*RemoveVolume)(nil),  // 39: flatdfs.v1.RemoveVolume
-	(*RotateKey)(nil),     // 40: flatdfs.v1.RotateKey
-	(LeaseMode)(0),        // 41: flatdfs.v1.LeaseMode
-	(*Hold)(nil),          // 42: flatdfs.v1.Hold
-	(*Lock)(nil),          // 43: flatdfs.v1.Lock
-	(*ReserveRoom)(nil),   // 44: flatdfs.v1.ReserveRoom
-	(*Error)(nil),         // 45: flatdfs.v1.Error
-	(*Replica)(nil),       // 46: flatdfs.v1.Replica
-	(*Lease)(nil),         // 47: flatdfs.v1.Lease
-	(*LockRange)(nil),     // 48: flatdfs.v1.LockRange
-	(*Room)(nil),          // 49: flatdfs.v1.Room
+	(Kind)(0),               // 0: flatdfs.v1.Kind
+	(*Request)(nil),         // 1: flatdfs.v1.Request
+	(*Reply)(nil),           // 2: flatdfs.v1.Reply
+	(*Difference)(nil),      // 3: flatdfs.v1.Difference
+	(*Entry)(nil),           // 4: flatdfs.v1.Entry
+	(*Device)(nil),          // 5: flatdfs.v1.Device
+	(*Volume)(nil),          // 6: flatdfs.v1.Volume
+	(*Owner)(nil),           // 7: flatdfs.v1.Owner
+	(*Extent)(nil),          // 8: flatdfs.v1.Extent
+	(*Hole)(nil),            // 9: flatdfs.v1.Hole
+	(*ReplicaSet)(nil),      // 10: flatdfs.v1.ReplicaSet
+	(*Attrs)(nil),           // 11: flatdfs.v1.Attrs
+	(*Lookup)(nil),          // 12: flatdfs.v1.Lookup
+	(*List)(nil),            // 13: flatdfs.v1.List
+	(*Extents)(nil),         // 14: flatdfs.v1.Extents
+	(*Locate)(nil),          // 15: flatdfs.v1.Locate
+	(*ListVolumes)(nil),     // 16: flatdfs.v1.ListVolumes
+	(*Ping)(nil),            // 17: flatdfs.v1.Ping
+	(*OpenSession)(nil),     // 18: flatdfs.v1.OpenSession
+	(*KeepAlive)(nil),       // 19: flatdfs.v1.KeepAlive
+	(*CloseSession)(nil),    // 20: flatdfs.v1.CloseSession
+	(*OpenGrant)(nil),       // 21: flatdfs.v1.OpenGrant
+	(*Grant)(nil),           // 22: flatdfs.v1.Grant
+	(*CloseGrant)(nil),      // 23: flatdfs.v1.CloseGrant
+	(*Stage)(nil),           // 24: flatdfs.v1.Stage
+	(*Discard)(nil),         // 25: flatdfs.v1.Discard
+	(*Commit)(nil),          // 26: flatdfs.v1.Commit
+	(*Share)(nil),           // 27: flatdfs.v1.Share
+	(*Mkdir)(nil),           // 28: flatdfs.v1.Mkdir
+	(*Symlink)(nil),         // 29: flatdfs.v1.Symlink
+	(*Rename)(nil),          // 30: flatdfs.v1.Rename
+	(*Remove)(nil),          // 31: flatdfs.v1.Remove
+	(*SetAttr)(nil),         // 32: flatdfs.v1.SetAttr
+	(*Link)(nil),            // 33: flatdfs.v1.Link
+	(*Mknod)(nil),           // 34: flatdfs.v1.Mknod
+	(*SetXattr)(nil),        // 35: flatdfs.v1.SetXattr
+	(*Pin)(nil),             // 36: flatdfs.v1.Pin
+	(*ReserveInodes)(nil),   // 37: flatdfs.v1.ReserveInodes
+	(*Clone)(nil),           // 38: flatdfs.v1.Clone
+	(*SetVolume)(nil),       // 39: flatdfs.v1.SetVolume
+	(*RemoveVolume)(nil),    // 40: flatdfs.v1.RemoveVolume
+	(*RotateKey)(nil),       // 41: flatdfs.v1.RotateKey
+	(LeaseMode)(0),          // 42: flatdfs.v1.LeaseMode
+	(*ListSnapshots)(nil),   // 43: flatdfs.v1.ListSnapshots
+	(*MeasureSnapshot)(nil), // 44: flatdfs.v1.MeasureSnapshot
+	(*Diff)(nil),            // 45: flatdfs.v1.Diff
+	(*ListTrash)(nil),       // 46: flatdfs.v1.ListTrash
+	(*Hold)(nil),            // 47: flatdfs.v1.Hold
+	(*Lock)(nil),            // 48: flatdfs.v1.Lock
+	(*ReserveRoom)(nil),     // 49: flatdfs.v1.ReserveRoom
+	(*TakeSnapshot)(nil),    // 50: flatdfs.v1.TakeSnapshot
+	(*RemoveSnapshot)(nil),  // 51: flatdfs.v1.RemoveSnapshot
+	(*RestoreSnapshot)(nil), // 52: flatdfs.v1.RestoreSnapshot
+	(*Untrash)(nil),         // 53: flatdfs.v1.Untrash
+	(*EmptyTrash)(nil),      // 54: flatdfs.v1.EmptyTrash
+	(*Error)(nil),           // 55: flatdfs.v1.Error
+	(*Replica)(nil),         // 56: flatdfs.v1.Replica
+	(*Lease)(nil),           // 57: flatdfs.v1.Lease
+	(*LockRange)(nil),       // 58: flatdfs.v1.LockRange
+	(*Room)(nil),            // 59: flatdfs.v1.Room
+	(*Snapshots)(nil),       // 60: flatdfs.v1.Snapshots
+	(*Trashed)(nil),         // 61: flatdfs.v1.Trashed
+	(*Schedule)(nil),        // 62: flatdfs.v1.Schedule
 }
 var file_pkg_wire_namespace_proto_depIdxs = []int32{
-	41, // 0: flatdfs.v1.Request.want:type_name -> flatdfs.v1.LeaseMode
-	11, // 1: flatdfs.v1.Request.lookup:type_name -> flatdfs.v1.Lookup
-	12, // 2: flatdfs.v1.Request.list:type_name -> flatdfs.v1.List
-	13, // 3: flatdfs.v1.Request.extents:type_name -> flatdfs.v1.Extents
-	14, // 4: flatdfs.v1.Request.locate:type_name -> flatdfs.v1.Locate
-	16, // 5: flatdfs.v1.Request.ping:type_name -> flatdfs.v1.Ping
-	15, // 6: flatdfs.v1.Request.list_volumes:type_name -> flatdfs.v1.ListVolumes
-	17, // 7: flatdfs.v1.Request.open_session:type_name -> flatdfs.v1.OpenSession
-	18, // 8: flatdfs.v1.Request.keep_alive:type_name -> flatdfs.v1.KeepAlive
-	19, // 9: flatdfs.v1.Request.close_session:type_name -> flatdfs.v1.CloseSession
-	42, // 10: flatdfs.v1.Request.hold:type_name -> flatdfs.v1.Hold
-	43, // 11: flatdfs.v1.Request.lock:type_name -> flatdfs.v1.Lock
-	44, // 12: flatdfs.v1.Request.reserve_room:type_name -> flatdfs.v1.ReserveRoom
-	25, // 13: flatdfs.v1.Request.commit:type_name -> flatdfs.v1.Commit
-	23, // 14: flatdfs.v1.Request.stage:type_name -> flatdfs.v1.Stage
-	24, // 15: flatdfs.v1.Request.discard:type_name -> flatdfs.v1.Discard
-	27, // 16: flatdfs.v1.Request.mkdir:type_name -> flatdfs.v1.Mkdir
-	28, // 17: flatdfs.v1.Request.symlink:type_name -> flatdfs.v1.Symlink
-	29, // 18: flatdfs.v1.Request.rename:type_name -> flatdfs.v1.Rename
-	30, // 19: flatdfs.v1.Request.remove:type_name -> flatdfs.v1.Remove
-	31, // 20: flatdfs.v1.Request.set_attr:type_name -> flatdfs.v1.SetAttr
-	20, // 21: flatdfs.v1.Request.open_grant:type_name -> flatdfs.v1.OpenGrant
-	22, // 22: flatdfs.v1.Request.close_grant:type_name -> flatdfs.v1.CloseGrant
-	32, // 23: flatdfs.v1.Request.link:type_name -> flatdfs.v1.Link
-	33, // 24: flatdfs.v1.Request.mknod:type_name -> flatdfs.v1.Mknod
-	34, // 25: flatdfs.v1.Request.set_xattr:type_name -> flatdfs.v1.SetXattr
-	35, // 26: flatdfs.v1.Request.pin:type_name -> flatdfs.v1.Pin
-	36, // 27: flatdfs.v1.Request.reserve_inodes:type_name -> flatdfs.v1.ReserveInodes
-	37, // 28: flatdfs.v1.Request.clone:type_name -> flatdfs.v1.Clone
-	38, // 29: flatdfs.v1.Request.set_volume:type_name -> flatdfs.v1.SetVolume
-	39, // 30: flatdfs.v1.Request.remove_volume:type_name -> flatdfs.v1.RemoveVolume
-	40, // 31: flatdfs.v1.Request.rotate_key:type_name -> flatdfs.v1.RotateKey
-	45, // 32: flatdfs.v1.Reply.error:type_name -> flatdfs.v1.Error
-	3,  // 33: flatdfs.v1.Reply.entry:type_name -> flatdfs.v1.Entry
-	3,  // 34: flatdfs.v1.Reply.entries:type_name -> flatdfs.v1.Entry
-	9,  // 35: flatdfs.v1.Reply.sets:type_name -> flatdfs.v1.ReplicaSet
-	21, // 36: flatdfs.v1.Reply.grant:type_name -> flatdfs.v1.Grant
-	46, // 37: flatdfs.v1.Reply.keepers:type_name -> flatdfs.v1.Replica
-	5,  // 38: flatdfs.v1.Reply.volumes:type_name -> flatdfs.v1.Volume
-	47, // 39: flatdfs.v1.Reply.leases:type_name -> flatdfs.v1.Lease
-	48, // 40: flatdfs.v1.Reply.blocker:type_name -> flatdfs.v1.LockRange
-	49, // 41: flatdfs.v1.Reply.room:type_name -> flatdfs.v1.Room
-	0,  // 42: flatdfs.v1.Entry.kind:type_name -> flatdfs.v1.Kind
-	6,  // 43: flatdfs.v1.Entry.owner:type_name -> flatdfs.v1.Owner
-	7,  // 44: flatdfs.v1.Entry.extents:type_name -> flatdfs.v1.Extent
-	4,  // 45: flatdfs.v1.Entry.device:type_name -> flatdfs.v1.Device
-	46, // 46: flatdfs.v1.ReplicaSet.replicas:type_name -> flatdfs.v1.Replica
-	6,  // 47: flatdfs.v1.Attrs.owner:type_name -> flatdfs.v1.Owner
-	6,  // 48: flatdfs.v1.OpenSession.owner:type_name -> flatdfs.v1.Owner
-	7,  // 49: flatdfs.v1.Stage.extents:type_name -> flatdfs.v1.Extent
-	8,  // 50: flatdfs.v1.Stage.hole:type_name -> flatdfs.v1.Hole
-	26, // 51: flatdfs.v1.Stage.share:type_name -> flatdfs.v1.Share
-	7,  // 52: flatdfs.v1.Commit.extents:type_name -> flatdfs.v1.Extent
-	10, // 53: flatdfs.v1.Commit.attrs:type_name -> flatdfs.v1.Attrs
-	8,  // 54: flatdfs.v1.Commit.holes:type_name -> flatdfs.v1.Hole
-	26, // 55: flatdfs.v1.Commit.share:type_name -> flatdfs.v1.Share
-	10, // 56: flatdfs.v1.Mkdir.attrs:type_name -> flatdfs.v1.Attrs
-	10, // 57: flatdfs.v1.Symlink.attrs:type_name -> flatdfs.v1.Attrs
-	10, // 58: flatdfs.v1.SetAttr.attrs:type_name -> flatdfs.v1.Attrs
-	0,  // 59: flatdfs.v1.Mknod.kind:type_name -> flatdfs.v1.Kind
-	4,  // 60: flatdfs.v1.Mknod.device:type_name -> flatdfs.v1.Device
-	10, // 61: flatdfs.v1.Mknod.attrs:type_name -> flatdfs.v1.Attrs
-	62, // [62:62] is the sub-list for method output_type
-	62, // [62:62] is the sub-list for method input_type
-	62, // [62:62] is the sub-list for extension type_name
-	62, // [62:62] is the sub-list for extension extendee
-	0,  // [0:62] is the sub-list for field type_name
+	42, // 0: flatdfs.v1.Request.want:type_name -> flatdfs.v1.LeaseMode
+	12, // 1: flatdfs.v1.Request.lookup:type_name -> flatdfs.v1.Lookup
+	13, // 2: flatdfs.v1.Request.list:type_name -> flatdfs.v1.List
+	14, // 3: flatdfs.v1.Request.extents:type_name -> flatdfs.v1.Extents
+	15, // 4: flatdfs.v1.Request.locate:type_name -> flatdfs.v1.Locate
+	17, // 5: flatdfs.v1.Request.ping:type_name -> flatdfs.v1.Ping
+	16, // 6: flatdfs.v1.Request.list_volumes:type_name -> flatdfs.v1.ListVolumes
+	43, // 7: flatdfs.v1.Request.list_snapshots:type_name -> flatdfs.v1.ListSnapshots
+	44, // 8: flatdfs.v1.Request.measure_snapshot:type_name -> flatdfs.v1.MeasureSnapshot
+	45, // 9: flatdfs.v1.Request.diff:type_name -> flatdfs.v1.Diff
+	46, // 10: flatdfs.v1.Request.list_trash:type_name -> flatdfs.v1.ListTrash
+	18, // 11: flatdfs.v1.Request.open_session:type_name -> flatdfs.v1.OpenSession
+	19, // 12: flatdfs.v1.Request.keep_alive:type_name -> flatdfs.v1.KeepAlive
+	20, // 13: flatdfs.v1.Request.close_session:type_name -> flatdfs.v1.CloseSession
+	47, // 14: flatdfs.v1.Request.hold:type_name -> flatdfs.v1.Hold
+	48, // 15: flatdfs.v1.Request.lock:type_name -> flatdfs.v1.Lock
+	49, // 16: flatdfs.v1.Request.reserve_room:type_name -> flatdfs.v1.ReserveRoom
+	26, // 17: flatdfs.v1.Request.commit:type_name -> flatdfs.v1.Commit
+	24, // 18: flatdfs.v1.Request.stage:type_name -> flatdfs.v1.Stage
+	25, // 19: flatdfs.v1.Request.discard:type_name -> flatdfs.v1.Discard
+	28, // 20: flatdfs.v1.Request.mkdir:type_name -> flatdfs.v1.Mkdir
+	29, // 21: flatdfs.v1.Request.symlink:type_name -> flatdfs.v1.Symlink
+	30, // 22: flatdfs.v1.Request.rename:type_name -> flatdfs.v1.Rename
+	31, // 23: flatdfs.v1.Request.remove:type_name -> flatdfs.v1.Remove
+	32, // 24: flatdfs.v1.Request.set_attr:type_name -> flatdfs.v1.SetAttr
+	21, // 25: flatdfs.v1.Request.open_grant:type_name -> flatdfs.v1.OpenGrant
+	23, // 26: flatdfs.v1.Request.close_grant:type_name -> flatdfs.v1.CloseGrant
+	33, // 27: flatdfs.v1.Request.link:type_name -> flatdfs.v1.Link
+	34, // 28: flatdfs.v1.Request.mknod:type_name -> flatdfs.v1.Mknod
+	35, // 29: flatdfs.v1.Request.set_xattr:type_name -> flatdfs.v1.SetXattr
+	36, // 30: flatdfs.v1.Request.pin:type_name -> flatdfs.v1.Pin
+	37, // 31: flatdfs.v1.Request.reserve_inodes:type_name -> flatdfs.v1.ReserveInodes
+	38, // 32: flatdfs.v1.Request.clone:type_name -> flatdfs.v1.Clone
+	39, // 33: flatdfs.v1.Request.set_volume:type_name -> flatdfs.v1.SetVolume
+	40, // 34: flatdfs.v1.Request.remove_volume:type_name -> flatdfs.v1.RemoveVolume
+	41, // 35: flatdfs.v1.Request.rotate_key:type_name -> flatdfs.v1.RotateKey
+	50, // 36: flatdfs.v1.Request.take_snapshot:type_name -> flatdfs.v1.TakeSnapshot
+	51, // 37: flatdfs.v1.Request.remove_snapshot:type_name -> flatdfs.v1.RemoveSnapshot
+	52, // 38: flatdfs.v1.Request.restore_snapshot:type_name -> flatdfs.v1.RestoreSnapshot
+	53, // 39: flatdfs.v1.Request.untrash:type_name -> flatdfs.v1.Untrash
+	54, // 40: flatdfs.v1.Request.empty_trash:type_name -> flatdfs.v1.EmptyTrash
+	55, // 41: flatdfs.v1.Reply.error:type_name -> flatdfs.v1.Error
+	4,  // 42: flatdfs.v1.Reply.entry:type_name -> flatdfs.v1.Entry
+	4,  // 43: flatdfs.v1.Reply.entries:type_name -> flatdfs.v1.Entry
+	10, // 44: flatdfs.v1.Reply.sets:type_name -> flatdfs.v1.ReplicaSet
+	22, // 45: flatdfs.v1.Reply.grant:type_name -> flatdfs.v1.Grant
+	56, // 46: flatdfs.v1.Reply.keepers:type_name -> flatdfs.v1.Replica
+	6,  // 47: flatdfs.v1.Reply.volumes:type_name -> flatdfs.v1.Volume
+	57, // 48: flatdfs.v1.Reply.leases:type_name -> flatdfs.v1.Lease
+	58, // 49: flatdfs.v1.Reply.blocker:type_name -> flatdfs.v1.LockRange
+	59, // 50: flatdfs.v1.Reply.room:type_name -> flatdfs.v1.Room
+	60, // 51: flatdfs.v1.Reply.snapshots:type_name -> flatdfs.v1.Snapshots
+	3,  // 52: flatdfs.v1.Reply.differences:type_name -> flatdfs.v1.Difference
+	61, // 53: flatdfs.v1.Reply.trashed:type_name -> flatdfs.v1.Trashed
+	4,  // 54: flatdfs.v1.Difference.removed:type_name -> flatdfs.v1.Entry
+	4,  // 55: flatdfs.v1.Difference.entry:type_name -> flatdfs.v1.Entry
+	0,  // 56: flatdfs.v1.Entry.kind:type_name -> flatdfs.v1.Kind
+	7,  // 57: flatdfs.v1.Entry.owner:type_name -> flatdfs.v1.Owner
+	8,  // 58: flatdfs.v1.Entry.extents:type_name -> flatdfs.v1.Extent
+	5,  // 59: flatdfs.v1.Entry.device:type_name -> flatdfs.v1.Device
+	62, // 60: flatdfs.v1.Volume.schedule:type_name -> flatdfs.v1.Schedule
+	56, // 61: flatdfs.v1.ReplicaSet.replicas:type_name -> flatdfs.v1.Replica
+	7,  // 62: flatdfs.v1.Attrs.owner:type_name -> flatdfs.v1.Owner
+	7,  // 63: flatdfs.v1.OpenSession.owner:type_name -> flatdfs.v1.Owner
+	8,  // 64: flatdfs.v1.Stage.extents:type_name -> flatdfs.v1.Extent
+	9,  // 65: flatdfs.v1.Stage.hole:type_name -> flatdfs.v1.Hole
+	27, // 66: flatdfs.v1.Stage.share:type_name -> flatdfs.v1.Share
+	8,  // 67: flatdfs.v1.Commit.extents:type_name -> flatdfs.v1.Extent
+	11, // 68: flatdfs.v1.Commit.attrs:type_name -> flatdfs.v1.Attrs
+	9,  // 69: flatdfs.v1.Commit.holes:type_name -> flatdfs.v1.Hole
+	27, // 70: flatdfs.v1.Commit.share:type_name -> flatdfs.v1.Share
+	11, // 71: flatdfs.v1.Mkdir.attrs:type_name -> flatdfs.v1.Attrs
+	11, // 72: flatdfs.v1.Symlink.attrs:type_name -> flatdfs.v1.Attrs
+	11, // 73: flatdfs.v1.SetAttr.attrs:type_name -> flatdfs.v1.Attrs
+	0,  // 74: flatdfs.v1.Mknod.kind:type_name -> flatdfs.v1.Kind
+	5,  // 75: flatdfs.v1.Mknod.device:type_name -> flatdfs.v1.Device
+	11, // 76: flatdfs.v1.Mknod.attrs:type_name -> flatdfs.v1.Attrs
+	62, // 77: flatdfs.v1.SetVolume.schedule:type_name -> flatdfs.v1.Schedule
+	78, // [78:78] is the sub-list for method output_type
+	78, // [78:78] is the sub-list for method input_type
+	78, // [78:78] is the sub-list for extension type_name
+	78, // [78:78] is the sub-list for extension extendee
+	0,  // [0:78] is the sub-list for field type_name
 }
 
 func init() { file_pkg_wire_namespace_proto_init() }
@@ -4287,6 +4676,7 @@ func file_pkg_wire_namespace_proto_init() {
 	}
 	file_pkg_wire_common_proto_init()
 	file_pkg_wire_leases_proto_init()
+	file_pkg_wire_snapshots_proto_init()
 	file_pkg_wire_namespace_proto_msgTypes[0].OneofWrappers = []any{
 		(*Request_Lookup)(nil),
 		(*Request_List)(nil),
@@ -4294,6 +4684,10 @@ func file_pkg_wire_namespace_proto_init() {
 		(*Request_Locate)(nil),
 		(*Request_Ping)(nil),
 		(*Request_ListVolumes)(nil),
+		(*Request_ListSnapshots)(nil),
+		(*Request_MeasureSnapshot)(nil),
+		(*Request_Diff)(nil),
+		(*Request_ListTrash)(nil),
 		(*Request_OpenSession)(nil),
 		(*Request_KeepAlive)(nil),
 		(*Request_CloseSession)(nil),
@@ -4319,20 +4713,25 @@ func file_pkg_wire_namespace_proto_init() {
 		(*Request_SetVolume)(nil),
 		(*Request_RemoveVolume)(nil),
 		(*Request_RotateKey)(nil),
+		(*Request_TakeSnapshot)(nil),
+		(*Request_RemoveSnapshot)(nil),
+		(*Request_RestoreSnapshot)(nil),
+		(*Request_Untrash)(nil),
+		(*Request_EmptyTrash)(nil),
 	}
-	file_pkg_wire_namespace_proto_msgTypes[4].OneofWrappers = []any{}
-	file_pkg_wire_namespace_proto_msgTypes[9].OneofWrappers = []any{}
-	file_pkg_wire_namespace_proto_msgTypes[22].OneofWrappers = []any{}
-	file_pkg_wire_namespace_proto_msgTypes[24].OneofWrappers = []any{}
-	file_pkg_wire_namespace_proto_msgTypes[33].OneofWrappers = []any{}
-	file_pkg_wire_namespace_proto_msgTypes[37].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[5].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[10].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[23].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[25].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[34].OneofWrappers = []any{}
+	file_pkg_wire_namespace_proto_msgTypes[38].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_pkg_wire_namespace_proto_rawDesc), len(file_pkg_wire_namespace_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   40,
+			NumMessages:   41,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -97,6 +97,17 @@ func (a *Allocator) FreeBytes() (free int64) {
 	return free / int64(a.cfg.Policy.Replicas)
 }
 
+// Room returns how many more bytes of files fit on the disks that are up, and how many would if those were empty.
+func (a *Allocator) Room() (free, capacity int64) {
+	var frees, capacities []int64
+	for _, m := range a.disks.Members() {
+		if report := a.disks.Report(m.ID); m.Health == placement.Healthy && report != nil {
+			frees, capacities = append(frees, m.FreeBytes), append(capacities, report.CapacityBytes)
+		}
+	}
+	return fitting(frees, a.cfg.Policy.Replicas), fitting(capacities, a.cfg.Policy.Replicas)
+}
+
 // NoteWritten counts the space of committed blocks, which the disks may not have reported yet.
 func (a *Allocator) NoteWritten(bytes int64) { a.written[0] += bytes }
 

@@ -3,6 +3,8 @@ package leader
 import (
 	"cmp"
 	"errors"
+	"syscall"
+	"time"
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
@@ -15,7 +17,9 @@ import (
 var errModes = fserr.New(fserr.ErrInvalid, "the call's flags contradict each other")
 
 // apply makes a change that must take effect only once. It is not called for a repeated request.
-func (t *Term) apply(c namespace.Change, root string, r *wire.Request) (none namespace.Outcome, err error) {
+func (t *Term) apply(
+	c namespace.Change, root string, r *wire.Request, reply *answer,
+) (none namespace.Outcome, err error) {
 	if protocol.NeedsFormat2(r) && c.Format() < 2 {
 		return none, fserr.New(errors.ErrUnsupported,
 			"this needs format 2 of the namespace, and %s", t.cluster.heldBecause(root))
@@ -56,6 +60,9 @@ func (t *Term) apply(c namespace.Change, root string, r *wire.Request) (none nam
 	case *wire.Request_Rename:
 		return none, applyRename(c, op.Rename)
 	case *wire.Request_Remove:
+		if !r.Leased && t.room.CheckLongerRows() != nil && c.HasSnapshots(string(op.Remove.Path)) {
+			return none, fserr.New(syscall.ENOSPC, "etcd is full, and snapshots would keep this; remove those first")
+		}
 		return none, applyRemove(c, op.Remove)
 	case *wire.Request_Pin:
 		return c.Pin(string(op.Pin.Path), namespace.Draft(op.Pin.Draft))
@@ -68,16 +75,34 @@ func (t *Term) apply(c namespace.Change, root string, r *wire.Request) (none nam
 			Resume: m.Resume, IfAbsent: m.IfAbsent,
 		})
 	case *wire.Request_SetVolume:
-		m := op.SetVolume
+		m, counts := op.SetVolume, cmp.Or(op.SetVolume.Schedule, new(wire.Schedule))
+		t.cluster.choresDue = time.Time{}
 		return none, c.SetVolume(namespace.SetVolume{
 			Path: string(m.Path), Create: m.Create, Bytes: m.QuotaBytes, Files: m.MaxFiles,
+			TrashTime: (*namespace.Time)(m.TrashNanos),
+			Schedule:  [...]*uint32{counts.Hourly, counts.Daily, counts.Weekly},
 		})
+	case *wire.Request_TakeSnapshot:
+		m := op.TakeSnapshot
+		return none, c.TakeSnapshot(string(m.Path), string(m.Name), m.Recursive)
+	case *wire.Request_RemoveSnapshot:
+		return none, c.RemoveSnapshot(string(op.RemoveSnapshot.Path), string(op.RemoveSnapshot.Name))
+	case *wire.Request_RestoreSnapshot:
+		return none, c.RestoreSnapshot(string(op.RestoreSnapshot.Path), string(op.RestoreSnapshot.Name))
+	case *wire.Request_Untrash:
+		return applyUntrash(c, op.Untrash, reply)
+	case *wire.Request_EmptyTrash:
+		return none, c.EmptyTrash(string(op.EmptyTrash.Path))
 	case *wire.Request_RemoveVolume:
 		return none, c.RemoveVolume(string(op.RemoveVolume.Path), op.RemoveVolume.Recursive)
 	case *wire.Request_RotateKey:
 		t.cluster.announceKey(true)
 	case *wire.Request_OpenGrant:
-		return t.cluster.openGrant(c, op.OpenGrant)
+		outcome, err := t.cluster.openGrant(c, op.OpenGrant)
+		if errors.Is(err, syscall.ENOSPC) {
+			t.shrinkTrash(true)
+		}
+		return outcome, err
 	case *wire.Request_CloseGrant:
 		if c.CloseGrant(ident.Block(op.CloseGrant.FirstBlock)); !op.CloseGrant.Clean {
 			t.cluster.collector.RequestInventories()

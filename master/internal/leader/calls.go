@@ -47,7 +47,8 @@ func (t *Term) Calls(stream wire.Master_CallsServer) error {
 func cost(r *wire.Request) int {
 	reply := 3 << 10
 	switch r.Op.(type) {
-	case *wire.Request_List, *wire.Request_Extents, *wire.Request_ListVolumes:
+	case *wire.Request_List, *wire.Request_Extents, *wire.Request_ListVolumes,
+		*wire.Request_ListSnapshots, *wire.Request_Diff, *wire.Request_ListTrash:
 		return 1<<20 + r.SizeVT()
 	case *wire.Request_ReserveInodes, *wire.Request_Hold:
 		reply = 32 << 10
@@ -195,7 +196,8 @@ func (s *callStream) readAtOnce(r *wire.Request, reply *answer) (_ namespace.Seq
 	c := s.term.cluster
 	c.mu.RLock()
 	defer c.mu.RUnlock()
-	if r.Tenure != 0 || c.leases.MayHoldUpReads() && c.leases.Blocks(0, s.reader.footprint(r, lease.None)) {
+	if r.Tenure != 0 || c.state.IsRestoring() && s.reader.footprint(r, lease.None).MeetsRollback() ||
+		c.leases.MayHoldUpReads() && c.leases.Blocks(0, s.reader.footprint(r, lease.None)) {
 		return 0, false
 	}
 	return max(s.reader.answer(r, reply), c.leases.Settled()), true
@@ -216,7 +218,8 @@ func mayChange(role creds.Role, r *wire.Request) error {
 		}
 	case nil:
 		return fserr.New(errors.ErrUnsupported, "the master is older than this client; upgrade it")
-	case *wire.Request_SetVolume, *wire.Request_RemoveVolume, *wire.Request_RotateKey:
+	case *wire.Request_SetVolume, *wire.Request_RemoveVolume, *wire.Request_RotateKey, *wire.Request_EmptyTrash,
+		*wire.Request_TakeSnapshot, *wire.Request_RemoveSnapshot, *wire.Request_RestoreSnapshot:
 		least, what = creds.Admin, "this"
 	}
 	if least == creds.Reader && (r.Want == wire.LeaseMode_LEASE_MODE_WRITE || r.Leased) {

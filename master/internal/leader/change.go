@@ -57,7 +57,7 @@ func (t *Term) change(root string, r *wire.Request, reply *answer) error {
 		at = namespace.Time(r.TimeNanos)
 	}
 	outcome, err := c.state.Once(call, at, func(change namespace.Change) (namespace.Outcome, error) {
-		outcome, err := t.apply(change, root, r)
+		outcome, err := t.apply(change, root, r, reply)
 		if err == nil {
 			c.allocator.NoteWritten(spaceOf(r.GetCommit().GetExtents()) + spaceOf(r.GetStage().GetExtents()))
 		}
@@ -93,6 +93,8 @@ func (t *Term) describeOutcome(call namespace.Call, o namespace.Outcome, r *wire
 		reply.Inodes = ident.Convert[uint64](c.state.ReservedInodes(call.Session, o.Version))
 	case *wire.Request_Clone:
 		reply.More = o.Version == 0
+	case *wire.Request_Untrash:
+		reply.More = o.Version != 0
 	case *wire.Request_Commit:
 		reply.Tokens = c.tokensForWritten(call, op.Commit.Extents)
 	case *wire.Request_Stage:
@@ -115,7 +117,8 @@ func (t *Term) checkRoomFor(r *wire.Request) error {
 			return t.room.CheckNewRows()
 		}
 	case *wire.Request_Stage, *wire.Request_Mkdir, *wire.Request_Symlink,
-		*wire.Request_Link, *wire.Request_Mknod, *wire.Request_Clone, *wire.Request_Pin:
+		*wire.Request_Link, *wire.Request_Mknod, *wire.Request_Clone, *wire.Request_Pin,
+		*wire.Request_TakeSnapshot, *wire.Request_RestoreSnapshot:
 		return t.room.CheckNewRows()
 	case *wire.Request_SetXattr:
 		if op.SetXattr.Value != nil {
@@ -127,7 +130,8 @@ func (t *Term) checkRoomFor(r *wire.Request) error {
 			return t.room.CheckNewRows()
 		}
 		return t.room.CheckLongerRows()
-	case *wire.Request_Rename, *wire.Request_OpenGrant, *wire.Request_SetVolume, *wire.Request_ReserveInodes:
+	case *wire.Request_Rename, *wire.Request_OpenGrant, *wire.Request_SetVolume, *wire.Request_ReserveInodes,
+		*wire.Request_Untrash:
 		return t.room.CheckLongerRows()
 	case *wire.Request_OpenSession:
 		if t.cluster.state.SessionCount() >= maxSessionsWhenFull {

@@ -35,6 +35,8 @@ type cluster struct {
 	allocator *allocate.Allocator
 	drainer   drain.Drainer
 	events    *events.Tracker
+	// choresDue is when to look at the volumes' schedules next, and gaveWay when the trash last gave room up.
+	choresDue, gaveWay time.Time
 }
 
 func newCluster(cfg Config, state *namespace.State, afterRestore bool) *cluster {

@@ -73,7 +73,7 @@ func (c *committer) writeRecord(ctx context.Context, checkpoint *checkpointer) e
 	c.cluster.mu.Lock()
 	seq := c.cluster.state.Latest()
 	record, unreferenced := c.cluster.state.Cut()
-	if c.cluster.state.HasRemovedTrees() {
+	if c.cluster.state.IsUntidy() {
 		c.reap.Send()
 	}
 	pages, checkpointed := checkpoint.step(record != nil, room)

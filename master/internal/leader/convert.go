@@ -106,7 +106,11 @@ func volumesToWire(volumes []namespace.Volume, hosts map[ident.Inode][]string) (
 			Path: []byte(v.Path), Inode: uint64(v.Inode), QuotaBytes: v.Limits.Bytes, MaxFiles: v.Limits.Files,
 			UsedBytes: v.UsedBytes, FileBytes: v.FileBytes, Files: v.Files, Directories: v.Directories,
 			Symlinks: v.Symlinks, FreeBytes: v.FreeBytes, FreeFiles: v.FreeFiles, Claim: v.Claim, MountedOn: on,
+			Snapshots: int64(v.Snapshots), TrashNanos: int64(v.TrashTime), TrashBytes: v.TrashBytes,
 		})
+		if s := v.Schedule; s != (namespace.Schedule{}) {
+			out[len(out)-1].Schedule = &wire.Schedule{Hourly: &s[0], Daily: &s[1], Weekly: &s[2]}
+		}
 	}
 	return out, true
 }

@@ -77,6 +77,20 @@ func (rd reader) footprint(r *wire.Request, want lease.Mode) *ns.Footprint {
 		first(op.SetVolume.Path, ns.Follows|ns.Creates|ns.Edits|ns.ChangesTree)
 	case *wire.Request_RemoveVolume:
 		first(op.RemoveVolume.Path, ns.Unlinks|ns.ChangesTree)
+	case *wire.Request_TakeSnapshot:
+		first(op.TakeSnapshot.Path, ns.Follows|ns.ReadsTree)
+	case *wire.Request_RemoveSnapshot:
+		f.Snapshot(ident.Inode(r.At), string(op.RemoveSnapshot.Path), string(op.RemoveSnapshot.Name))
+	case *wire.Request_RestoreSnapshot:
+		first(op.RestoreSnapshot.Path, ns.Follows|ns.Edits|ns.ChangesTree)
+	case *wire.Request_Diff:
+		inode(op.Diff.Inode, ns.ReadsTree)
+	case *wire.Request_ListTrash:
+		first(op.ListTrash.Path, ns.ReadsTree)
+	case *wire.Request_EmptyTrash:
+		first(op.EmptyTrash.Path, ns.Follows|ns.ReadsTree)
+	case *wire.Request_Untrash:
+		first(op.Untrash.Path, ns.Creates|ns.Edits|ns.ChangesTree)
 	}
 	return f
 }

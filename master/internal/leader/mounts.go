@@ -64,7 +64,7 @@ func (c *cluster) hold(
 	view, op := c.state.View(namespace.Scope{Root: caller.Root}), r.GetHold()
 	op.Claims = slices.DeleteFunc(op.Claims, func(l *wire.Lease) bool {
 		_, err := view.LookupInode(ident.Inode(l.Inode))
-		return err != nil || l.Mode > mostFor(caller)
+		return err != nil || l.Mode > mostFor(caller) || l.Mode > lease.Read && ident.Inode(l.Inode).InSnapshot()
 	})
 	return c.leases.Hold(ident.Session(r.Session), op, arrived, reply)
 }
@@ -84,16 +84,21 @@ func (c *cluster) wantedLease(caller creds.Identity, r *wire.Request) lease.Mode
 	want := min(max(r.Want, lease.None), mostFor(caller))
 	if want == lease.Write {
 		info, err := c.state.View(scopeOf(caller.Root, r)).LookupInode(ident.Inode(r.GetLookup().GetInode()))
-		if err != nil || c.leases.Allowed(c.leases.Cover(info.Inode), want) < want {
+		if err != nil || info.Inode.InSnapshot() || c.leases.Allowed(c.leases.Cover(info.Inode), want) < want {
 			return lease.Read
 		}
 	}
 	return want
 }
 
-// clearWay returns nil if no lease keeps a request from running now.
+// rollbackPoll is how often a call that waits for a rollback looks again.
+const rollbackPoll = 50 * time.Millisecond
+
+// clearWay returns nil if no lease and no rollback keeps a request from running now.
 func (c *cluster) clearWay(rd reader, r *wire.Request, want lease.Mode) *lease.Wait {
 	switch {
+	case !r.Leased && c.state.IsRestoring() && rd.footprint(r, want).MeetsRollback():
+		return &lease.Wait{Until: time.Now().Add(rollbackPoll)}
 	case c.leases.Idle() || r.Leased:
 		return nil
 	case r.GetLock() != nil && r.GetLock().Claim == 0:
@@ -113,7 +118,7 @@ func (c *cluster) grantLeases(root string, r *wire.Request, want lease.Mode, rep
 	}
 	view := c.state.View(scopeOf(root, r))
 	grant := func(id ident.Inode, mode lease.Mode) {
-		if _, err := view.LookupInode(id); err != nil {
+		if _, err := view.LookupInode(id); err != nil || namespace.IsIndex(id) {
 			return
 		}
 		if l := c.leases.Grant(ident.Session(r.Session), id, mode); l != nil {

@@ -38,7 +38,8 @@ func newReader(c *cluster, root string) reader {
 func isRead(r *wire.Request) bool {
 	switch r.Op.(type) {
 	case *wire.Request_Lookup, *wire.Request_List, *wire.Request_Extents, *wire.Request_Locate, *wire.Request_Ping,
-		*wire.Request_ListVolumes:
+		*wire.Request_ListVolumes, *wire.Request_ListSnapshots, *wire.Request_MeasureSnapshot, *wire.Request_Diff,
+		*wire.Request_ListTrash:
 		return true
 	default:
 		return false
@@ -74,6 +75,17 @@ func (rd reader) read(r *wire.Request, reply *answer) (namespace.Seq, error) {
 		reply.Volumes, all = volumesToWire(volumes, rd.cluster.hostsFor(rd.root))
 		reply.More = more || !all
 		return rd.cluster.state.Latest(), err
+	case *wire.Request_ListSnapshots:
+		return rd.cluster.state.Latest(), rd.listSnapshots(view, op.ListSnapshots, reply)
+	case *wire.Request_MeasureSnapshot:
+		m := op.MeasureSnapshot
+		bytes, next, err := view.MeasureSnapshot(string(m.Path), string(m.Name), m.From)
+		reply.Snapshots = &wire.Snapshots{FreedBytes: bytes, Next: next}
+		return rd.cluster.state.Latest(), err
+	case *wire.Request_Diff:
+		return rd.cluster.state.Latest(), rd.diff(view, op.Diff, reply)
+	case *wire.Request_ListTrash:
+		return rd.cluster.state.Latest(), rd.listTrash(view, op.ListTrash, reply)
 	case *wire.Request_Ping:
 		reply.Format, reply.FormatHeldBecause = uint32(rd.cluster.state.Format()), rd.cluster.heldBecause(rd.root)
 		return rd.cluster.state.Latest(), nil

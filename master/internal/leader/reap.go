@@ -10,8 +10,8 @@ import (
 // reapStep is how many inodes of a removed tree go into one record.
 const reapStep = 1024
 
-// reapLoop frees removed trees a step at a time. After each step it waits until that is
-// durable, and then for as long again, which leaves etcd to callers half of the time.
+// reapLoop frees removed trees, expired trash and deleted snapshots, and rolls volumes back. After each step it
+// waits until that is durable, and then for as long again, which leaves etcd to callers half of the time.
 func (t *Term) reapLoop() {
 	state := t.cluster.state
 	for {
@@ -24,7 +24,8 @@ func (t *Term) reapLoop() {
 		began, more := time.Now(), false
 		seq := t.cluster.write(func() {
 			before := state.PendingSize()
-			more = state.Reap(reapStep)
+			more = t.cluster.mayExpire() && state.ExpireTrash(now(), reapStep)
+			more = state.Tidy(now(), reapStep) || more
 			t.room.LogThrottle.Charge(state.PendingSize() - before)
 		})
 		done := wake.New()

@@ -100,6 +100,8 @@ func (c *cluster) describe(r *wire.StatusResponse) (ready bool) {
 	r.Files, r.FileBytes = counts.Files, counts.FileBytes
 	r.Directories, r.Symlinks = counts.Directories, counts.Symlinks
 	r.PendingSets, r.CopiedBlocks = int64(progress.PendingSets), progress.CopiedBlocks
+	kept := c.state.Retained()
+	r.Snapshots, r.SnapshotBytes, r.TrashBytes = kept.Snapshots, kept.SnapshotBytes, kept.TrashBytes
 	r.RefusedDisks = c.disks.Refused()
 	r.Format, r.FormatHeldBecause = uint32(c.state.Format()), c.upgrade.HeldBecause()
 	r.KeySince = int64(c.state.Keys().Since) / int64(time.Second)

@@ -39,7 +39,10 @@ func (t *Term) tickLoop() {
 			}
 			c.leases.StopWrites(t.room.CheckNewRows() != nil)
 			happened, outages = c.tick()
+			t.followSchedules()
+			t.shrinkTrash(false)
 		})
+		t.committer.reap.Send() // for the trash that has expired
 		t.committer.kick.Send()
 		announcer.announce(happened, outages)
 	}

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -32,10 +33,18 @@ func (t *Table) Cover(id ident.Inode) ident.Inode {
 	return t.state.Cover(id)
 }
 
-// Allowed returns the strongest mode up to want that StopWrites and the collisions on an inode leave.
+// Allowed returns the strongest mode up to want that StopWrites, waiting calls and the collisions on an inode leave.
 func (t *Table) Allowed(id ident.Inode, want Mode) Mode {
 	if t.stopped {
 		want = min(want, Read)
+	}
+	for tree := range t.awaited {
+		if !t.state.Within(id, tree.Inode) {
+			continue
+		}
+		if want = min(want, Read); tree.Use != namespace.Reads {
+			return None
+		}
 	}
 	return t.heat.allowed(id, want, t.cfg.Now())
 }

@@ -2,6 +2,7 @@ package lease
 
 import (
 	"iter"
+	"time"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/master/internal/namespace"
@@ -88,8 +89,20 @@ func (t *Table) Clear(caller ident.Session, f *namespace.Footprint) (wait *Wait)
 			wait = &Wait{c.holder.gaveWay.channel(), c.holder.expires}
 		}
 	}
+	for _, tree := range f.Trees {
+		if delete(t.awaited, tree); wait != nil && len(t.awaited) < maxAwaited {
+			t.awaited[tree] = t.cfg.Now().Add(awaitTime)
+		}
+	}
 	return wait
 }
+
+const (
+	// awaitTime is for how long a tree stays clear for a call that is not tried again. Busy
+	// mounts would otherwise take new leases in a large tree as fast as they give old ones back.
+	awaitTime  = 3 * time.Second
+	maxAwaited = 256
+)
 
 func (t *Table) recall(l *lease, use namespace.Use) {
 	keep, now := None, t.cfg.Now()

@@ -8,6 +8,7 @@
 package lease
 
 import (
+	"maps"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/filelock"
@@ -53,8 +54,10 @@ type Table struct {
 	writes    map[*lease]struct{}
 	serial    uint64
 	heat      heat
-	locks     map[ident.Inode]map[*holder]filelock.Set
-	settled   namespace.Seq
+	// awaited has until when each tree that a call waits for gets no new lease that would be in its way.
+	awaited map[namespace.Mark]time.Time
+	locks   map[ident.Inode]map[*holder]filelock.Set
+	settled namespace.Seq
 	// inherited is the last record of the earlier leaders.
 	inherited namespace.Seq
 	stopped   bool // see StopWrites
@@ -106,7 +109,8 @@ func New(cfg Config, state *namespace.State) *Table {
 	t := &Table{
 		cfg: cfg, state: state, holders: map[ident.Session]*holder{}, unclaimed: map[*holder]struct{}{},
 		leases: map[ident.Inode][]*lease{}, writes: map[*lease]struct{}{}, heat: heat{},
-		locks: map[ident.Inode]map[*holder]filelock.Set{},
+		awaited: map[namespace.Mark]time.Time{},
+		locks:   map[ident.Inode]map[*holder]filelock.Set{},
 		// Claims bring serials of earlier leaders, which new ones must not repeat.
 		serial: cfg.ID>>1 | 1<<32,
 	}
@@ -198,5 +202,9 @@ func (t *Table) ResetSilence() {
 	}
 }
 
-// Tick forgets collisions that no longer count.
-func (t *Table) Tick() { t.heat.forget(t.cfg.Now()) }
+// Tick forgets the collisions and waits that no longer count.
+func (t *Table) Tick() {
+	now := t.cfg.Now()
+	t.heat.forget(now)
+	maps.DeleteFunc(t.awaited, func(_ namespace.Mark, until time.Time) bool { return now.After(until) })
+}

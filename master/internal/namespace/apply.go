@@ -12,7 +12,7 @@ func (s *State) Apply(seq Seq, r *Record) {
 	}
 	// Within one batch, a name, a block or a whole tree may have passed from one inode to another. So all changed
 	// inodes first leave the indexes and the totals, then get their new values, and only then return.
-	a := applier{s, r, make([]bool, len(r.Inodes))}
+	a := applier{state: s, record: r, moves: make([]bool, len(r.Inodes))}
 	a.takeOut()
 	a.putValues()
 	a.putBack()
@@ -27,9 +27,11 @@ type applier struct {
 	// moves marks the inode rows that leave their directory. Until they return they have
 	// no parent, so what happens below them meanwhile is not charged to their old ancestors.
 	moves []bool
+	// owners has those that the kept rows among them had.
+	owners map[slot]snapshotID
 }
 
-func (a applier) takeOut() {
+func (a *applier) takeOut() {
 	s := a.state
 	for i := range a.record.Inodes {
 		row := &a.record.Inodes[i]
@@ -39,6 +41,13 @@ func (a applier) takeOut() {
 		}
 		a.moves[i] = old.parent != row.Parent || old.kind() != Kind(row.KindMode>>kindShift) ||
 			old.kind() == hardLink || string(s.inodes.name(row.Slot)) != string(row.Name)
+		if s.count(row.Slot, -1); s.history.isKept(row.Slot) {
+			if a.owners == nil {
+				a.owners = map[slot]snapshotID{}
+			}
+			a.owners[row.Slot] = s.history.rows[row.Slot].Owner
+			s.history.remove(row.Slot)
+		}
 		if s.loading {
 			continue
 		}
@@ -48,13 +57,12 @@ func (a applier) takeOut() {
 		} else {
 			s.names.charge(old.parent, totals{}.plus(s.names.weight(row.Slot), -1))
 		}
-		s.count(row.Slot, -1)
 		s.extents.unref(old.first)
 		s.xattrs.ref(s.inodes.extras(row.Slot).xattrs, -1)
 	}
 }
 
-func (a applier) putValues() {
+func (a *applier) putValues() {
 	s, r := a.state, a.record
 	for i := range r.Inodes {
 		row := &r.Inodes[i]
@@ -79,15 +87,18 @@ func (a applier) putValues() {
 		s.inodes.setExtras(row.Slot, extras{ctimeOffset, row.AccessOffset, row.Xattrs, row.Digest})
 	}
 	for _, row := range r.More.Volumes {
-		s.inodes.volumes[row.Slot] = Limits{row.Bytes, row.Files}
+		s.inodes.volumes[row.Slot] = row.volume()
 	}
 	for _, row := range r.Extents {
 		s.extents.apply(row)
 	}
 }
 
-func (a applier) putBack() {
+func (a *applier) putBack() {
 	s := a.state
+	for _, row := range a.record.More.Kept {
+		s.history.add(row, a.owners[row.Slot])
+	}
 	for i := range a.record.Inodes {
 		row := &a.record.Inodes[i]
 		n := s.inodes.get(row.Slot)
@@ -108,7 +119,7 @@ func (a applier) putBack() {
 	}
 }
 
-func (a applier) putTables() {
+func (a *applier) putTables() {
 	s, r := a.state, a.record
 	for _, d := range r.Disks {
 		s.putDisk(d)
@@ -137,5 +148,10 @@ func (a applier) putTables() {
 	}
 	for _, row := range r.More.Xattrs {
 		s.xattrs.put(row)
+	}
+	for _, row := range r.More.Snapshots {
+		if s.snapshots.put(row); row.Position == 0 {
+			delete(s.history.owned, row.ID)
+		}
 	}
 }

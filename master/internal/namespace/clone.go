@@ -47,12 +47,15 @@ func (c Change) Clone(r Clone) (_ Outcome, err error) {
 			c.dropDraft(copied)
 		}
 	}()
-	from, err := c.view.existing(c.view.At, r.From, followBeforeSlash)
+	from, err := c.view.reading().existing(c.view.At, r.From, followBeforeSlash)
 	if err != nil {
 		return Outcome{}, err
+	} else if from.in.isIndex {
+		return Outcome{}, fserr.New(fserr.ErrInvalid, "name one of the snapshots in it")
 	}
 	// Checking with the source in place of its copy refuses a clone that cannot fit before any work is done.
-	_, err = c.cloneTarget(r, from.at)
+	source := c.in(from.in)
+	_, err = c.cloneTarget(r, source.row(from.at))
 	if err == nil {
 		err = c.checkRoom(cloneRows + 1)
 	}
@@ -60,21 +63,22 @@ func (c Change) Clone(r Clone) (_ Outcome, err error) {
 		return Outcome{}, err
 	}
 
-	k := &cloner{editor: c.editor, rows: cloneRows}
+	k := &cloner{editor: c.editor, source: source, rows: cloneRows}
 	if copied == noSlot {
 		copied = k.begin(from.at, draftsSlot, c.draftName(r.Draft))
 	}
 	done, err := k.resume(from.at, copied)
 	if err != nil || !done {
-		return Outcome{Inode: c.outcome(from.at).Inode}, err
+		return Outcome{Inode: source.number(from.at)}, err
 	}
 	to, err := c.cloneTarget(r, copied)
 	if err != nil {
 		return Outcome{}, err
 	}
 	if to.at != noSlot {
-		c.dropEntry(to.entry)
+		c.unlink(to.entry)
 	}
+	c.renew(copied)
 	c.move(copied, c.makeParents(to, defaultDirMode), to.name)
 	return c.outcome(copied), nil
 }
@@ -101,13 +105,15 @@ func (c Change) cloneTarget(r Clone, at slot) (place, error) {
 
 type cloner struct {
 	editor
-	rows  int // that this step may still write
-	depth int // of the directory that is being filled
+	source past
+	rows   int // that this step may still write
+	depth  int // of the directory that is being filled
 }
 
 // begin copies an inode without its entries or extents. A file is of the kind cloning until it has them all,
 // and meanwhile keeps the version of its source where its modification time will be.
 func (k *cloner) begin(source, dir slot, name string) slot {
+	source = k.source.row(source)
 	from := *k.inodes.get(source)
 	n := k.newInode(from.kind(), from.mode(), from.owner)
 	if n.exponents = from.exponents; from.kind() == File {
@@ -130,14 +136,6 @@ func (k *cloner) begin(source, dir slot, name string) slot {
 	return at
 }
 
-func (k *cloner) copyAttrs(source, at slot) {
-	times := k.inodes.times(source)
-	times.Change = k.now
-	k.setTimes(at, times)
-	k.setXattrs(at, k.inodes.extras(source).xattrs)
-	k.setDigest(at, k.inodes.extras(source).digest)
-}
-
 // resume copies more of source into its copy at, and reports whether that is now complete.
 func (k *cloner) resume(source, at slot) (done bool, err error) {
 	if kind := k.inodes.get(at).kind(); kind == cloning {
@@ -148,19 +146,19 @@ func (k *cloner) resume(source, at slot) (done bool, err error) {
 	k.depth++
 	defer func() { k.depth-- }()
 	// If the source has gone it has no children, but the copy's last one must still be found complete.
-	after := afterHidden
+	after := ""
 	if last := k.names.lastChild(at); last != noSlot {
 		after = string(k.inodes.name(last))
-		if done, err := k.resume(k.names.follow(k.names.child(source, after)), last); !done {
+		if done, err := k.resume(k.source.follow(k.source.child(source, after)), last); !done {
 			return false, err
 		}
 	}
-	for entry := range k.names.childrenAfter(source, after) {
+	for entry := range k.source.list(source, after).entries {
 		if k.rows <= 0 {
 			return false, nil
 		}
-		child := k.names.follow(entry)
-		if done, err := k.resume(child, k.begin(child, at, string(k.inodes.name(entry)))); !done {
+		child, name := k.source.follow(entry), k.inodes.name(k.source.row(entry))
+		if done, err := k.resume(child, k.begin(child, at, string(name))); !done {
 			return false, err
 		}
 	}
@@ -168,14 +166,14 @@ func (k *cloner) resume(source, at slot) (done bool, err error) {
 }
 
 func (k *cloner) resumeFile(source, at slot) (done bool, err error) {
-	from := *k.inodes.get(source)
+	from := *k.source.inode(source)
 	n := k.inodes.get(at)
 	if from.kind() != File || ident.Version(n.mtime) != from.version || n.layout() != from.layout() {
 		return false, errCloneConflict
 	}
 	k.edit(at, func(n *inode) {
 		l, count := n.layout(), 0
-		for e := range k.extents.from(source, l.Count(n.size)) {
+		for e := range k.source.extentsFrom(source, l.Count(n.size)) {
 			if count++; count > wholeExtents {
 				return
 			}
@@ -188,7 +186,7 @@ func (k *cloner) resumeFile(source, at slot) (done bool, err error) {
 		n.set(File, n.mode())
 	})
 	if done {
-		k.copyAttrs(source, at)
+		k.copyAttrs(k.source.row(source), at)
 	}
 	return done, nil
 }

@@ -20,10 +20,12 @@ type (
 	inodeRows   []inodeRow
 	outcomeRows []outcomeRow
 	extraRows   []extraRow
+	keptRows    []keptRow
 
 	inodeNumbers   [15]uint64
 	outcomeNumbers [7]uint64
 	extraNumbers   [5]uint64
+	keptNumbers    [8]uint64
 )
 
 var errBadRows = errors.New("packed rows are cut short")
@@ -137,6 +139,32 @@ func (rows *extraRows) UnmarshalBinary(in []byte) error {
 		}
 		*rows = append(*rows, extraRow{slot(v[0]), Time(v[1]), Time(v[2]), xattrID(v[3]), Digest(in[:v[4]])})
 		in = in[v[4]:]
+	}
+	return nil
+}
+
+func (rows keptRows) MarshalBinary() ([]byte, error) {
+	out := make([]byte, 0, 16*len(rows))
+	var last keptNumbers
+	for _, r := range rows {
+		out = appendNumbers(out, last[:], []uint64{
+			uint64(r.Slot), uint64(r.Of), uint64(r.Parent), uint64(r.Died), uint64(r.Stored),
+			uint64(r.Owner), uint64(r.Links), uint64(r.Flags),
+		})
+	}
+	return out, nil
+}
+
+func (rows *keptRows) UnmarshalBinary(in []byte) error {
+	for v := new(keptNumbers); len(in) > 0; {
+		var ok bool
+		if in, ok = readNumbers(in, v[:]); !ok {
+			return errBadRows
+		}
+		*rows = append(*rows, keptRow{
+			Slot: slot(v[0]), Of: slot(v[1]), Parent: ident.Inode(v[2]), Died: position(v[3]), Stored: int64(v[4]),
+			Owner: snapshotID(v[5]), Links: uint32(v[6]), Flags: keptFlags(v[7]),
+		})
 	}
 	return nil
 }

@@ -115,13 +115,16 @@ func (c Change) Replace(r Replace) (Outcome, error) {
 		r.Attrs.AccessTime = cmp.Or(r.Attrs.AccessTime, new(c.inodes.times(p.at).Access))
 		r.Attrs.Xattrs = cmp.Or(r.Attrs.Xattrs, new(c.xattrs.sets[c.inodes.extras(p.at).xattrs]))
 	}
-	if p.at != noSlot {
+	if rewrites {
 		c.dropEntry(p.entry)
+	} else if p.at != noSlot {
+		c.unlink(p.entry)
 	}
 	at := source
 	if source == noSlot {
 		at = c.add(p, n, defaultDirMode)
 	} else {
+		c.inodes.get(at).version = n.version // before it is in the tree, where snapshots go by that
 		c.move(at, c.makeParents(p, defaultDirMode), p.name)
 		c.edit(at, func(file *inode) { file.kindMode, file.owner, file.mtime = n.kindMode, n.owner, n.mtime })
 	}

@@ -80,8 +80,42 @@ func (d *directory) chunkOf(t *inodeTable, name string) int {
 
 // position finds a child. Scanning its chunk is cheaper than looking up the names of a binary search.
 func (d *directory) position(t *inodeTable, at slot) (chunk, i int) {
-	chunk = d.chunkOf(t, string(t.name(at)))
-	return chunk, slices.Index(d.chunks[chunk], at)
+	for chunk = d.chunkOf(t, string(t.name(at))); ; chunk++ { // among kept rows, one name can fill several chunks
+		if i = slices.Index(d.chunks[chunk], at); i >= 0 {
+			return chunk, i
+		}
+	}
+}
+
+// cursor is a position in a directory that does not change.
+type cursor struct {
+	chunks [][]slot
+	i      int
+}
+
+// from returns a cursor at the first child whose name does not sort before name. It allows for a nil directory.
+func (d *directory) from(t *inodeTable, name string) cursor {
+	if d == nil {
+		return cursor{}
+	}
+	chunk, i, _ := d.search(t, name)
+	c := cursor{d.chunks[chunk:], i - 1}
+	c.next()
+	return c
+}
+
+// at returns noSlot at the end.
+func (c *cursor) at() slot {
+	if len(c.chunks) == 0 {
+		return noSlot
+	}
+	return c.chunks[0][c.i]
+}
+
+func (c *cursor) next() {
+	if c.i++; len(c.chunks) > 0 && c.i == len(c.chunks[0]) {
+		c.chunks, c.i = c.chunks[1:], 0
+	}
 }
 
 // keepsPlace reports whether a child would stay between its neighbours under another name.
@@ -118,20 +152,9 @@ func (x *nameIndex) lastChild(parent slot) slot {
 // childrenAfter yields the children whose names sort after name.
 func (x *nameIndex) childrenAfter(parent slot, name string) iter.Seq[slot] {
 	return func(yield func(slot) bool) {
-		d := x.dirs[parent]
-		if d == nil {
-			return
-		}
-		chunk, i, found := d.search(x.inodes, name)
-		if found {
-			i++
-		}
-		for ; chunk < len(d.chunks); chunk, i = chunk+1, 0 {
-			for _, at := range d.chunks[chunk][i:] {
-				if !yield(at) {
-					return
-				}
-			}
+		c := x.dirs[parent].from(x.inodes, name+"\x00")
+		for c.at() != noSlot && yield(c.at()) {
+			c.next()
 		}
 	}
 }
@@ -193,8 +216,14 @@ func (x *nameIndex) unlink(at slot) {
 	x.charge(parent, totals{}.plus(x.treeWeight(at), -1))
 	x.tally(at, -1)
 	x.lookup.remove(x.inodes, at)
-	d := x.dirs[parent]
-	chunk, i := d.position(x.inodes, at)
+	if x.dirs[parent].remove(x.inodes, at) {
+		delete(x.dirs, parent)
+	}
+}
+
+// remove reports whether that was the last child.
+func (d *directory) remove(t *inodeTable, at slot) (isEmpty bool) {
+	chunk, i := d.position(t, at)
 	switch list := slices.Delete(d.chunks[chunk], i, i+1); {
 	case len(list) > cap(list)/8:
 		d.chunks[chunk] = list
@@ -203,8 +232,9 @@ func (x *nameIndex) unlink(at slot) {
 	case len(d.chunks) > 1:
 		d.chunks = slices.Delete(d.chunks, chunk, chunk+1)
 	default:
-		delete(x.dirs, parent)
+		return true
 	}
+	return false
 }
 
 // buildDirectories derives all but the lookup table from the inodes.

@@ -75,8 +75,8 @@ func (r *Record) valid() bool {
 }
 
 func (r *Record) validMore() bool {
-	// Both lists follow the order of the inodes, and name only those that are in use.
-	extras, volumes := r.More.Extras, r.More.Volumes
+	// These lists follow the order of the inodes, and name only those that are in use.
+	extras, volumes, kept := r.More.Extras, r.More.Volumes, r.More.Kept
 	for i := range r.Inodes {
 		row := &r.Inodes[i]
 		if len(extras) > 0 && extras[0].Slot == row.Slot && row.KindMode != 0 {
@@ -84,6 +84,14 @@ func (r *Record) validMore() bool {
 		}
 		if len(volumes) > 0 && volumes[0].Slot == row.Slot && Kind(row.KindMode>>kindShift) == Directory {
 			volumes = volumes[1:]
+		}
+		if len(kept) > 0 && kept[0].Slot == row.Slot && row.KindMode != 0 && row.Parent == noSlot {
+			kept = kept[1:]
+		}
+	}
+	for _, row := range r.More.Snapshots {
+		if row.ID&1 == 0 || row.Period > Weekly || len(row.Name) > wire.MaxNameLength {
+			return false
 		}
 	}
 	for _, row := range r.More.Xattrs {
@@ -96,5 +104,5 @@ func (r *Record) validMore() bool {
 			return false
 		}
 	}
-	return len(extras)+len(volumes) == 0
+	return len(extras)+len(volumes)+len(kept) == 0
 }

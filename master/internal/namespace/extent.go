@@ -29,19 +29,20 @@ type extentTable struct {
 type extentStore struct {
 	inodes  *inodeTable // an inode holds its own extent 0
 	log     *changeLog
+	history *history
 	tables  map[slot]*extentTable
 	live    liveBlocks
 	loading bool // live is built afterwards
 }
 
 func (x *extentStore) ref(r ident.BlockRef) {
-	if r.Block != 0 && !x.loading {
+	if r.Block > wasHole.Block && !x.loading {
 		x.live.add(r)
 	}
 }
 
 func (x *extentStore) unref(r ident.BlockRef) {
-	if r.Block != 0 && !x.loading {
+	if r.Block > wasHole.Block && !x.loading {
 		if last := x.live.remove(r); last {
 			x.log.pending.unreferenced = append(x.log.pending.unreferenced, r)
 		}
@@ -73,6 +74,19 @@ func (x *extentStore) from(at slot, first layout.Index) iter.Seq[Extent] {
 	}
 }
 
+// next returns the first extent from an index on. If there is none, it has the index maxExtents.
+func (x *extentStore) next(at slot, first layout.Index) Extent {
+	for e := range x.from(at, first) {
+		return e
+	}
+	return Extent{Index: maxExtents}
+}
+
+// count estimates how many extents a file has.
+func (x *extentStore) count(at slot) int {
+	return int(x.inodes.get(at).layout().Count(x.stored(at)))
+}
+
 // set and truncate leave it to the caller to mark the inode as changed.
 func (x *extentStore) set(at slot, i layout.Index, ref ident.BlockRef) {
 	if i > 0 {
@@ -80,6 +94,9 @@ func (x *extentStore) set(at slot, i layout.Index, ref ident.BlockRef) {
 		return
 	}
 	n := x.inodes.get(at)
+	if n.first.Block != ref.Block && len(x.history.rows) > 0 {
+		x.history.flag(x.history.last(at), firstReplaced)
+	}
 	x.unref(n.first)
 	n.first = ref
 	x.ref(ref)
@@ -159,11 +176,20 @@ func (x *extentStore) storedAfter(at slot, keep int64, holes []Hole, extents []E
 }
 
 func (x *extentStore) change(row extentRow) {
+	x.preserve(row)
+	x.record(row)
+}
+
+func (x *extentStore) record(row extentRow) {
 	x.apply(row)
 	x.log.pending.Extents = append(x.log.pending.Extents, row)
 }
 
 func (x *extentStore) apply(row extentRow) {
+	if h := x.history; !x.loading && h.isKept(row.Slot) {
+		h.bytes -= h.weight(row.Slot)
+		defer func() { h.bytes += h.weight(row.Slot) }()
+	}
 	table := x.tables[row.Slot]
 	if row.Block != 0 {
 		if table == nil {

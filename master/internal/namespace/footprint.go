@@ -90,7 +90,7 @@ func (f *Footprint) Path(at ident.Inode, path string, e Effect) {
 	default:
 		f.inode(p.at, Reads)
 	}
-	if id := s.inodes.get(p.at).id(p.at); e&ChangesTree != 0 && s.names.dirs[p.at] != nil {
+	if id := s.inodes.get(p.at).id(p.at); e&ChangesTree != 0 && (s.names.dirs[p.at] != nil || s.inodes.isVolume(p.at)) {
 		f.Trees = append(f.Trees, Mark{id, Changes})
 	} else if e&ReadsTree != 0 && s.names.dirs[p.at] != nil {
 		f.Trees = append(f.Trees, Mark{id, Reads})
@@ -121,12 +121,34 @@ func (f *Footprint) Children(dir ident.Inode, after string, limit int) {
 		if limit--; limit < 0 {
 			break
 		}
-		f.note(names.follow(entry), Reads)
+		if at := names.follow(entry); !names.inodes.isVolume(at) || !f.view.state.restores(at, false) {
+			f.note(at, Reads) // a volume that is being rolled back has no leases, and need not hold the listing up
+		}
 	}
 }
 
-// Within reports whether an inode is dir itself, or has a name below it.
+// Snapshot adds the removal of one. Mounts may have leases on what is in it.
+func (f *Footprint) Snapshot(at ident.Inode, path, name string) {
+	v := f.view
+	v.At = at
+	if s, err := v.snapshotAt(path, name); err == nil {
+		f.note(s.Volume, Reads)
+		f.Trees = append(f.Trees, Mark{past{v.state, s}.number(s.Volume), Changes})
+	}
+}
+
+// Within reports whether an inode is dir itself, or has a name below it. A snapshot counts as below its
+// volume, and its parts as below its root.
 func (s *State) Within(id, dir ident.Inode) bool {
+	if id.InSnapshot() || dir.InSnapshot() {
+		in, top := s.snapshots.byID[snapshotID(id>>32)], s.snapshots.byID[snapshotID(dir>>32)]
+		if in == nil || !id.InSnapshot() {
+			return false
+		} else if dir.InSnapshot() {
+			return top != nil && top.Position == in.Position
+		}
+		return s.names.within(in.Volume, slot(dir))
+	}
 	at := slot(id)
 	if n := s.inodes.get(at); n.kind() == free || n.id(at) != id {
 		return false
@@ -137,6 +159,15 @@ func (s *State) Within(id, dir ident.Inode) bool {
 
 // Cover returns the inode whose lease covers one that exists: its own, or that of its directory.
 func (s *State) Cover(id ident.Inode) ident.Inode {
+	if IsIndex(id) {
+		return id
+	} else if id.InSnapshot() {
+		in, at := past{s, s.snapshots.byID[snapshotID(id>>32)]}, slot(id&^ident.SnapshotBit)
+		if row := in.row(at); s.inodes.get(row).kind() == Directory || s.names.isHidden(row) {
+			return id
+		}
+		return in.number(in.parent(at))
+	}
 	n := s.inodes.get(slot(id))
 	if n.kind() == Directory || s.names.isHidden(slot(id)) {
 		return id
@@ -146,9 +177,16 @@ func (s *State) Cover(id ident.Inode) ident.Inode {
 
 // IsDirectory reports whether a directory has that number.
 func (s *State) IsDirectory(id ident.Inode) bool {
+	if id.InSnapshot() {
+		p, volume := s.findInSnapshots(id)
+		return volume != noSlot && s.in(p.in).inode(p.at).kind() == Directory
+	}
 	n := s.inodes.get(slot(id))
 	return n.kind() == Directory && n.id(slot(id)) == id
 }
+
+// IsIndex reports whether an inode lists the snapshots of a volume. No lease covers that.
+func IsIndex(id ident.Inode) bool { return id.InSnapshot() && id>>32&1 == 0 }
 
 // Depth returns how deep an inode that exists lies.
 func (s *State) Depth(id ident.Inode) int { return s.names.depth(slot(id)) }

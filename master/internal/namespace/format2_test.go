@@ -33,7 +33,8 @@ func (d *driver) stat(t *testing.T, path string) Info {
 }
 
 func (d *driver) volume(path string, bytes, files int64) error {
-	return d.do(func(c Change) error { return c.SetVolume(SetVolume{path, true, &bytes, &files}) })
+	create := SetVolume{Path: path, Create: true, Bytes: &bytes, Files: &files}
+	return d.do(func(c Change) error { return c.SetVolume(create) })
 }
 
 func (d *driver) link(from, to string) error {

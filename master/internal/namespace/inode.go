@@ -2,7 +2,6 @@ package namespace
 
 import (
 	"iter"
-	"math"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/pkg/layout"
@@ -57,7 +56,7 @@ type Owner struct{ UID, GID uint32 }
 
 // inode is 64 bytes and free of pointers, so the garbage collector skips it.
 type inode struct {
-	size       int64 // or the slot that a hard link points at, or the number of a device
+	size       int64 // or the slot that a hard link or a trash points at, or the number of a device
 	mtime      Time
 	version    ident.Version
 	first      ident.BlockRef // extent 0
@@ -86,7 +85,7 @@ func (n *inode) id(at slot) ident.Inode { return ident.Inode(n.generation)<<32 |
 const (
 	// inodesPerPage keeps a page of the longest symbolic links within etcd's limit for a value.
 	inodesPerPage = 128
-	maxInodes     = math.MaxUint32 - inodesPerPage
+	maxInodes     = 1<<31 - inodesPerPage // see ident.SnapshotBit
 )
 
 type inodePage struct {
@@ -108,7 +107,7 @@ type inodeTable struct {
 	// targets holds those of symbolic links.
 	targets map[slot]string
 	// volumes holds the directories that are volumes.
-	volumes map[slot]Limits
+	volumes map[slot]volume
 }
 
 var freeInode inode

@@ -88,15 +88,13 @@ func (e editor) hide(at, volume slot) {
 
 // addLink gives an inode a further name, or a pin.
 func (e editor) addLink(at, dir slot, name string) {
-	row := inode{size: int64(at), exponents: e.inodes.get(at).exponents}
+	e.keep(at)
+	row := inode{size: int64(at), exponents: e.inodes.get(at).exponents, version: ident.Version(e.ids.draw(1))}
 	row.set(hardLink, 0)
 	if !e.names.isHidden(at) {
 		parent, own := e.inodes.get(at).parent, string(e.inodes.name(at))
 		e.hide(at, e.inodes.volumeOf(parent))
 		e.create(parent, own, row)
-	}
-	if dir == draftsSlot { // a draft's version tells whether it is from before a restore
-		row.version = ident.Version(e.ids.draw(1))
 	}
 	e.create(dir, name, row)
 }
@@ -104,6 +102,7 @@ func (e editor) addLink(at, dir slot, name string) {
 // dropEntry takes a name or a pin away, and frees the inode if it has no other. A directory must be empty.
 func (e editor) dropEntry(entry slot) {
 	at, wasPin := e.names.follow(entry), e.names.isPin(entry)
+	e.keep(at)
 	if e.destroy(entry); at == entry {
 		return
 	}
@@ -142,7 +141,7 @@ func (x *nameIndex) hardLinksIn(dir slot) (rows []slot) {
 
 // Link gives what from names the further name to. It does not follow a symbolic link.
 func (c Change) Link(fromPath, toPath string) error {
-	from, err := c.view.existing(c.view.At, fromPath, followBeforeSlash)
+	from, err := c.view.reading().existing(c.view.At, fromPath, followBeforeSlash)
 	if err != nil {
 		return err
 	}
@@ -150,7 +149,7 @@ func (c Change) Link(fromPath, toPath string) error {
 	switch {
 	case err != nil:
 		return err
-	case c.inodes.volumeOf(c.inodes.get(from.at).parent) != c.inodes.volumeOf(to.dir):
+	case !from.in.isLive(), c.inodes.volumeOf(c.inodes.get(from.at).parent) != c.inodes.volumeOf(to.dir):
 		return errCrossVolume
 	case c.inodes.get(from.at).kind() == Directory:
 		return fserr.New(syscall.EPERM, "a directory cannot have a hard link")

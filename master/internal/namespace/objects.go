@@ -18,6 +18,7 @@ type Digest string
 const implied Digest = wire.ImpliedDigest
 
 func (e editor) setDigest(at slot, d Digest) {
+	e.keep(at)
 	x := e.inodes.extras(at)
 	x.digest = d
 	e.inodes.setExtras(at, x)
@@ -53,7 +54,7 @@ func (c Change) RemoveKey(path string, version ident.Version) error {
 		c.stamp(p.at)
 		return nil
 	}
-	c.dropEntry(p.entry)
+	c.unlink(p.entry)
 	for c.names.dirs[p.dir] == nil && c.view.isImplied(p.dir) {
 		parent := c.inodes.get(p.dir).parent
 		c.dropEntry(p.dir)

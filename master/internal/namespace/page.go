@@ -13,14 +13,15 @@ import (
 type pageKind byte
 
 const (
-	metaPage    pageKind = 'm'
-	inodesPage  pageKind = 'i' // with the first inlineExtents of each file
-	extentsPage pageKind = 'x' // Number is a slot, Part counts extentsPerPage
-	diskPage    pageKind = 'd'
-	setPage     pageKind = 's'
-	sessionPage pageKind = 'c'
-	idRangePage pageKind = 'e'
-	xattrPage   pageKind = 'a'
+	metaPage     pageKind = 'm'
+	inodesPage   pageKind = 'i' // with the first inlineExtents of each file
+	extentsPage  pageKind = 'x' // Number is a slot, Part counts extentsPerPage
+	diskPage     pageKind = 'd'
+	setPage      pageKind = 's'
+	sessionPage  pageKind = 'c'
+	idRangePage  pageKind = 'e'
+	xattrPage    pageKind = 'a'
+	snapshotPage pageKind = 'n'
 
 	inlineExtents   = 64
 	extentsPerPage  = 1024
@@ -113,6 +114,10 @@ func (s *State) TakePage(key PageKey) *Record {
 				r.More.Xattrs = append(r.More.Xattrs, xattrRow{ID: id, Set: []byte(s.xattrs.sets[id])})
 			}
 		}
+	case snapshotPage:
+		if found := s.snapshots.byID[snapshotID(key.Number)]; found != nil {
+			r.More.Snapshots = []snapshotRow{found.snapshotRow}
+		}
 	case idRangePage:
 		first := int(key.Number) * idRangesPerPage
 		r.IDRanges = slices.Clone(s.ids.ranges[first:min(first+idRangesPerPage, len(s.ids.ranges))])
@@ -125,7 +130,7 @@ func (s *State) TakePage(key PageKey) *Record {
 
 // Size estimates the bytes of a record's stored form.
 func (r *Record) Size() int {
-	size := rowBytes * r.Rows()
+	size := rowBytes*r.Rows() + rowBytes/2*len(r.More.Kept) + 2*rowBytes*len(r.More.Snapshots)
 	for i := range r.Inodes {
 		size += len(r.Inodes[i].Name) + len(r.Inodes[i].Target)
 	}
@@ -141,5 +146,5 @@ func (r *Record) Size() int {
 // Rows counts a record's rows.
 func (r *Record) Rows() int {
 	return len(r.Inodes) + len(r.Extents) + len(r.Disks) + len(r.Sets) +
-		len(r.Sessions) + len(r.Outcomes) + len(r.IDRanges) + len(r.More.Xattrs)
+		len(r.Sessions) + len(r.Outcomes) + len(r.IDRanges) + len(r.More.Xattrs) + len(r.More.Snapshots)
 }

@@ -156,7 +156,8 @@ func (r chance) changeOfFormat2(c Change) error {
 		return failure(c.Clone(Clone{From: r.path(), To: r.path(), Draft: draft, Resume: resume}))
 	case 12:
 		return c.SetVolume(SetVolume{
-			Path: r.path(), Create: r.IntN(2) == 0, Bytes: new(r.Int64N(4) * 150), Files: new(r.Int64N(3) * 4),
+			Path: r.path(), Create: r.IntN(2) == 0,
+			Bytes: new(r.Int64N(4) * r.Int64N(2) * 150), Files: new(r.Int64N(3) * r.Int64N(2) * 4),
 		})
 	case 13:
 		return c.RemoveVolume(r.path(), r.IntN(2) == 0)
@@ -181,7 +182,7 @@ func (r chance) background() {
 	case 2, 3:
 		d.Reap(1 + r.IntN(50))
 	case 4:
-		for i := range 200 { // so that inodes spread over several pages
+		for i := 0; i < 200 && (i < 4 || !d.staysSmall); i++ { // so that inodes spread over several pages
 			_, _ = d.write(fmt.Sprint("c/many/", r.IntN(3), "/", i))
 		}
 	case 5:
@@ -218,6 +219,12 @@ func dump(s *State) string {
 		session := s.sessions[id]
 		fmt.Fprintln(&b, s.sessionRow(id), session.outcomes, session.root, session.key, session.reserved)
 	}
+	for _, id := range slices.Sorted(maps.Keys(s.snapshots.byID)) {
+		stale := func(at slot) bool { return s.history.rows[at].Owner != id }
+		owned := slices.DeleteFunc(slices.Sorted(slices.Values(s.history.owned[id])), stale)
+		fmt.Fprintln(&b, s.snapshots.byID[id].snapshotRow, slices.Compact(owned))
+	}
+	fmt.Fprintln(&b, s.history.rows, s.history.states, len(s.history.entries), s.history.bytes)
 	for i, page := range s.inodes.pages {
 		if page.reserved != 0 {
 			fmt.Fprintln(&b, "reserved", i, page.reserved)
@@ -284,13 +291,14 @@ func checkDerived(t *rapid.T, s *State) {
 		}
 	}
 	for at, n := range s.inodes.all() {
-		if n.parent == noSlot != (at < firstUserSlot) {
+		isTrash := n.kind() == Directory && s.inodes.volumes[n.target()].Trash == at
+		if n.parent == noSlot != (at < firstUserSlot || isTrash || s.history.isKept(at)) {
 			t.Fatalf("inode %d has the parent %d", at, n.parent)
 		}
 	}
 	for at := range s.extents.tables {
 		for e := range s.extents.from(at, 0) {
-			if n := s.inodes.get(at); n.layout().Extent(e.Index).Offset >= n.size {
+			if n := s.inodes.get(at); n.layout().Extent(e.Index).Offset >= n.size && n.parent != noSlot {
 				t.Fatalf("inode %d has an extent past its end", at)
 			}
 		}

@@ -32,14 +32,19 @@ type Info struct {
 	Settled Seq
 
 	state *State
+	in    tree
+	at    slot
 }
 
 func (s *State) info(p place) Info {
+	if !p.in.isLive() {
+		return s.infoInSnapshots(p)
+	}
 	n := s.inodes.get(p.at)
 	info := Info{
 		Inode: n.id(p.at), Kind: n.kind(), Mode: n.mode(), Owner: n.owner, Times: s.inodes.times(p.at),
 		Links: s.names.linkCount(p.at), Size: n.size, Version: n.version, Layout: n.layout(),
-		Settled: p.changedAt, state: s,
+		Settled: p.changedAt, state: s, at: p.at,
 	}
 	x := s.inodes.extras(p.at)
 	if info.Digest = x.digest; x.xattrs != 0 {
@@ -79,11 +84,11 @@ func (v View) describe(p place, err error) (Info, error) {
 
 // Lookup describes what a path names.
 func (v View) Lookup(path string, follow bool) (Info, error) {
-	return v.describe(v.existing(v.At, path, following(follow)))
+	return v.describe(v.reading().existing(v.At, path, following(follow)))
 }
 
 // LookupInode describes an inode, wherever it has been moved.
-func (v View) LookupInode(id ident.Inode) (Info, error) { return v.describe(v.byInode(id)) }
+func (v View) LookupInode(id ident.Inode) (Info, error) { return v.describe(v.reading().byInode(id)) }
 
 // CheckCreate is for a path that does not exist. It returns the error that creating a file there would give, or nil.
 func (v View) CheckCreate(path string, follow bool) error {
@@ -103,15 +108,21 @@ func (i Info) Block(index layout.Index) ident.Block {
 	if index < 0 {
 		return 0
 	}
-	return i.state.extents.get(slot(i.Inode), index).Block
+	for e := range i.state.in(i.in).extentsFrom(i.at, index) {
+		if e.Index == index {
+			return e.Block
+		}
+		break
+	}
+	return 0
 }
 
 // FirstExtent returns extent 0 of a file. Its block is 0 if it is a hole.
-func (i Info) FirstExtent() Extent { return Extent{BlockRef: i.state.inodes.get(slot(i.Inode)).first} }
+func (i Info) FirstExtent() Extent { return Extent{BlockRef: i.state.in(i.in).inode(i.at).first} }
 
 // Extents yields a file's extents from the one that holds offset on.
 func (i Info) Extents(offset int64) iter.Seq[Extent] {
-	return i.state.extents.from(slot(i.Inode), i.Layout.At(offset).Index)
+	return i.state.in(i.in).extentsFrom(i.at, i.Layout.At(offset).Index)
 }
 
 // Children yields the entries of a directory whose names sort after a name.
@@ -119,10 +130,13 @@ func (i Info) Children(after string) (iter.Seq[Info], error) {
 	if i.Kind != Directory {
 		return nil, syscall.ENOTDIR
 	}
+	if i.in.isIndex {
+		return i.state.snapshotRoots(i.at, after), nil
+	}
 	return func(yield func(Info) bool) {
-		names := &i.state.names
-		for entry := range names.childrenAfter(slot(i.Inode), max(after, afterHidden)) {
-			if !yield(i.state.info(place{at: names.follow(entry), entry: entry, changedAt: i.Settled})) {
+		in := i.state.in(i.in)
+		for entry := range in.list(i.at, after).entries {
+			if !yield(i.state.info(place{in: i.in, at: in.follow(entry), entry: entry, changedAt: i.Settled})) {
 				return
 			}
 		}
@@ -142,6 +156,12 @@ func (s *State) FindFiles(part int, rank func(ident.Block) int, found func(path 
 				worst = max(worst, rank(e.Block))
 			}
 			if worst == 0 || n.kind() != File {
+				continue
+			}
+			if s.history.isKept(at) {
+				if path, ok := s.pathOfKept(at); ok {
+					found(path, worst)
+				}
 				continue
 			}
 			entries := []slot{at}

@@ -50,15 +50,17 @@ type Record struct {
 	More   moreRows `codec:"-"`
 }
 
-// moreRows are those that format 2 adds. All but Xattrs complete a row of the
-// record itself, and an inode that has none here has no extras and is no volume.
+// moreRows are those that format 2 adds. All but Xattrs and Snapshots complete a row of the
+// record itself, and an inode that has none here has no extras, is no volume and is not kept.
 type moreRows struct {
-	_struct  bool `codec:",toarray"`
-	Keys     *keyRing
-	Extras   extraRows
-	Volumes  []volumeRow
-	Sessions []moreSessionRow
-	Xattrs   []xattrRow // in the order in which they happened
+	_struct   bool `codec:",toarray"`
+	Keys      *keyRing
+	Extras    extraRows
+	Volumes   []volumeRow
+	Sessions  []moreSessionRow
+	Xattrs    []xattrRow // in the order in which they happened
+	Kept      keptRows
+	Snapshots []snapshotRow // in the order in which they happened
 }
 
 type extraRow struct {
@@ -69,9 +71,19 @@ type extraRow struct {
 }
 
 type volumeRow struct {
-	_struct      bool `codec:",toarray"`
-	Slot         slot
-	Bytes, Files int64
+	_struct               bool `codec:",toarray"`
+	Slot                  slot
+	Bytes, Files          int64
+	Since                 position
+	Hourly, Daily, Weekly uint32
+	TrashTime             Time
+	Trash                 slot
+	Emptied               position
+}
+
+func (r volumeRow) volume() volume {
+	schedule := Schedule{r.Hourly, r.Daily, r.Weekly}
+	return volume{Limits{r.Bytes, r.Files}, schedule, r.Since, r.TrashTime, r.Trash, r.Emptied}
 }
 
 type moreSessionRow struct {
@@ -180,11 +192,18 @@ func (s *State) addInode(r *Record, at slot) {
 		row := extraRow{at, n.mtime + x.ctimeOffset, x.atimeOffset, x.xattrs, x.digest}
 		r.More.Extras = append(r.More.Extras, row)
 	}
+	if s.history.isKept(at) {
+		r.More.Kept = append(r.More.Kept, s.history.rows[at])
+	}
 	if n.kind() != Directory {
 		return
 	}
-	if limits, ok := s.inodes.volumes[at]; ok {
-		r.More.Volumes = append(r.More.Volumes, volumeRow{Slot: at, Bytes: limits.Bytes, Files: limits.Files})
+	if v, ok := s.inodes.volumes[at]; ok {
+		r.More.Volumes = append(r.More.Volumes, volumeRow{
+			Slot: at, Bytes: v.Bytes, Files: v.Files, Since: v.Since,
+			Hourly: v.Schedule[0], Daily: v.Schedule[1], Weekly: v.Schedule[2],
+			TrashTime: v.TrashTime, Trash: v.Trash, Emptied: v.Emptied,
+		})
 	}
 }
 

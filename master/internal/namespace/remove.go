@@ -43,7 +43,7 @@ func (c Change) Remove(path string, mode RemoveMode) error {
 	case p.name == "..":
 		return syscall.ENOTEMPTY
 	case !isDir:
-		c.dropEntry(p.entry)
+		c.unlink(p.entry)
 		c.touch(p.dir)
 		return nil
 	case c.inodes.isVolume(p.at):
@@ -53,25 +53,35 @@ func (c Change) Remove(path string, mode RemoveMode) error {
 	case c.names.below(p.at).volumes > 0:
 		return fserr.New(syscall.EBUSY, "there is a volume inside it; remove that first, with: flatdfs volume rm")
 	}
-	c.removeTree(p)
+	if c.hasTrash(p.dir) {
+		c.trashTree(p.at)
+	} else {
+		c.dropLinksIn(p.at)
+		c.stamp(p.at) // for Reap
+		c.discard(p.at)
+	}
+	c.touch(p.dir)
 	return nil
 }
 
 var errIsVolume = fserr.New(syscall.EBUSY, "it is a volume; remove it with: flatdfs volume rm")
 
-func (c Change) removeTree(p place) {
-	t, cost := c.names.below(p.at), rowCost(c.names.depth(p.at)+c.names.height(p.at))
-	if int(t.hardLinks)*cost <= eagerLinks && t.entries() <= eagerEntries {
-		for _, row := range c.names.hardLinksIn(p.at) {
-			// The row is gone already if it was the last name left of a file, which has taken its place.
-			if c.inodes.get(row).kind() == hardLink {
-				c.dropEntry(row)
-			}
+// fewLinksIn returns the hard links in a tree, unless they are too many to deal with at once.
+func (s *State) fewLinksIn(dir slot) []slot {
+	t, cost := s.names.below(dir), rowCost(s.names.depth(dir)+s.names.height(dir))
+	if int(t.hardLinks)*cost > eagerLinks || t.entries() > eagerEntries {
+		return nil
+	}
+	return s.names.hardLinksIn(dir)
+}
+
+func (e editor) dropLinksIn(dir slot) {
+	for _, row := range e.fewLinksIn(dir) {
+		// The row is gone already if it was the last name left of a file, which has taken its place.
+		if e.inodes.get(row).kind() == hardLink && !e.history.isKept(row) {
+			e.dropEntry(row)
 		}
 	}
-	c.stamp(p.at) // for Reap
-	c.discard(p.at)
-	c.touch(p.dir)
 }
 
 // Reap frees about limit inodes of removed trees, and reports whether any are left.

@@ -63,7 +63,7 @@ func (c Change) Rename(fromPath, toPath string, mode RenameMode) error {
 	case c.names.dirs[to.at] != nil:
 		return syscall.ENOTEMPTY
 	default:
-		c.dropEntry(to.entry)
+		c.unlink(to.entry)
 	}
 	c.move(from.entry, to.dir, to.name)
 	c.stamp(from.at)
@@ -83,6 +83,9 @@ func (c Change) exchange(a, b place) error {
 		return nil
 	case c.names.checkMove(a, b) != nil || c.names.checkMove(b, a) != nil:
 		return errTooDeep
+	}
+	for _, at := range []slot{a.entry, a.dir, b.entry, b.dir} {
+		c.keep(at)
 	}
 	c.names.unlink(a.entry)
 	c.names.unlink(b.entry)

@@ -29,6 +29,7 @@ type place struct {
 	at      slot     // the inode, or noSlot if nothing has that name
 	entry   slot     // the row that holds the name, which is at itself unless that is a hard link
 	slash   bool     // the path ends in a slash
+	in      tree     // of at and entry
 	// changedAt is the last record that can have changed where the path leads.
 	changedAt Seq
 }
@@ -67,6 +68,8 @@ func (v View) walk(root slot, start place, path string, link lastLink, makeParen
 		return p, err
 	}
 	p.dir, p.at, p.entry, p.changedAt = start.at, start.at, start.at, start.changedAt
+	p.in = start.in
+	dirIn := start.in
 	typed := len(path) // how many bytes at the end of path are the caller's, not a link's
 	for links := 0; !onlySlashes(path); {
 		if p.name, path, err = nextName(path); err != nil {
@@ -75,9 +78,7 @@ func (v View) walk(root slot, start place, path string, link lastLink, makeParen
 		last, fromLink := onlySlashes(path), len(path) >= typed
 		typed = min(typed, len(path))
 		p.slash = last && path != ""
-		v.footprint.note(p.dir, Reads)
-		p.entry = x.step(root, p.dir, p.name)
-		if p.at = x.follow(p.entry); p.at == noSlot {
+		if v.step(root, dirIn, &p); p.at == noSlot {
 			if last {
 				return p, nil
 			}
@@ -86,25 +87,43 @@ func (v View) walk(root slot, start place, path string, link lastLink, makeParen
 			}
 			return p, p.addMissing(path)
 		}
-		p.changedAt = max(p.changedAt, x.inodes.page(p.entry).changedAt, x.inodes.page(p.at).changedAt)
-		switch kind := x.inodes.get(p.at).kind(); {
+		row := v.state.in(p.in).row(p.at)
+		switch kind := x.inodes.get(row).kind(); {
 		case kind == Symlink && v.Bucket == "" && (!last || link == followLink || link == followBeforeSlash && p.slash):
 			if links++; links > maxLinks {
 				return p, syscall.ELOOP
 			}
-			path = x.inodes.targets[p.at] + path
+			path = x.inodes.targets[row] + path
 			if path[0] == '/' {
-				p.dir = root
+				p.dir, dirIn = root, tree{}
 			}
-			p.at, p.entry, p.name = p.dir, p.dir, ""
+			p.at, p.entry, p.name, p.in = p.dir, p.dir, "", dirIn
 		case last:
 		case kind == Directory:
-			p.dir = p.at
+			p.dir, dirIn = p.at, p.in
 		default:
 			return p, syscall.ENOTDIR
 		}
 	}
 	return p, nil
+}
+
+// step finds p.name in p.dir, which is in the tree in.
+func (v View) step(root slot, in tree, p *place) {
+	s := v.state
+	if !in.isLive() {
+		p.in, p.entry = s.stepInSnapshots(in, p.dir, p.name)
+		p.at = s.in(p.in).follow(p.entry)
+		return
+	}
+	v.footprint.note(p.dir, Reads)
+	p.in, p.entry = in, s.names.step(root, p.dir, p.name)
+	if p.at = s.names.follow(p.entry); p.at != noSlot {
+		p.changedAt = max(p.changedAt, s.inodes.page(p.entry).changedAt, s.inodes.page(p.at).changedAt)
+	} else if p.in.isIndex = s.isIndexName(p.dir, p.name); p.in.isIndex && v.Bucket == "" {
+		// A key of S3 finds nothing there: the right to read a bucket is not one to read what was deleted from it.
+		p.at, p.entry = p.dir, p.dir
+	}
 }
 
 func (x *nameIndex) step(root, dir slot, name string) slot {

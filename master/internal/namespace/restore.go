@@ -21,6 +21,9 @@ import (
 // grants that were open at its end, and drafts from before its end, are kept until a user runs
 // `fsck --collect-unaccounted`. So are blocks whose IDs lie in no range at all.
 //
+// For the same reason, the trash and the scheduled snapshots of that time do not expire until then: a newer
+// backup may have files that were put back from them.
+//
 // `flatdfs restore` records which range that is. If etcd was restored by other means, only the
 // disks' marks reveal it, so a draft from an earlier range is not freed before its disks have reported.
 
@@ -66,6 +69,16 @@ func (s *State) CollectUnaccounted() {
 	for _, at := range s.orphanedDrafts() {
 		editor{State: s}.discard(at)
 	}
+}
+
+// doubtfulBefore returns the position below which nothing may expire, because of a restore.
+func (h *idCounter) doubtfulBefore() (end position) {
+	for _, e := range h.ranges {
+		if e.CutShort && e.End > h.meta.AccountedBelow {
+			end = max(end, position(e.End))
+		}
+	}
+	return end
 }
 
 // doubtfulRanges returns the ID ranges that a restore cut short while a grant was open.

@@ -18,7 +18,7 @@ type HeldRoom struct {
 // VolumeID returns the volume that an inode is or lies in. The view's root counts as a volume.
 func (v View) VolumeID(id ident.Inode) ident.Inode {
 	root, _ := v.root()
-	at := v.state.inodes.volumeOf(slot(id))
+	at := v.state.volumeSlot(id)
 	if !v.state.names.within(at, root.at) {
 		at = root.at
 	}
@@ -29,7 +29,7 @@ func (v View) VolumeID(id ident.Inode) ident.Inode {
 func (s *State) HoldRoom(id ident.Inode, want Room) HeldRoom {
 	h := HeldRoom{Room: want}
 	for at := slot(id); at != noSlot; at = s.inodes.get(at).parent {
-		limits, held := s.inodes.volumes[at], s.held[at]
+		limits, held := s.inodes.volumes[at].Limits, s.held[at]
 		if limits == (Limits{}) {
 			continue
 		}

@@ -17,8 +17,9 @@ type Share struct {
 
 // sharedExtents returns those that are not holes, cut to the size of the contents that get them.
 func (c Change) sharedExtents(s Share, to Contents) (extents []Extent, err error) {
-	from, err := c.view.byInode(s.Inode)
-	switch n := c.inodes.get(from.at); {
+	from, err := c.view.reading().byInode(s.Inode)
+	source := c.in(from.in)
+	switch n := source.inode(from.at); {
 	case err != nil:
 		return nil, err
 	case n.kind() != File:
@@ -30,7 +31,7 @@ func (c Change) sharedExtents(s Share, to Contents) (extents []Extent, err error
 		return nil, fserr.New(fserr.ErrInvalid, "the extents to share are too many, or do not fit the file")
 	}
 	end := min(s.First+layout.Index(s.Count), to.Layout.Count(to.Size))
-	for e := range c.extents.from(from.at, s.First) {
+	for e := range source.extentsFrom(from.at, s.First) {
 		if e.Index >= end {
 			break
 		}

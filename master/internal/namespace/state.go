@@ -42,7 +42,11 @@ type State struct {
 	sets     map[ident.Set]ReplicaSet
 	sessions map[ident.Session]*Session
 	counts   Counts
-	loading  bool
+
+	snapshots snapshotTable
+	history   history
+
+	loading bool
 	// held is the room in each volume that mounts have reserved. It is not in the log.
 	held map[slot]Room
 }
@@ -53,7 +57,7 @@ func New() *State {
 	s := &State{
 		format:   format1,
 		log:      changeLog{dirty: map[PageKey]Seq{}},
-		inodes:   inodeTable{targets: map[slot]string{}, volumes: map[slot]Limits{}},
+		inodes:   inodeTable{targets: map[slot]string{}, volumes: map[slot]volume{}},
 		disks:    map[ident.Disk]Disk{},
 		sets:     map[ident.Set]ReplicaSet{},
 		sessions: map[ident.Session]*Session{},
@@ -66,8 +70,13 @@ func New() *State {
 		dirs: map[slot]*directory{}, links: map[slot]linkRows{}, drafts: map[ident.Session]int{},
 	}
 	s.extents = extentStore{
-		inodes: &s.inodes, log: &s.log, tables: map[slot]*extentTable{}, loading: true,
+		inodes: &s.inodes, log: &s.log, history: &s.history, tables: map[slot]*extentTable{}, loading: true,
 		live: liveBlocks{map[word]ident.Set{}, map[ident.Set]*setBlocks{}, new(Usage), map[ident.Block]furtherRefs{}},
+	}
+	s.snapshots = newSnapshotTable(&s.log)
+	s.history = history{
+		inodes: &s.inodes, extents: &s.extents, log: &s.log, rows: map[slot]keptRow{}, states: map[slot][]slot{},
+		entries: map[ident.Inode]*directory{}, owned: map[snapshotID][]slot{},
 	}
 	s.xattrs = xattrTable{
 		log: &s.log, sets: map[xattrID]xattr.Set{}, ids: map[xattr.Set]xattrID{}, refs: map[xattrID]uint32{},
@@ -92,6 +101,7 @@ func (s *State) FinishLoading(last Seq) {
 		s.xattrs.ref(s.inodes.extras(at).xattrs, +1)
 	}
 	s.xattrs.buildIndex()
+	s.history.buildIndex()
 	for _, table := range s.extents.tables {
 		for _, ref := range table.From(0) {
 			s.extents.ref(ref)
@@ -99,11 +109,19 @@ func (s *State) FinishLoading(last Seq) {
 	}
 }
 
-// Counts returns the namespace's totals. They include removed trees until Reap has freed them.
-func (s *State) Counts() Counts { return s.counts }
+// Counts returns the namespace's totals, without snapshots and the trash. They include removed trees until Reap has
+// freed them.
+func (s *State) Counts() Counts {
+	c, trash := s.counts, s.trashTotals()
+	files := max(c.Files-int64(trash.files), 0) // the trash counts names, of which a file may have several
+	return Counts{
+		files, c.Directories - int64(trash.directories), max(c.Symlinks-int64(trash.symlinks), 0),
+		c.FileBytes - trash.size,
+	}
+}
 
 func (s *State) count(at slot, sign int64) {
-	if s.loading || at < firstUserSlot {
+	if s.loading || at < firstUserSlot || s.history.isKept(at) {
 		return
 	}
 	switch n := s.inodes.get(at); n.kind() {

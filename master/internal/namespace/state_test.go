@@ -26,6 +26,8 @@ type driver struct {
 	sequence Sequence
 	set      ident.Set
 	block    ident.Block
+	// staysSmall keeps random changes from making hundreds of files at once.
+	staysSmall bool
 }
 
 func newDriver() *driver {
@@ -81,10 +83,10 @@ func roundTrip(t *rapid.T, r *Record) *Record {
 }
 
 // A standby, and a master that loads pages written at any mix of times, must
-// equal the leader. And exactly the blocks that lost their file must be freed.
+// equal the leader. Exactly the blocks that lost their file must be freed, and no snapshot may ever change.
 func TestStandbyAndCheckpointEqualTheLeader(t *testing.T) {
-	defer func(rows, extents int) { cloneRows, wholeExtents = rows, extents }(cloneRows, wholeExtents)
-	cloneRows, wholeExtents = 3, 1
+	defer func(a, b, c int) { cloneRows, wholeExtents, trashSteps = a, b, c }(cloneRows, wholeExtents, trashSteps)
+	cloneRows, wholeExtents, trashSteps = 3, 1, 3
 	rapid.Check(t, func(t *rapid.T) {
 		r := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
 		d, standby := newDriver(), New()
@@ -96,10 +98,15 @@ func TestStandbyAndCheckpointEqualTheLeader(t *testing.T) {
 			roundAt, checkpoint Seq
 			named               = map[ident.Block]bool{}
 		)
+		snapshots, often := &snapshotModel{t, d, r, map[ident.Inode]fullCopy{}}, r.IntN(4)
+		d.staysSmall = often > 1
 		for range 30 {
 			for range 1 + r.IntN(30) {
-				d.randomChange(r)
+				if d.randomChange(r); d.format >= format2 && r.IntN(8) < often {
+					snapshots.step()
+				}
 			}
+			snapshots.check()
 			if r.IntN(4) == 0 && d.format == format1 {
 				d.Upgrade(testTime)
 			}
@@ -142,6 +149,7 @@ func TestStandbyAndCheckpointEqualTheLeader(t *testing.T) {
 				d.State, standby = standby, loaded
 			}
 		}
+		snapshots.finish()
 	})
 }
 
@@ -149,6 +157,9 @@ func checkFreed(t *rapid.T, s *State, before map[ident.Block]bool, dead []ident.
 	now := map[ident.Block]bool{}
 	for at := range s.inodes.all() {
 		for e := range s.extents.from(at, 0) {
+			if e.BlockRef == wasHole {
+				continue
+			}
 			if now[e.Block] && s.format == format1 || !s.extents.live.has(e.Block) {
 				t.Fatalf("block %d has two owners, or is not live", e.Block)
 			}
@@ -355,6 +366,7 @@ func FuzzDecode(f *testing.F) {
 	for i := range 80 {
 		if d.randomChange(r); i == 20 {
 			d.Upgrade(testTime)
+			_ = d.snapshot("/", "s")
 		}
 		record, _ := d.Cut()
 		f.Add(record.Encode())

@@ -80,16 +80,16 @@ func (x *nameIndex) charge(dir slot, delta totals) {
 // sumUp turns the totals of each directory's own entries into those of its tree, and finds the heights.
 // It takes the deepest directories first.
 func (x *nameIndex) sumUp() {
-	order := []slot{rootSlot, removedSlot, draftsSlot}
 	subdirs := map[slot][]slot{}
 	for at := range x.dirs {
 		parent := x.inodes.get(at).parent
 		subdirs[parent] = append(subdirs[parent], at)
 	}
+	order, tops := subdirs[noSlot], len(subdirs[noSlot])
 	for i := 0; i < len(order); i++ {
 		order = append(order, subdirs[order[i]]...)
 	}
-	for i := len(order) - 1; order[i] >= firstUserSlot; i-- {
+	for i := len(order) - 1; i >= tops; i-- {
 		parent := x.dirs[x.inodes.get(order[i]).parent]
 		parent.totals = parent.totals.plus(x.dirs[order[i]].totals, +1)
 		d := x.dirs[order[i]]

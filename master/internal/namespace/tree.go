@@ -1,7 +1,6 @@
 package namespace
 
 import (
-	"strconv"
 	"strings"
 	"syscall"
 
@@ -54,6 +53,7 @@ func (e editor) setTimes(at slot, t Times) {
 // touch is for a directory whose entries have changed. Unlike changed, it leaves the page's changedAt alone:
 // paths through the directory resolve as before, so lookups below it need not wait for this to be durable.
 func (e editor) touch(dir slot) {
+	e.keep(dir)
 	e.setTimes(dir, Times{Access: e.inodes.times(dir).Access, Modify: e.now, Change: e.now})
 	e.log.pending.inodes = append(e.log.pending.inodes, dir)
 }
@@ -63,6 +63,7 @@ func (e editor) stamp(at slot) { e.setAttrs(at, Attrs{}) }
 
 // setAttrs also sets the change time.
 func (e editor) setAttrs(at slot, a Attrs) {
+	e.keep(at)
 	n, t := e.inodes.get(at), e.inodes.times(at)
 	if a.Mode != nil && n.kind() != Symlink {
 		n.set(n.kind(), *a.Mode)
@@ -84,6 +85,15 @@ func (e editor) setAttrs(at slot, a Attrs) {
 	e.changed(at)
 }
 
+// copyAttrs gives an inode all those of another row but the change time.
+func (e editor) copyAttrs(from, at slot) {
+	n, t, x := *e.inodes.get(from), e.inodes.times(from), e.inodes.extras(from)
+	e.setAttrs(at, Attrs{
+		Mode: new(n.mode()), Owner: &n.owner, ModTime: &t.Modify, AccessTime: &t.Access, Digest: &x.digest,
+	})
+	e.setXattrs(at, x.xattrs)
+}
+
 func assign[T any](field, value *T) {
 	if value != nil {
 		*field = *value
@@ -99,10 +109,12 @@ func (e editor) setXattrs(at slot, id xattrID) {
 }
 
 func (e editor) create(parent slot, name string, n inode) slot {
+	e.keep(parent) // first, since that takes slots too
 	return e.createIn(e.inodes.freeSlot(), parent, name, n)
 }
 
 func (e editor) createIn(at, parent slot, name string, n inode) slot {
+	e.keep(parent)
 	n.parent = parent
 	e.inodes.put(at, n, []byte(name))
 	e.names.link(at)
@@ -113,6 +125,7 @@ func (e editor) createIn(at, parent slot, name string, n inode) slot {
 
 // edit is for a change to anything that the totals count: the kind, the size, the extents, or being a volume.
 func (e editor) edit(at slot, change func(*inode)) {
+	e.keep(at)
 	before := e.names.weight(at)
 	e.count(at, -1)
 	change(e.inodes.get(at))
@@ -122,6 +135,9 @@ func (e editor) edit(at slot, change func(*inode)) {
 }
 
 func (e editor) move(at, parent slot, name string) {
+	e.keep(at)
+	e.keep(e.inodes.get(at).parent)
+	e.keep(parent)
 	// A finished file often just loses a suffix, and then neither the listing nor any total changes.
 	n := e.inodes.get(at)
 	countsAlike := parent != draftsSlot && !e.names.isHidden(at) && !strings.HasPrefix(name, hiddenPrefix)
@@ -136,7 +152,7 @@ func (e editor) move(at, parent slot, name string) {
 	e.attach(at, parent, name)
 }
 
-// attach gives an inode that has been unlinked its new place.
+// attach gives an inode that has been kept and unlinked its new place.
 func (e editor) attach(at, parent slot, name string) {
 	n := *e.inodes.get(at)
 	n.parent = parent
@@ -147,15 +163,23 @@ func (e editor) attach(at, parent slot, name string) {
 
 // destroy frees an inode that has no children, and its blocks.
 func (e editor) destroy(at slot) {
+	e.keep(at)
+	e.keep(e.inodes.get(at).parent)
 	e.names.unlink(at)
 	e.count(at, -1)
 	e.extents.truncate(at, 0)
-	e.xattrs.release(e.inodes.extras(at).xattrs)
-	e.inodes.setExtras(at, extras{})
-	delete(e.inodes.targets, at)
-	delete(e.inodes.volumes, at)
-	e.inodes.put(at, inode{}, nil)
+	e.history.flag(e.history.last(at), ended)
+	e.release(at)
 	e.changed(at)
+}
+
+// release frees a slot whose row is in no index, and has no blocks.
+func (s *State) release(at slot) {
+	s.xattrs.release(s.inodes.extras(at).xattrs)
+	s.inodes.setExtras(at, extras{})
+	delete(s.inodes.targets, at)
+	delete(s.inodes.volumes, at)
+	s.inodes.put(at, inode{}, nil)
 }
 
 // discard drops an entry at once or, if it has children, leaves the whole tree to Reap.
@@ -163,6 +187,6 @@ func (e editor) discard(at slot) {
 	if e.names.dirs[at] == nil {
 		e.dropEntry(at)
 	} else {
-		e.move(at, removedSlot, strconv.FormatUint(uint64(at), 16))
+		e.move(at, removedSlot, removedName(at, e.lastToSee(at)))
 	}
 }

@@ -26,6 +26,13 @@ type View struct {
 	state *State
 	Scope
 	footprint *Footprint // if not nil, it gets each directory in which a name is looked up
+	// reads lets paths end in snapshots. Otherwise that fails with EROFS, so no change ever gets such a place.
+	reads bool
+}
+
+func (v View) reading() View {
+	v.reads = true
+	return v
 }
 
 // View returns the namespace as seen in a scope.
@@ -55,11 +62,25 @@ func (v View) byInode(id ident.Inode) (place, error) {
 	if err != nil {
 		return place{}, err
 	}
-	return v.findInode(id, root)
+	return v.checked(v.findInode(id, root))
+}
+
+func (v View) checked(p place, err error) (place, error) {
+	if err == nil && !v.reads && !p.in.isLive() {
+		return place{}, errReadOnly
+	}
+	return p, err
 }
 
 func (v View) findInode(id ident.Inode, root place) (place, error) {
 	s, p := v.state, place{at: slot(id), changedAt: root.changedAt}
+	if id.InSnapshot() {
+		p, volume := s.findInSnapshots(id)
+		if p.changedAt = root.changedAt; volume == noSlot || !s.names.within(volume, root.at) {
+			return place{}, syscall.ENOENT
+		}
+		return p, nil
+	}
 	if n := s.inodes.get(p.at); n.kind() == free || n.kind() == hardLink || n.id(p.at) != id {
 		return p, syscall.ENOENT
 	}
@@ -101,21 +122,21 @@ func (v View) DraftBlock(id ident.Inode, index layout.Index) ident.Block {
 func (v View) resolve(at ident.Inode, path string, link lastLink, makeParents bool) (place, error) {
 	root, err := v.root()
 	if err == nil && at == 0 && v.Bucket != "" {
-		return v.inBucket(root, path, makeParents)
+		return v.checked(v.inBucket(root, path, makeParents))
 	}
 	start := root
 	if err == nil && at != 0 && !strings.HasPrefix(path, "/") {
 		if start, err = v.findInode(at, root); path == "" {
-			return start, err
+			return v.checked(start, err)
 		}
-		if err == nil && v.state.inodes.get(start.at).kind() != Directory {
+		if err == nil && v.state.in(start.in).inode(start.at).kind() != Directory {
 			err = syscall.ENOTDIR
 		}
 	}
 	if err != nil {
 		return place{}, err
 	}
-	return v.walk(root.at, start, path, link, makeParents)
+	return v.checked(v.walk(root.at, start, path, link, makeParents))
 }
 
 // existing resolves a path that must name something.
@@ -126,7 +147,7 @@ func (v View) existing(at ident.Inode, path string, link lastLink) (place, error
 		return p, err
 	case p.at == noSlot:
 		return p, syscall.ENOENT
-	case p.slash && v.state.inodes.get(p.at).kind() != Directory:
+	case p.slash && v.state.in(p.in).inode(p.at).kind() != Directory:
 		return p, syscall.ENOTDIR
 	}
 	return p, nil

@@ -34,6 +34,18 @@ var (
 // Limits are the quotas of a volume. Zero is no limit.
 type Limits struct{ Bytes, Files int64 }
 
+// volume is the settings of one.
+type volume struct {
+	Limits
+	Schedule Schedule
+	// Since is when the directory became a volume.
+	Since position
+	// TrashTime is for how long what is removed stays in Trash. The batches before Emptied count as gone.
+	TrashTime Time
+	Trash     slot
+	Emptied   position
+}
+
 // isVolume is also true of the root, which is in the table of volumes only once it has had limits set.
 func (t *inodeTable) isVolume(at slot) bool {
 	_, ok := t.volumes[at]
@@ -72,19 +84,40 @@ func (c Change) admit(dir slot, entries, bytes int64) error {
 	return c.checkRoom(int(entries))
 }
 
-// SetVolume changes the limits of a volume. With Create, it first makes the directory a volume.
+// SetVolume changes the settings of a volume. With Create, it first makes the directory a volume.
 type SetVolume struct {
 	Path         string
 	Create       bool
 	Bytes, Files *int64
+	TrashTime    *Time
+	Schedule     [Weekly]*uint32
+}
+
+func (v SetVolume) applyTo(settings volume) (volume, error) {
+	assign(&settings.Bytes, v.Bytes)
+	assign(&settings.Files, v.Files)
+	assign(&settings.TrashTime, v.TrashTime)
+	var scheduled int64
+	for i, count := range v.Schedule {
+		assign(&settings.Schedule[i], count)
+		scheduled += int64(settings.Schedule[i])
+	}
+	switch {
+	case min(settings.Bytes, settings.Files, int64(settings.TrashTime)) < 0:
+		return settings, fserr.New(fserr.ErrInvalid, "a quota or a time cannot be negative; use 0 for none")
+	case scheduled > maxScheduled:
+		return settings, fserr.New(fserr.ErrInvalid, "a schedule may keep %d snapshots in all", maxScheduled)
+	}
+	return settings, nil
 }
 
 // SetVolume takes about as long for a directory of a million files as for an empty one.
 func (c Change) SetVolume(v SetVolume) error {
-	if v.Bytes != nil && *v.Bytes < 0 || v.Files != nil && *v.Files < 0 {
-		return fserr.New(fserr.ErrInvalid, "a quota cannot be negative; use 0 for none")
-	}
 	p, err := c.view.resolve(c.view.At, v.Path, followLink, v.Create)
+	if err != nil {
+		return err
+	}
+	settings, err := v.applyTo(c.inodes.volumes[p.at])
 	switch {
 	case err != nil:
 		return err
@@ -108,10 +141,12 @@ func (c Change) SetVolume(v SetVolume) error {
 	if err != nil {
 		return err
 	}
-	limits := c.inodes.volumes[p.at]
-	assign(&limits.Bytes, v.Bytes)
-	assign(&limits.Files, v.Files)
-	c.edit(p.at, func(*inode) { c.inodes.volumes[p.at] = limits })
+	if v.Create {
+		settings.Since = position(c.ids.draw(1))
+	} else if settings.TrashTime == 0 && settings.Trash != noSlot {
+		settings.Emptied = position(c.ids.draw(1))
+	}
+	c.edit(p.at, func(*inode) { c.inodes.volumes[p.at] = settings })
 	return nil
 }
 
@@ -155,8 +190,9 @@ func (c Change) RemoveVolume(path string, recursive bool) error {
 		return fserr.New(syscall.EBUSY, "there is another volume inside it; remove that first")
 	case c.names.below(p.at).entries() > 0 && !recursive:
 		return syscall.ENOTEMPTY
+	case slices.ContainsFunc(c.snapshots.byVolume[p.at], func(s *snapshot) bool { return !s.IsPart }):
+		return fserr.New(syscall.EBUSY, "it has snapshots; remove those first, with: flatdfs snapshot rm")
 	}
-	c.edit(p.at, func(*inode) { delete(c.inodes.volumes, p.at) })
 	var pinned []slot
 	for at := range c.names.childrenAfter(p.at, "") {
 		if !c.names.isHidden(at) {
@@ -169,7 +205,25 @@ func (c Change) RemoveVolume(path string, recursive bool) error {
 	for _, at := range pinned { // they can still grow, so they must stay under the quotas around this volume
 		c.hide(at, c.inodes.volumeOf(p.dir))
 	}
-	c.removeTree(p)
+	c.dropLinksIn(p.at)
+	c.stamp(p.at)
+	if trash := c.inodes.volumes[p.at].Trash; trash != noSlot {
+		c.stamp(trash)
+		c.attach(trash, removedSlot, removedName(trash, c.lastToSee(p.at)))
+	}
+	last := c.lastToSee(p.at)
+	c.edit(p.at, func(*inode) { delete(c.inodes.volumes, p.at) })
+	for _, part := range slices.Clone(c.snapshots.byVolume[p.at]) { // the outer snapshot still needs its rows
+		row := part.snapshotRow
+		row.Volume = noSlot
+		c.snapshots.change(row)
+	}
+	if c.names.dirs[p.at] == nil {
+		c.destroy(p.at)
+	} else {
+		c.move(p.at, removedSlot, removedName(p.at, last))
+	}
+	c.touch(p.dir)
 	return nil
 }
 
@@ -184,13 +238,19 @@ type Volume struct {
 	// FreeBytes and FreeFiles are the least room in this volume and those around it, or nil if none has a limit.
 	FreeBytes, FreeFiles *int64
 	Claim                string
+	Schedule             Schedule
+	Snapshots            int
+	TrashTime            Time
+	TrashBytes           int64
 }
 
 // describeVolume looks no further out than root.
 func (v View) describeVolume(at, root slot) Volume {
-	s, t := v.state, v.state.names.below(at)
+	s, t, settings := v.state, v.state.names.below(at), v.state.inodes.volumes[at]
 	out := Volume{
-		Path: s.names.path(at, root), Inode: s.inodes.get(at).id(at), Limits: s.inodes.volumes[at], UsedBytes: t.stored,
+		Path: s.names.path(at, root), Inode: s.inodes.get(at).id(at), Limits: settings.Limits, UsedBytes: t.stored,
+		Schedule: settings.Schedule, Snapshots: len(s.snapshots.byVolume[at]),
+		TrashTime: settings.TrashTime, TrashBytes: s.names.below(settings.Trash).stored,
 		Counts: Counts{int64(t.files), int64(t.directories), int64(t.symlinks), t.size},
 	}
 	if claim, ok := s.xattrs.sets[s.inodes.extras(at).xattrs].Get(wire.ClaimXattr); ok {
@@ -216,7 +276,7 @@ func (v View) VolumeOf(info Info) (Volume, error) {
 	if err != nil {
 		return Volume{}, err
 	}
-	at := v.state.inodes.volumeOf(slot(info.Inode))
+	at := v.state.volumeSlot(info.Inode)
 	if !v.state.names.within(at, root.at) {
 		at = root.at
 	}
