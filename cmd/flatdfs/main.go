@@ -103,8 +103,8 @@ Every flag can also be set by a variable: --master is FLATDFS_MASTER, and
 		}},
 		{"Servers", []*cobra.Command{newDev(), newEtcd(), newMaster(), newChunkserver(), newS3(), newCSI()}},
 		{"Operations", []*cobra.Command{
-			newStatus(), newVolume(), newFsck(), newDrain(), newBackup(), newRestore(), newRotateKey(),
-			newCerts(), newDisk(), newBench(), newWear(), newVersion(),
+			newStatus(), newVolume(), newSnapshot(), newTrash(), newMirror(), newFsck(), newDrain(), newBackup(),
+			newRestore(), newRotateKey(), newCerts(), newDisk(), newBench(), newWear(), newVersion(),
 		}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})

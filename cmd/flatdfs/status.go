@@ -92,6 +92,10 @@ func printSummary(w io.Writer, s *client.Status) {
 	fmt.Fprintf(w, "Files:   %s of %s in %s, %s, %s\n",
 		words.Count(s.Files, "file", "files"), words.Bytes(s.FileBytes), words.Count(s.Blocks, "block", "blocks"),
 		words.Count(s.Directories, "directory", "directories"), words.Count(s.Symlinks, "link", "links"))
+	if s.Snapshots+s.TrashBytes > 0 {
+		fmt.Fprintf(w, "Kept:    %s by %s, and %s in the trash\n",
+			words.Bytes(s.SnapshotBytes), words.Count(s.Snapshots, "snapshot", "snapshots"), words.Bytes(s.TrashBytes))
+	}
 	if s.PendingSets > 0 {
 		fmt.Fprintf(w, "Repair:  %s to copy or move; %s copied so far\n",
 			words.Count(s.PendingSets, "set", "sets"), words.Count(s.CopiedBlocks, "block", "blocks"))

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"text/tabwriter"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -58,7 +59,11 @@ func newVolumeLs() *cobra.Command {
 func printVolumes(w io.Writer, volumes []client.Volume, unit *sizeUnit) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	inUse := slices.ContainsFunc(volumes, health.IsClaimedOrMounted)
-	if fmt.Fprint(table, "USED\tQUOTA\tFILES\tMAX-FILES\tUSE%\tVOLUME"); inUse {
+	keeps := slices.ContainsFunc(volumes, func(v client.Volume) bool { return v.Snapshots > 0 || v.TrashSeconds > 0 })
+	if fmt.Fprint(table, "USED\tQUOTA\tFILES\tMAX-FILES\tUSE%\tVOLUME"); keeps {
+		fmt.Fprint(table, "\tSNAPSHOTS\tTRASH")
+	}
+	if inUse {
 		fmt.Fprint(table, "\tCLAIM\tMOUNTED-ON")
 	}
 	fmt.Fprintln(table)
@@ -75,6 +80,9 @@ func printVolumes(w io.Writer, volumes []client.Volume, unit *sizeUnit) error {
 		}
 		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%s\t%s",
 			unit.format(v.UsedBytes), quota, v.Entries, maxFiles, percent, words.Printable(v.Path))
+		if keeps {
+			fmt.Fprintf(table, "\t%s\t%s", describeSnapshots(v), describeTrash(v, unit))
+		}
 		if inUse {
 			fmt.Fprintf(table, "\t%s\t%s",
 				words.Printable(cmp.Or(v.Claim, "-")), words.Printable(cmp.Or(strings.Join(v.MountedOn, ","), "-")))
@@ -82,4 +90,18 @@ func printVolumes(w io.Writer, volumes []client.Volume, unit *sizeUnit) error {
 		fmt.Fprintln(table)
 	}
 	return table.Flush()
+}
+
+func describeSnapshots(v client.Volume) string {
+	if v.Hourly+v.Daily+v.Weekly == 0 {
+		return fmt.Sprint(v.Snapshots)
+	}
+	return fmt.Sprintf("%d (%dh,%dd,%dw)", v.Snapshots, v.Hourly, v.Daily, v.Weekly)
+}
+
+func describeTrash(v client.Volume, unit *sizeUnit) string {
+	if v.TrashSeconds == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%s (%s)", unit.format(v.TrashBytes), new(days(v.TrashSeconds*float64(time.Second))))
 }

@@ -12,19 +12,19 @@ import (
 
 func newVolumeSet() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "set [--quota SIZE] [--max-files N] PATH",
-		Short: "Change the quotas of a volume",
-		Long: "Change the quotas of a volume. One that is not given stays as it is. " +
+		Use:   "set [--quota SIZE] [--max-files N] [--trash DURATION] [--daily N] PATH",
+		Short: "Change the settings of a volume",
+		Long: "Change the settings of a volume. One that is not given stays as it is. " +
 			"A quota below the usage removes nothing.",
 		Example:           "  flatdfs volume set --quota 1TiB --max-files 0 /teams/vision",
 		ValidArgsFunction: remoteAt(),
 		Args:              cobra.ExactArgs(1),
 	}
 	var options []client.VolumeOption
-	quotas := quotaFlags(cmd)
+	settings := volumeFlags(cmd)
 	cmd.PreRunE = func(*cobra.Command, []string) (err error) {
-		if options, err = quotas(); err == nil && len(options) == 0 {
-			return usagef("give --quota, --max-files or both")
+		if options, err = settings(); err == nil && len(options) == 0 {
+			return usagef("give a setting to change, such as --quota or --trash")
 		}
 		return err
 	}

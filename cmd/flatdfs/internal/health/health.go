@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/flatdfs/flatdfs/client"
@@ -41,6 +42,9 @@ type Finding struct {
 // nearlyFull is the used fraction of the disks, of etcd's limit or of a quota, above which there is a warning. The
 // chart's alert rules use the same threshold.
 const nearlyFull = 0.8
+
+// muchKept is the share of the used space from which snapshots are named as what fills a cluster.
+const muchKept = 0.1
 
 // Diagnose turns a cluster's status into a verdict, and a list of problems with their remedies.
 func Diagnose(s *client.Status) (r Report) {
@@ -178,6 +182,11 @@ func ofServers(s *client.Status) (f findings) {
 	disks, etcd := Share(needed, s.CapacityBytes), Share(s.EtcdUsedBytes, s.EtcdLimitBytes)
 	f.add(disks > nearlyFull, Warning, fmt.Sprintf("The disks are %.0f %% full.", 100*disks),
 		"Add a chunkserver, enlarge the devices, or remove files.")
+	kept := Share(s.SnapshotBytes*int64(s.Replicas), needed)
+	f.add((disks > nearlyFull || strings.Contains(s.Problem, syscall.ENOSPC.Error())) && kept > muchKept, Warning,
+		fmt.Sprintf("Snapshots keep %s of removed and overwritten data, which is %.0f %% of the space in use.",
+			words.Bytes(s.SnapshotBytes), 100*min(kept, 1)),
+		"They never give way. To see what removing each would free, run: flatdfs snapshot ls VOLUME")
 	f.add(etcd > nearlyFull, Warning, fmt.Sprintf("etcd has used %.0f %% of the room for names.", 100*etcd),
 		"Remove files, or raise its --quota.")
 	f.add(s.EtcdQuotaIsGuess, Note, "etcd does not tell its quota, so "+words.Bytes(s.EtcdQuotaBytes)+" is a guess.",

@@ -51,3 +51,17 @@ func TestEveryTroubleHasItsVerdictAndARemedy(t *testing.T) {
 		}
 	}
 }
+
+func TestSnapshotsAreNamedWhenTheyFillTheCluster(t *testing.T) {
+	for _, c := range []struct {
+		used, kept int64
+		named      bool
+	}{{90, 20, true}, {90, 1, false}, {60, 20, false}} {
+		r := Diagnose(&client.Status{
+			Writable: true, Replicas: 3, WriteCopies: 3, CapacityBytes: 100, UsedBytes: c.used, SnapshotBytes: c.kept,
+		})
+		if named := len(r.Findings) == 2 && strings.Contains(r.Findings[1].Problem, "67 %"); named != c.named {
+			t.Errorf("%+v: got %+v", c, r)
+		}
+	}
+}

@@ -45,7 +45,7 @@ func InUse(name string) bool {
 	// A name with our own process ID is not another process's. In a container, each run often gets the same ID, so a
 	// killed run may have left it.
 	pid, err := strconv.Atoi(match[1])
-	return err == nil && pid != 0 && pid != ownPID && isRunning(pid)
+	return err == nil && pid != 0 && pid != ownPID && IsRunning(pid)
 }
 
 // RemoveAll removes the abandoned partial files in dir. Call it before writing there, or it removes this process's own
@@ -53,6 +53,9 @@ func InUse(name string) bool {
 func RemoveAll(dir *os.Root) {
 	remove(dir, math.MaxInt, func(string) bool { return true })
 }
+
+// RemoveIf is like RemoveAll, but removes only the names that are chosen.
+func RemoveIf(dir *os.Root, chosen func(name string) bool) { remove(dir, math.MaxInt, chosen) }
 
 // RemoveFor is like RemoveAll, but removes only the partial files for the given final names, and those of release 0.1.
 // The others may be in use by a process on another machine, which InUse cannot see.

@@ -9,8 +9,8 @@ import (
 	"syscall"
 )
 
-// isRunning reports whether a process may be another run of this program.
-func isRunning(pid int) bool {
+// IsRunning reports whether a process may be another run of this program.
+func IsRunning(pid int) bool {
 	// Compare the program's name too. After a reboot, the ID may belong to a daemon or a thread that never exits, and
 	// the file would never be removed.
 	if ours, theirs := procStatus("self"), procStatus(fmt.Sprint(pid)); ours != nil && theirs != nil {

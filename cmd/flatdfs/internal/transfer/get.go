@@ -29,7 +29,7 @@ type getter struct {
 // into creates the local directory if it is missing, and calls get with a getter for it. many says whether get will
 // write many files, which decides how they are flushed.
 func (j *Job) into(local string, many bool, get func(*getter) error) error {
-	g := &getter{Job: j, top: &localDir{relative: ".", path: local}}
+	g := &getter{Job: j, top: &localDir{relative: ".", path: local, plan: j.Plan}}
 	g.systems.many, g.systems.open = many, map[device]*flush.FileSystem{}
 	defer g.systems.close()
 	switch there, err := os.Stat(local); {
@@ -226,7 +226,7 @@ func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDi
 		}
 		cases := caseCollisions{capitalized: map[string]string{}}
 		cases.ignoresCase = sync.OnceValue(func() bool { return !g.dry() && ignoresCase(root) })
-		for entry, err := range g.list(ctx, info) {
+		for entry, err := range g.planned(ctx, info, dir.plan) {
 			if err = cmp.Or(err, ctx.Err()); err != nil {
 				return err
 			}
@@ -269,10 +269,15 @@ func (g *getter) prepare(ctx context.Context, info *client.Info, dir *localDir, 
 	if err := g.findFileSystem(dir, root); err != nil || dir.isNew {
 		return err
 	}
-	if !g.dry() {
+	if !dir.plan.coversAll() { // nothing would bring back a file of the source that has such a name
+		partial.RemoveIf(root, func(name string) bool {
+			_, err := g.client.Lstat(ctx, joinRemote(info.Path(), name))
+			return errors.Is(err, fs.ErrNotExist)
+		})
+	} else if !g.dry() {
 		partial.RemoveAll(root)
 	}
-	if g.Delete {
+	if g.Delete && dir.plan.coversAll() {
 		return g.deleteLocalExtras(ctx, info, dir)
 	}
 	return nil
@@ -300,7 +305,7 @@ func (g *getter) getDir(ctx context.Context, info *client.Info, parent *localDir
 				return err
 			}
 		}
-		if dir.isNew = true; g.skipForDryRun(Mkdir, dir.path) {
+		if dir.isNew, dir.plan = true, nil; g.skipForDryRun(Mkdir, dir.path) {
 			dir.top = nil
 			return nil
 		}

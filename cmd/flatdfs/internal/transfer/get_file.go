@@ -1,10 +1,13 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"io/fs"
 	"os"
 	"sync"
+	"time"
 
 	"github.com/flatdfs/flatdfs/cmd/flatdfs/internal/partial"
 )
@@ -16,7 +19,8 @@ func (g *getter) startGet(ctx context.Context, entries *sync.WaitGroup, s staged
 		g.recordResult(ctx, err)
 		return
 	}
-	sameContent := g.contentLooksSame(root, s.source, there)
+	need := s.dir.plan.child(s.name).needs()
+	sameContent := need != aCopy && g.contentLooksSame(root, s.source, there)
 	plain := s.source.Links() == 1 && localIdentity(there).links <= 1 && !s.source.HasXattrs()
 	if plain && sameContent && hasAttributes(s.source, there) && hasXattrs(s.dir.pathOf(s.name), nil) {
 		g.skip(s.source)
@@ -29,9 +33,33 @@ func (g *getter) startGet(ctx context.Context, entries *sync.WaitGroup, s staged
 					return err
 				}
 			}
+			if need == newAttributes && sameContent && g.resetAttributes(ctx, root, s) == nil {
+				g.skip(s.source)
+				return nil
+			}
 			return g.getName(ctx, root, s, there, sameContent, g.client.Lstat)
 		})
 	})
+}
+
+// resetAttributes gives a file whose bytes are known to be right the attributes of its source, in place.
+func (g *getter) resetAttributes(ctx context.Context, root *os.Root, s stagedEntry) error {
+	wanted, err := g.remoteXattrs(ctx, s.source)
+	if err != nil {
+		return err
+	}
+	f, err := root.Open(s.name)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	complete, err := replaceXattrs(f, wanted.without(capabilityXattr))
+	if err != nil || !complete {
+		return cmp.Or(err, errors.ErrUnsupported)
+	}
+	lost, err := setAttributes(f, s.source, wanted)
+	g.lostAttributes.addAll(lost, s.dir.pathOf(s.name))
+	return cmp.Or(err, root.Chtimes(s.name, time.Time{}, s.source.ModTime()), s.dir.fs.AddFile(f))
 }
 
 // getNamedFile copies one of several sources that is not a directory.

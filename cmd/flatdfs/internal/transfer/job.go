@@ -43,6 +43,8 @@ type Options struct {
 	Delete bool
 	// Exclude names what is neither copied nor deleted.
 	Exclude Patterns
+	// Plan, if set, limits Get and Send to what has changed.
+	Plan *Plan
 	// DryRun, if set, is called for each change instead of making it. It may be called concurrently.
 	DryRun func(action Action, target string)
 }
@@ -147,11 +149,14 @@ func (j *Job) many(ctx context.Context, copyAll func(context.Context) error) err
 	case j.dry():
 		return fmt.Errorf("%d of the entries would fail", n)
 	case j.Delete:
-		return fmt.Errorf("%d of the entries could not be copied or deleted; the rest were", n)
+		return fmt.Errorf("%d of the entries could not be copied or deleted; %w", n, ErrSomeFailed)
 	default:
-		return fmt.Errorf("%d of the entries could not be copied; the rest were", n)
+		return fmt.Errorf("%d of the entries could not be copied; %w", n, ErrSomeFailed)
 	}
 }
+
+// ErrSomeFailed ends the error of a job that has done all but the entries that it reported.
+var ErrSomeFailed = errors.New("the rest were")
 
 // recordResult records the outcome of one entry. A failure is reported and the job goes on, unless it makes maxOutages
 // in a row.

@@ -24,6 +24,7 @@ type localDir struct {
 	relative string   // to top, with slashes
 	path     string   // as the user knows it
 	isNew    bool
+	plan     *Plan
 	fs       *flush.FileSystem
 
 	mu    sync.Mutex
@@ -32,7 +33,7 @@ type localDir struct {
 }
 
 func (d *localDir) child(name string) *localDir {
-	return &localDir{top: d.top, relative: d.relativeOf(name), path: d.pathOf(name)}
+	return &localDir{top: d.top, relative: d.relativeOf(name), path: d.pathOf(name), plan: d.plan.child(name)}
 }
 
 func (d *localDir) relativeOf(name string) string { return path.Join(d.relative, name) }

@@ -26,7 +26,7 @@ type xattrs map[string][]byte
 
 // isCopied leaves out the namespace system, as rsync -X does. It holds ACLs and the file system's own state.
 func isCopied(name string) bool {
-	return !strings.HasPrefix(name, "system.") && (isRoot || name != labelXattr)
+	return !strings.HasPrefix(name, "system.") && !isOfMirror(name) && (isRoot || name != labelXattr)
 }
 
 func (x xattrs) equal(other xattrs) bool { return maps.EqualFunc(x, other, bytes.Equal) }
