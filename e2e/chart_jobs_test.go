@@ -118,3 +118,15 @@ func TestTheBackupAlertInPrometheus(t *testing.T) {
 		t.Errorf("%v\n%s", err, out)
 	}
 }
+
+func TestTheMirrorNeedsOneTargetAndHasAnAlert(t *testing.T) {
+	skipIfShort(t)
+	t.Parallel()
+	wantIn(t, wantExit(t, 1, helmTemplate(t, "flatdfs", "--set", "mirror.enabled=true")), "mirror.existingClaim")
+	_, rules := backupAlert(t, "--set", "mirror.enabled=true,mirror.existingClaim=m,mirror.maxAgeSeconds=7200000")
+	wantIn(t, strings.Join(strings.Fields(string(rules)), " "), "FlatDFSMirrorTooOld",
+		`cronjob="flatdfs-mirror"} < 7200000)`, "#the-mirror-is-too-old")
+	if !slices.Contains(anchors(t, "../docs/operations.md"), "the-mirror-is-too-old") {
+		t.Error("it has no runbook")
+	}
+}

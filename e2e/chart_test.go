@@ -37,6 +37,7 @@ var variants = map[string][]string{
 	},
 	"extras": {"--set", "tls.source=cert-manager,serviceMonitor.enabled=true,serviceMonitor.labels.a=b," +
 		"alerts.enabled=true,alerts.labels.a=b,dashboard.enabled=true,backup.enabled=true," +
+		"mirror.enabled=true,mirror.target=flatdfs://a:7400/b,mirror.targetSecret=m," +
 		"backup.existingClaim=b,image.pullSecrets={s}," +
 		"podLabels.c=d,podAnnotations.e=f,priorityClassName=p,master.spread=required," +
 		"master.nodeSelector.g=h,master.tolerations[0].operator=Exists,image.tag=20261221," +
@@ -335,7 +336,8 @@ func TestTheChartNeedsNoValueThatIsNewerThanItsFirstRelease(t *testing.T) {
 	skipIfShort(t)
 	t.Parallel()
 	const without = "chunkserver.disks.wipe=null,backup.deadlineSeconds=null,backup.maxAgeSeconds=null," +
-		"tenants=null,master.keepFormat=null,csi=null,s3=null"
+		"tenants=null,master.keepFormat=null,csi=null,s3=null,mirror.schedule=null,mirror.volume=null," +
+		"mirror.keep=null,mirror.deadlineSeconds=null,mirror.maxAgeSeconds=null,mirror.memory=null"
 	all := variants["extras"]
 	reused := slices.Concat(all, []string{"--set", without})
 	if !reflect.DeepEqual(render(t, "flatdfs", all...), render(t, "flatdfs", reused...)) {

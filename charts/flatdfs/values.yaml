@@ -126,6 +126,8 @@ csi:
   images:
     provisioner: registry.k8s.io/sig-storage/csi-provisioner:v6.4.1
     resizer: registry.k8s.io/sig-storage/csi-resizer:v2.3.1
+    # It runs, and a VolumeSnapshotClass is made, if the cluster has the API for snapshots.
+    snapshotter: registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1
     registrar: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.17.0
 
 # Serves the files through the API of S3, with TLS, at the Service <name>-s3.
@@ -199,6 +201,26 @@ backup:
   # With alerts.enabled, the age of the last good backup that raises an alert. That needs kube-state-metrics.
   # 0 is the deadline and twice the hour, day, week, month or year within which the schedule repeats.
   maxAgeSeconds: 0
+
+# Keeps a copy of the files elsewhere; see docs/snapshots.md.
+mirror:
+  enabled: false
+  schedule: "30 * * * *"
+  # The volume to copy, with those inside it.
+  volume: /
+  # Either a claim of yours, on other storage than FlatDFS,
+  existingClaim: ""
+  # or another cluster, as flatdfs://MASTERS/PATH, with a Secret that has ca.crt, tls.crt and tls.key of an admin there.
+  target: ""
+  targetSecret: ""
+  # How many snapshots of finished runs that cluster keeps.
+  keep: 24
+  # A run that has not ended after this long is stopped. The next one goes on from there.
+  deadlineSeconds: 86400
+  # With alerts.enabled, the age of the last good run that raises an alert. That needs kube-state-metrics.
+  maxAgeSeconds: 10800
+  # The limit. It allows for about a million changes between two runs.
+  memory: 1Gi
 
 # For every server's pod.
 podLabels: {}

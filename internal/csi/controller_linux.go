@@ -44,6 +44,7 @@ func (controller) ControllerGetCapabilities(
 	for _, call := range []spec.ControllerServiceCapability_RPC_Type{
 		spec.ControllerServiceCapability_RPC_CREATE_DELETE_VOLUME, spec.ControllerServiceCapability_RPC_CLONE_VOLUME,
 		spec.ControllerServiceCapability_RPC_EXPAND_VOLUME,
+		spec.ControllerServiceCapability_RPC_CREATE_DELETE_SNAPSHOT,
 		spec.ControllerServiceCapability_RPC_SINGLE_NODE_MULTI_WRITER,
 	} {
 		reply.Capabilities = append(reply.Capabilities, &spec.ControllerServiceCapability{
@@ -62,21 +63,30 @@ func quotaFor(r *spec.CapacityRange) (int64, error) {
 	return cmp.Or(least, most), nil
 }
 
-func checkCreate(r *spec.CreateVolumeRequest) error {
-	for name := range r.Parameters {
+func checkParameters(parameters map[string]string) error {
+	for name := range parameters {
 		if !strings.HasPrefix(name, parameterPrefix) {
-			return invalid("there is no parameter %q; a StorageClass of FlatDFS takes none", name)
+			return invalid("there is no parameter %q; the classes of FlatDFS take none", name)
 		}
 	}
+	return nil
+}
+
+// sourceOf returns the ID of the volume or the snapshot that a new volume starts as, or "".
+func sourceOf(r *spec.CreateVolumeRequest) string {
+	return r.VolumeContentSource.GetVolume().GetVolumeId() + r.VolumeContentSource.GetSnapshot().GetSnapshotId()
+}
+
+func checkCreate(r *spec.CreateVolumeRequest) error {
 	switch name := url.PathEscape(r.Name); {
 	case name == "", name == ".", name == "..", len(name) > wire.MaxNameLength:
 		return invalid("a volume cannot have the name %q", r.Name)
 	case len(r.MutableParameters) > 0:
 		return invalid("FlatDFS takes no VolumeAttributesClass")
-	case r.VolumeContentSource != nil && r.VolumeContentSource.GetVolume().GetVolumeId() == "":
-		return invalid("a claim's source must be another claim")
+	case r.VolumeContentSource != nil && sourceOf(r) == "":
+		return invalid("a claim's source must be another claim, or a snapshot")
 	}
-	return checkAccesses(r.VolumeCapabilities)
+	return cmp.Or(checkParameters(r.Parameters), checkAccesses(r.VolumeCapabilities))
 }
 
 func (d controller) CreateVolume(ctx context.Context, r *spec.CreateVolumeRequest) (*spec.CreateVolumeResponse, error) {
@@ -84,7 +94,7 @@ func (d controller) CreateVolume(ctx context.Context, r *spec.CreateVolumeReques
 	if err = cmp.Or(checkCreate(r), err); err != nil {
 		return nil, err
 	}
-	id, source := path.Join(d.cfg.Root, url.PathEscape(r.Name)), r.VolumeContentSource.GetVolume().GetVolumeId()
+	id, source := path.Join(d.cfg.Root, url.PathEscape(r.Name)), sourceOf(r)
 	end, err := d.volumes.take(ctx, id)
 	if err != nil {
 		return nil, err
@@ -95,7 +105,7 @@ func (d controller) CreateVolume(ctx context.Context, r *spec.CreateVolumeReques
 		quota, err = checkSame(ctx, c, id, r, string(marks[sourceXattr]) == source)
 	} else if exists || status.Code(err) == codes.NotFound {
 		if err = nil; source != "" && !exists {
-			err = d.clone(ctx, source, id, quota)
+			err = d.clone(ctx, r, id, quota)
 		}
 		if err == nil {
 			err = finish(ctx, c, id, quota, r)
@@ -129,17 +139,31 @@ func checkSame(
 	return v.QuotaBytes, nil
 }
 
-func (d controller) clone(ctx context.Context, source, id string, quota int64) error {
+// findSource returns the path of what a new volume starts as, and its bytes if those are known.
+func (d controller) findSource(
+	ctx context.Context, r *spec.CreateVolumeRequest,
+) (_ *client.Client, source string, bytes int64, _ error) {
+	if source = sourceOf(r); r.VolumeContentSource.GetSnapshot() != nil {
+		c, s, err := d.findSnapshot(ctx, source)
+		return c, s.Path, s.UsedBytes, err
+	}
 	c, info, err := d.directory(ctx, source)
+	if err != nil || !info.IsVolume() {
+		return c, source, 0, err
+	}
+	v, err := c.VolumeOf(ctx, source)
+	if err != nil {
+		return nil, "", 0, err
+	}
+	return c, source, v.UsedBytes, nil
+}
+
+func (d controller) clone(ctx context.Context, r *spec.CreateVolumeRequest, id string, quota int64) error {
+	c, source, bytes, err := d.findSource(ctx, r)
 	if err != nil {
 		return err
-	}
-	if info.IsVolume() {
-		if v, err := c.VolumeOf(ctx, source); err != nil {
-			return err
-		} else if quota > 0 && v.UsedBytes > quota {
-			return status.Errorf(codes.OutOfRange, "the source holds %d bytes; ask for at least that", v.UsedBytes)
-		}
+	} else if quota > 0 && bytes > quota {
+		return status.Errorf(codes.OutOfRange, "the source holds %d bytes; ask for at least that", bytes)
 	}
 	if err = c.Clone(ctx, source, id, client.IfAbsent()); errors.Is(err, fs.ErrExist) {
 		return nil // by another controller
@@ -153,7 +177,7 @@ func finish(ctx context.Context, c *client.Client, id string, quota int64, r *sp
 	if errors.Is(err, fs.ErrExist) {
 		err = c.SetVolume(ctx, id, client.WithQuota(quota))
 	}
-	source, claim := r.VolumeContentSource.GetVolume().GetVolumeId(), r.Parameters[claimName]
+	source, claim := sourceOf(r), r.Parameters[claimName]
 	if err == nil && source == "" { // for pods of any user
 		err = c.Chmod(ctx, id, fs.ModePerm)
 	}
@@ -196,6 +220,9 @@ func (d controller) DeleteVolume(ctx context.Context, r *spec.DeleteVolumeReques
 		return nil, status.Errorf(codes.FailedPrecondition, "%q is no longer a volume, so it stays", id)
 	} else if on := volumes[i].MountedOn; len(on) > 0 {
 		return nil, status.Errorf(codes.FailedPrecondition, "%q is still mounted on %q", id, on)
+	}
+	if err := checkNoSnapshots(ctx, c, id); err != nil {
+		return nil, err
 	}
 	return done, c.RemoveVolumeAll(ctx, id)
 }

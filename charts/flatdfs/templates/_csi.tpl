@@ -5,6 +5,7 @@
 {{- $_ = set $defaults "images" (dict
   "provisioner" "registry.k8s.io/sig-storage/csi-provisioner:v6.4.1"
   "resizer" "registry.k8s.io/sig-storage/csi-resizer:v2.3.1"
+  "snapshotter" "registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1"
   "registrar" "registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.17.0") -}}
 {{- merge (deepCopy (.Values.csi | default dict)) $defaults | toYaml -}}
 {{- end }}

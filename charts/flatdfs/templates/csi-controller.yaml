@@ -3,6 +3,19 @@
 {{- $name := include "flatdfs.name" . }}
 {{- $controller := list . "csi-controller" }}
 {{- $unique := print $name "-csi-controller:" .Release.Namespace }}
+{{- $sidecars := dict "provisioner" "--extra-create-metadata" "resizer" "--handle-volume-inuse-error=false" }}
+{{- if .Capabilities.APIVersions.Has "snapshot.storage.k8s.io/v1/VolumeSnapshotClass" }}
+{{- $_ := set $sidecars "snapshotter" "--extra-create-metadata" }}
+apiVersion: snapshot.storage.k8s.io/v1
+kind: VolumeSnapshotClass
+metadata:
+  name: {{ include "flatdfs.storageClassName" . | quote }}
+  labels:
+    {{- include "flatdfs.labels" $controller | nindent 4 }}
+driver: {{ include "flatdfs.driverName" . }}
+deletionPolicy: {{ $csi.storageClass.reclaimPolicy }}
+---
+{{- end }}
 apiVersion: storage.k8s.io/v1
 kind: CSIDriver
 metadata:
@@ -49,6 +62,10 @@ rules:
   - {apiGroups: [""], resources: [events], verbs: [create, update, patch]}
   - {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
   - {apiGroups: [storage.k8s.io], resources: [storageclasses, volumeattributesclasses], verbs: [get, list, watch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotclasses], verbs: [get, list, watch]}
+  - apiGroups: [snapshot.storage.k8s.io]
+    resources: [volumesnapshots, volumesnapshotcontents, volumesnapshotcontents/status]
+    verbs: [get, list, watch, update, patch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -90,7 +107,7 @@ spec:
           volumeMounts:
             - {name: socket, mountPath: /csi}
             {{- include "flatdfs.certsMount" . | nindent 12 }}
-        {{- range $sidecar, $flag := dict "provisioner" "--extra-create-metadata" "resizer" "--handle-volume-inuse-error=false" }}
+        {{- range $sidecar, $flag := $sidecars }}
         - {{- include "flatdfs.csiSidecar" (list $ $sidecar) | nindent 10 }}
             - --timeout=5m
             - --retry-interval-max=30s

@@ -38,6 +38,10 @@ spec:
 {{- $group := first $rules.groups }}
 {{- $_ := set $group "rules" (append $group.rules (include "flatdfs.backupAlert" . | fromYaml)) }}
 {{- end }}
+{{- if (include "flatdfs.mirror" . | fromYaml).enabled }}
+{{- $group := first $rules.groups }}
+{{- $_ := set $group "rules" (append $group.rules (include "flatdfs.mirrorAlert" . | fromYaml)) }}
+{{- end }}
 {{- range (first $rules.groups).rules }}
 {{- /* An alert for something absent has no series to take these from. */}}
 {{- $_ := merge .labels (dict "namespace" $.Release.Namespace "job" (printf "%s-servers" (include "flatdfs.name" $))) }}
