@@ -67,6 +67,7 @@ func TestTheManualsCommandsWork(t *testing.T) {
 		"quickstart.md": {"hello\n", "quickstart.md", "Writes:  ok", "Every block has all its copies"},
 		"cli.md":        {"Writes:  "},
 		"security.md":   {"certs/reader", "Writes:  ok"},
+		"snapshots.md":  {"renamed  /docs/cli.md -> /cli.md", "it is back", "it is rebuilt"},
 		"operations.md": {"safe to remove", "Every block has all its copies"},
 	} {
 		t.Run(page, func(t *testing.T) {
