@@ -34,7 +34,7 @@ func newSnapshotCreate() *cobra.Command {
 			}
 			return c.CreateSnapshot(cmd.Context(), volume, name)
 		})
-	cmd.Example = "  flatdfs snapshot create /teams/vision monday\n  flatdfs ls /teams/vision/.snapshots/monday"
+	cmd.Example = "  flatdfs snapshot create /teams/vision monday"
 	cmd.Flags().BoolVarP(&recursive, "recursive", "r", false, "take in the volumes inside it, at the same instant")
 	addLetter(cmd, "R", &recursive)
 	return cmd
