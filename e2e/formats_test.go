@@ -92,8 +92,12 @@ func populateFormat2(t *testing.T, sdk *client.Client, dir string) {
 	f, err := sdk.OpenFile(ctx, volume+"/punched", os.O_RDWR, 0)
 	must(t, err)
 	must(t, errors.Join(f.PunchHole(1<<20, 1<<20), f.Close(), sdk.Clone(ctx, volume, dir+"/cloned")))
+}
 
+// populateKept adds snapshots and a trash to what populateFormat2 has made.
+func populateKept(t *testing.T, sdk *client.Client, dir string) {
 	const century = 100 * 365 * 24 * time.Hour
+	ctx, volume := t.Context(), dir+"/volume"
 	must(t, errors.Join(
 		sdk.Clone(ctx, volume, dir+"/kept"),
 		sdk.CreateVolume(ctx, dir+"/kept", client.WithTrash(century), client.WithWeekly(3)),
@@ -113,9 +117,11 @@ func (f fixture) write(t *testing.T, c *cluster) {
 	sdk := c.dial()
 	populate(t, sdk, "/checkpointed")
 	populateFormat2(t, sdk, "/checkpointed")
+	populateKept(t, sdk, "/checkpointed")
 	time.Sleep(8 * time.Second) // the master and the disk write their checkpoints
 	populate(t, sdk, "/logged")
 	populateFormat2(t, sdk, "/logged")
+	populateKept(t, sdk, "/logged")
 	must(t, os.WriteFile(c.path("manifest"), []byte(manifest(t, sdk, "/", presentFormat)), 0o644))
 	c.run("backup", c.path("backup"))
 	must(t, sdk.WriteFile(t.Context(), "/logged/sizes/0", []byte("only in the logs")))

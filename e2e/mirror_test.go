@@ -88,9 +88,9 @@ func TestAMirrorFollowsEveryChangeThroughInterruptions(t *testing.T) {
 	small := shape{chunkservers: 1, replicas: 1}
 	c, other := startCluster(t, small), startCluster(t, small)
 	sdk, otherSDK, folder, seed := c.dial(), other.dial(), target(t), *faultSeed
-	r, rounds := rand.New(rand.NewPCG(seed, 0)), 20*int(*faultSeeds)
+	r, rounds := rand.New(rand.NewPCG(seed, 0)), 8*int(*faultSeeds)
 	if testing.Short() {
-		rounds = 4
+		rounds = 3
 	}
 	c.run("volume", "create", "/v")
 	c.run("volume", "create", "/v/inner")

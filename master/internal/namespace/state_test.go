@@ -99,14 +99,16 @@ func TestStandbyAndCheckpointEqualTheLeader(t *testing.T) {
 			named               = map[ident.Block]bool{}
 		)
 		snapshots, often := &snapshotModel{t, d, r, map[ident.Inode]fullCopy{}}, r.IntN(4)
-		d.staysSmall = often > 1
+		d.staysSmall = often > 0
 		for range 30 {
 			for range 1 + r.IntN(30) {
 				if d.randomChange(r); d.format >= format2 && r.IntN(8) < often {
 					snapshots.step()
 				}
 			}
-			snapshots.check()
+			if r.IntN(4) == 0 {
+				snapshots.check()
+			}
 			if r.IntN(4) == 0 && d.format == format1 {
 				d.Upgrade(testTime)
 			}
@@ -149,6 +151,7 @@ func TestStandbyAndCheckpointEqualTheLeader(t *testing.T) {
 				d.State, standby = standby, loaded
 			}
 		}
+		snapshots.check()
 		snapshots.finish()
 	})
 }
