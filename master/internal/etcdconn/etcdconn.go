@@ -57,6 +57,8 @@ func Dial(cfg Config) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
+	// Otherwise the first call builds the client's resolver, which races with SetEndpoints and may undo it.
+	client.ActiveConnection().Connect()
 	ctx, stop := context.WithCancel(context.Background())
 	cfg.Log = cmp.Or(cfg.Log, slog.Default())
 	c := &Conn{Client: client, cfg: cfg, stop: stop}
