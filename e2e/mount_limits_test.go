@@ -154,17 +154,17 @@ func TestMountLosesNothingWhenEtcdFills(t *testing.T) {
 		}
 		refused <- err
 	}()
-	const fillers = 46 * 8 // 72 % of the quota
-	for i := range fillers {
+	const fast, most = 36 * 8, 64 * 8 // fillers of 127 KiB
+	for i := 0; i < fast || sdk.Symlink(t.Context(), "target", fmt.Sprint("/", i)) == nil; i++ {
+		if i == most {
+			t.Fatal("etcd is full, and nothing was refused")
+		}
 		_, err := etcd.Put(t.Context(), fmt.Sprint("/filler/", i), strings.Repeat("x", 127<<10))
 		must(t, err)
-	}
-	eventually(t, "a refusal", func() error {
-		if err := sdk.Symlink(t.Context(), "target", fmt.Sprint("/", time.Now().UnixNano())); err == nil {
-			return errors.New("etcd has room")
+		if i >= fast {
+			time.Sleep(50 * time.Millisecond) // so that the fillers do not also take the room kept for accepted changes
 		}
-		return nil
-	})
+	}
 	wantErrno(t, <-refused, syscall.ENOSPC)
 	// If a slow disk has cost the leader its term, the mount has its write lease again until the next one recalls it.
 	eventually(t, "a refused attribute", func() error {
