@@ -112,8 +112,12 @@ func (s *Session) Change(ctx context.Context, request *wire.Request) (*wire.Repl
 	s.assign(request)
 	s.mu.Unlock()
 	defer s.end(request.Sequence)
-	s.issueTicket(ctx, request)
-	return s.Call(ctx, request)
+	s.issueTicket(ctx, request, nil, nil)
+	reply, err := s.Call(ctx, request)
+	if reply != nil && !errors.Is(err, fserr.ErrUnknownOutcome) {
+		s.issueTicket(ctx, request, reply, err)
+	}
+	return reply, err
 }
 
 // assign makes a request the next change. The caller must hold mu and a place in the window, and end the change later.

@@ -15,6 +15,10 @@ type Ticket struct {
 	Session  ident.Session
 	Key      uint64
 	Sequence uint64 // of the change, or 0
+	// The master forgets an outcome soon after it has told it, so from then on the ticket carries it.
+	Answered   bool        `json:",omitempty"`
+	TookEffect bool        `json:",omitempty"`
+	Made       ident.Inode `json:",omitempty"`
 }
 
 // Ticket returns one for the session.
@@ -23,23 +27,31 @@ func (s *Session) Ticket() Ticket { return Ticket{Session: s.id, Key: s.key} }
 type ticketKey struct{}
 
 // WithTickets has each change that a mount makes under ctx, other than those for grants, passed to take before it
-// is sent.
+// is sent, and again when it has been answered.
 func WithTickets(ctx context.Context, take func(Ticket)) context.Context {
 	return context.WithValue(ctx, ticketKey{}, take)
 }
 
-func (s *Session) issueTicket(ctx context.Context, request *wire.Request) {
+// issueTicket takes a nil reply for a change that is about to be sent.
+func (s *Session) issueTicket(ctx context.Context, request *wire.Request, reply *wire.Reply, err error) {
 	if request.Tenure == 0 {
 		return
 	}
 	if take, ok := ctx.Value(ticketKey{}).(func(Ticket)); ok {
-		take(Ticket{s.id, s.key, request.Sequence})
+		t := Ticket{Session: s.id, Key: s.key, Sequence: request.Sequence}
+		if reply != nil {
+			t.Answered, t.TookEffect, t.Made = true, err == nil, ident.Inode(reply.Entry.GetInode())
+		}
+		take(t)
 	}
 }
 
 // Settle tells whether a ticket's change has taken effect, and which inode it made or wrote. If it has not, it
 // never will. The error is fserr.ErrUnknownOutcome if the master no longer remembers.
 func (c *Client) Settle(ctx context.Context, t Ticket) (_ ident.Inode, tookEffect bool, _ error) {
+	if t.Answered {
+		return t.Made, t.TookEffect, nil
+	}
 	// The master answers a repeated number with the first outcome. Otherwise it refuses the tenure, and records that.
 	reply, err := c.call(ctx, &wire.Request{
 		Session: uint64(t.Session), SessionKey: t.Key, Sequence: t.Sequence, Tenure: math.MaxUint64,

@@ -196,6 +196,8 @@ func (c *call) sending() context.Context {
 	return metaclient.WithTickets(c.meta.Context(), func(t metaclient.Ticket) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		c.notes.write(note{Pending: map[requestID]metaclient.Ticket{id: t}})
+		if !t.Answered || c.notes.Pending[id].Sequence == t.Sequence { // else the call has been given up
+			c.notes.write(note{Pending: map[requestID]metaclient.Ticket{id: t}})
+		}
 	})
 }
