@@ -155,7 +155,7 @@ func TestMountLosesNothingWhenEtcdFills(t *testing.T) {
 		refused <- err
 	}()
 	const fast, most = 36 * 8, 64 * 8 // fillers of 127 KiB
-	for i := 0; i < fast || sdk.Symlink(t.Context(), "target", fmt.Sprint("/", i)) == nil; i++ {
+	for i := 0; i < fast || !errors.Is(sdk.Symlink(t.Context(), "target", fmt.Sprint("/", i)), syscall.ENOSPC); i++ {
 		if i == most {
 			t.Fatal("etcd is full, and nothing was refused")
 		}
