@@ -88,7 +88,10 @@ func (s *secured) addTenant(t *testing.T, caller string, role creds.Role, root s
 	s.callers[caller] = get(creds.IssueTo(s.signer, id, time.Now().Add(time.Hour)))(t)
 }
 
-func start(t *testing.T) *secured {
+func start(t *testing.T) *secured { return startWith(t, 1) }
+
+// startWith is for more chunkservers than one, between which balancing will in time seal sets.
+func startWith(t *testing.T, chunkservers int) *secured {
 	t.Parallel()
 	dir := t.TempDir()
 	store, s := creds.Folders(dir), &secured{callers: map[string]creds.PEM{}}
@@ -107,7 +110,7 @@ func start(t *testing.T) *secured {
 	s.addTenant(t, "tenant-writer", creds.Writer, "/")
 
 	cluster := get(localcluster.Start(t.Context(), localcluster.Config{
-		Dir: dir, Certs: filepath.Join(dir, "node"), Chunkservers: 2, Replicas: 1, DiskSize: 64 << 20,
+		Dir: dir, Certs: filepath.Join(dir, "node"), Chunkservers: chunkservers, Replicas: 1, DiskSize: 64 << 20,
 	}))(t)
 	t.Cleanup(func() { _ = cluster.Close() })
 	s.address = map[string]string{"Master": cluster.Address()}
@@ -233,7 +236,7 @@ func TestEveryRequestByEveryRole(t *testing.T) {
 }
 
 func TestAWriterStoresBlocksOnlyUnderItsOwnGrant(t *testing.T) {
-	s := start(t)
+	s := startWith(t, 2)
 	grant := func(ask func(*wire.Request) *wire.Reply, session, key uint64) *wire.Reply {
 		return ask(&wire.Request{
 			Session: session, SessionKey: key, Sequence: 1,
