@@ -5,10 +5,12 @@ package e2e
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -96,4 +98,22 @@ func TestWhileChangesWaitForACompactionReadsAndSessionsGoOn(t *testing.T) {
 	_, err = sdk.Stat(reading, links.dir)
 	close(goOn)
 	must(t, errors.Join(err, writers.Wait(), open.Close()))
+}
+
+func TestASessionOutlivesAStalledWriteToEtcd(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1, masterFlags: []string{"--client-timeout", "1500ms"}})
+	sdk, etcd := c.dial(), c.etcd[0].cmd.Process
+	f, err := sdk.Create(t.Context(), "/big")
+	must(t, err)
+	_, err = f.Write(make([]byte, 35<<20)) // most of which is then in a draft
+	must(t, err)
+	_, err = f.ReadAt(make([]byte, 1), 0) // waits for that
+	must(t, err)
+	for i := range 3 { // the leader's own lease may run out first, which also saves the session
+		must(t, etcd.Signal(syscall.SIGSTOP))
+		time.AfterFunc(2*time.Second, func() { _ = etcd.Signal(syscall.SIGCONT) })
+		must(t, sdk.Mkdir(t.Context(), fmt.Sprint("/", i), 0o755))
+	}
+	must(t, f.Close())
 }

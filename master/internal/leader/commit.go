@@ -27,6 +27,8 @@ type committer struct {
 	// reap tells reapLoop that there is work, whichever change made it.
 	reap    wake.Signal
 	durable atomic.Uint64 // the last record in etcd
+	// writeBegan is nil unless a write to etcd is in flight.
+	writeBegan atomic.Pointer[time.Time]
 
 	mu      sync.Mutex
 	waiters []waiter
@@ -85,9 +87,11 @@ func (c *committer) writeRecord(ctx context.Context, checkpoint *checkpointer) e
 		b.Record, b.Epoch, b.Format = record.Encode(), record.Meta.Epoch, record.Format
 	}
 	began := time.Now()
+	c.writeBegan.Store(&began)
 	if err := c.journal.Append(ctx, b); err != nil {
 		return err
 	}
+	c.writeBegan.Store(nil)
 	if record != nil {
 		c.metrics.logWrites.Observe(time.Since(began).Seconds())
 	}
@@ -99,6 +103,12 @@ func (c *committer) writeRecord(ctx context.Context, checkpoint *checkpointer) e
 		c.room.WrotePages(pageBytes, checkpointed != 0)
 	}
 	return nil
+}
+
+// hasWaited reports whether the write to etcd that is in flight has taken longer than d.
+func (c *committer) hasWaited(d time.Duration) bool {
+	began := c.writeBegan.Load()
+	return began != nil && time.Since(*began) > d
 }
 
 func (c *committer) isDurable(seq namespace.Seq) bool { return seq <= namespace.Seq(c.durable.Load()) }

@@ -36,6 +36,8 @@ func (t *Term) tickLoop() {
 			if t.room.CheckHold() != nil {
 				c.sessions.restart()
 				c.leases.ResetSilence()
+			} else if t.committer.hasWaited(c.sessions.ttl / 4) { // or behind a stalled disk of etcd
+				c.sessions.restart()
 			}
 			c.leases.StopWrites(t.room.CheckNewRows() != nil)
 			happened, outages = c.tick()
