@@ -142,7 +142,8 @@ func TestMountPassesPosixtest(t *testing.T) {
 func runPosixtest(t *testing.T, way string, m *mount) {
 	for name, test := range posixtest.All {
 		// The first is about file systems that pass through to another. The second fails on ext4 too.
-		if name == "OpenSymlinkRace" || name == "FcntlFlockLocksFile" {
+		// The third counts the descriptors of this process, which other tests open, and not those of the mount.
+		if name == "OpenSymlinkRace" || name == "FcntlFlockLocksFile" || name == "FdLeak" {
 			continue
 		}
 		t.Run(way+"/"+name, func(t *testing.T) {
