@@ -101,6 +101,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	for _, d := range s.disks {
 		g.Go(func() error { s.scrubLoop(ctx, d); return nil })
 		g.Go(func() error { s.growLoop(ctx, d); return nil })
+		g.Go(func() error { s.upgradeLoop(ctx, d); return nil })
 	}
 	err := g.Wait()
 	s.peers.Close()

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/wake"
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 )
 
@@ -55,7 +56,7 @@ func (s *Server) open(path string) error {
 	if duplicate := s.disks[id]; duplicate != nil {
 		return errors.Join(fmt.Errorf("%s is a copy of %s; give only one of them", path, duplicate.path), d.Close())
 	}
-	s.disks[id] = &disk{Disk: d, path: path}
+	s.disks[id] = &disk{Disk: d, path: path, mayUpgrade: wake.New()}
 	if r := d.Recovery(); r.LostPages > 0 || r.LostLog {
 		s.cfg.Log.Error("metadata was damaged beyond mending, and blocks may be lost",
 			"device", path, "pages", r.LostPages, "log", r.LostLog)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/fserr"
 	"github.com/flatdfs/flatdfs/internal/ident"
+	"github.com/flatdfs/flatdfs/internal/wake"
 	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 )
 
@@ -19,6 +20,7 @@ type disk struct {
 	damaged        damage
 	copying        copying
 	meters         diskMeters
+	mayUpgrade     wake.Signal
 }
 
 // findNewest records the highest block ID on the disk, and raises the disk's mark to at least that ID.

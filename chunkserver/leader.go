@@ -7,6 +7,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/internal/permit"
+	"github.com/flatdfs/flatdfs/pkg/flatlfs"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -45,6 +46,9 @@ func (s *Server) applyHeartbeatReply(leader wire.MasterClient, reply *wire.Heart
 	for _, d := range s.disks {
 		if d.SetMark(reply.Mark); epoch > state.epoch {
 			d.pendingDeletes.cancel()
+		}
+		if reply.DiskFormat >= flatlfs.FormatVersion {
+			d.mayUpgrade.Send()
 		}
 	}
 	state.client, state.epoch = leader, epoch

@@ -16,7 +16,6 @@ const (
 	maxPendingDeletes = 1 << 21
 	// A disk with less than 1/lowSpaceFraction of its space free deletes blocks without waiting for the grace period.
 	lowSpaceFraction = 8
-	pageSize         = 4096
 )
 
 // pendingDeletes queues the blocks that no file needs any more. They stay on the disk for a grace period, so that
@@ -70,7 +69,7 @@ func (d *disk) scheduleDelete(blocks []uint64, grace time.Duration) {
 		_, known := p.queued[id]
 		if size, ok := d.Size(id); ok && !known {
 			p.queued[id] = struct{}{}
-			batch.blocks, batch.bytes = append(batch.blocks, id), batch.bytes+int64(size+pageSize-1)/pageSize*pageSize
+			batch.blocks, batch.bytes = append(batch.blocks, id), batch.bytes+d.Footprint(size)
 		}
 	}
 	if len(batch.blocks) > 0 {

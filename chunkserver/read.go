@@ -10,13 +10,16 @@ import (
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
+// pageSize is the least that a device reads. A block may begin and end within one.
+const pageSize = 4096
+
 // readCost estimates the memory that a read needs. Replies hold whole checksum units, so one may be up to a unit longer
 // than the requested range at each end.
 func (s *Server) readCost(r *wire.ReadRequest) int {
 	cost := int(min(r.Length, flatlfs.MaxBlockSize)) + 2*checksum.UnitSize
 	if d := s.disks[ident.Disk(r.Disk)]; d != nil {
 		size, _ := d.Size(flatlfs.BlockID(r.Block))
-		cost = min(cost, size+pageSize)
+		cost = min(cost, size+2*pageSize)
 	}
 	return callOverhead + cost
 }

@@ -184,8 +184,8 @@ func TestSpaceComesBack(t *testing.T) {
 	get(get(other.Create(e.ctx, "/never closed"))(t).Write(data))(t)
 	must(t, other.Close())
 
-	e.awaitStatus("one page on each disk", func(s *client.Status) bool {
-		return s.UsedBytes == 3*4*kib && s.Files == 3
+	e.awaitStatus("100 bytes on each disk", func(s *client.Status) bool {
+		return s.UsedBytes == 3*100 && s.Files == 3
 	})
 	if !bytes.Equal(get(e.ReadFile(e.ctx, "/kept"))(t), data[:100]) {
 		t.Error("the file that stayed differs")

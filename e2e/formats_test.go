@@ -184,6 +184,9 @@ func TestDataOfEveryReleasedFormatOpensWhole(t *testing.T) {
 					wantSameManifest(t, manifest(t, sdk, "/", format), want)
 					wantSameManifest(t, manifest(t, sdk, "/logged/sizes", presentFormat), migrated)
 				}
+				if diskFormat < flatlfs.FormatVersion {
+					c.awaitUpgradedDisks()
+				}
 				c.run("fsck", "--deep")
 				sample{"/new", 10, 4096}.write(t, sdk).check(t, sdk)
 				must(t, errors.Join(

@@ -54,6 +54,7 @@ func TestARollingUpgradeFromTheLastRelease(t *testing.T) {
 			r.traffic.format2.Store(true)
 			r.rotateKey()
 			r.restart(*binary, c.chunkservers[2])
+			c.awaitUpgradedDisks()
 
 			verifyOldLoad()
 			t.Log(r.traffic.verify(c), "calls of the SDK were checked")
@@ -93,7 +94,15 @@ func (c *cluster) awaitFormat(format int) {
 	c.await(fmt.Sprint("format ", format), func(s *client.Status) bool { return s.Format == format })
 }
 
-// goHalfwayAndBack has a new master lead while an old one stands by, and then makes all masters old again.
+func (c *cluster) awaitUpgradedDisks() {
+	c.t.Helper()
+	for _, p := range c.chunkservers {
+		eventually(c.t, nameOf(p), func() error { return lacking(p.output(), "disk is upgraded") })
+	}
+}
+
+// goHalfwayAndBack has a new master lead while an old one stands by, and then makes all masters, and for a
+// while a chunkserver, old again.
 func (r *rollout) goHalfwayAndBack() {
 	old, _ := r.leader()
 	others := slices.DeleteFunc(slices.Clone(r.masters), func(p *process) bool { return p == old })
@@ -111,6 +120,8 @@ func (r *rollout) goHalfwayAndBack() {
 	r.wantNewCallsRefused(reason)
 
 	r.restart(r.old.binary, others...)
+	r.restart(r.old.binary, r.chunkservers[0]) // its disk is still in format 1
+	r.restart(*binary, r.chunkservers[0])
 	r.wantNewCallsRefused("the master is older than this client")
 }
 

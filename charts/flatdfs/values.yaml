@@ -56,7 +56,7 @@ master:
   # How long a chunkserver may be down before its blocks are copied elsewhere. There is no
   # wait once its volume is gone, and six times as long while its pod is starting.
   repairAfter: 5m
-  # Keeps the namespace in the format that it has, so that an upgrade can be rolled back. Calls that need a newer
+  # Keeps the namespace and the disks in their formats, so that an upgrade can be rolled back. Calls that need a newer
   # format are refused meanwhile.
   keepFormat: false
   # Each master holds all names in memory: this is enough for 12 million files.

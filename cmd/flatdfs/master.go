@@ -77,7 +77,7 @@ func newMaster() *cobra.Command {
 	f.DurationVar(&cfg.ClientTimeout, "client-timeout", master.DefaultClientTimeout,
 		"how long a client may be silent before its uncommitted data is dropped")
 	f.BoolVar(&cfg.KeepFormat, "keep-format", false,
-		"keep the namespace in its format, so that an older release can take over; calls that need a newer one fail")
+		"keep the formats of the namespace and the disks, so that an older release can take over; newer calls fail")
 	f.StringVar(&cfg.HelmRelease, "helm-release", "",
 		"in a pod, `name` of the release whose chunkservers to watch in Kubernetes")
 	return cmd

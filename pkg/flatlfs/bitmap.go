@@ -26,6 +26,15 @@ func (b *bitmap) clear(slot slotNo) {
 	}
 }
 
+// highest must not be called on an empty set.
+func (b *bitmap) highest() slotNo {
+	i := len(b.words) - 1
+	for b.words[i] == 0 {
+		i--
+	}
+	return slotNo(i*64 + bits.Len64(b.words[i]) - 1)
+}
+
 func (b *bitmap) lowest() (_ slotNo, ok bool) {
 	for ; b.first < len(b.words); b.first++ {
 		if word := b.words[b.first]; word != 0 {

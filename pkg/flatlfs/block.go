@@ -6,7 +6,7 @@ import "github.com/flatdfs/flatdfs/internal/checksum"
 // entry. A longer block carries a sum after each unit, so that any range and
 // its sums are contiguous:
 //
-//	| unit 0 | sum 0 ^ mask 0 | unit 1 | sum 1 ^ mask 1 | ... | zeros to the end of the page |
+//	| unit 0 | sum 0 ^ mask 0 | unit 1 | sum 1 ^ mask 1 | ...
 //
 // The sum in its entry is then the CRC32C of the units' sums. Each mask depends on the block's ID, the sum in
 // its entry and the unit's number. So intact units that an earlier block left in the same pages fail the
@@ -23,8 +23,22 @@ func storedSize(length int) int {
 	return length + checksum.UnitCount(length)*sumSize
 }
 
-// storedPages gives an empty block a page too, so pages always run out before entries.
+// storedPages returns how many pages a block takes if it shares none. An empty block takes one too.
 func storedPages(length int) int { return max(pagesFor(storedSize(length)), 1) }
+
+// version is that of a disk's format.
+type version uint64
+
+// packs reports whether blocks may share a page, and the table may overflow into the slots.
+func (v version) packs() bool { return v >= 2 }
+
+// footprint returns how many bytes of its slots a block takes.
+func (v version) footprint(length int) int {
+	if v.packs() {
+		return max(storedSize(length), 1)
+	}
+	return storedPages(length) * pageSize
+}
 
 func blockSum(unitSums []uint32) uint32 {
 	if len(unitSums) == 1 {
@@ -41,7 +55,7 @@ func (e entry) mask(unit int) uint32 {
 	return uint32((uint64(e.id())*16+uint64(unit)+1)*goldenRatio>>32) ^ e.sum
 }
 
-// encodeBlock fills the pages in dst with the stored form of data.
+// encodeBlock puts the stored form of data at the start of dst.
 func encodeBlock(dst []byte, e entry, data []byte, sums []uint32) {
 	n := 0
 	for i, sum := range sums {
@@ -51,7 +65,6 @@ func encodeBlock(dst []byte, e entry, data []byte, sums []uint32) {
 			n += sumSize
 		}
 	}
-	clear(dst[n:])
 }
 
 // storedRange returns where units first to end-1 lie in the stored form.

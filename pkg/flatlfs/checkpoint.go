@@ -23,6 +23,12 @@ type checkpointer struct {
 	wake wake.Signal
 }
 
+func (c *checkpointer) superblock() superblock {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.last
+}
+
 func (d *Disk) checkpointLoop() {
 	tick := time.NewTicker(checkpointInterval)
 	defer tick.Stop()
@@ -55,10 +61,13 @@ func (d *Disk) checkpoint() error { return d.checkpointAs(func(*superblock) {}) 
 
 // checkpointAs is checkpoint with a change to the superblock.
 func (d *Disk) checkpointAs(change func(*superblock)) error {
-	c := &d.checkpointer
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	d.checkpointer.mu.Lock()
+	defer d.checkpointer.mu.Unlock()
+	return d.checkpointLocked(change)
+}
 
+func (d *Disk) checkpointLocked(change func(*superblock)) error {
+	c := &d.checkpointer
 	sb := c.last
 	sb.clean, sb.mark = false, d.mark.Load()
 	change(&sb)
@@ -70,7 +79,7 @@ func (d *Disk) checkpointAs(change func(*superblock)) error {
 	dirty := d.table.dirty
 	d.table.dirty = map[int]struct{}{}
 	sb.cluster, sb.generation, sb.logStart = d.cluster, d.committer.generation, d.logEnd
-	sb.tablePagesUsed, sb.blocks, sb.pagesUsed = int64(len(d.table.pages)), d.index.count, d.space.pagesUsed
+	sb.tablePagesUsed, sb.blocks, sb.pagesUsed = int64(len(d.table.pages)), d.index.count, d.space.bytesUsed/pageSize
 	d.mu.Unlock()
 	if len(dirty) == 0 && reflect.DeepEqual(sb, c.last) {
 		return d.dev.err()

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/flatdfs/flatdfs/internal/buffer"
@@ -42,6 +43,8 @@ func (d *Disk) commitLoop() {
 				if !open {
 					return
 				}
+			case f := <-c.pauses:
+				f()
 			case <-idle.C:
 				_ = d.appendRecord(nil) // the device remembers a failure, and the next caller gets it
 			}
@@ -50,6 +53,11 @@ func (d *Disk) commitLoop() {
 		d.commit(batch)
 		clear(batch)
 		idle.Reset(echoDelay)
+		select { // with a queue that is never empty, the select above is not reached
+		case f := <-c.pauses:
+			f()
+		default:
+		}
 	}
 }
 
@@ -63,7 +71,7 @@ func (c *committer) gather(batch []*op, o *op, ids map[BlockID]struct{}) (_ []*o
 		}
 		ids[o.id] = struct{}{}
 		if o.needsWrite() {
-			pages += o.entry.pages()
+			pages += storedPages(len(o.data))
 		}
 		batch = append(batch, o)
 		select {
@@ -84,36 +92,45 @@ func (d *Disk) commit(batch []*op) {
 	if len(changes) > 0 {
 		err = d.appendRecord(changes)
 	}
-	d.mu.Lock()
+	var starved []*op
 	for _, o := range batch {
-		// Release the pages of blocks that were not stored. That is safe even if a half-written record names
-		// them: the device has then failed, and nothing will be written over them.
-		if o.kind != opDelete && (!o.applied || err != nil) {
-			d.space.release(o.entry.page(), o.entry.pages())
+		if o.starved && err == nil {
+			starved = append(starved, o)
+		} else {
+			d.finish(o, cmp.Or(o.err, err))
 		}
 	}
-	d.mu.Unlock()
-	for _, o := range batch {
-		d.finish(o, cmp.Or(o.err, err))
+	if starved != nil {
+		go d.feed(starved) // making room takes batches of its own, so this loop cannot wait for it
 	}
 }
 
-// writeGathered writes the batch's small blocks, with one I/O for each run of neighbours.
+// writeGathered places and writes the batch's small blocks.
 func (d *Disk) writeGathered(batch []*op) {
 	ops := slices.DeleteFunc(slices.Clone(batch), func(o *op) bool { return !o.needsWrite() })
-	slices.SortFunc(ops, func(a, b *op) int { return cmp.Compare(a.entry.page(), b.entry.page()) })
-	for len(ops) > 0 {
-		n := 1
-		for n < len(ops) && ops[n].entry.page() == ops[n-1].entry.page()+pageNo(ops[n-1].entry.pages()) {
-			n++
+	d.mu.Lock()
+	d.space.place(fresh, ops)
+	d.mu.Unlock()
+	d.writePlaced(slices.DeleteFunc(ops, func(o *op) bool { return !o.entry.used() }))
+}
+
+// feed makes room for ops that found none, and queues them again. If there can be none, it fails them.
+func (d *Disk) feed(starved []*op) {
+	errSpace := sync.OnceValue(func() error {
+		return d.reclaimUntil(1, func(s *space) bool { return s.spare() > 0 })
+	})
+	errTable := sync.OnceValue(d.growTable)
+	for _, o := range starved {
+		makeRoom := errSpace
+		if o.written {
+			makeRoom = errTable
 		}
-		buf := encodeRun(ops[:n])
-		err := d.dev.writeData(*buf, ops[0].entry.page())
-		putBuffer(buf)
-		for _, o := range ops[:n] {
-			o.err = err
+		if err := makeRoom(); err != nil {
+			d.finish(o, err)
+		} else {
+			o.starved = false
+			d.committer.enqueue(o)
 		}
-		ops = ops[n:]
 	}
 }
 
@@ -131,13 +148,14 @@ func (d *Disk) plan(batch []*op) []change {
 		switch {
 		case o.kind == opDelete:
 			o.applied = old.used()
+		case o.needsWrite():
+			o.starved = true
 		case o.kind == opMove:
 			o.applied = old == o.from // or else it was deleted meanwhile
 		case !old.used():
-			if no, o.applied = d.table.claim(); !o.applied {
-				o.err = fmt.Errorf("%w: it holds as many blocks as a device can", ErrNoSpace)
-			}
-		case old.at(o.entry.page()) != o.entry:
+			no, o.applied = d.table.claim()
+			o.starved = !o.applied
+		case old.at(o.entry.start()) != o.entry:
 			o.err = fmt.Errorf("block %d: %w", o.id, ErrExists)
 		default:
 			o.applied = o.rewrite
@@ -159,6 +177,11 @@ func (d *Disk) appendRecord(changes []change) error {
 	}
 	first, err := d.reserveLog(pages)
 	if err != nil {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		for _, ch := range changes { // the disk may go on, so the entries that plan claimed must be found again
+			d.table.markRoomy(int(ch.no / entriesPerPage))
+		}
 		return err
 	}
 	buf := buffer.Get(pages * pageSize)
@@ -201,12 +224,12 @@ func (d *Disk) reserveLog(pages int) (lsn, error) {
 func (d *Disk) apply(ch change) {
 	old := d.table.get(ch.no)
 	if old.used() {
-		d.space.release(old.page(), old.pages())
+		d.space.release(old)
 	}
 	switch {
 	case !ch.entry.used():
 		d.index.remove(old.id())
-		d.compactor.deletes.Add(1)
+		d.space.gaps++
 	case !old.used():
 		d.index.insert(ch.entry.id(), ch.no)
 	}

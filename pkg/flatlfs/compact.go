@@ -4,25 +4,23 @@ import (
 	"cmp"
 	"slices"
 	"sync"
-	"sync/atomic"
 )
 
 const (
 	// roundSlots is the most slots that one round of compaction empties. Each round scans the whole table once.
 	roundSlots = 64
-	// These are the most live pages that a slot may have to be emptied. Background compaction is worth its
+	// These are the most live bytes that a slot may have to be emptied. Background compaction is worth its
 	// writes only for a full round of slots that are at least half empty. When a writer is waiting for a
 	// slot, almost any gain is worth it.
-	backgroundPages = slotPages / 2
-	urgentPages     = slotPages * 15 / 16
+	backgroundBytes = slotSize / 2
+	urgentBytes     = slotPages * 15 / 16 * pageSize
 )
 
 // compactor frees sparse shared slots by moving their blocks together.
 type compactor struct {
-	mu      sync.Mutex   // held for a round
-	deletes atomic.Int64 // counts deletes; only they can make a failed round worth repeating
-	// idleAt and exhaustedAt hold 1 + deletes as of the last background round, and the last urgent round,
-	// that freed nothing. The 1 tells that apart from no round at all.
+	mu sync.Mutex // held for a round
+	// idleAt and exhaustedAt hold 1 + space.gaps as of the last background round, and the last urgent round,
+	// that freed nothing; only a new gap makes it worth repeating. The 1 tells that apart from no round at all.
 	idleAt, exhaustedAt int64
 	cannotDiscard       bool
 }
@@ -30,7 +28,7 @@ type compactor struct {
 // victim is a slot to be emptied, with every block that touches it.
 type victim struct {
 	slot   slotNo
-	pages  int
+	bytes  int
 	blocks []entry
 }
 
@@ -38,31 +36,53 @@ type victim struct {
 func (d *Disk) compactSome() bool {
 	d.compactor.mu.Lock()
 	defer d.compactor.mu.Unlock()
-	return d.compact(backgroundPages, roundSlots, &d.compactor.idleAt)
+	// A small disk cannot afford to leave a full round of slots sparse.
+	return d.compact(backgroundBytes, int(min(max(d.geometry.slots/16, 2), roundSlots)), &d.compactor.idleAt)
 }
 
-// reclaim compacts for a writer that found no free slot, and reports whether the writer should try again.
-func (d *Disk) reclaim() bool {
+// reclaimUntil calls take, under the lock, until it succeeds. In between it compacts, as long as that helps,
+// to get the number of spare slots that take needs.
+func (d *Disk) reclaimUntil(slots int64, take func(*space) bool) error {
+	for more := true; ; more = d.reclaim(slots) {
+		d.mu.Lock()
+		ok := take(d.space)
+		d.mu.Unlock()
+		if ok {
+			return nil
+		}
+		if err := d.dev.err(); err != nil {
+			return err
+		}
+		if !more {
+			return ErrNoSpace
+		}
+	}
+}
+
+// reclaim compacts for a writer that found too few free slots, and reports whether it should try again.
+func (d *Disk) reclaim(slots int64) bool {
 	d.compactor.mu.Lock()
 	defer d.compactor.mu.Unlock()
 	d.mu.RLock()
-	enough := d.space.freeSlots > reserveSlots
+	enough := d.space.spare() >= slots
 	d.mu.RUnlock()
-	return enough || d.compact(urgentPages, 1, &d.compactor.exhaustedAt)
+	return enough || d.compact(urgentBytes, 1, &d.compactor.exhaustedAt)
 }
 
-// compact runs one round, if at least minSlots have at most maxPages in use,
+// compact runs one round, if at least minSlots have at most maxBytes in use,
 // and reports whether it freed more slots than it filled.
-func (d *Disk) compact(maxPages, minSlots int, fruitlessAt *int64) bool {
-	now := 1 + d.compactor.deletes.Load()
+func (d *Disk) compact(maxBytes, minSlots int, fruitlessAt *int64) bool {
+	d.mu.RLock()
+	now := 1 + d.space.gaps
+	d.mu.RUnlock()
 	if *fruitlessAt == now {
 		return false
 	}
 	gain := 0
-	for _, v := range d.chooseVictims(maxPages, minSlots) {
-		// With fewer pages than a slot has, a move opens at most one slot and
+	for _, v := range d.chooseVictims(maxBytes, minSlots) {
+		// With fewer bytes than a slot has, a move opens at most one slot and
 		// frees one, so the reserve never shrinks.
-		if v.pages <= maxPages {
+		if v.bytes <= maxBytes {
 			gain += d.evacuate(v)
 		}
 	}
@@ -72,28 +92,28 @@ func (d *Disk) compact(maxPages, minSlots int, fruitlessAt *int64) bool {
 	return gain > 0
 }
 
-func (d *Disk) chooseVictims(maxPages, minSlots int) []*victim {
+func (d *Disk) chooseVictims(maxBytes, minSlots int) []*victim {
 	var victims []*victim
 	d.mu.RLock()
-	for slot, pages := range d.space.live {
-		if pages > 0 && int(pages) <= maxPages && !d.space.filling(slotNo(slot)) {
-			victims = append(victims, &victim{slot: slotNo(slot), pages: int(pages)})
+	for slot, bytes := range d.space.live {
+		if bytes > 0 && int(bytes) <= maxBytes && !d.space.filling(slotNo(slot)) {
+			victims = append(victims, &victim{slot: slotNo(slot), bytes: int(bytes)})
 		}
 	}
 	d.mu.RUnlock()
 	if len(victims) < minSlots {
 		return nil
 	}
-	slices.SortStableFunc(victims, func(a, b *victim) int { return cmp.Compare(a.pages, b.pages) })
+	slices.SortStableFunc(victims, func(a, b *victim) int { return cmp.Compare(a.bytes, b.bytes) })
 	victims = victims[:min(len(victims), roundSlots)]
 	bySlot := map[slotNo]*victim{}
 	for _, v := range victims {
-		bySlot[v.slot], v.pages = v, 0
+		bySlot[v.slot], v.bytes = v, 0
 	}
 	for e := range d.entries() {
-		for slot := range d.space.parts(e.page(), e.pages()) {
+		for slot := range d.space.parts(e) {
 			if v := bySlot[slot]; v != nil {
-				v.blocks, v.pages = append(v.blocks, e), v.pages+e.pages()
+				v.blocks, v.bytes = append(v.blocks, e), v.bytes+d.space.version.footprint(e.length())
 			}
 		}
 	}
@@ -106,16 +126,16 @@ func (d *Disk) evacuate(v *victim) (gain int) {
 	if len(v.blocks) == 0 {
 		return 0
 	}
-	slices.SortFunc(v.blocks, func(a, b entry) int { return cmp.Compare(a.page(), b.page()) })
-	first, last := v.blocks[0].page(), v.blocks[len(v.blocks)-1]
-	buf := getBuffer((int(last.page()-first) + last.pages()) * pageSize)
+	slices.SortFunc(v.blocks, byStart)
+	first := v.blocks[0].start().page()
+	buf := getBuffer(int(pagesEnd(v.blocks[len(v.blocks)-1]) - first.address()))
 	defer putBuffer(buf)
 	if d.dev.read(*buf, first) != nil {
 		return 0
 	}
 	ops := make([]*op, len(v.blocks))
 	for i, e := range v.blocks {
-		stored := (*buf)[(e.page() - first).offset():]
+		stored := (*buf)[e.start()-first.address():]
 		if len(stored) < storedSize(e.length()) { // blocks overlap only after metadata was lost
 			return 0
 		}
@@ -126,20 +146,15 @@ func (d *Disk) evacuate(v *victim) (gain int) {
 		ops[i] = &op{kind: opMove, id: e.id(), from: e, data: data, sums: sums}
 	}
 
+	// The blocks are written here and not in their batches, each of which would begin a new page.
 	d.mu.Lock()
 	before := d.space.streams[moved].end
-	for i, o := range ops {
-		page, ok := d.space.allocate(moved, o.from.pages())
-		if !ok {
-			ops = ops[:i]
-			break
-		}
-		o.entry = o.from.at(page)
-	}
-	if d.space.streams[moved].end != before {
+	if d.space.place(moved, ops); d.space.streams[moved].end != before {
 		gain--
 	}
 	d.mu.Unlock()
+	ops = slices.DeleteFunc(ops, func(o *op) bool { return !o.entry.used() })
+	d.writePlaced(ops)
 
 	var g opGroup
 	for _, o := range ops {
@@ -151,3 +166,5 @@ func (d *Disk) evacuate(v *victim) (gain int) {
 	}
 	return gain
 }
+
+func byStart(a, b entry) int { return cmp.Compare(a.start(), b.start()) }

@@ -191,10 +191,10 @@ func TestADamagedBlockIsNamedAndNeverReturned(t *testing.T) {
 	dev, want := newSimDevice(16<<20), blocks{1: 100, 2: MaxBlockSize, 3: 4096}
 	d := open(t, dev)
 	must(t, want.write(d))
-	small, large := d.lookup(1).page(), d.lookup(2).page()
+	small, large := d.lookup(1).start().page(), d.lookup(2).start().page()
 	must(t, d.Close())
 	img := dev.flushed().damaged(large + 100)
-	img[small] = img[d.lookup(3).page()] // a write that went astray
+	img[small] = img[d.lookup(3).start().page()] // a write that went astray
 	dev = simDeviceOf(img)
 	r, err := Check(t.Context(), dev, nil)
 	if err != nil || !slices.Equal(slices.Sorted(slices.Values(r.Damaged)), []BlockID{1, 2}) ||
@@ -222,7 +222,7 @@ func TestAnUnreadableBlockInTheLastRecordCostsOnlyItself(t *testing.T) {
 	must(t, d.Close())
 	dev = simDeviceOf(img)
 	dev.fault = func(kind ioKind, at pageNo, _ int) error {
-		return map[bool]error{true: syscall.EIO}[kind == ioRead && at == d.lookup(2).page()]
+		return map[bool]error{true: syscall.EIO}[kind == ioRead && at == d.lookup(2).start().page()]
 	}
 	again := open(t, dev)
 	blocks{1: 100}.in(t, again)

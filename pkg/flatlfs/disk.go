@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math"
 	"sync"
 	"sync/atomic"
 
@@ -14,7 +15,7 @@ import (
 type Disk struct {
 	dev      *medium
 	id       DiskID
-	geometry geometry // as opened; growth moves neither the log nor the slots
+	geometry geometry // as opened, for where the log and the slots begin; the present one is in the checkpointer
 	recovery Recovery
 
 	mu       sync.RWMutex // guards the fields below; never held across I/O
@@ -25,6 +26,10 @@ type Disk struct {
 	logStart lsn // the log from here on is needed
 	logEnd   lsn // the table reflects the log up to here
 	closed   bool
+
+	// reshaping is held to change the geometry. Take it after a place in the queue, and before the compactor's
+	// lock and then the checkpointer's.
+	reshaping sync.Mutex
 
 	committer    committer
 	checkpointer checkpointer
@@ -41,7 +46,7 @@ type Disk struct {
 type Stats struct {
 	Blocks        int64
 	CapacityBytes int64 // what blocks can occupy
-	UsedBytes     int64 // in whole pages, checksums included
+	UsedBytes     int64 // by blocks with their checksums, and by the part of the table that lies among them
 	GapBytes      int64 // free, but between blocks, and so of use only if compaction can close the gaps
 	QueuedBytes   int64 // of the reads and writes under way
 }
@@ -156,17 +161,16 @@ func (d *Disk) SetMark(mark uint64) { d.mark.Store(mark) }
 func (d *Disk) Stats() Stats {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	inFreeSlots := max(d.space.freeSlots-reserveSlots, 0) * slotPages * pageSize
 	return Stats{
-		GapBytes:      max(d.space.capacity-d.space.pagesUsed*pageSize-inFreeSlots, 0),
+		GapBytes:      max(d.space.capacity-d.space.bytesUsed-d.space.spare()*slotSize, 0),
 		Blocks:        d.index.count,
 		CapacityBytes: d.space.capacity,
-		UsedBytes:     d.space.pagesUsed * pageSize,
+		UsedBytes:     d.space.bytesUsed,
 		QueuedBytes:   d.queuedPages.Load() * pageSize,
 	}
 }
 
-// WrittenBytes counts what has gone to the device since Open: blocks in whole pages, log, tables and compaction.
+// WrittenBytes counts what has gone to the device since Open: blocks with padding, log, tables and compaction.
 func (d *Disk) WrittenBytes() int64 { return d.dev.written.Load() }
 
 // Size returns the length of a block in bytes, without any I/O.
@@ -175,8 +179,15 @@ func (d *Disk) Size(id BlockID) (length int, ok bool) {
 	return e.length(), e.used()
 }
 
+// Footprint returns how much a block of that length adds to UsedBytes.
+func (d *Disk) Footprint(length int) int64 {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	return int64(d.space.version.footprint(length))
+}
+
 // Blocks yields every block that exists throughout the iteration, in no
-// particular order. The caller may use the disk meanwhile.
+// particular order, and rarely twice. The caller may use the disk meanwhile.
 func (d *Disk) Blocks() iter.Seq[BlockID] {
 	return func(yield func(BlockID) bool) {
 		for e := range d.entries() {
@@ -187,11 +198,12 @@ func (d *Disk) Blocks() iter.Seq[BlockID] {
 	}
 }
 
+// entries goes from the last page to the first, so that it misses no entry that shrinkTable moves meanwhile.
 func (d *Disk) entries() iter.Seq[entry] {
 	return func(yield func(entry) bool) {
-		for n := 0; ; n++ {
+		for n := math.MaxInt; ; {
 			d.mu.RLock()
-			if n == len(d.table.pages) {
+			if n = min(n, len(d.table.pages)) - 1; n < 0 {
 				d.mu.RUnlock()
 				return
 			}

@@ -104,7 +104,7 @@ func checkRanges(t *testing.T, d *Disk, want blocks) {
 
 func edgeSizes() blocks {
 	want := blocks{0: 0, 1: 1, 1<<64 - 1: MaxBlockSize}
-	for _, edge := range []int{pageSize, UnitSize, 2 * UnitSize, gatherLimit, MaxBlockSize - 64, MaxBlockSize - 1} {
+	for _, edge := range []int{pageSize, 1 << shortBits, UnitSize, 2 * UnitSize, gatherLimit, MaxBlockSize - 64, MaxBlockSize - 1} {
 		maps.Copy(want, blocks{BlockID(edge - 1): edge - 1, BlockID(edge): edge, BlockID(edge + 1): edge + 1})
 	}
 	return want
@@ -297,7 +297,7 @@ func TestReadsTakeOneIOAndABatchSharesItsWrites(t *testing.T) {
 			d.WriteAsync(Block{ID: id, Data: contentOf(id, pageSize)}, g.add())
 		}
 	})
-	if must(t, g.wait()); dataWrites > 2 || d.Stats().UsedBytes != (slotPages+200)*pageSize {
+	if must(t, g.wait()); dataWrites > 2 || d.Stats().UsedBytes != int64(storedSize(MaxBlockSize))+200*pageSize {
 		t.Errorf("%d writes, %+v", dataWrites, d.Stats())
 	}
 }
@@ -324,8 +324,9 @@ func TestIndexAgreesWithMap(t *testing.T) {
 			}
 			d.table.rewind()
 			model[id], _ = d.table.claim()
-			page, _ := d.space.allocate(fresh, 1)
-			d.apply(change{model[id], newEntry(id, page, 1, 0)})
+			o := &op{id: id, data: noise[:1], sums: []uint32{0}}
+			d.space.place(fresh, []*op{o})
+			d.apply(change{model[id], o.entry})
 		}
 	})
 }

@@ -2,8 +2,8 @@
 // sparse file. It has no files and no directories: a block is known by a number.
 //
 // A write or delete that has returned survives a power cut. Concurrent writes
-// share one log write and one flush. Reading a block, or any range of it, is
-// one I/O, and damaged bytes are never returned.
+// share one log write and one flush, and their blocks share pages. Reading a block,
+// or any range of it, is one I/O, and damaged bytes are never returned.
 //
 //	| superblocks | table A | log | slot | ... | slot | table B | superblock |
 //
@@ -28,8 +28,9 @@ const (
 	MinDeviceSize = 8 << 20
 	// MaxDeviceSize is the size in bytes of the largest device.
 	MaxDeviceSize int64 = 1 << 48
-	// FormatVersion is the on-disk format that this package writes.
-	FormatVersion = 1
+	// FormatVersion is the on-disk format that this package gives a new disk. An older disk keeps its format
+	// until [Disk.Upgrade].
+	FormatVersion = 2
 )
 
 type (

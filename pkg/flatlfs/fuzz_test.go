@@ -19,13 +19,14 @@ func sealed(data []byte, magic string) []byte {
 
 func fuzzedDisk() *superblock {
 	g, _ := planGeometry(MinDeviceSize).grown(2 * MinDeviceSize)
+	g.overflow = []slotPair{{1, 5}, {2, 4}}
 	return &superblock{disk: 1, generation: 1, geometry: g}
 }
 
 func FuzzSuperblock(f *testing.F) {
 	page := make([]byte, pageSize)
 	fuzzedDisk().encode(page)
-	f.Add(page[:200], page[:200])
+	f.Add(page[:overflowAt+12], page[:200])
 	f.Fuzz(func(t *testing.T, a, b []byte) {
 		a, b = sealed(a, superblockMagic), sealed(b, superblockMagic)
 		sb, err := chooseSuperblock(a, b)
@@ -36,9 +37,9 @@ func FuzzSuperblock(f *testing.F) {
 		if err != nil {
 			return
 		}
-		last := int(sb.tablePages() - 1)
+		last := int(sb.fixedPages() - 1)
 		if sb.tablePage(head, last) >= sb.slotsEnd() || sb.slotsEnd() > sb.tablePage(tail, 0) ||
-			sb.tablePage(tail, last) >= sb.lastPage() {
+			sb.tablePage(tail, last) >= sb.lastPage() || sb.tablePage(head, int(sb.tablePages()-1)) >= sb.slotsEnd() {
 			t.Fatalf("parts overlap: %+v", sb)
 		}
 		sb.encode(a)
@@ -50,8 +51,10 @@ func FuzzSuperblock(f *testing.F) {
 
 func FuzzTablePage(f *testing.F) {
 	sb, page := fuzzedDisk(), make([]byte, pageSize)
-	(&tablePage{newEntry(7, sb.slotsStart(), MaxBlockSize, 9)}).encode(page, sb, 0)
-	f.Add(page[:100])
+	at := sb.slotsStart().address()
+	seed := tablePage{newEntry(7, at, MaxBlockSize, 9), newEntry(8, at+1, 200, 9), newEntry(9, at+64, UnitSize, 9)}
+	seed.encode(page, sb, 0)
+	f.Add(page[:120])
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var first, second tablePage
 		page := sealed(data, tableMagic)
@@ -59,7 +62,7 @@ func FuzzTablePage(f *testing.F) {
 			return
 		}
 		first.encode(page, sb, 0)
-		outside := func(e entry) bool { return e.used() && !sb.holds(e) }
+		outside := func(e entry) bool { return e.used() && !sb.holds(e.start(), e.length()) }
 		if _, ok := second.decode(page, sb, 0); !ok || first != second || slices.ContainsFunc(first[:], outside) {
 			t.Fatal("an entry changes on its way, or points outside the slots")
 		}
@@ -76,7 +79,7 @@ func FuzzLog(f *testing.F) {
 		encodeRecord(page, sb.disk, sb.generation, at, changes, 1)
 		return slices.Clone(page[:150])
 	}
-	e := newEntry(7, sb.slotsStart(), 0, 0)
+	e := newEntry(7, sb.slotsStart().address(), 0, 0)
 	f.Add(record(0, change{0, e}), record(1, change{0, e}, change{1, e}))
 	f.Fuzz(func(t *testing.T, a, b []byte) {
 		img := slices.Clone(img)
@@ -101,8 +104,8 @@ func FuzzBlock(f *testing.F) {
 	f.Fuzz(func(t *testing.T, length, flip uint32, unit uint8) {
 		data := contentOf(1, 1+int(length%MaxBlockSize))
 		sums := checksum.Units(data)
-		e, first := newEntry(1, 100, len(data), blockSum(sums)), int(unit)%len(sums)
-		stored := make([]byte, e.pages()*pageSize)
+		e, first := newEntry(1, pageSize, len(data), blockSum(sums)), int(unit)%len(sums)
+		stored := make([]byte, storedPages(len(data))*pageSize)
 		encodeBlock(stored, e, data, sums)
 		at := int(flip) % len(stored)
 		stored[at] ^= 1

@@ -1,7 +1,6 @@
 package flatlfs
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -36,7 +35,7 @@ func inspect(dev Device) (*Disk, Report, error) {
 	}
 	sb := d.checkpointer.last
 	return d, Report{
-		ID: d.id, Cluster: d.cluster, FormatVersion: FormatVersion,
+		ID: d.id, Cluster: d.cluster, FormatVersion: int(sb.version),
 		Formatted: time.Unix(0, sb.formatted), Changed: time.Unix(0, sb.changed),
 		ClosedCleanly: sb.clean, DeviceBytes: sb.devicePages * pageSize, Stats: d.Stats(), Recovery: d.recovery,
 	}, nil
@@ -48,7 +47,7 @@ func Check(ctx context.Context, dev Device, progress func(done, total int64)) (R
 	if err != nil {
 		return r, err
 	}
-	entries := slices.SortedFunc(d.entries(), func(a, b entry) int { return cmp.Compare(a.page(), b.page()) })
+	entries := slices.SortedFunc(d.entries(), byStart)
 	for i, e := range entries {
 		if err := ctx.Err(); err != nil {
 			return r, err

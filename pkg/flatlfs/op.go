@@ -22,13 +22,14 @@ const (
 type op struct {
 	kind    opKind
 	id      BlockID
-	entry   entry // the new place, whose pages the op owns until it is applied
+	entry   entry // the new place, once it has one; the op owns those bytes until it is applied
 	from    entry // for a move, the place that was copied
 	data    []byte
 	sums    []uint32
 	rewrite bool
 	written bool
 	applied bool
+	starved bool // it found no space or no entry in this batch
 	weight  int64
 	err     error
 	done    func(error)
@@ -38,6 +39,7 @@ type op struct {
 type committer struct {
 	room    *semaphore.Weighted
 	queue   chan *op
+	pauses  chan func() // each runs between two batches
 	stopped chan struct{}
 
 	generation uint64
@@ -47,6 +49,7 @@ type committer struct {
 func (c *committer) init() {
 	c.room = semaphore.NewWeighted(maxQueuedPages)
 	c.queue = make(chan *op, maxQueuedPages)
+	c.pauses = make(chan func())
 	c.stopped = make(chan struct{})
 }
 
@@ -58,6 +61,16 @@ func (d *Disk) admit(o *op, pages int) {
 
 func (c *committer) enqueue(o *op) { c.queue <- o }
 
+// paused runs f while no batch is under way. f may use the committer's own state.
+func (c *committer) paused(f func()) {
+	done := make(chan struct{})
+	c.pauses <- func() {
+		defer close(done)
+		f()
+	}
+	<-done
+}
+
 func (c *committer) close() {
 	close(c.queue)
 	<-c.stopped
@@ -66,6 +79,13 @@ func (c *committer) close() {
 // finish reports an op's result, and releases its place in the queue. Moves take no such place: the queue may
 // be full of writers that wait for compaction, which would then deadlock.
 func (d *Disk) finish(o *op, err error) {
+	// Release the bytes of a block that was not stored. That is safe even if a half-written record names
+	// them: the device has then failed, and nothing will be written over them.
+	if o.entry.used() && (!o.applied || err != nil) {
+		d.mu.Lock()
+		d.space.release(o.entry)
+		d.mu.Unlock()
+	}
 	o.done(err)
 	if o.kind != opMove {
 		d.queuedPages.Add(-o.weight)

@@ -43,6 +43,10 @@ type sim struct {
 	next BlockID
 	// faulty allows calls to fail.
 	faulty bool
+	// tiny makes most blocks so small that the table overflows.
+	tiny bool
+	// seen counts rare events, for the log.
+	seen struct{ upgrades, shrunk int }
 
 	mu     sync.Mutex
 	blocks map[BlockID]expectation
@@ -52,10 +56,17 @@ type sim struct {
 }
 
 func newSim(t *testing.T, seed uint64) *sim {
-	return &sim{
+	s := &sim{
 		t: t, seed: seed, rand: rand.New(rand.NewPCG(seed, 1)), cutRand: rand.New(rand.NewPCG(seed, 2)),
 		dev: newSimDevice(MinDeviceSize), blocks: map[BlockID]expectation{},
 	}
+	switch seed % 3 { // every third disk starts blank
+	case 1:
+		s.dev = formatted(t, MinDeviceSize, func(g *geometry) { g.version = 1 })
+	case 2:
+		s.dev, s.tiny = formatted(t, 10<<20, withSmallTable), true
+	}
+	return s
 }
 
 func (s *sim) errorf(format string, args ...any) {
@@ -74,6 +85,12 @@ func (s *sim) expect(id BlockID, p promise, length int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.blocks[id] = expectation{p, length}
+}
+
+func (s *sim) expectAll(ids []BlockID, p promise, length int) {
+	for _, id := range ids {
+		s.expect(id, p, length)
+	}
 }
 
 func (s *sim) expectations() map[BlockID]expectation {
@@ -107,7 +124,7 @@ func (s *sim) verify(d *Disk) {
 	if r := d.Recovery(); r.LostPages > 0 || r.LostLog {
 		s.errorf("a power cut was taken for damage: %+v", r)
 	}
-	expected, pages := s.expectations(), 0
+	expected, size := s.expectations(), 2*slotSize*len(d.checkpointer.last.overflow)
 	for id := range d.Blocks() {
 		want, known := expected[id]
 		u, err := d.ReadUnits(id, 0, MaxBlockSize)
@@ -120,15 +137,15 @@ func (s *sim) verify(d *Disk) {
 		}
 		u.Release()
 		delete(expected, id)
-		pages += storedPages(want.length)
+		size += int(d.Footprint(want.length))
 	}
 	for id, want := range expected {
 		if want.promise == present {
 			s.errorf("acknowledged block %d is lost", id)
 		}
 	}
-	if used := d.Stats().UsedBytes; used != int64(pages)*pageSize {
-		s.errorf("%d bytes are in use, and blocks have %d pages", used, pages)
+	if used := d.Stats().UsedBytes; used != int64(size) {
+		s.errorf("%d bytes are in use, and the blocks and the table have %d", used, size)
 	}
 }
 
@@ -151,6 +168,9 @@ func (s *sim) open() bool {
 }
 
 func (s *sim) length() int {
+	if s.tiny && s.rand.IntN(20) > 0 {
+		return s.rand.IntN(400)
+	}
 	switch s.rand.IntN(60) {
 	case 0:
 		return MaxBlockSize
@@ -243,7 +263,7 @@ func (s *sim) step() {
 	case 2, 3, 4:
 		d.compactor.mu.Lock()
 		defer d.compactor.mu.Unlock()
-		d.compact(urgentPages, 1, new(int64))
+		d.compact(urgentBytes, 1, new(int64))
 	case 5, 6:
 		d.discardSome()
 	case 7:
@@ -252,6 +272,15 @@ func (s *sim) step() {
 		}
 	case 8:
 		s.check(d.grow())
+	case 9:
+		if d.Format() < FormatVersion && s.rand.IntN(3) == 0 {
+			s.seen.upgrades++
+			s.check(d.Upgrade())
+		}
+	case 10, 11, 12, 13, 14:
+		if d.shrinkTable() {
+			s.seen.shrunk++
+		}
 	}
 }
 
@@ -298,12 +327,12 @@ func TestPowerCutsLoseNothing(t *testing.T) {
 	if testing.Short() {
 		want /= 10
 	}
-	cuts, seed := 0, *simSeed
-	for ; cuts < want && !t.Failed(); seed++ {
+	cuts, upgrades, shrunk, seed := 0, 0, 0, *simSeed
+	for ; (cuts < want || seed < *simSeed+3) && !t.Failed(); seed++ {
 		s := newSim(t, seed)
 		s.cutAtEveryIO(s.dev, 0)
 		ok := s.open()
-		for i := 0; ok && i < min(150, want/8) && !t.Failed(); i++ {
+		for i := 0; ok && i < min(150, want/24) && !t.Failed(); i++ {
 			if s.step(); s.rand.IntN(40) == 0 {
 				ok = s.restart()
 			}
@@ -311,9 +340,10 @@ func TestPowerCutsLoseNothing(t *testing.T) {
 		if ok {
 			s.check(s.disk.Close())
 		}
-		cuts += s.cuts
+		cuts, upgrades, shrunk = cuts+s.cuts, upgrades+s.seen.upgrades, shrunk+s.seen.shrunk
 	}
-	t.Logf("%d power cuts over %d seeds", cuts, seed-*simSeed)
+	t.Logf("%d power cuts over %d seeds, with %d upgrades; the table shrank %d times",
+		cuts, seed-*simSeed, upgrades, shrunk)
 }
 
 // Whichever I/O fails, everything that was acknowledged survives, even if a power cut follows.

@@ -83,8 +83,9 @@ func newRead(e entry, offset, length int) *read {
 	r := &read{entry: e, offset: offset, length: length}
 	if length = min(length, e.length()-offset); length > 0 {
 		from, to := e.storedRange(offset/UnitSize, checksum.UnitCount(offset+length))
-		skip := from / pageSize
-		r.page, r.from, r.to = e.page()+pageNo(skip), from-skip*pageSize, to-skip*pageSize
+		start := e.start() + address(from)
+		r.page, r.from = start.page(), int(start%pageSize)
+		r.to = r.from + to - from
 		r.buf = getBuffer(pagesFor(r.to) * pageSize)
 	}
 	return r

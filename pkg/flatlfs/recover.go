@@ -41,6 +41,9 @@ func load(dev *medium, formatIf ...error) (*Disk, error) {
 	if err := dev.flush(); err != nil {
 		return nil, err
 	}
+	if err := findOverflow(dev, &sb); err != nil {
+		return nil, err
+	}
 	d := newDisk(dev, sb)
 	if d.recovery.Formatted = formatted; formatted {
 		d.space.stale = bitmap{}
@@ -179,9 +182,7 @@ func (d *Disk) loadTable(sb *superblock) error {
 	copies := [...][]byte{buffer.Aligned(step * pageSize), buffer.Aligned(step * pageSize)}
 	for first, count := 0, 0; first < int(sb.tablePagesUsed); first += count {
 		count = min(step, int(sb.tablePagesUsed)-first)
-		for sb.tablePage(head, first+count-1) != sb.tablePage(head, first)+pageNo(count-1) {
-			count-- // up to the end of an extension
-		}
+		count = min(sb.adjacentPages(head, first, count), sb.adjacentPages(tail, first, count))
 		errHead := d.dev.readMetadata(copies[head][:count*pageSize], sb.tablePage(head, first))
 		errTail := d.dev.readMetadata(copies[tail][:count*pageSize], sb.tablePage(tail, first))
 		for i := range count {
@@ -227,16 +228,17 @@ func (d *Disk) buildIndex() {
 				continue
 			}
 			no := entryNo(n)*entriesPerPage + entryNo(i)
-			// An ID is in the table twice only if a delete was lost. Keep a copy that reads.
+			// An ID is in the table twice if shrinkTable was cut short, or if a delete was lost. Keep a copy
+			// that reads.
 			if twinNo, twin := d.index.find(e.id()); twin.used() {
-				if d.verify(twin) == nil {
+				if twin == e || d.verify(twin) == nil {
 					d.table.set(no, entry{})
 					continue
 				}
 				d.apply(change{no: twinNo})
 			}
 			d.index.insert(e.id(), no)
-			d.space.occupy(e.page(), e.pages())
+			d.space.occupy(e)
 		}
 	}
 }

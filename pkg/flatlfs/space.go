@@ -16,23 +16,29 @@ const (
 	moved
 )
 
-// space allocates data pages. A shared slot is filled from front to back and
+// space allocates the bytes of the slots. A shared slot is filled from front to back and
 // reused only once it is wholly free, so blocks that arrive together lie side
 // by side. It is not stored: opening derives it from the table.
 type space struct {
-	start     pageNo
-	live      []uint32 // by slot: pages in use, plus one while a stream fills it
+	version   version
+	start     address
+	live      []uint32 // by slot: bytes in use, plus one while a stream fills it
 	free      bitmap   // the slots whose count is 0
 	stale     bitmap   // the free slots that have not been discarded on the device yet
 	freeSlots int64
-	pagesUsed int64
+	bytesUsed int64
 	capacity  int64
-	streams   [2]struct{ next, end pageNo }
+	streams   [2]struct{ next, end address }
+	// gaps counts the events that give compaction something to gain: deletes, and slots that were filled sparsely.
+	gaps int64
 }
 
 func newSpace(g geometry) *space {
-	s := &space{start: g.slotsStart()}
+	s := &space{version: g.version, start: g.slotsStart().address()}
 	s.grow(g)
+	for _, pair := range g.overflow {
+		s.occupyPair(pair)
+	}
 	return s
 }
 
@@ -45,13 +51,13 @@ func (s *space) grow(g geometry) {
 	}
 	for _, e := range g.extensions {
 		for i := slotNo(0); e.slot >= had && i < slotNo(e.slots()); i++ {
-			s.hold(e.slot+i, slotPages)
+			s.hold(e.slot+i, slotSize)
 		}
 	}
 }
 
-func (s *space) slotOf(p pageNo) slotNo       { return slotNo((p - s.start) / slotPages) }
-func (s *space) firstPage(slot slotNo) pageNo { return s.start + pageNo(slot)*slotPages }
+func (s *space) slotOf(a address) slotNo       { return slotNo((a - s.start) / slotSize) }
+func (s *space) slotStart(slot slotNo) address { return s.start + address(slot)*slotSize }
 
 func (s *space) setFree(slot slotNo) {
 	s.free.set(slot)
@@ -59,48 +65,65 @@ func (s *space) setFree(slot slotNo) {
 	s.freeSlots++
 }
 
-func (s *space) hold(slot slotNo, pages int) {
+func (s *space) hold(slot slotNo, bytes int) {
 	if s.live[slot] == 0 {
 		s.free.clear(slot)
 		s.stale.clear(slot)
 		s.freeSlots--
 	}
-	s.live[slot] += uint32(pages)
+	s.live[slot] += uint32(bytes)
 }
 
-func (s *space) unhold(slot slotNo, pages int) {
-	if s.live[slot] -= uint32(pages); s.live[slot] == 0 {
+func (s *space) unhold(slot slotNo, bytes int) {
+	if s.live[slot] -= uint32(bytes); s.live[slot] == 0 {
 		s.setFree(slot)
 	}
 }
 
-// parts yields how many of a block's pages lie in each of its one or two slots.
-func (s *space) parts(first pageNo, pages int) iter.Seq2[slotNo, int] {
+// parts yields how many of a block's bytes lie in each of its one or two slots.
+func (s *space) parts(e entry) iter.Seq2[slotNo, int] {
 	return func(yield func(slotNo, int) bool) {
-		slot := s.slotOf(first)
-		n := min(pages, int(s.firstPage(slot+1)-first))
-		if yield(slot, n) && n < pages {
-			yield(slot+1, pages-n)
+		slot, bytes := s.slotOf(e.start()), s.version.footprint(e.length())
+		n := min(bytes, int(s.slotStart(slot+1)-e.start()))
+		if yield(slot, n) && n < bytes {
+			yield(slot+1, bytes-n)
 		}
 	}
 }
 
-func (s *space) occupy(first pageNo, pages int) {
-	for slot, n := range s.parts(first, pages) {
+func (s *space) occupy(e entry) {
+	for slot, n := range s.parts(e) {
 		s.hold(slot, n)
+		s.bytesUsed += int64(n)
 	}
-	s.pagesUsed += int64(pages)
 }
 
-// release returns pages to the allocator. If an entry ever named them, call it
+// release returns a block's bytes to the allocator. If an entry ever named them, call it
 // only after the change is flushed: otherwise a crash would revive the old
 // entry over new data.
-func (s *space) release(first pageNo, pages int) {
-	for slot, n := range s.parts(first, pages) {
+func (s *space) release(e entry) {
+	for slot, n := range s.parts(e) {
 		s.unhold(slot, n)
+		s.bytesUsed -= int64(n)
 	}
-	s.pagesUsed -= int64(pages)
 }
+
+func (s *space) occupyPair(pair slotPair) {
+	for _, slot := range pair {
+		s.hold(slot, slotSize)
+		s.bytesUsed += slotSize
+	}
+}
+
+func (s *space) releasePair(pair slotPair) {
+	for _, slot := range pair {
+		s.unhold(slot, slotSize)
+		s.bytesUsed -= slotSize
+	}
+}
+
+// spare returns how many free slots there are beside the reserve.
+func (s *space) spare() int64 { return max(s.freeSlots-reserveSlots, 0) }
 
 // lowestFree prefers low slots, which keeps a sparse file small.
 func (s *space) lowestFree() slotNo {
@@ -108,46 +131,63 @@ func (s *space) lowestFree() slotNo {
 	return slot
 }
 
-func (s *space) allocate(which stream, pages int) (pageNo, bool) {
-	st := &s.streams[which]
-	if pages == slotPages || st.next+pageNo(pages) > st.end {
-		if s.freeSlots == 0 || which == fresh && s.freeSlots <= reserveSlots {
-			return 0, false
+// place finds room for the blocks of ops, which must then be written together: they may share pages with
+// each other, but never with a block of another call. Writing a page again could tear the blocks that it
+// already holds. An op for which there is no room stays unplaced.
+func (s *space) place(which stream, ops []*op) {
+	// Blocks of whole pages go first. They leave no padding, and reading one takes no page more than it must.
+	for _, wholePages := range []bool{true, false} {
+		for _, o := range ops {
+			if (s.version.footprint(len(o.data))%pageSize == 0) != wholePages {
+				continue
+			}
+			if start, ok := s.allocate(which, len(o.data)); ok {
+				o.entry = newEntry(o.id, start, len(o.data), blockSum(o.sums))
+				s.occupy(o.entry)
+			}
 		}
-		if pages == slotPages {
-			first := s.firstPage(s.lowestFree())
-			s.occupy(first, pages)
-			return first, true
-		}
-		defer s.advance(which)()
 	}
-	first := st.next
-	st.next += pageNo(pages)
-	s.occupy(first, pages)
-	return first, true
+	s.streams[which].next = s.streams[which].next.roundUp(pageSize)
 }
 
-// advance moves a stream to a free slot. It returns a function that releases the stream's hold on its
-// previous slot. If the adjacent slot is free, the stream continues into it without a gap; otherwise blocks
-// of just over half a slot would waste the other half.
-func (s *space) advance(which stream) (letGo func()) {
+// allocate returns the start for a block, which the caller must occupy at once.
+func (s *space) allocate(which stream, length int) (address, bool) {
+	st, size := &s.streams[which], address(s.version.footprint(length))
+	st.next = st.next.roundUp(leastAlignment(length))
+	if wholeSlot := storedPages(length) == slotPages; wholeSlot || st.next+size > st.end {
+		if s.freeSlots == 0 || which == fresh && s.spare() == 0 {
+			return 0, false
+		}
+		if wholeSlot {
+			return s.slotStart(s.lowestFree()), true
+		}
+		s.advance(which)
+	}
+	st.next += size
+	return st.next - size, true
+}
+
+// advance moves a stream to a free slot. If the adjacent slot is free, the stream continues into it without
+// a gap; otherwise blocks of just over half a slot would waste the other half.
+func (s *space) advance(which stream) {
 	st := &s.streams[which]
-	slot, letGo := s.lowestFree(), func() {}
-	first := s.firstPage(slot)
+	slot := s.lowestFree()
+	next := s.slotStart(slot)
 	if st.end != 0 {
 		last := s.slotOf(st.end - 1)
-		letGo = func() { s.unhold(last, 1) }
 		if int(last)+1 < len(s.live) && s.live[last+1] == 0 {
-			slot, first = last+1, st.next
+			slot, next = last+1, st.next
+		}
+		if s.unhold(last, 1); which == fresh && s.live[last] <= urgentBytes {
+			s.gaps++
 		}
 	}
 	s.hold(slot, 1)
-	st.next, st.end = first, s.firstPage(slot+1)
-	return letGo
+	st.next, st.end = next, s.slotStart(slot+1)
 }
 
 // filling reports whether a stream may still add to the slot.
 func (s *space) filling(slot slotNo) bool {
-	end := s.firstPage(slot + 1)
+	end := s.slotStart(slot + 1)
 	return s.streams[fresh].end == end || s.streams[moved].end == end
 }

@@ -24,6 +24,7 @@ var le = binary.LittleEndian
 //	32  sequence number        96  table pages at the head  152  the owner's mark
 //	40  page, largest block,  104  log pages                160  each extension's
 //	    unit, CRC size: u32   112  slots                         slot and pages
+//	3360  pairs of overflow slots, u32     3364  the last pair: 2 u32
 //
 // The rest of the page is zero. So formatting a blank device changes only one sector of it, which a power cut
 // cannot tear.
@@ -43,7 +44,10 @@ type superblock struct {
 	mark           uint64
 }
 
-const superblockMagic = "FLFS"
+const (
+	superblockMagic = "FLFS"
+	overflowAt      = 160 + 16*maxExtensions
+)
 
 var (
 	errNoSuperblock = errors.New("no valid superblock")
@@ -66,7 +70,7 @@ func (s *superblock) counts() []*int64 {
 
 func (s superblock) encode(page []byte) {
 	clear(page)
-	le.PutUint64(page[8:], FormatVersion)
+	le.PutUint64(page[8:], uint64(s.version))
 	le.PutUint64(page[16:], uint64(s.disk))
 	le.PutUint64(page[24:], uint64(s.cluster))
 	le.PutUint64(page[32:], s.sequence)
@@ -89,17 +93,22 @@ func (s superblock) encode(page []byte) {
 		le.PutUint64(page[160+16*i:], uint64(e.slot))
 		le.PutUint64(page[168+16*i:], uint64(e.pages))
 	}
+	if n := len(s.overflow); n > 0 {
+		le.PutUint32(page[overflowAt:], uint32(n))
+		s.overflow[n-1].encode(page[overflowAt+4:])
+	}
 	sealPage(page, superblockMagic)
 }
 
+// decodeSuperblock knows only the last pair of overflow slots. findOverflow fills in the others.
 func decodeSuperblock(page []byte) (superblock, error) {
 	if !pageIntact(page, superblockMagic) {
 		return superblock{}, errNoSuperblock
 	}
-	version := le.Uint64(page[8:])
-	if version > FormatVersion {
+	v := version(le.Uint64(page[8:]))
+	if v > FormatVersion {
 		return superblock{}, fmt.Errorf("%w (version %d, not %d); it was left untouched: use a later release",
-			ErrNewerFormat, version, FormatVersion)
+			ErrNewerFormat, v, FormatVersion)
 	}
 	s := superblock{
 		disk:       DiskID(le.Uint64(page[16:])),
@@ -109,6 +118,7 @@ func decodeSuperblock(page []byte) (superblock, error) {
 		changed:    int64(le.Uint64(page[64:])),
 		generation: le.Uint64(page[72:]),
 		logStart:   lsn(le.Uint64(page[80:])),
+		geometry:   geometry{version: v},
 	}
 	for i, count := range s.counts() {
 		*count = int64(le.Uint64(page[88+8*i:]))
@@ -119,7 +129,14 @@ func decodeSuperblock(page []byte) (superblock, error) {
 		slot, pages := le.Uint64(page[160+16*i:]), le.Uint64(page[168+16*i:])
 		s.extensions = append(s.extensions, extension{slotNo(slot), int64(pages)})
 	}
-	ok := version == FormatVersion && extensions <= maxExtensions && s.valid() &&
+	if pairs := le.Uint32(page[overflowAt:]); pairs > 0 {
+		last := decodePair(page[overflowAt+4:])
+		if !v.packs() || pairs > maxTablePages/slotPages || !s.hasSlots(last) {
+			return superblock{}, errNoSuperblock
+		}
+		s.overflow = append(make([]slotPair, pairs-1, pairs), last)
+	}
+	ok := v > 0 && extensions <= maxExtensions && s.valid() &&
 		s.tablePagesUsed >= 0 && s.tablePagesUsed <= s.tablePages()
 	for i, size := range fixedSizes {
 		ok = ok && le.Uint32(page[40+4*i:]) == size

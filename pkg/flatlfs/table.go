@@ -1,5 +1,10 @@
 package flatlfs
 
+import (
+	"maps"
+	"slices"
+)
+
 // table is the entry table in memory. It holds only what the log has made
 // durable, so any of its pages may be written out at any time.
 type table struct {
@@ -52,6 +57,23 @@ func (t *table) rewind() {
 	if t.left > 0 && t.isRoomy[t.next/entriesPerPage] {
 		t.left = 0
 	}
+}
+
+// isFull reports whether claim would find nothing.
+func (t *table) isFull() bool { return t.left == 0 && len(t.roomy) == 0 && len(t.pages) == t.maxPages }
+
+// cut removes the pages from keep on, and returns them. It must not be called during a batch.
+func (t *table) cut(keep int) (removed []*tablePage) {
+	if t.left > 0 {
+		t.markRoomy(int(t.next / entriesPerPage))
+	}
+	t.maxPages, t.left = keep, 0
+	keep = min(keep, len(t.pages))
+	removed = slices.Clone(t.pages[keep:])
+	t.pages, t.isRoomy = slices.Delete(t.pages, keep, len(t.pages)), t.isRoomy[:keep]
+	t.roomy = slices.DeleteFunc(t.roomy, func(page int) bool { return page >= keep })
+	maps.DeleteFunc(t.dirty, func(page int, _ struct{}) bool { return page >= keep })
+	return removed
 }
 
 // claim returns an unused entry.

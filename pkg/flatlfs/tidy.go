@@ -16,7 +16,8 @@ const (
 	discardSlots = 32
 )
 
-// tidyLoop does the work that no caller waits for: health checks, growth, compaction and discards.
+// tidyLoop does the work that no caller waits for: health checks, growth, shrinking the table, compaction
+// and discards.
 func (d *Disk) tidyLoop() {
 	timer := time.NewTimer(tidyInterval)
 	defer timer.Stop()
@@ -29,7 +30,7 @@ func (d *Disk) tidyLoop() {
 		start, rest := time.Now(), tidyInterval
 		d.checkHealth()
 		_ = d.grow() // the device remembers a failed write; anything else is retried
-		if d.dev.err() == nil && (d.compactSome() || d.discardSome()) {
+		if d.dev.err() == nil && (d.shrinkTable() || d.compactSome() || d.discardSome()) {
 			rest = tidyRest * time.Since(start)
 		}
 		timer.Reset(rest)
@@ -44,9 +45,9 @@ func (d *Disk) grow() error {
 	if err != nil {
 		return err
 	}
-	d.checkpointer.mu.Lock()
-	old := d.checkpointer.last.geometry
-	d.checkpointer.mu.Unlock()
+	d.reshaping.Lock()
+	defer d.reshaping.Unlock()
+	old := d.checkpointer.superblock().geometry
 	next, ok := old.grown(size)
 	if !ok {
 		return nil
@@ -82,14 +83,14 @@ func (d *Disk) discardSome() bool {
 	d.mu.Lock()
 	first, _ := d.space.stale.lowest()
 	end := first
-	for ; end < first+discardSlots && d.space.stale.has(end) && d.space.freeSlots > reserveSlots; end++ {
+	for ; end < first+discardSlots && d.space.stale.has(end) && d.space.spare() > 0; end++ {
 		d.space.hold(end, 1)
 	}
 	d.mu.Unlock()
 	if end == first {
 		return false
 	}
-	err := dev.Discard(d.space.firstPage(first).offset(), pageNo((end-first)*slotPages).offset())
+	err := dev.Discard(int64(d.space.slotStart(first)), int64(end-first)*slotSize)
 	d.compactor.cannotDiscard = errors.Is(err, errors.ErrUnsupported) // any other failure costs only this run
 
 	d.mu.Lock()

@@ -1,7 +1,9 @@
 package flatlfs
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 
 	"github.com/flatdfs/flatdfs/internal/checksum"
 )
@@ -40,21 +42,19 @@ func (d *Disk) WriteAsync(b Block, done func(error)) {
 		done(err)
 		return
 	}
-	pages := storedPages(len(b.Data))
 	o := &op{kind: opPut, id: b.ID, data: b.Data, sums: b.Sums, rewrite: b.Rewrite, done: done}
-	d.admit(o, pages)
-	first, err := d.allocate(pages)
-	if err != nil {
-		d.finish(o, err)
-		return
-	}
-	o.entry = newEntry(b.ID, first, len(b.Data), blockSum(b.Sums))
+	d.admit(o, storedPages(len(b.Data)))
 	if len(b.Data) <= gatherLimit {
 		d.committer.enqueue(o)
 		return
 	}
-	buf := encodeRun([]*op{o})
-	d.dev.writeDataAsync(*buf, first, func(err error) {
+	run := []*op{o}
+	if err := d.reclaimUntil(1, func(s *space) bool { s.place(fresh, run); return o.entry.used() }); err != nil {
+		d.finish(o, err)
+		return
+	}
+	buf := encodeRun(run)
+	d.dev.writeDataAsync(*buf, o.entry.start().page(), func(err error) {
 		putBuffer(buf)
 		o.err = err
 		d.committer.enqueue(o)
@@ -73,34 +73,37 @@ func (b *Block) prepare() error {
 	return nil
 }
 
-// allocate finds pages for a new block, by compaction if need be.
-func (d *Disk) allocate(pages int) (pageNo, error) {
-	for more := true; ; more = d.reclaim() {
-		d.mu.Lock()
-		first, ok := d.space.allocate(fresh, pages)
-		d.mu.Unlock()
-		if ok {
-			return first, nil
+// writePlaced writes blocks that were placed together, with one I/O for each run of neighbours.
+func (d *Disk) writePlaced(ops []*op) {
+	slices.SortFunc(ops, func(a, b *op) int { return cmp.Compare(a.entry.start(), b.entry.start()) })
+	for len(ops) > 0 {
+		n := 1
+		for n < len(ops) && ops[n].entry.start() <= pagesEnd(ops[n-1].entry) {
+			n++
 		}
-		if err := d.dev.err(); err != nil {
-			return 0, err
+		buf := encodeRun(ops[:n])
+		err := d.dev.writeData(*buf, ops[0].entry.start().page())
+		putBuffer(buf)
+		for _, o := range ops[:n] {
+			o.err = err
 		}
-		if !more {
-			return 0, ErrNoSpace
-		}
+		ops = ops[n:]
 	}
 }
 
-// encodeRun returns the pages of blocks that lie side by side.
+// pagesEnd returns the end of the last page that a block touches. An empty block touches one too.
+func pagesEnd(e entry) address { return max(e.end(), e.start()+1).roundUp(pageSize) }
+
+// encodeRun returns the pages of blocks that lie side by side, with zeros around the blocks.
 func encodeRun(run []*op) *[]byte {
-	first, last := run[0].entry, run[len(run)-1].entry
-	buf := getBuffer((int(last.page()-first.page()) + last.pages()) * pageSize)
-	rest := *buf
+	first := run[0].entry.start().page().address()
+	buf, filled := getBuffer(int(pagesEnd(run[len(run)-1].entry)-first)), address(0)
 	for _, o := range run {
-		n := o.entry.pages() * pageSize
-		encodeBlock(rest[:n], o.entry, o.data, o.sums)
-		rest, o.written = rest[n:], true
+		clear((*buf)[filled : o.entry.start()-first])
+		encodeBlock((*buf)[o.entry.start()-first:], o.entry, o.data, o.sums)
+		filled, o.written = o.entry.end()-first, true
 	}
+	clear((*buf)[filled:])
 	return buf
 }
 

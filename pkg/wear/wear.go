@@ -46,6 +46,7 @@ const (
 	page       = 4096
 	unit       = 64 << 10
 	maxBlock   = 1 << 20
+	maxPacked  = 256 << 10
 	logEntries = 144 // in a page
 	tableEntry = 24
 )
@@ -54,22 +55,29 @@ const (
 // are written at once. A batch of 1 includes the record that an idle disk adds.
 // The master's log, in etcd, is not counted.
 func FlatLFS(size Bytes, batch int) Bytes {
-	blocks := ceilDiv(size, maxBlock)
-	data := size/maxBlock*blockPages(maxBlock) + blockPages(size%maxBlock)
+	blocks, last := ceilDiv(size, maxBlock), size%maxBlock
+	together := Bytes(batch) // only small blocks share pages
+	if last > maxPacked {
+		together = 1
+	}
+	data := size/maxBlock*wholePages(stored(maxBlock)) + wholePages(together*stored(last))/together
 	// Every entry is logged twice, and goes to both tables.
 	logPages := ceilDiv(2*blocks*Bytes(batch), logEntries)
 	if batch == 1 {
 		logPages = 2 * ceilDiv(blocks, logEntries)
 	}
-	return data*page + logPages*page/Bytes(batch) + 2*blocks*tableEntry
+	return data + logPages*page/Bytes(batch) + 2*blocks*tableEntry
 }
 
-func blockPages(length Bytes) Bytes {
+// stored returns the length of a block with its checksums.
+func stored(length Bytes) Bytes {
 	if length > unit {
 		length += 4 * ceilDiv(length, unit)
 	}
-	return ceilDiv(length, page)
+	return length
 }
+
+func wholePages(length Bytes) Bytes { return ceilDiv(length, page) * page }
 
 // Years returns how long flash lasts that can take endurance bytes in all, when
 // each of filesPerSecond files costs perFile. It leaves out the drive's own amplification.

@@ -633,7 +633,9 @@ type HeartbeatResponse struct {
 	// Signs the permits of writers and the tokens of tenants.
 	Key []byte `protobuf:"bytes,8,opt,name=key,proto3" json:"key,omitempty"`
 	// Accept these too: the key that is about to take over, and the one before.
-	OtherKeys     [][]byte `protobuf:"bytes,9,rep,name=other_keys,json=otherKeys,proto3" json:"other_keys,omitempty"`
+	OtherKeys [][]byte `protobuf:"bytes,9,rep,name=other_keys,json=otherKeys,proto3" json:"other_keys,omitempty"`
+	// The newest format that a disk may be upgraded to. Until an upgrade of the cluster can no longer be undone, it is 0.
+	DiskFormat    uint32 `protobuf:"varint,10,opt,name=disk_format,json=diskFormat,proto3" json:"disk_format,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -729,6 +731,13 @@ func (x *HeartbeatResponse) GetOtherKeys() [][]byte {
 		return x.OtherKeys
 	}
 	return nil
+}
+
+func (x *HeartbeatResponse) GetDiskFormat() uint32 {
+	if x != nil {
+		return x.DiskFormat
+	}
+	return 0
 }
 
 // DeadBlocks will never be named by a file again.
@@ -2384,7 +2393,7 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x04node\x18\a \x01(\tR\x04node\x12\x1a\n" +
 	"\bstarting\x18\b \x01(\bR\bstarting\x12\x1f\n" +
 	"\vwas_refused\x18\t \x01(\bR\n" +
-	"wasRefused\"\x92\x02\n" +
+	"wasRefused\"\xb3\x02\n" +
 	"\x11HeartbeatResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\x06R\acluster\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12*\n" +
@@ -2396,7 +2405,10 @@ const file_pkg_wire_master_proto_rawDesc = "" +
 	"\x04mark\x18\a \x01(\x04R\x04mark\x12\x10\n" +
 	"\x03key\x18\b \x01(\fR\x03key\x12\x1d\n" +
 	"\n" +
-	"other_keys\x18\t \x03(\fR\totherKeys\"8\n" +
+	"other_keys\x18\t \x03(\fR\totherKeys\x12\x1f\n" +
+	"\vdisk_format\x18\n" +
+	" \x01(\rR\n" +
+	"diskFormat\"8\n" +
 	"\n" +
 	"DeadBlocks\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x16\n" +

@@ -545,6 +545,11 @@ func (m *HeartbeatResponse) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		i -= len(m.unknownFields)
 		copy(dAtA[i:], m.unknownFields)
 	}
+	if m.DiskFormat != 0 {
+		i = protohelpers.EncodeVarint(dAtA, i, uint64(m.DiskFormat))
+		i--
+		dAtA[i] = 0x50
+	}
 	if len(m.OtherKeys) > 0 {
 		for iNdEx := len(m.OtherKeys) - 1; iNdEx >= 0; iNdEx-- {
 			i -= len(m.OtherKeys[iNdEx])
@@ -2302,6 +2307,9 @@ func (m *HeartbeatResponse) SizeVT() (n int) {
 			l = len(b)
 			n += 1 + l + protohelpers.SizeOfVarint(uint64(l))
 		}
+	}
+	if m.DiskFormat != 0 {
+		n += 1 + protohelpers.SizeOfVarint(uint64(m.DiskFormat))
 	}
 	n += len(m.unknownFields)
 	return n
@@ -4337,6 +4345,25 @@ func (m *HeartbeatResponse) UnmarshalVTUnsafe(dAtA []byte) error {
 			}
 			m.OtherKeys = append(m.OtherKeys, dAtA[iNdEx:postIndex])
 			iNdEx = postIndex
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field DiskFormat", wireType)
+			}
+			m.DiskFormat = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return protohelpers.ErrIntOverflow
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.DiskFormat |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protohelpers.Skip(dAtA[iNdEx:])

@@ -8,6 +8,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/master/internal/diskmon"
+	"github.com/flatdfs/flatdfs/master/internal/namespace"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
@@ -15,6 +16,8 @@ const (
 	// maxHeartbeatDeletes bounds the deletes in one response.
 	maxHeartbeatDeletes = 1 << 16
 	maxServerDisks      = 256
+	// diskFormat came with format 2 of the namespace. Disks wait for that, so that one step ends the way back.
+	diskFormat = 2
 )
 
 // Heartbeat takes a chunkserver's report and returns its orders.
@@ -73,6 +76,9 @@ func (c *cluster) heartbeat(r *wire.HeartbeatRequest, reply *wire.HeartbeatRespo
 			}
 		}
 		reply.More = room == 0
+		if c.state.Format() == namespace.FormatVersion {
+			reply.DiskFormat = diskFormat
+		}
 	}
 	reply.Key, reply.OtherKeys = c.keys.Export()
 	reply.Epoch, reply.Mark = uint64(c.state.Epoch()), c.state.Mark()
