@@ -19,7 +19,6 @@ import (
 	"github.com/flatdfs/flatdfs/internal/permit"
 	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/internal/wake"
-	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // Server is a chunkserver.
@@ -87,10 +86,9 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		defer context.AfterFunc(ctx, func() { s.serveUntilReleased(serving, stop) })()
 		ctx = serving
 	}
-	server := rpc.NewServer(s.own)
-	wire.RegisterBlocksServer(server, newService(s))
+	server := rpc.NewBlockServer(s.own, newService(s))
 	g, ctx := errgroup.WithContext(ctx)
-	g.Go(func() error { return rpc.Serve(server, listener) })
+	g.Go(func() error { return server.Serve(listener) })
 	g.Go(func() error {
 		defer server.Stop()
 		return s.heartbeatLoop(ctx)

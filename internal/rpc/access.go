@@ -81,10 +81,14 @@ func authorizeStream(
 
 // Admit has a server accept connections from a role and those above it, or with nil credentials from anybody.
 func Admit(c *creds.Credentials, least creds.Role) grpc.ServerOption {
+	return grpc.Creds(serverSecurity(c, least))
+}
+
+func serverSecurity(c *creds.Credentials, least creds.Role) credentials.TransportCredentials {
 	if c == nil {
-		return grpc.Creds(insecure.NewCredentials())
+		return insecure.NewCredentials()
 	}
-	return grpc.Creds(recheckingTLS{credentials.NewTLS(c.Server(least)), c})
+	return recheckingTLS{credentials.NewTLS(c.Server(least)), c}
 }
 
 // recheckingTLS is the server's TLS handshake, plus a periodic check that closes a connection once the client's

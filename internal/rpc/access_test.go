@@ -24,6 +24,7 @@ import (
 	"github.com/flatdfs/flatdfs/client"
 	"github.com/flatdfs/flatdfs/internal/checksum"
 	"github.com/flatdfs/flatdfs/internal/creds"
+	"github.com/flatdfs/flatdfs/internal/rpc"
 	"github.com/flatdfs/flatdfs/pkg/localcluster"
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -159,6 +160,16 @@ func call(ctx context.Context, conn *grpc.ClientConn, method string) error {
 	return err
 }
 
+var directMethods = []string{"Blocks/Read", "Blocks/Write", "Blocks/Forward"}
+
+func (s *secured) opensDirect(t *testing.T, caller, method string) bool {
+	var dialer rpc.Dialer
+	if files, ok := s.callers[caller]; ok {
+		dialer.Credentials = get(creds.Parse(files))(t)
+	}
+	return dialer.OpensDirect(t.Context(), s.address["Blocks"], "/flatdfs.v1."+method)
+}
+
 func allMethods() (names []string) {
 	protoregistry.GlobalFiles.RangeFilesByPackage("flatdfs.v1", func(file protoreflect.FileDescriptor) bool {
 		for i := range file.Services().Len() {
@@ -199,6 +210,10 @@ func TestEveryCallByEveryCaller(t *testing.T) {
 			}
 			if !ok {
 				t.Errorf("%s, which is for %q, answered %s with: %v", method, allowed, caller, err)
+			}
+			want := slices.Contains(directMethods, method) && slices.Contains(strings.Fields(allowed), role)
+			if got := s.opensDirect(t, caller, method); got != want {
+				t.Errorf("%s, which is for %q, gives %s a direct stream: %v", method, allowed, caller, got)
 			}
 		}
 	}

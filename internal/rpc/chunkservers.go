@@ -32,7 +32,7 @@ type (
 	Reader = batch.Caller[*wire.ReadRequest, *wire.ReadReply]
 )
 
-// Conn is one connection to a chunkserver. Its streams open when first used.
+// Conn is one way to a chunkserver. Its streams open when first used, each as a direct stream if it can.
 type Conn struct {
 	Write, Forward *Writer
 	Read           *Reader
@@ -74,7 +74,7 @@ func (c *Chunkservers) Conn(address string, size int) (*Conn, error) {
 			return nil, err
 		}
 		c.dropIdle()
-		conn = newConn(channel)
+		conn = newConn(preferDirect{channel, c.Dialer, key.address})
 		c.conns[key] = conn
 	}
 	conn.used = true
@@ -118,10 +118,10 @@ func (c *Conn) close() {
 	_ = c.channel.Close()
 }
 
-func newConn(channel *grpc.ClientConn) *Conn {
+func newConn(channel preferDirect) *Conn {
 	blocks := wire.NewBlocksClient(channel)
 	return &Conn{
-		channel: channel,
+		channel: channel.ClientConn,
 		Orders:  blocks,
 		Write:   newWriter(clientStall, blocks.Write),
 		Forward: newWriter(forwardStall, blocks.Forward),

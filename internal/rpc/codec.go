@@ -2,6 +2,7 @@ package rpc
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -44,24 +45,50 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 	return mem.BufferSlice{mem.NewBuffer(buf, pool)}, err
 }
 
-func isLarge(r *wire.WriteRequest) bool { return len(r.Data) >= 32<<10 }
+// marshalForWriting is Marshal for a caller that has written the result before the message's memory is reused.
+func marshalForWriting(v any) (mem.BufferSlice, error) {
+	isLarge := func(r *wire.ReadReply) bool { return len(r.Data) >= largeBlock }
+	replies, ok := v.(*wire.ReadReplies)
+	if !ok || !slices.ContainsFunc(replies.Replies, isLarge) {
+		return codec{}.Marshal(v)
+	}
+	const repliesField = 2
+	tags, err := (&wire.ReadReplies{Tags: replies.Tags}).MarshalVT()
+	parts := mem.BufferSlice{mem.SliceBuffer(tags)}
+	for _, r := range replies.Replies {
+		rest, restErr := (&wire.ReadReply{Error: r.Error, Offset: r.Offset, Sums: r.Sums}).MarshalVT()
+		parts, err = appendBlock(parts, repliesField, rest, r.Data), cmp.Or(err, restErr)
+	}
+	return parts, err
+}
 
-// marshalInPlace encodes a batch without copying its blocks. Each request is encoded with Data as its last
-// field, and the block's own memory is handed to gRPC. gRPC reads that memory only until it is sent, which is
-// before any reply can arrive.
+// largeBlock is the size from which a block is sent from its own memory.
+const largeBlock = 32 << 10
+
+func isLarge(r *wire.WriteRequest) bool { return len(r.Data) >= largeBlock }
+
+// marshalInPlace encodes a batch without copying its blocks. gRPC reads their memory only until it is sent,
+// which is before any reply can arrive.
 func marshalInPlace(batch *wire.WriteBatch) (parts mem.BufferSlice, err error) {
-	const requestsField, dataField = 1, 3
+	const requestsField = 1
 	for _, r := range batch.Requests {
 		rest, err := (&wire.WriteRequest{Disk: r.Disk, Block: r.Block, Sums: r.Sums, Permit: r.Permit}).MarshalVT()
 		if err != nil {
 			return nil, err
 		}
-		rest = protowire.AppendVarint(protowire.AppendTag(rest, dataField, protowire.BytesType), uint64(len(r.Data)))
-		head := protowire.AppendTag(nil, requestsField, protowire.BytesType)
-		head = protowire.AppendVarint(head, uint64(len(rest)+len(r.Data)))
-		parts = append(parts, mem.SliceBuffer(append(head, rest...)), mem.SliceBuffer(r.Data))
+		parts = appendBlock(parts, requestsField, rest, r.Data)
 	}
 	return parts, nil
+}
+
+// appendBlock adds a request or a reply as a field of its batch. rest is the encoding of all but its Data,
+// which comes last.
+func appendBlock(parts mem.BufferSlice, field protowire.Number, rest, data []byte) mem.BufferSlice {
+	const dataField = 3
+	rest = protowire.AppendVarint(protowire.AppendTag(rest, dataField, protowire.BytesType), uint64(len(data)))
+	head := protowire.AppendTag(nil, field, protowire.BytesType)
+	head = protowire.AppendVarint(head, uint64(len(rest)+len(data)))
+	return append(parts, mem.SliceBuffer(append(head, rest...)), mem.SliceBuffer(data))
 }
 
 // join is Materialize without clearing the memory first.
@@ -94,14 +121,23 @@ func (codec) Unmarshal(data mem.BufferSlice, v any) error {
 		// operation, which include the extents.
 		return countFields(*calls, wire.MaxBatchCalls, maxOtherFields, wire.MaxRequestExtents+maxOtherFields)
 	}
+	if isSmallReplies(v, data.Len()) {
+		return unmarshalApart(data, v.(*wire.ReadReplies))
+	}
+	return unmarshalInPlace(join(data), v)
+}
+
+func isSmallReplies(v any, size int) bool {
+	_, ok := v.(*wire.ReadReplies)
+	return ok && size <= maxSmallReplies
+}
+
+// unmarshalInPlace decodes a message that then points into encoded.
+func unmarshalInPlace(encoded []byte, v any) error {
 	m, ok := v.(message)
 	if !ok {
 		return fmt.Errorf("cannot decode a %T", v)
 	}
-	if replies, ok := v.(*wire.ReadReplies); ok && data.Len() <= maxSmallReplies {
-		return unmarshalApart(data, replies)
-	}
-	encoded := join(data)
 	var err error
 	switch v.(type) {
 	case *wire.WriteBatch, *wire.ReadBatch:

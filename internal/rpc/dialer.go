@@ -28,14 +28,24 @@ type Dialer struct {
 	Connect func(ctx context.Context, address string) (net.Conn, error)
 }
 
+func (d Dialer) security() credentials.TransportCredentials {
+	if d.Credentials == nil {
+		return insecure.NewCredentials()
+	}
+	return credentials.NewTLS(d.Credentials.Client())
+}
+
+func (d Dialer) connect(ctx context.Context, address string) (net.Conn, error) {
+	if d.Connect != nil {
+		return d.Connect(ctx, address)
+	}
+	return new(net.Dialer).DialContext(ctx, "tcp", address)
+}
+
 // dial returns a connection that is made when it is first used.
 func (d Dialer) dial(address string) (*grpc.ClientConn, error) {
-	security := insecure.NewCredentials()
-	if d.Credentials != nil {
-		security = credentials.NewTLS(d.Credentials.Client())
-	}
 	return grpc.NewClient("passthrough:///"+address,
-		grpc.WithTransportCredentials(security),
+		grpc.WithTransportCredentials(d.security()),
 		grpc.WithContextDialer(d.Connect),
 		grpc.WithNoProxy(),
 		grpc.WithDefaultCallOptions(grpc.ForceCodecV2(codec{}), grpc.MaxCallRecvMsgSize(wire.MaxReplySize)),
@@ -67,13 +77,7 @@ func refused(format string, args ...any) error {
 // Refused if so, and otherwise nil. It makes a TLS handshake of its own, because gRPC reports all such
 // failures alike.
 func (d Dialer) Refusal(ctx context.Context, address string) error {
-	connect := d.Connect
-	if connect == nil {
-		connect = func(ctx context.Context, address string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "tcp", address)
-		}
-	}
-	raw, err := connect(ctx, address)
+	raw, err := d.connect(ctx, address)
 	if err != nil {
 		return nil
 	}

@@ -44,9 +44,11 @@ func (bufferPool) Get(size int) *[]byte { return buffer.Get(size) }
 func (bufferPool) Put(b *[]byte)        { buffer.Put(b) }
 
 // NewServer returns a server that checks each call against the caller's role, and whose Stop waits for its handlers.
-func NewServer(own *creds.Credentials) *grpc.Server {
+func NewServer(own *creds.Credentials) *grpc.Server { return newServer(Admit(own, creds.Reader)) }
+
+func newServer(admit grpc.ServerOption) *grpc.Server {
 	return grpc.NewServer(
-		Admit(own, creds.Reader),
+		admit,
 		grpc.UnaryInterceptor(authorizeUnary),
 		grpc.ChainStreamInterceptor(authorizeStream, cutOffStalled, decodeCallsInParts),
 		grpc.ForceServerCodecV2(codec{}),
