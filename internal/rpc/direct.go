@@ -45,7 +45,15 @@ type link struct {
 	held *[]byte    // not nil while writes are gathered
 }
 
-func newLink(raw net.Conn) *link { return &link{Conn: raw, in: bufio.NewReaderSize(raw, linkBuffer/4)} }
+func newLink(raw net.Conn) *link {
+	if tcp, ok := raw.(*net.TCPConn); ok { // notice a vanished peer as soon as gRPC's pings do
+		const probes = 4
+		_ = tcp.SetKeepAliveConfig(net.KeepAliveConfig{
+			Enable: true, Idle: pingInterval, Interval: pingTimeout / probes, Count: probes,
+		})
+	}
+	return &link{Conn: raw, in: bufio.NewReaderSize(raw, linkBuffer/4)}
+}
 
 func (l *link) Read(p []byte) (int, error) { return l.in.Read(p) }
 

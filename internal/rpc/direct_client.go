@@ -27,8 +27,8 @@ type preferDirect struct {
 func (p preferDirect) NewStream(
 	ctx context.Context, desc *grpc.StreamDesc, method string, options ...grpc.CallOption,
 ) (grpc.ClientStream, error) {
-	// gRPC remembers that a server is unreachable, and then fails at once.
-	if p.GetState() != connectivity.TransientFailure {
+	// A tunnel is too slow to gain anything. And gRPC remembers that a server is unreachable, and then fails at once.
+	if p.dialer.Connect == nil && p.GetState() != connectivity.TransientFailure {
 		if s, err := p.dialer.openDirect(ctx, p.address, method, directPatience); err == nil {
 			return s, nil
 		}

@@ -9,6 +9,8 @@ import (
 const (
 	// roundSlots is the most slots that one round of compaction empties. Each round scans the whole table once.
 	roundSlots = 64
+	// A round that has gained a slot ends after roundBlocks, since a writer may be waiting for it.
+	roundBlocks = 1 << 15
 	// These are the most live bytes that a slot may have to be emptied. Background compaction is worth its
 	// writes only for a full round of slots that are at least half empty. When a writer is waiting for a
 	// slot, almost any gain is worth it.
@@ -78,12 +80,15 @@ func (d *Disk) compact(maxBytes, minSlots int, fruitlessAt *int64) bool {
 	if *fruitlessAt == now {
 		return false
 	}
-	gain := 0
+	gain, blocks := 0, 0
 	for _, v := range d.chooseVictims(maxBytes, minSlots) {
 		// With fewer bytes than a slot has, a move opens at most one slot and
 		// frees one, so the reserve never shrinks.
 		if v.bytes <= maxBytes {
-			gain += d.evacuate(v)
+			gain, blocks = gain+d.evacuate(v), blocks+len(v.blocks)
+		}
+		if gain > 0 && blocks >= roundBlocks {
+			break
 		}
 	}
 	if gain <= 0 {

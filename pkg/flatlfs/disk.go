@@ -3,8 +3,6 @@ package flatlfs
 import (
 	"errors"
 	"fmt"
-	"iter"
-	"math"
 	"sync"
 	"sync/atomic"
 
@@ -25,10 +23,10 @@ type Disk struct {
 	cluster  ClusterID
 	logStart lsn // the log from here on is needed
 	logEnd   lsn // the table reflects the log up to here
+	walks    map[*walk]struct{}
 	closed   bool
 
-	// reshaping is held to change the geometry. Take it after a place in the queue, and before the compactor's
-	// lock and then the checkpointer's.
+	// reshaping is held to change the geometry. Take it before the compactor's lock and the checkpointer's.
 	reshaping sync.Mutex
 
 	committer    committer
@@ -104,6 +102,7 @@ func newDisk(dev *medium, sb superblock) *Disk {
 		cluster:  sb.cluster,
 		table:    table{maxPages: int(sb.tablePages()), dirty: map[int]struct{}{}},
 		space:    newSpace(sb.geometry),
+		walks:    map[*walk]struct{}{},
 		stop:     make(chan struct{}),
 	}
 	d.index.table = &d.table
@@ -184,38 +183,6 @@ func (d *Disk) Footprint(length int) int64 {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	return int64(d.space.version.footprint(length))
-}
-
-// Blocks yields every block that exists throughout the iteration, in no
-// particular order, and rarely twice. The caller may use the disk meanwhile.
-func (d *Disk) Blocks() iter.Seq[BlockID] {
-	return func(yield func(BlockID) bool) {
-		for e := range d.entries() {
-			if !yield(e.id()) {
-				return
-			}
-		}
-	}
-}
-
-// entries goes from the last page to the first, so that it misses no entry that shrinkTable moves meanwhile.
-func (d *Disk) entries() iter.Seq[entry] {
-	return func(yield func(entry) bool) {
-		for n := math.MaxInt; ; {
-			d.mu.RLock()
-			if n = min(n, len(d.table.pages)) - 1; n < 0 {
-				d.mu.RUnlock()
-				return
-			}
-			page := *d.table.pages[n]
-			d.mu.RUnlock()
-			for _, e := range page {
-				if e.used() && !yield(e) {
-					return
-				}
-			}
-		}
-	}
 }
 
 func (d *Disk) lookup(id BlockID) entry {

@@ -10,7 +10,7 @@ import (
 
 // The fixed part of the table has an entry for each data page. That is too few for blocks that share pages,
 // so the table then overflows into the slots. It takes them in pairs, one for each of its copies, and gives the
-// last pair back when the rest has room for its entries.
+// last pair back when the rest has ample room for its entries.
 //
 // The superblock names the last pair, and every page in a pair names the pair before. So the chain
 // breaks only if all 514 pages of a pair are lost.
@@ -118,7 +118,7 @@ func (d *Disk) formatLastPair(sb *superblock) error {
 	return d.dev.flush()
 }
 
-// shrinkTable gives the last pair of overflow slots back if the table is roomy without it, and reports whether it did.
+// shrinkTable gives the last pair back if the rest would be at least half empty, and reports whether it did.
 func (d *Disk) shrinkTable() (shrunk bool) {
 	d.reshaping.Lock()
 	defer d.reshaping.Unlock()
@@ -127,10 +127,9 @@ func (d *Disk) shrinkTable() (shrunk bool) {
 		return false
 	}
 	keep := g.pairStart(len(g.overflow) - 1)
-	// Leave a margin, or a few writes and deletes could have the table grow and shrink all the time.
-	room := int64(keep) * entriesPerPage
-	roomy := func() bool { return d.Stats().Blocks <= room-min(room, entriesPerPair)/2 }
-	if roomy() {
+	// Writers wait for the pages that the entries move to. In a table that is half empty, those are few.
+	roomy := func() bool { return d.Stats().Blocks <= int64(keep)*entriesPerPage/2 }
+	if roomy() && d.checkpoint() == nil { // so that they wait for no other pages
 		d.committer.paused(func() { shrunk = roomy() && d.dropLastPair(keep) == nil })
 	}
 	return shrunk
@@ -173,12 +172,15 @@ func (d *Disk) renumber(keep int) {
 			}
 		}
 	}
-	for _, page := range d.table.cut(keep) {
+	for i, page := range d.table.cut(keep) {
 		for _, e := range page {
 			if e.used() {
 				no, _ := d.table.claim()
 				d.table.set(no, e)
 				d.index.insert(e.id(), no)
+				for w := range d.walks {
+					w.noteMove(e.id(), keep+i, int(no/entriesPerPage))
+				}
 			}
 		}
 	}

@@ -137,15 +137,16 @@ func TestTheTableGrowsUntilTheSpaceRunsOutAndShrinksAgain(t *testing.T) {
 		t.Errorf("without a whole pair: %v", err)
 	}
 
-	// The survivors are all over the table, and a walk must meet each although their entries move.
+	// The survivors are all over the table, and a walk must meet each once although their entries move.
 	d = open(t, dev)
 	want.remove(t, d, func(id BlockID) bool { return id%100 != 0 })
-	seen := map[BlockID]bool{}
+	var seen []BlockID
 	for id := range d.Blocks() {
-		seen[id] = true
+		seen = append(seen, id)
 		d.shrinkTable()
 	}
-	if s := d.Stats(); len(seen) != len(want) || s.UsedBytes != 150*s.Blocks {
+	slices.Sort(seen)
+	if s := d.Stats(); !slices.Equal(seen, want.ids()) || s.UsedBytes != 150*s.Blocks {
 		t.Errorf("the walk met %d of %d blocks; %+v", len(seen), len(want), s)
 	}
 	fill(t, d, want, 1<<32, MaxBlockSize)

@@ -30,8 +30,10 @@ func (d *Disk) tidyLoop() {
 		start, rest := time.Now(), tidyInterval
 		d.checkHealth()
 		_ = d.grow() // the device remembers a failed write; anything else is retried
-		if d.dev.err() == nil && (d.shrinkTable() || d.compactSome() || d.discardSome()) {
-			rest = tidyRest * time.Since(start)
+		if d.dev.err() == nil {
+			if shrunk := d.shrinkTable(); d.compactSome() || d.discardSome() || shrunk {
+				rest = tidyRest * time.Since(start)
+			}
 		}
 		timer.Reset(rest)
 	}
