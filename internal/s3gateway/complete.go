@@ -170,7 +170,7 @@ func (r *request) join(up *upload, named []namedPart, whole http.Header) (d dige
 		}
 	}
 	if err == nil {
-		_, err = r.commit(u, options)
+		err = r.commit(u, options)
 	}
 	if errors.Is(err, fserr.ErrStale) || errors.Is(err, fserr.ErrConflict) ||
 		errors.Is(err, errNoKey) && options.IfVersion == 0 {

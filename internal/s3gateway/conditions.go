@@ -10,7 +10,6 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/fileio"
 	"github.com/flatdfs/flatdfs/internal/fserr"
-	"github.com/flatdfs/flatdfs/internal/metaclient"
 )
 
 // matchesETag takes a header's list.
@@ -70,18 +69,18 @@ func (r *request) checkWrite() (fileio.Options, error) {
 }
 
 // commit makes an upload the request's object. If another write has come first, the conditions have failed.
-func (r *request) commit(u fileio.Upload, options fileio.Options) (metaclient.FileVersion, error) {
-	version, err := u.Commit(r.ctx, r.key, options)
+func (r *request) commit(u fileio.Upload, options fileio.Options) error {
+	_, err := u.Commit(r.ctx, r.key, options)
 	switch {
 	case errors.Is(err, syscall.EEXIST):
 		if _, err := r.find(r.bucket, r.key); errors.Is(err, errNoKey) {
-			return version, errKeyInWay
+			return errKeyInWay
 		}
-		return version, errCondition
+		return errCondition
 	case errors.Is(err, fserr.ErrConflict) && options.IfVersion != 0:
-		return version, errCondition
+		return errCondition
 	case errors.Is(err, syscall.ENOENT):
-		return version, r.explain(r.bucket, err)
+		return r.explain(r.bucket, err)
 	}
-	return version, err
+	return err
 }

@@ -116,8 +116,9 @@ func (r *request) copyObject() error {
 	if options.Unlink = !isTarget; unguarded && !from.Mode.IsDir() {
 		options.IfVersion = from.Version
 	}
+	var d digest
 	err = r.keepAlive(func() (err error) {
-		from, err = r.writeCopy(from, reads, a, options)
+		d, err = r.writeCopy(from, reads, a, options)
 		return err
 	})
 	if unguarded && errors.Is(err, errCondition) || errors.Is(err, fserr.ErrConflict) {
@@ -125,36 +126,29 @@ func (r *request) copyObject() error {
 	} else if err != nil {
 		return err
 	}
-	result := copyResult{ETag: from.etag(), LastModified: isoTime(time.Now())}
-	if from.digest != nil {
-		result.Checksum, result.ChecksumType = from.digest.checksumElements(), from.digest.checksumType()
-	}
-	return r.replyXML(http.StatusOK, "CopyObjectResult", result)
+	return r.replyXML(http.StatusOK, "CopyObjectResult",
+		copyResult{d.etag(), isoTime(time.Now()), d.checksumElements(), d.checksumType()})
 }
 
-// writeCopy returns the copy's version and digest. Unless it reads the bytes, it shares the blocks.
-func (r *request) writeCopy(from object, reads bool, a algorithm, options fileio.Options) (to object, err error) {
+// writeCopy returns the copy's digest. Unless it reads the bytes, it shares the blocks.
+func (r *request) writeCopy(from object, reads bool, a algorithm, options fileio.Options) (d digest, err error) {
 	if strings.HasSuffix(r.key, "/") {
 		if options.Digest = emptyDigest.encode(); from.Size > 0 {
-			return to, errDirectoryBody
+			return d, errDirectoryBody
 		}
-		return object{digest: &emptyDigest}, r.writeDirectory(options)
+		return emptyDigest, r.writeDirectory(options)
 	}
 	u := r.files.Upload(string(r.folder().in(r.key)))
-	if to.digest = from.digest; reads {
-		to.digest = new(digest)
-		u, *to.digest, err = r.receiveCopy(from, span{length: from.Size}, a)
+	if d = *cmp.Or(from.digest, new(digestOfVersion(from.FileVersion))); reads {
+		u, d, err = r.receiveCopy(from, span{length: from.Size}, a)
 	} else if err = r.reserve(min(3*from.Size, readMemory+writeMemory)); err == nil {
 		err = u.AppendFile(r.ctx, from.Entry, true)
 	}
 	defer u.Drop()
-	if to.digest != nil {
-		options.Digest = to.digest.encode()
+	if options.Digest = d.encode(); err == nil {
+		err = r.commit(u, options)
 	}
-	if err == nil {
-		to.FileVersion, err = r.commit(u, options)
-	}
-	return to, err
+	return d, err
 }
 
 // copyPart has to read the bytes, for their MD5.

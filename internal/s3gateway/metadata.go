@@ -34,7 +34,21 @@ func isStoredHeader(name string) bool {
 // metadata is what S3 keeps beside an object's bytes, as in the extended attributes.
 type metadata struct{ headers, tags string }
 
-func (o *object) metadata() metadata { return metadata{o.xattr(headersXattr), o.xattr(tagsXattr)} }
+// aboutBytes are where rclone, s3fs, s3cmd and mc note a file's time or hash. They trust those over the object's own.
+var aboutBytes = []string{"mtime", "md5chksum", "s3cmd-attrs", "mc-attrs"}
+
+// metadata leaves out aboutBytes once the bytes have been changed another way, or a sync would miss that change.
+func (o *object) metadata() metadata {
+	m := metadata{o.xattr(headersXattr), o.xattr(tagsXattr)}
+	if o.digest == nil && o.Mode.IsRegular() && m.headers != "" {
+		stored, _ := url.ParseQuery(m.headers)
+		for _, name := range aboutBytes {
+			stored.Del(userPrefix + name)
+		}
+		m.headers = stored.Encode()
+	}
+	return m
+}
 
 func metadataIn(header http.Header) (m metadata, err error) {
 	stored, size := url.Values{}, 0

@@ -63,7 +63,9 @@ func TestAnObjectIsAnOrdinaryFile(t *testing.T) {
 
 func TestAFileThatIsChangedAnotherWayLosesItsMD5(t *testing.T) {
 	w := newWorld(t)
-	w.put("key", "some text")
+	in := putting("key", "some text")
+	in.Metadata = map[string]string{"mtime": "5", "md5chksum": "old", "author": "me"}
+	get(w.PutObject(w.ctx, in))(t)
 	must(t, w.files.Clone(w.ctx, "/s3/bucket/key", "/s3/bucket/clone"))
 	tags := map[string]bool{*w.want("clone", "some text").ETag: true}
 	for _, size := range []int64{4, 2} {
@@ -76,6 +78,12 @@ func TestAFileThatIsChangedAnotherWayLosesItsMD5(t *testing.T) {
 	}
 	if !tags[md5Tag("some text")] {
 		t.Errorf("the clone has lost its ETag: %v", tags)
+	}
+	get(w.CopyObject(w.ctx, &s3.CopyObjectInput{Bucket: bucket, Key: new("copy"), CopySource: new("bucket/key")}))(t)
+	for _, key := range []string{"key", "copy"} { // rclone would take the old time and hash for the present ones
+		if got := w.want(key, "so").Metadata; len(got) != 1 || got["author"] != "me" {
+			t.Errorf("%s has the metadata %v", key, got)
+		}
 	}
 }
 

@@ -71,7 +71,7 @@ func (r *request) write(b *body, m metadata) (d digest, err error) {
 	if err == nil {
 		d = b.digest()
 		options.Digest = d.encode()
-		_, err = r.commit(u, options)
+		err = r.commit(u, options)
 	}
 	return d, err
 }

@@ -3,8 +3,8 @@ package s3gateway
 import (
 	"context"
 	"crypto/md5"
+	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"regexp"
@@ -97,13 +97,17 @@ func (o *object) etag() string {
 	case o.Mode.IsDir():
 		return emptyDigest.etag()
 	default:
-		return etagOf(o.FileVersion)
+		return digestOfVersion(o.FileVersion).etag()
 	}
 }
 
-// etagOf has the form of a multipart upload's, so that clients do not take it for an MD5.
-func etagOf(v metaclient.FileVersion) string {
-	return fmt.Sprintf(`"%016x%016x-1"`, uint64(v.Inode), uint64(v.Version))
+// digestOfVersion stands in for one that is not known. It has the form of a multipart
+// upload's, so that clients do not take its ETag for an MD5.
+func digestOfVersion(v metaclient.FileVersion) digest {
+	d := digest{parts: 1}
+	binary.BigEndian.PutUint64(d.md5[:], uint64(v.Inode))
+	binary.BigEndian.PutUint64(d.md5[8:], uint64(v.Version))
+	return d
 }
 
 func (o *object) modified() time.Time { return time.Unix(0, o.MtimeNanos) }
