@@ -158,7 +158,9 @@ func TestABrowsersFormIsHeldToItsPolicy(t *testing.T) {
 	}}))(t)
 	post := func(key, text string, edit map[string]string) int {
 		signed := get(s3.NewPresignClient(w.as("own")).PresignPostObject(w.ctx, putting(key, ""),
-			func(o *s3.PresignPostOptions) { o.Conditions = []any{[]any{"content-length-range", 2, 5}} }))(t)
+			func(o *s3.PresignPostOptions) {
+				o.Conditions = []any{[]any{"content-length-range", 2, 5}, []any{"starts-with", "$acl", ""}}
+			}))(t)
 		for name, value := range edit {
 			signed.Values[name] = value
 		}
@@ -174,6 +176,7 @@ func TestABrowsersFormIsHeldToItsPolicy(t *testing.T) {
 		{post("other", "text", nil), 403}, {post("own/key", "text", map[string]string{"key": "own/else"}), 403},
 		{post("own/key", "text", map[string]string{"Content-Type": "text/html"}), 403},
 		{post("own/key", "text", map[string]string{"X-Amz-Signature": "00"}), 403},
+		{post("own/key", "open", map[string]string{"acl": "public-read"}), 501},
 	} {
 		if c.got != c.want {
 			t.Errorf("form %d gives %d", i, c.got)

@@ -58,6 +58,9 @@ func (r *request) openBody(limit int64, must algorithm) (*body, error) {
 		if length, trailers = int64(decoded), c.trailers; err != nil {
 			return nil, errNoLength
 		}
+	} else if decoded := r.header.Get("X-Amz-Decoded-Content-Length"); decoded != "" &&
+		decoded != strconv.FormatInt(length, 10) { // the framing would be stored
+		return nil, badRequest("A body in aws-chunked needs a kind of streaming in X-Amz-Content-Sha256.")
 	}
 	if length > limit {
 		return nil, errTooLarge

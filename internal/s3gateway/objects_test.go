@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
+	"net/http"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -302,6 +303,28 @@ func TestWhatIsNotOfferedIsRefused(t *testing.T) {
 		})),
 	} {
 		wantCode(t, err, "NotImplemented")
+	}
+	const past = "Sat, 01 Jan 2000 00:00:00 GMT"
+	for _, c := range []struct {
+		method, query string
+		header        http.Header
+		want          int
+	}{
+		{"PUT", "", http.Header{"If-Unmodified-Since": {past}}, 501},
+		{"DELETE", "", http.Header{"If-Unmodified-Since": {past}}, 501},
+		{"DELETE", "", http.Header{"If-None-Match": {md5Tag("old")}}, 501},
+		{"DELETE", "?tagging", http.Header{"If-Match": {md5Tag("other")}}, 501},
+		{"PUT", "", http.Header{"Content-Range": {"bytes 3-5/6"}}, 501},
+		{"PUT", "", http.Header{"X-Amz-Copy-Source": {"bucket/key"}, "X-Amz-Copy-Source-Range": {"bytes=0-1"}}, 501},
+		{"PUT", "?x-amz-server-side-encryption=AES256", nil, 501},
+		{"PUT", "", http.Header{"X-Amz-Expected-Bucket-Owner": {"123456789012"}}, 403},
+		{"PUT", "", http.Header{"Content-Encoding": {"aws-chunked"}, "X-Amz-Decoded-Content-Length": {"1"}}, 400},
+		{"DELETE", "?partNumber=2", nil, 400},
+	} {
+		status, _ := w.signed(c.method, "/bucket/key"+c.query, "all", "secret of all", time.Now(), c.header, "new")
+		if status != c.want {
+			t.Errorf("%s %s with %v gives %d", c.method, c.query, c.header, status)
+		}
 	}
 	w.want("key", "old")
 }

@@ -116,6 +116,9 @@ func (r *request) postObject() error {
 	if err = cmp.Or(r.admit(writing), err, badChecksum, b.expectMD5(fields)); err != nil {
 		return err
 	}
+	if !isPrivate(fields.Get("Acl")) {
+		return errNoACLs
+	}
 	d, err := r.write(b, m)
 	if err != nil {
 		return err

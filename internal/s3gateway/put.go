@@ -15,9 +15,6 @@ import (
 const smallBody = 1 << 20
 
 func (r *request) putObject() error {
-	if r.query.Has("partNumber") {
-		return badArgument("A part needs its uploadId.")
-	}
 	if r.header["X-Amz-Copy-Source"] != nil {
 		return r.whileStale(r.copyObject)
 	}

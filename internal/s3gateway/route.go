@@ -134,6 +134,9 @@ func (r *request) serve() (name string, _ error) {
 		err = r.admit(op.need)
 	}
 	if err == nil {
+		err = r.checkHeeded(name)
+	}
+	if err == nil {
 		err = op.run(r)
 	}
 	return name, err
@@ -168,12 +171,49 @@ func checkOffered(header http.Header) error {
 			rest == "Bucket-Object-Lock-Enabled" && !strings.EqualFold(value, "false"):
 			return notOffered("object lock")
 		case strings.HasPrefix(rest, "Grant-"), rest == "Object-Ownership" && value != "BucketOwnerEnforced",
-			rest == "Acl" && !slices.Contains([]string{"", "private", "bucket-owner-full-control"}, value):
+			rest == "Acl" && !isPrivate(value):
 			return errNoACLs
+		case strings.HasSuffix(rest, "Expected-Bucket-Owner") && !strings.HasPrefix(rest, "Meta-") &&
+			value != theOwner.ID:
+			return denied("Every bucket's owner is " + theOwner.ID + ".")
 		case rest == "Storage-Class" && value != "STANDARD":
 			return bad("InvalidStorageClass", "FlatDFS has only the storage class STANDARD.")
 		case rest == "Website-Redirect-Location", rest == "Write-Offset-Bytes", rest == "Rename-Source":
 			return notOffered(name)
+		}
+	}
+	return nil
+}
+
+func isPrivate(acl string) bool {
+	return acl == "" || acl == "private" || acl == "bucket-owner-full-control"
+}
+
+// heededBy has the headers that hold a change back or narrow it, each with the operations that may have it.
+// Some clients repeat an upload's condition in all its requests; it is tested at the completion.
+var heededBy = map[string][]string{
+	"If-Match":      {"PutObject", "CreateMultipartUpload", "UploadPart", "CompleteMultipartUpload", "DeleteObject"},
+	"If-None-Match": {"PutObject", "CreateMultipartUpload", "UploadPart", "CompleteMultipartUpload"},
+
+	"X-Amz-If-Match-Size":               {"DeleteObject"},
+	"X-Amz-If-Match-Last-Modified-Time": {"DeleteObject"},
+	"X-Amz-If-Match-Initiated-Time":     nil,
+	"X-Amz-Copy-Source-Range":           {"UploadPart"},
+	"If-Unmodified-Since":               nil,
+	"Content-Range":                     nil,
+}
+
+// checkHeeded refuses a change that would do more than it was asked to.
+func (r *request) checkHeeded(operation string) error {
+	if r.raw.Method == http.MethodGet || r.raw.Method == http.MethodHead {
+		return nil
+	}
+	if r.query.Has("partNumber") && !r.query.Has("uploadId") {
+		return badArgument("A part needs its uploadId.")
+	}
+	for name := range r.header {
+		if operations, ok := heededBy[name]; ok && !slices.Contains(operations, operation) {
+			return notOffered(name + " with " + operation)
 		}
 	}
 	return nil

@@ -31,6 +31,7 @@ func (r *request) checkV2Header(text string) error {
 	if r.header.Get("X-Amz-Date") != "" {
 		date = ""
 	}
+	r.liftHeaders()
 	return r.checkV2(id, signature, date)
 }
 

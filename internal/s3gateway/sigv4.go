@@ -141,7 +141,9 @@ func (r *request) checkV4Header(text string) error {
 	if err != nil {
 		return err
 	}
-	return r.checkV4(credential, at.UTC().Format(v4Time), headers, payload, signature)
+	err = r.checkV4(credential, at.UTC().Format(v4Time), headers, payload, signature)
+	r.liftHeaders()
+	return err
 }
 
 func (r *request) checkV4Query() error {
@@ -170,7 +172,7 @@ func (r *request) checkV4Query() error {
 	return checkOffered(r.header)
 }
 
-// liftHeaders takes the headers that a presigned request has in its query.
+// liftHeaders takes the headers that a request has in its query.
 func (r *request) liftHeaders() {
 	for name, values := range r.query {
 		if name = http.CanonicalHeaderKey(name); strings.HasPrefix(name, "X-Amz-") && r.header[name] == nil {
