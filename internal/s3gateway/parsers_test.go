@@ -66,6 +66,18 @@ func TestSignedChunks(t *testing.T) {
 	}
 }
 
+func TestTheLongestDomainCounts(t *testing.T) {
+	for host, want := range map[string]string{
+		"store.a.test": "bucket key", "b.store.a.test": "b bucket/key", "b.c.a.test:80": "b.c bucket/key",
+	} {
+		r := requestWithKey(httptest.NewRequest("GET", "http://"+host+"/bucket/key", nil), "", "")
+		r.cfg.Domains = []string{"a.test", "store.a.test"}
+		if err := r.parse(); err != nil || r.bucket+" "+r.key != want {
+			t.Errorf("%s gives the bucket %q and the key %q: %v", host, r.bucket, r.key, err)
+		}
+	}
+}
+
 func TestCRCsAreJoined(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		a := rapid.SampledFrom([]algorithm{crc32IEEE, crc32C, crc64NVME}).Draw(t, "algorithm")

@@ -77,15 +77,27 @@ func (r *request) parse() (err error) {
 	if r.key = strings.TrimPrefix(r.raw.URL.Path, "/"); err != nil {
 		host = r.raw.Host
 	}
-	for _, domain := range r.cfg.Domains {
-		if r.bucket, r.byHost = strings.CutSuffix(strings.ToLower(host), "."+domain); r.byHost {
-			return nil
-		}
+	if r.bucket = bucketInHost(strings.ToLower(host), r.cfg.Domains); r.bucket != "" {
+		r.byHost = true
+		return nil
 	}
 	if r.bucket, r.key, _ = strings.Cut(r.key, "/"); r.bucket == "" && r.key != "" {
 		return bad("InvalidURI", "The path has no bucket.")
 	}
 	return nil
+}
+
+// bucketInHost returns "" for a host that names none. One domain may lie below another, so the longest counts.
+func bucketInHost(host string, domains []string) (bucket string) {
+	for _, domain := range domains {
+		if host == domain {
+			return ""
+		}
+		if name, ok := strings.CutSuffix(host, "."+domain); ok && (bucket == "" || len(name) < len(bucket)) {
+			bucket = name
+		}
+	}
+	return bucket
 }
 
 // reserve waits until the gateway has that much memory for the request.
