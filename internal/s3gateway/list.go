@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -61,7 +62,7 @@ func (l *listing) take(key string) error {
 		l.truncated = l.limit > 0
 		return errEnough
 	}
-	if strings.ContainsFunc(l.encode(key), isNotXML) {
+	if text := l.encode(key); !utf8.ValidString(text) || strings.ContainsFunc(text, isNotXML) {
 		return badArgument("A key has a character that XML cannot hold; list with encoding-type=url.")
 	}
 	l.count, l.last = l.count+1, key

@@ -1,6 +1,7 @@
 package s3gateway
 
 import (
+	"cmp"
 	"net/http"
 	"slices"
 	"strings"
@@ -155,6 +156,9 @@ func (r *request) admit(n need) error {
 	}
 	if err := checkOffered(r.header); err != nil || r.key == "" {
 		return err
+	}
+	if r.raw.Method == http.MethodPut || r.raw.Method == http.MethodPost {
+		return cmp.Or(checkNewKey(r.key), checkKey(r.key))
 	}
 	return checkKey(r.key)
 }

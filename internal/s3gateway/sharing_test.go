@@ -79,6 +79,23 @@ func TestAListingNeverGarblesAKey(t *testing.T) {
 	if key := *listed.Contents[0].Key; key != "a%01" {
 		t.Errorf("the key is %q", key)
 	}
+	w.remove("a\x01")
+
+	// Only another way in can make these.
+	keys := []string{"caf\xe9/key", strings.Repeat("deep/", 220) + "key"}
+	for _, key := range keys {
+		must(t, w.files.WriteFile(w.ctx, "/s3/bucket/"+key, []byte("text")))
+	}
+	wantCode(t, failure(w.ListObjects(w.ctx, &s3.ListObjectsInput{Bucket: bucket})), "InvalidArgument")
+	for i, key := range keys {
+		prefix := strings.TrimSuffix(key, "key")
+		if got := w.list(s3.ListObjectsV2Input{Prefix: &prefix}); !slices.Equal(got, []string{key}) {
+			t.Errorf("%.20q has the keys %.20q", prefix, got)
+		}
+		w.want(key, "text")
+		w.remove(key)
+		wantCode(t, failure(w.PutObject(w.ctx, putting(key, ""))), []string{"InvalidURI", "KeyTooLongError"}[i])
+	}
 }
 
 func TestARepeatedCompletionMustNameTheSameParts(t *testing.T) {

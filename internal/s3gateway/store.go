@@ -39,13 +39,23 @@ func isBucketName(name string) bool {
 			net.ParseIP(name) == nil)
 }
 
-// checkKey refuses one that is not the same as a path. It may end in a slash.
-func checkKey(key string) error {
+var errKeyBytes = bad("InvalidURI", "Couldn't parse the specified URI.")
+
+// checkNewKey has the rules of S3. A file that was made another way need not follow them to be read or deleted.
+func checkNewKey(key string) error {
 	if len(key) > maxKeyLength {
 		return bad("KeyTooLongError", "A key may have %d bytes.", maxKeyLength)
 	}
-	if !utf8.ValidString(key) || strings.ContainsRune(key, 0) {
-		return bad("InvalidURI", "Couldn't parse the specified URI.")
+	if !utf8.ValidString(key) {
+		return errKeyBytes
+	}
+	return nil
+}
+
+// checkKey refuses one that is not the same as a path. It may end in a slash.
+func checkKey(key string) error {
+	if strings.ContainsRune(key, 0) {
+		return errKeyBytes
 	}
 	for name := range strings.SplitSeq(strings.TrimSuffix(key, "/"), "/") {
 		if len(name) > wire.MaxNameLength {
