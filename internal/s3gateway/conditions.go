@@ -10,6 +10,7 @@ import (
 
 	"github.com/flatdfs/flatdfs/internal/fileio"
 	"github.com/flatdfs/flatdfs/internal/fserr"
+	"github.com/flatdfs/flatdfs/pkg/wire"
 )
 
 // matchesETag takes a header's list.
@@ -73,7 +74,8 @@ func (r *request) commit(u fileio.Upload, options fileio.Options) error {
 	_, err := u.Commit(r.ctx, r.key, options)
 	switch {
 	case errors.Is(err, syscall.EEXIST):
-		if _, err := r.find(r.bucket, r.key); errors.Is(err, errNoKey) {
+		// What has won may be gone again, as a lock soon is.
+		if e, err := r.lookUp(r.ctx, r.folder(), r.key); err == nil && e.Kind != wire.Kind_KIND_FILE {
 			return errKeyInWay
 		}
 		return errCondition
