@@ -47,12 +47,12 @@ func (c Change) RemoveKey(path string, version ident.Version) error {
 		return syscall.ENOENT
 	case cmp.Or(version, n.version) != n.version:
 		return fserr.ErrConflict
-	case c.inodes.isVolume(p.at):
-		return errIsVolume
 	case c.names.dirs[p.at] != nil:
 		c.setDigest(p.at, implied)
 		c.stamp(p.at)
 		return nil
+	case c.inodes.isVolume(p.at):
+		return errIsVolume
 	}
 	c.unlink(p.entry)
 	for c.names.dirs[p.dir] == nil && c.view.isImplied(p.dir) {
