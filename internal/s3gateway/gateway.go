@@ -13,6 +13,7 @@ import (
 	"net/http"
 	"path"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -61,6 +62,7 @@ type Gateway struct {
 	blocks    *blockio.Client
 	files     *fileio.Client
 	memory    *semaphore.Weighted
+	shares    sync.Map // from an access key, or "" for none, to its *semaphore.Weighted
 	durations *prometheus.HistogramVec
 }
 

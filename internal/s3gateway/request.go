@@ -14,6 +14,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 const (
@@ -50,7 +52,8 @@ type request struct {
 	bodyEnded bool
 
 	status   int
-	reserved int64 // of the gateway's memory
+	reserved int64 // of the gateway's memory, and of share unless that is nil
+	share    *semaphore.Weighted
 	// cutShort is set if the response has begun, and must not look complete.
 	cutShort bool
 }
@@ -98,24 +101,6 @@ func bucketInHost(host string, domains []string) (bucket string) {
 		}
 	}
 	return bucket
-}
-
-// reserve waits until the gateway has that much memory for the request.
-func (r *request) reserve(bytes int64) error {
-	if bytes = min(bytes, r.cfg.Memory-r.reserved); !r.memory.TryAcquire(bytes) {
-		ctx, cancel := context.WithTimeout(r.ctx, clientPatience)
-		defer cancel()
-		if r.memory.Acquire(ctx, bytes) != nil {
-			return errSlowDown
-		}
-	}
-	r.reserved += bytes
-	return nil
-}
-
-func (r *request) release() {
-	r.memory.Release(r.reserved)
-	r.reserved = 0
 }
 
 // Read reads the body as it was sent. A client that stalls or trickles is cut off.
