@@ -23,8 +23,7 @@ func (r *request) listBuckets() error {
 	} else if err != nil || limit == 0 {
 		return badArgument("max-buckets must be 1 or more.")
 	}
-	entries, err := r.entries(r.ctx, folder(r.cfg.Root))
-	if err != nil {
+	if err := r.reserve(listMemory); err != nil {
 		return err
 	}
 	type bucket struct {
@@ -36,18 +35,23 @@ func (r *request) listBuckets() error {
 		Buckets                   struct{ Bucket []bucket }
 		Prefix, ContinuationToken string `xml:",omitempty"`
 	}{Owner: theOwner, Prefix: r.query.Get("prefix")}
-	for _, e := range entries {
+	// The root may also hold any number of files.
+	err = r.each(r.ctx, folder(r.cfg.Root), r.query.Get("continuation-token"), func(e *wire.Entry) bool {
 		name, list := string(e.Name), &reply.Buckets.Bucket
 		if e.Kind != wire.Kind_KIND_DIRECTORY || !isBucketName(name) || !r.maySee(name) ||
-			!strings.HasPrefix(name, reply.Prefix) || name <= r.query.Get("continuation-token") {
-			continue
+			!strings.HasPrefix(name, reply.Prefix) {
+			return true
 		}
 		if len(*list) == limit {
 			reply.ContinuationToken = (*list)[limit-1].Name
-			break
+			return false
 		}
 		// Unless a program has set it, the access time is that of the creation.
 		*list = append(*list, bucket{name, isoTime(time.Unix(0, newObject(e).AtimeNanos))})
+		return true
+	})
+	if err != nil {
+		return err
 	}
 	return r.replyXML(http.StatusOK, "ListAllMyBucketsResult", reply)
 }

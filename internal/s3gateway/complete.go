@@ -147,6 +147,10 @@ func (r *request) completeUpload() error {
 }
 
 func (r *request) join(up *upload, named []namedPart, whole http.Header) (d digest, _ error) {
+	r.release()
+	if err := r.reserve(partsMemory + readMemory + writeMemory); err != nil {
+		return d, err
+	}
 	parts, err := r.storedParts(up)
 	if err == nil {
 		parts, err = choose(named, parts)
@@ -160,8 +164,6 @@ func (r *request) join(up *upload, named []namedPart, whole http.Header) (d dige
 	}
 	options.Digest = d.encode()
 	options.Xattrs, err = up.xattrs(partsXattr, partList{up.id, parts}.encode(d.checksum.algorithm))
-	r.release()
-	err = cmp.Or(err, r.reserve(readMemory+writeMemory))
 	u := r.files.Upload(string(r.folder().in(r.key)))
 	defer u.Drop()
 	for i, p := range parts {

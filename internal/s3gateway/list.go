@@ -33,8 +33,8 @@ type listing struct {
 
 type commonPrefix struct{ Prefix string }
 
-// newListing also checks the caller's right to it.
-func (r *request) newListing(limitName string, n need) (*listing, error) {
+// newListing also checks the caller's right to it, and reserves its memory.
+func (r *request) newListing(limitName string, n need, memory int64) (*listing, error) {
 	l := &listing{prefix: r.query.Get("prefix"), delimiter: r.query.Get("delimiter")}
 	if !r.may(n, r.bucket, l.prefix) {
 		return nil, errDenied
@@ -49,7 +49,7 @@ func (r *request) newListing(limitName string, n need) (*listing, error) {
 	}
 	limit, err := r.number(limitName, maxListed)
 	l.limit = min(limit, maxListed)
-	return l, cmp.Or(err, r.reserve(listMemory))
+	return l, cmp.Or(err, r.reserve(memory))
 }
 
 func isNotXML(r rune) bool {
@@ -160,7 +160,7 @@ type listReply struct {
 }
 
 func (r *request) listObjects() error {
-	l, err := r.newListing("max-keys", reading)
+	l, err := r.newListing("max-keys", reading, listMemory)
 	if err != nil {
 		return err
 	}

@@ -2,6 +2,7 @@ package s3gateway
 
 import (
 	"context"
+	"errors"
 	"net/http/httptest"
 	"strings"
 	"testing"
@@ -46,6 +47,21 @@ func TestNoCallerTakesAllTheMemory(t *testing.T) {
 		}
 		if err := impatient(g, greedy, "").reserve(DefaultMemory); err != nil {
 			t.Errorf("not all has come back: %v", err)
+		}
+	}
+}
+
+func TestXMLThatIsCostlyToDecodeIsRefused(t *testing.T) {
+	g := gatewayWithKeys(t, "")
+	const part = `<Part><ETag>"0"</ETag><PartNumber>1</PartNumber><ChecksumCRC32>AAAAAA==</ChecksumCRC32></Part>`
+	for body, want := range map[string]error{
+		"<a>" + strings.Repeat(part, maxParts) + "</a>":              nil,
+		"<a>" + strings.Repeat("<Part/>", maxXMLMarks) + "</a>":      errXML,
+		"<a><Part" + strings.Repeat(` a=""`, maxXMLMarks) + "/></a>": errXML,
+	} {
+		var into struct{ Part []namedPart }
+		if err := impatient(g, "one", body).readXML(&into); !errors.Is(err, want) {
+			t.Errorf("%.20s gives %v", body, err)
 		}
 	}
 }

@@ -171,6 +171,9 @@ func pageOfParts(parts []part, marker, limit string) (*partsPage, error) {
 
 func (r *request) listParts() error {
 	up, err := r.upload()
+	if err == nil {
+		err = r.reserve(partsMemory)
+	}
 	if err != nil {
 		return err
 	}

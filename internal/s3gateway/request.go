@@ -1,6 +1,7 @@
 package s3gateway
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/xml"
@@ -22,6 +23,8 @@ const (
 	xmlNamespace = "http://s3.amazonaws.com/doc/2006-03-01/"
 	// maxXMLBytes fits 10,000 parts with their checksums.
 	maxXMLBytes = 4 << 20
+	// A tag or an attribute of three bytes can take a hundred to decode, so there is a limit to those too.
+	maxXMLMarks, xmlGrowth, xmlMemory = 200_000, 32, 32 << 20
 	// These are how much a client must send, and take, within clientPatience.
 	readStep, writeStep = 32 << 10, 256 << 10
 )
@@ -213,13 +216,14 @@ func (r *request) keepAlive(work func() error) error {
 func (r *request) readXML(into any) error {
 	b, err := r.openBody(maxXMLBytes, noAlgorithm)
 	if err == nil {
-		err = r.reserve(4 * b.bound())
+		err = r.reserve(min(xmlGrowth*b.bound(), xmlMemory))
 	}
 	if err != nil {
 		return err
 	}
 	text, err := io.ReadAll(b)
-	if err == nil && xml.Unmarshal(text, into) != nil {
+	marks := bytes.Count(text, []byte("<")) + bytes.Count(text, []byte("="))
+	if err == nil && (marks > maxXMLMarks || xml.Unmarshal(text, into) != nil) {
 		err = errXML
 	}
 	return err

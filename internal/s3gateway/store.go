@@ -193,18 +193,31 @@ func (g *Gateway) page(ctx context.Context, dir ident.Inode, after string) ([]*w
 	return reply.GetEntries(), reply.GetMore(), err
 }
 
-// entries returns all that are in a folder, or none if that is missing.
-func (g *Gateway) entries(ctx context.Context, f folder) (all []*wire.Entry, _ error) {
+// each visits the entries of a folder that come after a name, for as long as visit returns true.
+// A folder that is missing has none.
+func (g *Gateway) each(ctx context.Context, f folder, after string, visit func(*wire.Entry) bool) error {
 	dir, err := g.lookUp(ctx, f, "")
-	for after, more := "", true; err == nil && more; {
+	for more := true; err == nil && more; {
 		var some []*wire.Entry
-		if some, more, err = g.page(ctx, ident.Inode(dir.Inode), after); len(some) > 0 {
-			all, after = append(all, some...), string(some[len(some)-1].Name)
+		some, more, err = g.page(ctx, ident.Inode(dir.Inode), after)
+		for _, e := range some {
+			if after = string(e.Name); !visit(e) {
+				return nil
+			}
 		}
 	}
 	if isAbsent(err) {
-		err = nil
+		return nil
 	}
+	return err
+}
+
+// entries is for the folders of uploads, whose sizes have limits.
+func (g *Gateway) entries(ctx context.Context, f folder) (all []*wire.Entry, _ error) {
+	err := g.each(ctx, f, "", func(e *wire.Entry) bool {
+		all = append(all, e)
+		return true
+	})
 	return all, err
 }
 

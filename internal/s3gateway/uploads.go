@@ -26,6 +26,8 @@ const (
 	uploadXattr = "trusted.s3.upload"
 	// maxUploads is for one bucket, since a listing has to read them all.
 	maxUploads = 10_000
+	// uploadsMemory is for that many with their keys, and partsMemory for the entries of all the parts of one.
+	uploadsMemory, partsMemory = 20 << 20, 8 << 20
 	// DefaultUploadLife is longer than any client waits before it resumes.
 	DefaultUploadLife = 7 * 24 * time.Hour
 )
@@ -159,8 +161,11 @@ func (r *request) allUploads() ([]*upload, error) {
 	all.SetLimit(64)
 	uploads := make([]*upload, len(entries))
 	for i, e := range entries {
-		all.Go(func() (err error) {
-			if uploads[i], err = r.loadUpload(string(e.Name)); errors.Is(err, errNoUpload) {
+		all.Go(func() error {
+			up, err := r.loadUpload(string(e.Name))
+			if err == nil { // either would keep all its extended attributes in memory
+				up.key, up.metadata, uploads[i] = strings.Clone(up.key), metadata{}, up
+			} else if errors.Is(err, errNoUpload) {
 				return nil
 			}
 			return err
@@ -173,7 +178,7 @@ func (r *request) allUploads() ([]*upload, error) {
 }
 
 func (r *request) listUploads() error {
-	l, err := r.newListing("max-uploads", writing)
+	l, err := r.newListing("max-uploads", writing, uploadsMemory)
 	if err != nil {
 		return err
 	}
