@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/flatdfs/flatdfs/pkg/wire"
 )
@@ -32,8 +33,8 @@ type listing struct {
 
 type commonPrefix struct{ Prefix string }
 
-// newListing also checks the caller's right to it.
-func (r *request) newListing(limitName string, n need) (*listing, error) {
+// newListing also checks the caller's right to it, and reserves its memory.
+func (r *request) newListing(limitName string, n need, memory int64) (*listing, error) {
 	l := &listing{prefix: r.query.Get("prefix"), delimiter: r.query.Get("delimiter")}
 	if !r.may(n, r.bucket, l.prefix) {
 		return nil, errDenied
@@ -48,7 +49,7 @@ func (r *request) newListing(limitName string, n need) (*listing, error) {
 	}
 	limit, err := r.number(limitName, maxListed)
 	l.limit = min(limit, maxListed)
-	return l, cmp.Or(err, r.reserve(listMemory))
+	return l, cmp.Or(err, r.reserve(memory))
 }
 
 func isNotXML(r rune) bool {
@@ -61,7 +62,7 @@ func (l *listing) take(key string) error {
 		l.truncated = l.limit > 0
 		return errEnough
 	}
-	if strings.ContainsFunc(l.encode(key), isNotXML) {
+	if text := l.encode(key); !utf8.ValidString(text) || strings.ContainsFunc(text, isNotXML) {
 		return badArgument("A key has a character that XML cannot hold; list with encoding-type=url.")
 	}
 	l.count, l.last = l.count+1, key
@@ -159,7 +160,7 @@ type listReply struct {
 }
 
 func (r *request) listObjects() error {
-	l, err := r.newListing("max-keys", reading)
+	l, err := r.newListing("max-keys", reading, listMemory)
 	if err != nil {
 		return err
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
+	"net/http"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -63,7 +64,9 @@ func TestAnObjectIsAnOrdinaryFile(t *testing.T) {
 
 func TestAFileThatIsChangedAnotherWayLosesItsMD5(t *testing.T) {
 	w := newWorld(t)
-	w.put("key", "some text")
+	in := putting("key", "some text")
+	in.Metadata = map[string]string{"mtime": "5", "md5chksum": "old", "author": "me"}
+	get(w.PutObject(w.ctx, in))(t)
 	must(t, w.files.Clone(w.ctx, "/s3/bucket/key", "/s3/bucket/clone"))
 	tags := map[string]bool{*w.want("clone", "some text").ETag: true}
 	for _, size := range []int64{4, 2} {
@@ -76,6 +79,12 @@ func TestAFileThatIsChangedAnotherWayLosesItsMD5(t *testing.T) {
 	}
 	if !tags[md5Tag("some text")] {
 		t.Errorf("the clone has lost its ETag: %v", tags)
+	}
+	get(w.CopyObject(w.ctx, &s3.CopyObjectInput{Bucket: bucket, Key: new("copy"), CopySource: new("bucket/key")}))(t)
+	for _, key := range []string{"key", "copy"} { // rclone would take the old time and hash for the present ones
+		if got := w.want(key, "so").Metadata; len(got) != 1 || got["author"] != "me" {
+			t.Errorf("%s has the metadata %v", key, got)
+		}
 	}
 }
 
@@ -294,6 +303,28 @@ func TestWhatIsNotOfferedIsRefused(t *testing.T) {
 		})),
 	} {
 		wantCode(t, err, "NotImplemented")
+	}
+	const past = "Sat, 01 Jan 2000 00:00:00 GMT"
+	for _, c := range []struct {
+		method, query string
+		header        http.Header
+		want          int
+	}{
+		{"PUT", "", http.Header{"If-Unmodified-Since": {past}}, 501},
+		{"DELETE", "", http.Header{"If-Unmodified-Since": {past}}, 501},
+		{"DELETE", "", http.Header{"If-None-Match": {md5Tag("old")}}, 501},
+		{"DELETE", "?tagging", http.Header{"If-Match": {md5Tag("other")}}, 501},
+		{"PUT", "", http.Header{"Content-Range": {"bytes 3-5/6"}}, 501},
+		{"PUT", "", http.Header{"X-Amz-Copy-Source": {"bucket/key"}, "X-Amz-Copy-Source-Range": {"bytes=0-1"}}, 501},
+		{"PUT", "?x-amz-server-side-encryption=AES256", nil, 501},
+		{"PUT", "", http.Header{"X-Amz-Expected-Bucket-Owner": {"123456789012"}}, 403},
+		{"PUT", "", http.Header{"Content-Encoding": {"aws-chunked"}, "X-Amz-Decoded-Content-Length": {"1"}}, 400},
+		{"DELETE", "?partNumber=2", nil, 400},
+	} {
+		status, _ := w.signed(c.method, "/bucket/key"+c.query, "all", "secret of all", time.Now(), c.header, "new")
+		if status != c.want {
+			t.Errorf("%s %s with %v gives %d", c.method, c.query, c.header, status)
+		}
 	}
 	w.want("key", "old")
 }

@@ -15,9 +15,6 @@ import (
 const smallBody = 1 << 20
 
 func (r *request) putObject() error {
-	if r.query.Has("partNumber") {
-		return badArgument("A part needs its uploadId.")
-	}
 	if r.header["X-Amz-Copy-Source"] != nil {
 		return r.whileStale(r.copyObject)
 	}
@@ -71,7 +68,7 @@ func (r *request) write(b *body, m metadata) (d digest, err error) {
 	if err == nil {
 		d = b.digest()
 		options.Digest = d.encode()
-		_, err = r.commit(u, options)
+		err = r.commit(u, options)
 	}
 	return d, err
 }

@@ -1,6 +1,7 @@
 package s3gateway
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/xml"
@@ -14,12 +15,16 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 const (
 	xmlNamespace = "http://s3.amazonaws.com/doc/2006-03-01/"
 	// maxXMLBytes fits 10,000 parts with their checksums.
 	maxXMLBytes = 4 << 20
+	// A tag or an attribute of three bytes can take a hundred to decode, so there is a limit to those too.
+	maxXMLMarks, xmlGrowth, xmlMemory = 200_000, 32, 32 << 20
 	// These are how much a client must send, and take, within clientPatience.
 	readStep, writeStep = 32 << 10, 256 << 10
 )
@@ -50,7 +55,8 @@ type request struct {
 	bodyEnded bool
 
 	status   int
-	reserved int64 // of the gateway's memory
+	reserved int64 // of the gateway's memory, and of share unless that is nil
+	share    *semaphore.Weighted
 	// cutShort is set if the response has begun, and must not look complete.
 	cutShort bool
 }
@@ -77,10 +83,9 @@ func (r *request) parse() (err error) {
 	if r.key = strings.TrimPrefix(r.raw.URL.Path, "/"); err != nil {
 		host = r.raw.Host
 	}
-	for _, domain := range r.cfg.Domains {
-		if r.bucket, r.byHost = strings.CutSuffix(strings.ToLower(host), "."+domain); r.byHost {
-			return nil
-		}
+	if r.bucket = bucketInHost(strings.ToLower(host), r.cfg.Domains); r.bucket != "" {
+		r.byHost = true
+		return nil
 	}
 	if r.bucket, r.key, _ = strings.Cut(r.key, "/"); r.bucket == "" && r.key != "" {
 		return bad("InvalidURI", "The path has no bucket.")
@@ -88,22 +93,17 @@ func (r *request) parse() (err error) {
 	return nil
 }
 
-// reserve waits until the gateway has that much memory for the request.
-func (r *request) reserve(bytes int64) error {
-	if bytes = min(bytes, r.cfg.Memory-r.reserved); !r.memory.TryAcquire(bytes) {
-		ctx, cancel := context.WithTimeout(r.ctx, clientPatience)
-		defer cancel()
-		if r.memory.Acquire(ctx, bytes) != nil {
-			return errSlowDown
+// bucketInHost returns "" for a host that names none. One domain may lie below another, so the longest counts.
+func bucketInHost(host string, domains []string) (bucket string) {
+	for _, domain := range domains {
+		if host == domain {
+			return ""
+		}
+		if name, ok := strings.CutSuffix(host, "."+domain); ok && (bucket == "" || len(name) < len(bucket)) {
+			bucket = name
 		}
 	}
-	r.reserved += bytes
-	return nil
-}
-
-func (r *request) release() {
-	r.memory.Release(r.reserved)
-	r.reserved = 0
+	return bucket
 }
 
 // Read reads the body as it was sent. A client that stalls or trickles is cut off.
@@ -216,13 +216,14 @@ func (r *request) keepAlive(work func() error) error {
 func (r *request) readXML(into any) error {
 	b, err := r.openBody(maxXMLBytes, noAlgorithm)
 	if err == nil {
-		err = r.reserve(4 * b.bound())
+		err = r.reserve(min(xmlGrowth*b.bound(), xmlMemory))
 	}
 	if err != nil {
 		return err
 	}
 	text, err := io.ReadAll(b)
-	if err == nil && xml.Unmarshal(text, into) != nil {
+	marks := bytes.Count(text, []byte("<")) + bytes.Count(text, []byte("="))
+	if err == nil && (marks > maxXMLMarks || xml.Unmarshal(text, into) != nil) {
 		err = errXML
 	}
 	return err

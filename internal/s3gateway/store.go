@@ -3,8 +3,8 @@ package s3gateway
 import (
 	"context"
 	"crypto/md5"
+	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"regexp"
@@ -39,13 +39,23 @@ func isBucketName(name string) bool {
 			net.ParseIP(name) == nil)
 }
 
-// checkKey refuses one that is not the same as a path. It may end in a slash.
-func checkKey(key string) error {
+var errKeyBytes = bad("InvalidURI", "Couldn't parse the specified URI.")
+
+// checkNewKey has the rules of S3. A file that was made another way need not follow them to be read or deleted.
+func checkNewKey(key string) error {
 	if len(key) > maxKeyLength {
 		return bad("KeyTooLongError", "A key may have %d bytes.", maxKeyLength)
 	}
-	if !utf8.ValidString(key) || strings.ContainsRune(key, 0) {
-		return bad("InvalidURI", "Couldn't parse the specified URI.")
+	if !utf8.ValidString(key) {
+		return errKeyBytes
+	}
+	return nil
+}
+
+// checkKey refuses one that is not the same as a path. It may end in a slash.
+func checkKey(key string) error {
+	if strings.ContainsRune(key, 0) {
+		return errKeyBytes
 	}
 	for name := range strings.SplitSeq(strings.TrimSuffix(key, "/"), "/") {
 		if len(name) > wire.MaxNameLength {
@@ -97,13 +107,17 @@ func (o *object) etag() string {
 	case o.Mode.IsDir():
 		return emptyDigest.etag()
 	default:
-		return etagOf(o.FileVersion)
+		return digestOfVersion(o.FileVersion).etag()
 	}
 }
 
-// etagOf has the form of a multipart upload's, so that clients do not take it for an MD5.
-func etagOf(v metaclient.FileVersion) string {
-	return fmt.Sprintf(`"%016x%016x-1"`, uint64(v.Inode), uint64(v.Version))
+// digestOfVersion stands in for one that is not known. It has the form of a multipart
+// upload's, so that clients do not take its ETag for an MD5.
+func digestOfVersion(v metaclient.FileVersion) digest {
+	d := digest{parts: 1}
+	binary.BigEndian.PutUint64(d.md5[:], uint64(v.Inode))
+	binary.BigEndian.PutUint64(d.md5[8:], uint64(v.Version))
+	return d
 }
 
 func (o *object) modified() time.Time { return time.Unix(0, o.MtimeNanos) }
@@ -179,18 +193,31 @@ func (g *Gateway) page(ctx context.Context, dir ident.Inode, after string) ([]*w
 	return reply.GetEntries(), reply.GetMore(), err
 }
 
-// entries returns all that are in a folder, or none if that is missing.
-func (g *Gateway) entries(ctx context.Context, f folder) (all []*wire.Entry, _ error) {
+// each visits the entries of a folder that come after a name, for as long as visit returns true.
+// A folder that is missing has none.
+func (g *Gateway) each(ctx context.Context, f folder, after string, visit func(*wire.Entry) bool) error {
 	dir, err := g.lookUp(ctx, f, "")
-	for after, more := "", true; err == nil && more; {
+	for more := true; err == nil && more; {
 		var some []*wire.Entry
-		if some, more, err = g.page(ctx, ident.Inode(dir.Inode), after); len(some) > 0 {
-			all, after = append(all, some...), string(some[len(some)-1].Name)
+		some, more, err = g.page(ctx, ident.Inode(dir.Inode), after)
+		for _, e := range some {
+			if after = string(e.Name); !visit(e) {
+				return nil
+			}
 		}
 	}
 	if isAbsent(err) {
-		err = nil
+		return nil
 	}
+	return err
+}
+
+// entries is for the folders of uploads, whose sizes have limits.
+func (g *Gateway) entries(ctx context.Context, f folder) (all []*wire.Entry, _ error) {
+	err := g.each(ctx, f, "", func(e *wire.Entry) bool {
+		all = append(all, e)
+		return true
+	})
 	return all, err
 }
 
