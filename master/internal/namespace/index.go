@@ -1,7 +1,9 @@
 package namespace
 
 import (
+	"fmt"
 	"iter"
+	"path"
 	"slices"
 	"strings"
 	"syscall"
@@ -132,14 +134,27 @@ func (s *State) volumeSlot(id ident.Inode) slot {
 	return s.inodes.volumeOf(slot(id))
 }
 
-// pathOfKept returns one under which a kept row can be read, if it is not that of a file with several names.
+// pathOfKept returns one under which a kept row can be read. No index leads to the names that a file with several
+// had, and one that was in the trash at the time had none. For those it returns the snapshot's path and a number.
 func (s *State) pathOfKept(kept slot) (_ string, ok bool) {
 	row := s.history.rows[kept]
 	in := past{s, s.snapshots.standing(row.Owner)}
-	if in.snapshot == nil || in.Volume == noSlot || in.row(row.Of) != kept || !in.has(row.Of) ||
-		s.names.isHidden(kept) {
+	if in.snapshot == nil || in.row(row.Of) != kept {
 		return "", false
 	}
-	volume := strings.TrimSuffix(s.names.path(in.Volume, rootSlot), "/")
-	return volume + "/" + s.indexName(in.Volume) + "/" + in.Name + in.path(row.Of), true
+	// A part whose volume has been removed is read through the nearest one around it.
+	for at, steps := row.Of, 0; in.Volume == noSlot && at != noSlot && steps <= maxDepth; steps++ {
+		at = in.parent(at)
+		if outer := s.snapshots.lastBefore(at, in.Position+1); outer != nil && outer.Position == in.Position {
+			in.snapshot = outer
+		}
+	}
+	if in.Volume == noSlot {
+		return "", false
+	}
+	root := path.Join(s.names.path(in.Volume, rootSlot), s.indexName(in.Volume), in.Name)
+	if s.names.isHidden(kept) || !in.has(row.Of) {
+		return fmt.Sprintf("%s (inode %d)", root, in.number(row.Of)), true
+	}
+	return root + in.path(row.Of), true
 }

@@ -171,6 +171,8 @@ func (s *State) FindFiles(part int, rank func(ident.Block) int, found func(path 
 			for _, entry := range entries {
 				if s.names.within(entry, rootSlot) {
 					found(s.names.path(entry, rootSlot), worst)
+				} else if path, ok := s.pathInTrash(entry); ok { // marked, since another file may have it now
+					found(path+" (in the trash)", worst)
 				}
 			}
 		}

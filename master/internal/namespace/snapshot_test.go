@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
@@ -189,6 +190,28 @@ func TestADiffLooksAtEachRowOfAHugeDirectoryOnce(t *testing.T) {
 			t.Errorf("for the first name it has looked at %d rows, and gone on to %q", p.rows, next)
 		}
 		break
+	}
+}
+
+func TestABlockIsTracedToTheTrashOrTheSnapshotThatKeepsIt(t *testing.T) {
+	d := upgraded()
+	for _, name := range []string{"v/d/trashed", "w/inner/d/f", "w/linked"} {
+		want(t, name, failure(d.write(name, d.extent(0))), nil)
+	}
+	trash := SetVolume{Path: "v", Create: true, TrashTime: new(Time(time.Hour))}
+	want(t, "setup", errors.Join(
+		d.do(func(c Change) error { return c.SetVolume(trash) }), d.remove("v/d"),
+		d.volume("w", 0, 0), d.volume("w/inner", 0, 0), d.link("w/linked", "w/too"),
+		d.do(func(c Change) error { return c.TakeSnapshot("w", "s", true) }),
+		d.do(func(c Change) error { return c.RemoveVolume("w/inner", true) }), d.remove("w/linked"), d.remove("w/too"),
+	), nil)
+	d.wantSmallSteps(t)
+	var got []string
+	d.FindFiles(0, func(ident.Block) int { return 1 }, func(path string, _ int) { got = append(got, path) })
+	linked := fmt.Sprintf("/w/.snapshots/s (inode %d)", d.stat(t, "w/.snapshots/s/too").Inode)
+	slices.Sort(got)
+	if !slices.Equal(got, []string{"/v/d/trashed (in the trash)", linked, "/w/.snapshots/s/inner/d/f"}) {
+		t.Errorf("got %q", got)
 	}
 }
 

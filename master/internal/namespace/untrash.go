@@ -70,6 +70,19 @@ func (s *State) descend(batch slot, names []string) []slot {
 	return way
 }
 
+// pathInTrash returns the one that an entry had, if it is in a trash.
+func (s *State) pathInTrash(entry slot) (_ string, ok bool) {
+	batch, top := noSlot, entry
+	for s.inodes.get(top).parent != noSlot {
+		batch, top = top, s.inodes.get(top).parent
+	}
+	volume := s.inodes.get(top).target()
+	if s.inodes.volumes[volume].Trash != top {
+		return "", false
+	}
+	return path.Join(s.names.path(volume, rootSlot), s.names.path(entry, batch)), true
+}
+
 func (s *State) isOnTheWay(at slot) bool { return s.isStandIn(at) && s.inodes.get(at).size == onTheWay }
 
 // trashLister goes through the batches, and down through the stand-ins of directories that were not removed.
