@@ -146,6 +146,7 @@ func TestTheTrashExpiresAndGivesWayOldestFirst(t *testing.T) {
 	d.ExpireTrash(testTime+Time(59*time.Minute), 10)
 	wantLeft(100, 200)
 	d.ShrinkTrash(testTime, Room{Bytes: 1}, false)
+	d.ShrinkTrash(testTime, Room{Bytes: 1}, false) // before that room has come back
 	wantLeft(100, 100)
 	d.ShrinkTrash(testTime, Room{Bytes: 1}, false)
 	wantLeft(0, 100)

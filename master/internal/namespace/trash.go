@@ -216,12 +216,14 @@ func (s *State) ExpireTrash(now Time, limit int) (more bool) {
 
 // ShrinkTrash gives up the oldest batches of all volumes, until those hold that much room on
 // the disks and that many names, or as far as one step can go. It returns what they held.
-// Those from before a restore go only if it is urgent.
+//
+// Unless it is urgent, those from before a restore stay, and the trees that Reap has yet to free count as given up.
+// Otherwise each call would give the same room up again, for as long as a large batch takes to go.
 func (s *State) ShrinkTrash(now Time, want Room, urgent bool) (freed Room) {
 	const maxBatches, maxWork = 4096, 1 << 18
 	volumes, from := s.trashVolumes(), position(0)
 	if !urgent {
-		from = s.ids.doubtfulBefore()
+		from, freed = s.ids.doubtfulBefore(), freed.plus(s.names.below(removedSlot))
 	}
 	for range min(maxBatches, 1+maxWork/max(len(volumes), 1)) {
 		oldest, first := noSlot, position(math.MaxUint64)
@@ -233,11 +235,15 @@ func (s *State) ShrinkTrash(now Time, want Room, urgent bool) (freed Room) {
 		if oldest == noSlot || freed.Bytes >= want.Bytes && freed.Files >= want.Files {
 			break
 		}
-		t := s.names.below(oldest)
-		freed.Bytes, freed.Files = freed.Bytes+Usage{int64(t.files), t.stored}.OnDisk(), freed.Files+t.entries()
+		freed = freed.plus(s.names.below(oldest))
 		editor{s, now}.dropBatch(oldest)
 	}
 	return freed
+}
+
+// plus adds the room that a tree takes on the disks and among the names.
+func (r Room) plus(t totals) Room {
+	return Room{r.Bytes + Usage{int64(t.files), t.stored}.OnDisk(), r.Files + t.entries()}
 }
 
 func (s *State) trashTotals() (sum totals) {
