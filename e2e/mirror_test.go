@@ -143,6 +143,30 @@ func TestAMirrorSendsOnlyTheDifference(t *testing.T) {
 	localStat(t, folder, likeUnfinished)
 }
 
+func TestAMirrorGetsPastARenameThatItsTargetRefuses(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1})
+	sdk, folder := c.dial(), target(t)
+	sample{"/old", 1, 100}.write(t, sdk)
+	c.run("mirror", "/", folder)
+	plantFile(t, folder, "new/in-the-way", "")
+	c.run("mv", "/old", "/new")
+	c.fails("mirror", "/", folder)
+	c.run("mirror", "/", folder)
+	if got := slices.Sorted(maps.Keys(snapshot(t, folder))); !slices.Equal(got, []string{".", "new", "new/0"}) {
+		t.Errorf("the folder has %q", got)
+	}
+}
+
+func TestAMirrorGetsPastATreeTooLargeForTheTarget(t *testing.T) {
+	folder := mountExt4(t, "16M", "").dir + "/copy"
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1})
+	sample{"/large", 200, 512 << 10}.write(t, c.dial())
+	wantIn(t, c.fails("mirror", "/", folder), "no space left")
+	c.run("rm", "-r", "/large")
+	c.run("mirror", "/", folder)
+}
+
 func TestAMirrorRefusesATargetThatHoldsSomethingElse(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, shape{chunkservers: 1, replicas: 1})

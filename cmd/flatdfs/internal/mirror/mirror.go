@@ -234,15 +234,24 @@ func (m *Mirror) mustFind(ctx context.Context, s snapshot) (*client.Info, error)
 	return root, err
 }
 
-// resume finishes an interrupted run. It settles for all but some entries: if those can never be
-// copied, the mirror would otherwise stay at that snapshot even after they were removed.
+// partialError is that of a run which could not give the target all of its snapshot.
+type partialError struct {
+	error
+	// like is the snapshot whose removals and renames the target has, if there is one.
+	like snapshot
+}
+
+func (e partialError) Unwrap() error { return e.error }
+
+// resume finishes an interrupted run, or gives it up if it fails again. The target may never take that snapshot,
+// as when it is too large, and the mirror would then stay there whatever was done about it in the source.
 func (m *Mirror) resume(ctx context.Context) error {
 	next, err := m.mustFind(ctx, m.mark.Next)
 	if err == nil {
 		err = m.send(ctx, next)
 	}
-	if errors.Is(err, transfer.ErrSomeFailed) {
-		m.mark.Base, m.mark.Full = m.mark.Next, true
+	if partial, ok := errors.AsType[partialError](err); ok && ctx.Err() == nil {
+		m.mark.Base, m.mark.Full = partial.like, true
 		return nil
 	}
 	return err
@@ -266,7 +275,7 @@ func (m *Mirror) send(ctx context.Context, next *client.Info) error {
 		return m.Target.fill(ctx, job, next.Path())
 	})
 	if err != nil {
-		return err
+		return partialError{err, m.mark.Next}
 	}
 	m.mark.Base, m.mark.Next, m.mark.Cleared, m.mark.Full = m.mark.Next, snapshot{}, false, false
 	if err := m.save(ctx); err != nil {

@@ -3,6 +3,7 @@ package mirror
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -98,8 +99,10 @@ func byDepth(ctx context.Context, moves []move, level func(move) int, do func(mo
 			v := moves[0]
 			g.Go(func() error { return do(v) })
 		}
-		if err := cmp.Or(g.Wait(), ctx.Err()); err != nil {
-			return err
+		if err := cmp.Or(g.Wait(), ctx.Err()); errors.Is(err, client.ErrUnavailable) {
+			return err // trying again costs less than copying the renamed trees anew
+		} else if err != nil {
+			return partialError{error: err}
 		}
 	}
 	return nil

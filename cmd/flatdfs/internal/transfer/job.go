@@ -149,14 +149,11 @@ func (j *Job) many(ctx context.Context, copyAll func(context.Context) error) err
 	case j.dry():
 		return fmt.Errorf("%d of the entries would fail", n)
 	case j.Delete:
-		return fmt.Errorf("%d of the entries could not be copied or deleted; %w", n, ErrSomeFailed)
+		return fmt.Errorf("%d of the entries could not be copied or deleted; the rest were", n)
 	default:
-		return fmt.Errorf("%d of the entries could not be copied; %w", n, ErrSomeFailed)
+		return fmt.Errorf("%d of the entries could not be copied; the rest were", n)
 	}
 }
-
-// ErrSomeFailed ends the error of a job that has done all but the entries that it reported.
-var ErrSomeFailed = errors.New("the rest were")
 
 // recordResult records the outcome of one entry. A failure is reported and the job goes on, unless it makes maxOutages
 // in a row.
