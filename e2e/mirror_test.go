@@ -178,15 +178,21 @@ func TestAMirrorRefusesATargetThatHoldsSomethingElse(t *testing.T) {
 	wantIn(t, c.fails("mirror", "/a", folder), "not a mirror")
 	wantIn(t, c.fails("mirror", "/b", cluster+"/a"), "not a mirror")
 	wantIn(t, c.fails("mirror", "/a", cluster+"/a/inside"), "in the volume itself")
+	must(t, errors.Join(sdk.Mkdir(t.Context(), "/a/d", 0o755), sdk.Symlink(t.Context(), "/a/d", "/link")))
+	wantIn(t, c.fails("mirror", "/a", cluster+"/link/inside"), "in the volume itself")
 	wantIn(t, c.fails("mirror", "/a/0", folder+"/new"), "not a volume")
 	c.run("mirror", "/a", folder+"/new")
 	wantIn(t, c.fails("mirror", "/b", folder+"/new"), "another volume", "--adopt")
 	wantIn(t, c.fails("mirror", "/b", folder+"/new/b"), "in another mirror")
+	link := target(t)
+	must(t, os.Symlink(folder+"/new/d", link))
+	wantIn(t, c.fails("mirror", "/b", link+"/b"), "in another mirror")
 	all, err := sdk.Snapshots(t.Context(), "/a")
 	// This is what the mirror sees after a backup has been restored.
 	must(t, errors.Join(err, sdk.RemoveSnapshot(t.Context(), "/a", all[0].Name), sdk.Remove(t.Context(), "/a/0")))
 	wantIn(t, c.fails("mirror", "/a", folder+"/new"), "only copy", "--full")
-	if got := slices.Sorted(maps.Keys(snapshot(t, folder))); !slices.Equal(got, []string{".", "mine", "new", "new/0"}) {
+	got := slices.Sorted(maps.Keys(snapshot(t, folder)))
+	if !slices.Equal(got, []string{".", "mine", "new", "new/0", "new/d"}) {
 		t.Errorf("the folder has %q", got)
 	}
 	c.run("mirror", "/b", folder+"/new", "--adopt")

@@ -42,18 +42,24 @@ func (c Cluster) readMark(ctx context.Context) ([]byte, error) {
 }
 
 func (c Cluster) checkAbove(ctx context.Context, source *client.Info) error {
-	for dir := c.Path; ; dir = path.Dir(dir) {
+	dir := c.Path
+	info, err := c.Client.Stat(ctx, dir)
+	for errors.Is(err, fs.ErrNotExist) && dir != "/" {
+		dir = path.Dir(dir)
+		info, err = c.Client.Stat(ctx, dir)
+	}
+	// From here it goes up by "..", since the path may lead through symbolic links.
+	for below := uint64(0); err == nil && info.Inode() != below; info, err = c.Client.Stat(ctx, dir) {
 		// Number and version are drawn from a cluster's own counter, so they also tell clusters apart.
-		info, err := c.Client.Stat(ctx, dir)
-		if err == nil && info.Inode() == source.Inode() && info.Version() == source.Version() {
+		if info.Inode() == source.Inode() && info.Version() == source.Version() {
 			return errInSource
 		}
 		if _, err := c.Client.Getxattr(ctx, dir, transfer.MirrorXattr); err == nil && dir != c.Path {
 			return errInMirror
-		} else if dir == "/" {
-			return nil
 		}
+		below, dir = info.Inode(), dir+"/.."
 	}
+	return unlessMissing(err)
 }
 
 func (c Cluster) isEmpty(ctx context.Context) (bool, error) {

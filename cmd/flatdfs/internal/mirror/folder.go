@@ -62,7 +62,10 @@ func (f *Folder) checkAbove(_ context.Context, source *client.Info) error {
 	if err != nil {
 		return err
 	}
-	for name := top; name != filepath.Dir(name); name = filepath.Dir(name) {
+	for name, isTop := top, true; name != filepath.Dir(name); name, isTop = filepath.Dir(name), false {
+		if resolved, err := filepath.EvalSymlinks(name); err == nil {
+			name = resolved
+		}
 		dir, err := os.Open(name)
 		if err != nil {
 			continue
@@ -72,7 +75,7 @@ func (f *Folder) checkAbove(_ context.Context, source *client.Info) error {
 		switch _ = dir.Close(); {
 		case number == source.Inode(): // in a mount
 			return errInSource
-		case len(mark) > 0 && name != top:
+		case len(mark) > 0 && !isTop:
 			return errInMirror
 		}
 	}
