@@ -3,14 +3,20 @@
 package e2e
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"os/exec"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
+
+	fusefs "github.com/hanwen/go-fuse/v2/fs"
+	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
 func TestMountReadsSnapshotsAndFollowsARollback(t *testing.T) {
@@ -90,4 +96,27 @@ func TestMountRemovesIntoTheTrash(t *testing.T) {
 	if data, err := io.ReadAll(open); string(data) != readText(t, source+"/net.go") {
 		t.Errorf("the file that was open has %d bytes: %v", len(data), err)
 	}
+}
+
+// caseless is a directory that finds a name in lower case under any spelling.
+type caseless struct{ fusefs.LoopbackNode }
+
+func (n *caseless) Lookup(ctx context.Context, name string, out *fuse.EntryOut) (*fusefs.Inode, syscall.Errno) {
+	return n.LoopbackNode.Lookup(ctx, strings.ToLower(name), out)
+}
+
+func TestMountThatIgnoresCaseFailsAMirrorOfNamesThatCollide(t *testing.T) {
+	c, folder := mountCluster(t, shape{}), t.TempDir()
+	root := &caseless{fusefs.LoopbackNode{RootData: &fusefs.LoopbackRoot{Path: t.TempDir()}}}
+	server, err := fusefs.Mount(folder, root, &fusefs.Options{
+		MountOptions: fuse.MountOptions{DirectMount: true},
+		AttrTimeout:  new(time.Hour), // only Lookup finds a file under another spelling
+	})
+	must(t, err)
+	defer func() { must(t, server.Unmount()) }()
+	sdk := c.dial()
+	must(t, sdk.WriteFile(t.Context(), "/readme", []byte("one")))
+	c.run("mirror", "/", folder)
+	must(t, sdk.WriteFile(t.Context(), "/README", []byte("other")))
+	wantIn(t, c.fails("mirror", "/", folder), "cannot tell its name from README")
 }

@@ -226,7 +226,11 @@ func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDi
 		}
 		cases := caseCollisions{capitalized: map[string]string{}}
 		cases.ignoresCase = sync.OnceValue(func() bool { return !g.dry() && ignoresCase(root) })
-		for entry, err := range g.planned(ctx, info, dir.plan) {
+		listed := dir.plan
+		if !listed.coversAll() && cases.ignoresCase() { // a new name can collide with one that has not changed
+			listed = nil
+		}
+		for entry, err := range g.planned(ctx, info, listed) {
 			if err = cmp.Or(err, ctx.Err()); err != nil {
 				return err
 			}
@@ -236,6 +240,7 @@ func (g *getter) getEntries(ctx context.Context, info *client.Info, dir *localDi
 			switch err := cases.check(dir, entry.Name()); {
 			case err != nil:
 				g.recordResult(ctx, err)
+			case !dir.plan.coversAll() && dir.plan.child(entry.Name()) == nil:
 			case entry.IsDir():
 				getDir := func() error { return g.getDir(ctx, entry, dir, entry.Name(), true) }
 				if !g.tryStartDir(ctx, &entries, getDir) {
