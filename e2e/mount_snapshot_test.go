@@ -98,6 +98,12 @@ func TestMountRemovesIntoTheTrash(t *testing.T) {
 	}
 }
 
+func TestMountOfAnInnerVolumeIsNoTargetForAMirror(t *testing.T) {
+	c := mountCluster(t, shape{})
+	c.run("volume", "create", "/claim")
+	wantIn(t, c.fails("mirror", "/", c.mount("--root", "/claim").path("files")), "in the volume itself")
+}
+
 // caseless is a directory that finds a name in lower case under any spelling.
 type caseless struct{ fusefs.LoopbackNode }
 

@@ -41,7 +41,7 @@ func (c Cluster) readMark(ctx context.Context) ([]byte, error) {
 	return nil, errForeign
 }
 
-func (c Cluster) checkAbove(ctx context.Context, source *client.Info) error {
+func (c Cluster) checkAbove(ctx context.Context, source []*client.Info) error {
 	dir := c.Path
 	info, err := c.Client.Stat(ctx, dir)
 	for errors.Is(err, fs.ErrNotExist) && dir != "/" {
@@ -51,7 +51,8 @@ func (c Cluster) checkAbove(ctx context.Context, source *client.Info) error {
 	// From here it goes up by "..", since the path may lead through symbolic links.
 	for below := uint64(0); err == nil && info.Inode() != below; info, err = c.Client.Stat(ctx, dir) {
 		// Number and version are drawn from a cluster's own counter, so they also tell clusters apart.
-		if info.Inode() == source.Inode() && info.Version() == source.Version() {
+		same := func(s *client.Info) bool { return s.Inode() == info.Inode() && s.Version() == info.Version() }
+		if slices.ContainsFunc(source, same) {
 			return errInSource
 		}
 		if _, err := c.Client.Getxattr(ctx, dir, transfer.MirrorXattr); err == nil && dir != c.Path {

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
 	"sync"
 
 	"github.com/flatdfs/flatdfs/client"
@@ -57,7 +58,7 @@ func (f *Folder) readMark(ctx context.Context) ([]byte, error) {
 	return stored, nil
 }
 
-func (f *Folder) checkAbove(_ context.Context, source *client.Info) error {
+func (f *Folder) checkAbove(_ context.Context, source []*client.Info) error {
 	top, err := filepath.Abs(f.Path)
 	if err != nil {
 		return err
@@ -73,7 +74,7 @@ func (f *Folder) checkAbove(_ context.Context, source *client.Info) error {
 		mark, _ := getMark(dir)
 		number := inodeOf(dir)
 		switch _ = dir.Close(); {
-		case number == source.Inode(): // in a mount
+		case slices.ContainsFunc(source, func(s *client.Info) bool { return s.Inode() == number }): // in a mount
 			return errInSource
 		case len(mark) > 0 && !isTop:
 			return errInMirror

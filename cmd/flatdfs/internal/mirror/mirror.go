@@ -25,8 +25,8 @@ type Target interface {
 	// readMark returns nil if the target is missing or empty, and errForeign if it holds something without a mark.
 	readMark(context.Context) ([]byte, error)
 	isEmpty(context.Context) (bool, error)
-	// checkAbove fails if the target lies in the source, or in another mirror.
-	checkAbove(ctx context.Context, source *client.Info) error
+	// checkAbove fails if the target lies in one of the source's directories, or in another mirror.
+	checkAbove(ctx context.Context, source []*client.Info) error
 	// lock creates the target if need be, and keeps other runs out of it. It calls lost if it no longer can.
 	lock(ctx context.Context, lost func(error)) (unlock func(), _ error)
 	// writeMark first makes all earlier changes durable, and then the mark.
@@ -89,7 +89,7 @@ func (m *Mirror) Run(ctx context.Context) error {
 	if _, err := m.Source.Snapshots(ctx, m.Volume); err != nil { // which says so if it is no volume
 		return err
 	}
-	volume, err := m.Source.Stat(ctx, m.Volume)
+	tops, err := m.tops(ctx)
 	if err != nil {
 		return err
 	}
@@ -97,12 +97,12 @@ func (m *Mirror) Run(ctx context.Context) error {
 	defer lost(nil)
 	_, err = m.Target.readMark(ctx) // before the lock leaves any trace
 	var unlock func()
-	if err = cmp.Or(m.Target.checkAbove(ctx, volume), err); err == nil {
+	if err = cmp.Or(m.Target.checkAbove(ctx, tops), err); err == nil {
 		unlock, err = m.Target.lock(ctx, lost)
 	}
 	if err == nil {
 		defer unlock()
-		err = m.open(ctx, volume)
+		err = m.open(ctx, tops[0])
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", m.Target, err)
@@ -111,6 +111,27 @@ func (m *Mirror) Run(ctx context.Context) error {
 		return context.Cause(ctx)
 	}
 	return err
+}
+
+// tops returns the volume, and then those inside it that are the root of a mount, as a Kubernetes claim is.
+// From a folder in such a mount, no path leads up to the volume.
+func (m *Mirror) tops(ctx context.Context) ([]*client.Info, error) {
+	top, statErr := m.Source.Stat(ctx, m.Volume)
+	volume, volumeErr := m.Source.VolumeOf(ctx, m.Volume)
+	all, err := m.Source.Volumes(ctx)
+	if err = cmp.Or(statErr, volumeErr, err); err != nil {
+		return nil, err
+	}
+	tops, inside := []*client.Info{top}, strings.TrimSuffix(volume.Path, "/")+"/"
+	for _, v := range all {
+		if len(v.MountedOn) == 0 || !strings.HasPrefix(v.Path, inside) {
+			continue
+		}
+		if info, err := m.Source.Stat(ctx, v.Path); err == nil { // it may have gone since
+			tops = append(tops, info)
+		}
+	}
+	return tops, nil
 }
 
 func (m *Mirror) update(ctx context.Context) error {
