@@ -196,6 +196,21 @@ func (l *lister) entries(yield func(slot) bool) {
 		if entry, _ := l.take(name); entry != noSlot && !yield(entry) {
 			return
 		}
+		if l.snapshot != nil {
+			l.skipNewer(&l.live)
+			l.skipNewer(&l.kept)
+		}
+	}
+}
+
+// skipNewer passes rows that are newer than the snapshot, much faster than their names could be merged. It stops at
+// the last of a chunk. Otherwise each page of a listing could scan one cursor to its end, far ahead of the other.
+func (l *lister) skipNewer(c *cursor) {
+	if c.at() == noSlot {
+		return
+	}
+	for chunk := c.chunks[0]; c.i < len(chunk)-1 && position(l.inodes.get(chunk[c.i]).version) > l.Position; {
+		c.i++
 	}
 }
 

@@ -241,3 +241,21 @@ func BenchmarkRewrite(b *testing.B) {
 		})
 	}
 }
+
+// BenchmarkListGrown is for how long the leader is busy with a snapshot's directory that has got a million files since.
+func BenchmarkListGrown(b *testing.B) {
+	d := upgraded()
+	_, _ = d.write("d/old")
+	_ = d.snapshot("/", "s")
+	for i := range uint64(1_000_000) {
+		if _, _ = d.write(fmt.Sprintf("d/%016x", i*0x9e3779b97f4a7c15)); i%1000 == 0 {
+			d.Cut()
+		}
+	}
+	dir, _ := d.View(Scope{}).Lookup(".snapshots/s/d", false)
+	for b.Loop() {
+		if lines := listing(dir, ""); len(lines) != 1 {
+			b.Fatalf("got %q", lines)
+		}
+	}
+}
