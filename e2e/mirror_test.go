@@ -143,6 +143,30 @@ func TestAMirrorSendsOnlyTheDifference(t *testing.T) {
 	localStat(t, folder, likeUnfinished)
 }
 
+func TestAMirrorGetsPastARenameThatItsTargetRefuses(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1})
+	sdk, folder := c.dial(), target(t)
+	sample{"/old", 1, 100}.write(t, sdk)
+	c.run("mirror", "/", folder)
+	plantFile(t, folder, "new/in-the-way", "")
+	c.run("mv", "/old", "/new")
+	c.fails("mirror", "/", folder)
+	c.run("mirror", "/", folder)
+	if got := slices.Sorted(maps.Keys(snapshot(t, folder))); !slices.Equal(got, []string{".", "new", "new/0"}) {
+		t.Errorf("the folder has %q", got)
+	}
+}
+
+func TestAMirrorGetsPastATreeTooLargeForTheTarget(t *testing.T) {
+	folder := mountExt4(t, "16M", "").dir + "/copy"
+	c := startCluster(t, shape{chunkservers: 1, replicas: 1})
+	sample{"/large", 200, 512 << 10}.write(t, c.dial())
+	wantIn(t, c.fails("mirror", "/", folder), "no space left")
+	c.run("rm", "-r", "/large")
+	c.run("mirror", "/", folder)
+}
+
 func TestAMirrorRefusesATargetThatHoldsSomethingElse(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, shape{chunkservers: 1, replicas: 1})
@@ -154,15 +178,21 @@ func TestAMirrorRefusesATargetThatHoldsSomethingElse(t *testing.T) {
 	wantIn(t, c.fails("mirror", "/a", folder), "not a mirror")
 	wantIn(t, c.fails("mirror", "/b", cluster+"/a"), "not a mirror")
 	wantIn(t, c.fails("mirror", "/a", cluster+"/a/inside"), "in the volume itself")
+	must(t, errors.Join(sdk.Mkdir(t.Context(), "/a/d", 0o755), sdk.Symlink(t.Context(), "/a/d", "/link")))
+	wantIn(t, c.fails("mirror", "/a", cluster+"/link/inside"), "in the volume itself")
 	wantIn(t, c.fails("mirror", "/a/0", folder+"/new"), "not a volume")
 	c.run("mirror", "/a", folder+"/new")
 	wantIn(t, c.fails("mirror", "/b", folder+"/new"), "another volume", "--adopt")
 	wantIn(t, c.fails("mirror", "/b", folder+"/new/b"), "in another mirror")
+	link := target(t)
+	must(t, os.Symlink(folder+"/new/d", link))
+	wantIn(t, c.fails("mirror", "/b", link+"/b"), "in another mirror")
 	all, err := sdk.Snapshots(t.Context(), "/a")
 	// This is what the mirror sees after a backup has been restored.
 	must(t, errors.Join(err, sdk.RemoveSnapshot(t.Context(), "/a", all[0].Name), sdk.Remove(t.Context(), "/a/0")))
 	wantIn(t, c.fails("mirror", "/a", folder+"/new"), "only copy", "--full")
-	if got := slices.Sorted(maps.Keys(snapshot(t, folder))); !slices.Equal(got, []string{".", "mine", "new", "new/0"}) {
+	got := slices.Sorted(maps.Keys(snapshot(t, folder)))
+	if !slices.Equal(got, []string{".", "mine", "new", "new/0", "new/d"}) {
 		t.Errorf("the folder has %q", got)
 	}
 	c.run("mirror", "/b", folder+"/new", "--adopt")

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/flatdfs/flatdfs/internal/ident"
 	"github.com/flatdfs/flatdfs/pkg/layout"
 )
 
@@ -145,6 +146,7 @@ func TestTheTrashExpiresAndGivesWayOldestFirst(t *testing.T) {
 	d.ExpireTrash(testTime+Time(59*time.Minute), 10)
 	wantLeft(100, 200)
 	d.ShrinkTrash(testTime, Room{Bytes: 1}, false)
+	d.ShrinkTrash(testTime, Room{Bytes: 1}, false) // before that room has come back
 	wantLeft(100, 100)
 	d.ShrinkTrash(testTime, Room{Bytes: 1}, false)
 	wantLeft(0, 100)
@@ -192,6 +194,28 @@ func TestADiffLooksAtEachRowOfAHugeDirectoryOnce(t *testing.T) {
 	}
 }
 
+func TestABlockIsTracedToTheTrashOrTheSnapshotThatKeepsIt(t *testing.T) {
+	d := upgraded()
+	for _, name := range []string{"v/d/trashed", "w/inner/d/f", "w/linked"} {
+		want(t, name, failure(d.write(name, d.extent(0))), nil)
+	}
+	trash := SetVolume{Path: "v", Create: true, TrashTime: new(Time(time.Hour))}
+	want(t, "setup", errors.Join(
+		d.do(func(c Change) error { return c.SetVolume(trash) }), d.remove("v/d"),
+		d.volume("w", 0, 0), d.volume("w/inner", 0, 0), d.link("w/linked", "w/too"),
+		d.do(func(c Change) error { return c.TakeSnapshot("w", "s", true) }),
+		d.do(func(c Change) error { return c.RemoveVolume("w/inner", true) }), d.remove("w/linked"), d.remove("w/too"),
+	), nil)
+	d.wantSmallSteps(t)
+	var got []string
+	d.FindFiles(0, func(ident.Block) int { return 1 }, func(path string, _ int) { got = append(got, path) })
+	linked := fmt.Sprintf("/w/.snapshots/s (inode %d)", d.stat(t, "w/.snapshots/s/too").Inode)
+	slices.Sort(got)
+	if !slices.Equal(got, []string{"/v/d/trashed (in the trash)", linked, "/w/.snapshots/s/inner/d/f"}) {
+		t.Errorf("got %q", got)
+	}
+}
+
 // BenchmarkRewrite is the master's own work for replacing a small file, without snapshots and with one for each round.
 func BenchmarkRewrite(b *testing.B) {
 	const files = 20_000
@@ -215,5 +239,23 @@ func BenchmarkRewrite(b *testing.B) {
 				}
 			}
 		})
+	}
+}
+
+// BenchmarkListGrown is for how long the leader is busy with a snapshot's directory that has got a million files since.
+func BenchmarkListGrown(b *testing.B) {
+	d := upgraded()
+	_, _ = d.write("d/old")
+	_ = d.snapshot("/", "s")
+	for i := range uint64(1_000_000) {
+		if _, _ = d.write(fmt.Sprintf("d/%016x", i*0x9e3779b97f4a7c15)); i%1000 == 0 {
+			d.Cut()
+		}
+	}
+	dir, _ := d.View(Scope{}).Lookup(".snapshots/s/d", false)
+	for b.Loop() {
+		if lines := listing(dir, ""); len(lines) != 1 {
+			b.Fatalf("got %q", lines)
+		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
 	"sync"
 
 	"github.com/flatdfs/flatdfs/client"
@@ -57,12 +58,15 @@ func (f *Folder) readMark(ctx context.Context) ([]byte, error) {
 	return stored, nil
 }
 
-func (f *Folder) checkAbove(_ context.Context, source *client.Info) error {
+func (f *Folder) checkAbove(_ context.Context, source []*client.Info) error {
 	top, err := filepath.Abs(f.Path)
 	if err != nil {
 		return err
 	}
-	for name := top; name != filepath.Dir(name); name = filepath.Dir(name) {
+	for name, isTop := top, true; name != filepath.Dir(name); name, isTop = filepath.Dir(name), false {
+		if resolved, err := filepath.EvalSymlinks(name); err == nil {
+			name = resolved
+		}
 		dir, err := os.Open(name)
 		if err != nil {
 			continue
@@ -70,9 +74,9 @@ func (f *Folder) checkAbove(_ context.Context, source *client.Info) error {
 		mark, _ := getMark(dir)
 		number := inodeOf(dir)
 		switch _ = dir.Close(); {
-		case number == source.Inode(): // in a mount
+		case slices.ContainsFunc(source, func(s *client.Info) bool { return s.Inode() == number }): // in a mount
 			return errInSource
-		case len(mark) > 0 && name != top:
+		case len(mark) > 0 && !isTop:
 			return errInMirror
 		}
 	}

@@ -25,8 +25,8 @@ type Target interface {
 	// readMark returns nil if the target is missing or empty, and errForeign if it holds something without a mark.
 	readMark(context.Context) ([]byte, error)
 	isEmpty(context.Context) (bool, error)
-	// checkAbove fails if the target lies in the source, or in another mirror.
-	checkAbove(ctx context.Context, source *client.Info) error
+	// checkAbove fails if the target lies in one of the source's directories, or in another mirror.
+	checkAbove(ctx context.Context, source []*client.Info) error
 	// lock creates the target if need be, and keeps other runs out of it. It calls lost if it no longer can.
 	lock(ctx context.Context, lost func(error)) (unlock func(), _ error)
 	// writeMark first makes all earlier changes durable, and then the mark.
@@ -89,7 +89,7 @@ func (m *Mirror) Run(ctx context.Context) error {
 	if _, err := m.Source.Snapshots(ctx, m.Volume); err != nil { // which says so if it is no volume
 		return err
 	}
-	volume, err := m.Source.Stat(ctx, m.Volume)
+	tops, err := m.tops(ctx)
 	if err != nil {
 		return err
 	}
@@ -97,12 +97,12 @@ func (m *Mirror) Run(ctx context.Context) error {
 	defer lost(nil)
 	_, err = m.Target.readMark(ctx) // before the lock leaves any trace
 	var unlock func()
-	if err = cmp.Or(m.Target.checkAbove(ctx, volume), err); err == nil {
+	if err = cmp.Or(m.Target.checkAbove(ctx, tops), err); err == nil {
 		unlock, err = m.Target.lock(ctx, lost)
 	}
 	if err == nil {
 		defer unlock()
-		err = m.open(ctx, volume)
+		err = m.open(ctx, tops[0])
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", m.Target, err)
@@ -111,6 +111,27 @@ func (m *Mirror) Run(ctx context.Context) error {
 		return context.Cause(ctx)
 	}
 	return err
+}
+
+// tops returns the volume, and then those inside it that are the root of a mount, as a Kubernetes claim is.
+// From a folder in such a mount, no path leads up to the volume.
+func (m *Mirror) tops(ctx context.Context) ([]*client.Info, error) {
+	top, statErr := m.Source.Stat(ctx, m.Volume)
+	volume, volumeErr := m.Source.VolumeOf(ctx, m.Volume)
+	all, err := m.Source.Volumes(ctx)
+	if err = cmp.Or(statErr, volumeErr, err); err != nil {
+		return nil, err
+	}
+	tops, inside := []*client.Info{top}, strings.TrimSuffix(volume.Path, "/")+"/"
+	for _, v := range all {
+		if len(v.MountedOn) == 0 || !strings.HasPrefix(v.Path, inside) {
+			continue
+		}
+		if info, err := m.Source.Stat(ctx, v.Path); err == nil { // it may have gone since
+			tops = append(tops, info)
+		}
+	}
+	return tops, nil
 }
 
 func (m *Mirror) update(ctx context.Context) error {
@@ -234,15 +255,24 @@ func (m *Mirror) mustFind(ctx context.Context, s snapshot) (*client.Info, error)
 	return root, err
 }
 
-// resume finishes an interrupted run. It settles for all but some entries: if those can never be
-// copied, the mirror would otherwise stay at that snapshot even after they were removed.
+// partialError is that of a run which could not give the target all of its snapshot.
+type partialError struct {
+	error
+	// like is the snapshot whose removals and renames the target has, if there is one.
+	like snapshot
+}
+
+func (e partialError) Unwrap() error { return e.error }
+
+// resume finishes an interrupted run, or gives it up if it fails again. The target may never take that snapshot,
+// as when it is too large, and the mirror would then stay there whatever was done about it in the source.
 func (m *Mirror) resume(ctx context.Context) error {
 	next, err := m.mustFind(ctx, m.mark.Next)
 	if err == nil {
 		err = m.send(ctx, next)
 	}
-	if errors.Is(err, transfer.ErrSomeFailed) {
-		m.mark.Base, m.mark.Full = m.mark.Next, true
+	if partial, ok := errors.AsType[partialError](err); ok && ctx.Err() == nil {
+		m.mark.Base, m.mark.Full = partial.like, true
 		return nil
 	}
 	return err
@@ -266,7 +296,7 @@ func (m *Mirror) send(ctx context.Context, next *client.Info) error {
 		return m.Target.fill(ctx, job, next.Path())
 	})
 	if err != nil {
-		return err
+		return partialError{err, m.mark.Next}
 	}
 	m.mark.Base, m.mark.Next, m.mark.Cleared, m.mark.Full = m.mark.Next, snapshot{}, false, false
 	if err := m.save(ctx); err != nil {
