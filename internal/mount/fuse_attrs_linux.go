@@ -53,8 +53,7 @@ func (s *server) SetAttr(sig <-chan struct{}, in *fuse.SetAttrIn, out *fuse.Attr
 	return s.serve("setattr", sig, &in.InHeader, func(c *call) error {
 		a := newAttrs{
 			mode: ifSet(in.GetMode()), uid: ifSet(in.GetUID()), gid: ifSet(in.GetGID()),
-			size: ifSet(int64(in.Size), in.Valid&fuse.FATTR_SIZE != 0),
-			// A chown that changes neither the owner nor the group arrives with no flag at all.
+			size:      ifSet(int64(in.Size), in.Valid&fuse.FATTR_SIZE != 0),
 			dropSetID: in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid == 0,
 		}
 		if t, set := in.GetATime(); set {
@@ -64,6 +63,11 @@ func (s *server) SetAttr(sig <-chan struct{}, in *fuse.SetAttrIn, out *fuse.Attr
 			a.mtime = joinTime(t)
 		}
 		id := c.inodeOf(in.NodeId)
+		// A request with no flag at all precedes a write, or is a chown that names neither an owner nor
+		// a group. The kernel checks no permission for that, so anybody could clear another's set-ID bits.
+		if in.Valid == 0 && in.Caller.Uid != 0 && !c.handles.hasWriter(id) {
+			a.mustOwn = new(in.Caller.Uid)
+		}
 		var via *handle
 		if in.Valid&fuse.FATTR_FH != 0 {
 			via = c.handles.open[handleID(in.Fh)]

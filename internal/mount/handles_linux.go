@@ -41,7 +41,8 @@ type handle struct {
 	// broken is set once the file has lost unsent bytes or a lock. The program would be writing on false grounds.
 	broken bool
 	// direct is set if the kernel passes reads and writes on without caching them.
-	direct bool
+	direct   bool
+	readOnly bool
 	// released is set once the kernel has closed it, while its locks are being given up.
 	released bool
 	stream   stream
@@ -86,6 +87,17 @@ func (hs *handles) add(number handleID, id ident.Inode) *handle {
 	return h
 }
 
+func (hs *handles) hasWriter(id ident.Inode) bool {
+	if f := hs.files[id]; f != nil {
+		for h := range f.handles {
+			if !h.readOnly {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 func (m *Mount) addHandle(id ident.Inode) (handleID, *handle) {
 	m.handles.last++
 	h := m.handles.add(m.handles.last, id)
@@ -107,6 +119,7 @@ func (c *call) open(id ident.Inode, writes bool) (_ handleID, keepCache bool, er
 		return 0, false, err
 	}
 	number, h := c.addHandle(id)
+	h.readOnly = !writes
 	keepCache, n.kernelHasPages, h.version = n.kernelHasPages, true, n.version
 	if len(h.handles) == 1 {
 		h.stamp = n.stamp()

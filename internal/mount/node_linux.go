@@ -118,13 +118,23 @@ func ifChanged[T comparable](now, old T) *T {
 
 const capabilityXattr = "security.capability"
 
+// setIDBits returns the bits of the mode that give privileges to whoever runs the file.
+func (a *attrs) setIDBits() uint32 {
+	switch {
+	case a.isDir():
+		return 0
+	case a.mode&syscall.S_IXGRP == 0:
+		return a.mode & syscall.S_ISUID
+	default:
+		return a.mode & (syscall.S_ISUID | syscall.S_ISGID)
+	}
+}
+
 // dropPrivileges does what Linux does to a file that is written to or given away. The kernel says when the
 // set-ID bits must go. The extended attributes must have been fetched.
 func (n *node) dropPrivileges(setID bool) {
 	if setID {
-		if n.mode &^= syscall.S_ISUID; n.mode&syscall.S_IXGRP != 0 {
-			n.mode &^= syscall.S_ISGID
-		}
+		n.mode &^= n.setIDBits()
 	}
 	if strings.Contains(string(n.xattrs), capabilityXattr) {
 		n.xattrs, _ = n.xattrs.With(capabilityXattr, nil)

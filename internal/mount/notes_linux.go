@@ -54,9 +54,9 @@ type legacy struct {
 }
 
 type fileNote struct {
-	Inode                    ident.Inode
-	Failures                 int  `json:",omitzero"`
-	Direct, Broken, Released bool `json:",omitzero"`
+	Inode                              ident.Inode
+	Failures                           int  `json:",omitzero"`
+	Direct, ReadOnly, Broken, Released bool `json:",omitzero"`
 }
 
 // dirNote has the entries of the last reply. The kernel goes on from one of them.

@@ -14,7 +14,10 @@ import (
 // This file keeps the notes of a held mount current. In any other mount it does nothing.
 
 func (h *handle) note() *fileNote {
-	return &fileNote{Inode: h.inode, Failures: h.failures, Direct: h.direct, Broken: h.broken, Released: h.released}
+	return &fileNote{
+		Inode: h.inode, Failures: h.failures,
+		Direct: h.direct, ReadOnly: h.readOnly, Broken: h.broken, Released: h.released,
+	}
 }
 
 // noteFile is for a handle that is new, has changed or has gone.

@@ -125,7 +125,8 @@ func (m *Mount) restoreHandles() {
 	m.rescue.incomplete, m.rescue.lostAt = s.Incomplete, s.LostAt
 	for number, n := range s.Files {
 		h := hs.add(number, n.Inode)
-		h.failures, h.direct, h.broken, h.released = n.Failures, n.Direct, n.Broken, n.Released
+		h.failures = n.Failures
+		h.direct, h.readOnly, h.broken, h.released = n.Direct, n.ReadOnly, n.Broken, n.Released
 	}
 	for id, n := range s.Locks {
 		if f := hs.files[id]; f != nil {

@@ -41,6 +41,8 @@ type newAttrs struct {
 	mode, uid, gid     *uint32
 	size, atime, mtime *int64
 	dropSetID          bool
+	// mustOwn is a user who may drop set-ID bits only as the file's owner.
+	mustOwn *uint32
 }
 
 func assign[T any](field, value *T) {
@@ -53,6 +55,9 @@ func noBytes(*node) (offset, length int64) { return 0, 0 }
 
 func (c *call) setAttrs(id ident.Inode, via *handle, a newAttrs) error {
 	e := edit{inode: id, via: via, apply: func(n *node, _ oldBlocks, now int64) error {
+		if a.mustOwn != nil && *a.mustOwn != n.uid && n.setIDBits() != 0 {
+			return syscall.EPERM
+		}
 		if a.size != nil {
 			n.truncate(*a.size)
 			n.mtime = now
