@@ -87,7 +87,8 @@ func printFsck(w io.Writer, r *client.FsckReport) {
 		fmt.Fprintln(w, "Every block has all its copies.")
 	}
 	section(r.LostBlocks, "block", "blocks",
-		"LOST: %s without any good copy. Remove these files, or write them again (put -r needs --overwrite):",
+		"LOST: %s without any good copy. Remove these files, or write them again (put -r needs --overwrite).\n"+
+			"For one in a trash or a snapshot, empty that trash or remove that snapshot:",
 		r.LostFiles)
 	section(r.UnavailableBlocks, "block", "blocks",
 		"UNAVAILABLE: %s without a good copy on a disk that is up. Bring back the disks that flatdfs status\n"+

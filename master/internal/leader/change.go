@@ -52,11 +52,10 @@ func (t *Term) change(root string, r *wire.Request, reply *answer) error {
 		After: namespace.Sequence(r.After), NewInode: ident.Inode(r.NewInode), Scope: scopeOf(root, r),
 		Leased: r.Leased,
 	}
-	at := now()
-	if r.Leased && r.TimeNanos != 0 {
-		at = namespace.Time(r.TimeNanos)
+	if r.Leased {
+		call.Time = namespace.Time(r.TimeNanos)
 	}
-	outcome, err := c.state.Once(call, at, func(change namespace.Change) (namespace.Outcome, error) {
+	outcome, err := c.state.Once(call, now(), func(change namespace.Change) (namespace.Outcome, error) {
 		outcome, err := t.apply(change, root, r, reply)
 		if err == nil {
 			c.allocator.NoteWritten(spaceOf(r.GetCommit().GetExtents()) + spaceOf(r.GetStage().GetExtents()))

@@ -30,6 +30,8 @@ type Change struct {
 	// reserved, if not zero, is the number for the inode that the call creates.
 	reserved ident.Inode
 	leased   bool
+	// leaderTime differs from now if a mount has dated the change.
+	leaderTime Time
 }
 
 // makeParents creates the missing directories on the way to p, and returns the innermost directory.

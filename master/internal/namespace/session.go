@@ -2,6 +2,7 @@ package namespace
 
 import (
 	"bytes"
+	"cmp"
 	"iter"
 	"maps"
 	"slices"
@@ -45,6 +46,8 @@ type Call struct {
 	NewInode ident.Inode
 	// Leased marks a change that a mount has accepted already, with room that it had reserved.
 	Leased bool
+	// Time, if not zero, is when that mount accepted it, by its own clock.
+	Time Time
 	Scope
 }
 
@@ -149,7 +152,8 @@ func (s *State) Once(call Call, now Time, do func(Change) (Outcome, error)) (Out
 	if session.setFloor(floor); s.format >= format2 {
 		session.root = call.Root
 	}
-	o, err := Change{editor{s, now}, s.View(call.Scope), session, call.NewInode, call.Leased}.run(call, do)
+	edits := editor{s, cmp.Or(call.Time, now)}
+	o, err := Change{edits, s.View(call.Scope), session, call.NewInode, call.Leased, now}.run(call, do)
 	row := outcomeRow{Session: session.ID, Sequence: call.Sequence, Inode: o.Inode, Version: o.Version, Grant: o.Grant}
 	if err != nil {
 		row.Failed, row.Code = true, fserr.ToWire(err).Code

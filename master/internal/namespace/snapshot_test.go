@@ -154,6 +154,20 @@ func TestTheTrashExpiresAndGivesWayOldestFirst(t *testing.T) {
 	wantLeft(0, 0)
 }
 
+func TestTheTrashGoesByTheLeadersClock(t *testing.T) {
+	d, trash := upgraded(), SetVolume{Path: "/", TrashTime: new(Time(time.Hour))}
+	want(t, "setup", errors.Join(
+		d.do(func(c Change) error { return c.SetVolume(trash) }), failure(d.write("f", d.extent(0)))), nil)
+	_, err := d.callWith(Call{Leased: true, Time: testTime - Time(2*time.Hour)}, func(c Change) (Outcome, error) {
+		return Outcome{}, c.Remove("f", RemoveFile)
+	})
+	want(t, "remove", err, nil)
+	d.ExpireTrash(testTime+Time(time.Minute), 10)
+	if kept := d.trashTotals().files; kept != 1 {
+		t.Errorf("the trash has %d files", kept)
+	}
+}
+
 func TestNothingFromBeforeARestoreExpiresByItself(t *testing.T) {
 	d, later := upgraded(), testTime+Time(100*time.Hour)
 	settings := SetVolume{Path: "/", TrashTime: new(Time(time.Hour)), Schedule: [Weekly]*uint32{new(uint32(1))}}

@@ -48,17 +48,17 @@ func (s *State) hasTrash(dir slot) bool {
 }
 
 // unlink is dropEntry for a name that a caller removes or replaces.
-func (e editor) unlink(entry slot) {
-	dir, file := e.inodes.get(entry).parent, e.names.follow(entry)
+func (c Change) unlink(entry slot) {
+	dir, file := c.inodes.get(entry).parent, c.names.follow(entry)
 	switch {
-	case !e.hasTrash(dir):
-		e.dropEntry(entry)
+	case !c.hasTrash(dir):
+		c.dropEntry(entry)
 	case entry == file:
-		e.trash(entry)
-	case e.extents.count(file) > maxTrashedExtents && e.names.linkCount(file) > 1: // nothing is lost
-		e.dropEntry(entry)
+		c.trash(entry)
+	case c.extents.count(file) > maxTrashedExtents && c.names.linkCount(file) > 1: // nothing is lost
+		c.dropEntry(entry)
 	default:
-		e.trash(e.separate(entry))
+		c.trash(c.separate(entry))
 	}
 }
 
@@ -84,54 +84,55 @@ func (e editor) separate(link slot) slot {
 }
 
 // trashTree leaves hard links as they are if they are too many to separate. They then count until the batch expires.
-func (e editor) trashTree(dir slot) {
-	rows, extents := e.fewLinksIn(dir), 0
+func (c Change) trashTree(dir slot) {
+	rows, extents := c.fewLinksIn(dir), 0
 	for _, row := range rows {
-		extents += e.extents.count(e.names.follow(row))
+		extents += c.extents.count(c.names.follow(row))
 	}
 	for _, row := range rows {
-		if e.inodes.get(row).kind() == hardLink && !e.history.isKept(row) && extents <= maxTrashedExtents {
-			e.separate(row)
+		if c.inodes.get(row).kind() == hardLink && !c.history.isKept(row) && extents <= maxTrashedExtents {
+			c.separate(row)
 		}
 	}
-	e.trash(dir)
+	c.trash(dir)
 }
 
 // trash takes an entry that is no hard link.
-func (e editor) trash(at slot) {
+func (c Change) trash(at slot) {
 	var path []slot
-	volume := e.inodes.volumeOf(e.inodes.get(at).parent)
-	for each := at; each != volume; each = e.inodes.get(each).parent {
+	volume := c.inodes.volumeOf(c.inodes.get(at).parent)
+	for each := at; each != volume; each = c.inodes.get(each).parent {
 		path = append(path, each)
 	}
 	slices.Reverse(path)
-	isEmptyDir := e.inodes.get(at).kind() == Directory && e.names.dirs[at] == nil
-	dir := e.batchFor(volume, path, isEmptyDir)
-	e.touch(dir)
+	isEmptyDir := c.inodes.get(at).kind() == Directory && c.names.dirs[at] == nil
+	dated := editor{c.State, c.leaderTime} // a mount whose clock is behind must not make the batch expire early
+	dir := dated.batchFor(volume, path, isEmptyDir)
+	dated.touch(dir)
 	for _, each := range path {
-		name := string(e.inodes.name(each))
+		name := string(c.inodes.name(each))
 		if each == at && !isEmptyDir {
-			e.move(at, dir, name)
+			c.move(at, dir, name)
 			break
 		}
-		next := e.names.child(dir, name)
+		next := c.names.child(dir, name)
 		if next == noSlot {
-			n := e.newInode(Directory, 0, Owner{})
+			n := c.newInode(Directory, 0, Owner{})
 			n.size = onTheWay
-			next = e.create(dir, name, n)
-			e.copyAttrs(each, next)
+			next = c.create(dir, name, n)
+			c.copyAttrs(each, next)
 		}
 		dir = next
 	}
 	if isEmptyDir {
-		e.copyAttrs(at, dir)
-		e.inodes.get(dir).size = emptied
-		e.destroy(at)
+		c.copyAttrs(at, dir)
+		c.inodes.get(dir).size = emptied
+		c.destroy(at)
 		return
 	}
 	// A mount may remember the old number as that of a file which has gone.
-	if e.stamp(at); e.inodes.get(at).kind() != Directory {
-		e.inodes.get(at).generation = generationOf(e.ids.draw(1))
+	if c.stamp(at); c.inodes.get(at).kind() != Directory {
+		c.inodes.get(at).generation = generationOf(c.ids.draw(1))
 	}
 }
 
