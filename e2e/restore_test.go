@@ -96,7 +96,7 @@ func TestARestoreFindsBlocksThatMovedOrWereAboutToBeFreed(t *testing.T) {
 	must(t, c.chunkservers[0].stop(syscall.SIGTERM))
 	c.run("rm", "-r", moved.dir)
 	c.await("the deletes to be pending", func(s *client.Status) bool {
-		return slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.ReclaimableBytes == 20*4096 })
+		return slices.ContainsFunc(s.Disks, func(d client.DiskStatus) bool { return d.ReclaimableBytes == 20*100 })
 	})
 	c.restore(c.path("backup"))
 	c.awaitHealthy()
