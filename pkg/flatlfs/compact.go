@@ -100,9 +100,11 @@ func (d *Disk) compact(maxBytes, minSlots int, fruitlessAt *int64) bool {
 func (d *Disk) chooseVictims(maxBytes, minSlots int) []*victim {
 	var victims []*victim
 	d.mu.RLock()
-	for slot, bytes := range d.space.live {
-		if bytes > 0 && int(bytes) <= maxBytes && !d.space.filling(slotNo(slot)) {
-			victims = append(victims, &victim{slot: slotNo(slot), bytes: int(bytes)})
+	for slot, live := range d.space.live {
+		// A block moves as a whole, also if most of it lies in another slot.
+		bytes := int(live) + int(d.space.spill[slot])
+		if live > 0 && bytes <= maxBytes && !d.space.filling(slotNo(slot)) {
+			victims = append(victims, &victim{slot: slotNo(slot), bytes: bytes})
 		}
 	}
 	d.mu.RUnlock()

@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -104,7 +105,9 @@ func checkRanges(t *testing.T, d *Disk, want blocks) {
 
 func edgeSizes() blocks {
 	want := blocks{0: 0, 1: 1, 1<<64 - 1: MaxBlockSize}
-	for _, edge := range []int{pageSize, 1 << shortBits, UnitSize, 2 * UnitSize, gatherLimit, MaxBlockSize - 64, MaxBlockSize - 1} {
+	for _, edge := range []int{
+		pageSize, 1 << shortBits, UnitSize, 2 * UnitSize, gatherLimit, MaxBlockSize - 64, MaxBlockSize - 1,
+	} {
 		maps.Copy(want, blocks{BlockID(edge - 1): edge - 1, BlockID(edge): edge, BlockID(edge + 1): edge + 1})
 	}
 	return want
@@ -308,6 +311,37 @@ func TestA100GiBDeviceIs97PercentUsable(t *testing.T) {
 	}
 }
 
+// pretend enters a block into a disk that has no device.
+func pretend(d *Disk, id BlockID, length int) entryNo {
+	d.table.rewind()
+	no, _ := d.table.claim()
+	o := &op{id: id, data: noise[:length], sums: []uint32{0}}
+	d.space.place(fresh, []*op{o})
+	d.apply(change{no, o.entry})
+	return no
+}
+
+// The emptiest slots here have the end of a block that is too large to move.
+func TestCompactionLooksPastSlotsThatItCannotEmpty(t *testing.T) {
+	d := newDisk(nil, superblock{geometry: planGeometry(1 << 30)})
+	var doomed []entryNo
+	for id := range BlockID(1000) {
+		length, every := 1000<<10, BlockID(2)
+		if id >= 600 {
+			length, every = UnitSize, 4
+		}
+		if no := pretend(d, id, length); id%every == 0 {
+			doomed = append(doomed, no)
+		}
+	}
+	for _, no := range doomed {
+		d.apply(change{no: no})
+	}
+	if !slices.ContainsFunc(d.chooseVictims(urgentBytes, 1), func(v *victim) bool { return v.bytes <= urgentBytes }) {
+		t.Error("no slot that can be emptied is found")
+	}
+}
+
 func TestIndexAgreesWithMap(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		r := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
@@ -322,11 +356,7 @@ func TestIndexAgreesWithMap(t *testing.T) {
 				d.apply(change{no: no})
 				continue
 			}
-			d.table.rewind()
-			model[id], _ = d.table.claim()
-			o := &op{id: id, data: noise[:1], sums: []uint32{0}}
-			d.space.place(fresh, []*op{o})
-			d.apply(change{model[id], o.entry})
+			model[id] = pretend(d, id, 1)
 		}
 	})
 }

@@ -107,7 +107,8 @@ func decodeEntry(b []byte, g geometry) (e entry, ok bool) {
 	} else if b[15] != startInBytes || !g.version.packs() {
 		return entry{}, false
 	}
-	if b[14] != entryTypeBlock || length > MaxBlockSize || start%leastAlignment(length) != 0 || !g.holds(start, length) {
+	if b[14] != entryTypeBlock || length > MaxBlockSize ||
+		start%leastAlignment(length) != 0 || !g.holds(start, length) {
 		return entry{}, false
 	}
 	return newEntry(BlockID(le.Uint64(b)), start, length, le.Uint32(b[20:])), true

@@ -16,8 +16,6 @@ import (
 // breaks only if all 514 pages of a pair are lost.
 type slotPair [2]slotNo // by side
 
-const entriesPerPair = slotPages * entriesPerPage
-
 func (p slotPair) encode(b []byte) {
 	le.PutUint32(b, uint32(p[head]))
 	le.PutUint32(b[4:], uint32(p[tail]))

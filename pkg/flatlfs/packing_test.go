@@ -96,7 +96,7 @@ func TestABatchSharesPagesAndNoPageIsWrittenTwice(t *testing.T) {
 	want.exactlyIn(t, d)
 	dev.with(func() {
 		if most := 10 * (1 + pagesFor(255*200)); len(written) > most || reads != len(want) {
-			t.Errorf("%d pages are written, of %d at most; %d reads for %d blocks", len(written), most, reads, len(want))
+			t.Errorf("%d pages written, of %d at most; %d reads for %d blocks", len(written), most, reads, len(want))
 		}
 	})
 	if at := d.lookup(100).start(); at%pageSize != 0 {

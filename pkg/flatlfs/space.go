@@ -23,7 +23,8 @@ type space struct {
 	version   version
 	start     address
 	live      []uint32 // by slot: bytes in use, plus one while a stream fills it
-	padding   []uint32 // by slot, in format 1: how much of live only fills up pages
+	spill     []int32  // by slot: bytes that its blocks have in the neighbouring slots
+	padding   []int32  // by slot, in format 1: how much of live only fills up pages
 	free      bitmap   // the slots whose count is 0
 	stale     bitmap   // the free slots that have not been discarded on the device yet
 	freeSlots int64
@@ -47,8 +48,9 @@ func newSpace(g geometry) *space {
 func (s *space) grow(g geometry) {
 	had := slotNo(len(s.live))
 	s.live, s.capacity = append(s.live, make([]uint32, g.slots-int64(had))...), g.capacity()
+	s.spill = append(s.spill, make([]int32, g.slots-int64(had))...)
 	if !s.version.packs() {
-		s.padding = append(s.padding, make([]uint32, g.slots-int64(had))...)
+		s.padding = append(s.padding, make([]int32, g.slots-int64(had))...)
 	}
 	for slot := had; slot < slotNo(g.slots); slot++ {
 		s.setFree(slot)
@@ -100,10 +102,7 @@ func (s *space) occupy(e entry) {
 		s.hold(slot, n)
 		s.bytesUsed += int64(n)
 	}
-	if !s.version.packs() {
-		slot, n := s.paddingOf(e)
-		s.padding[slot] += n
-	}
+	s.tally(e, +1)
 }
 
 // release returns a block's bytes to the allocator. If an entry ever named them, call it
@@ -114,22 +113,26 @@ func (s *space) release(e entry) {
 		s.unhold(slot, n)
 		s.bytesUsed -= int64(n)
 	}
-	if !s.version.packs() {
-		slot, n := s.paddingOf(e)
-		s.padding[slot] -= n
-	}
+	s.tally(e, -1)
 }
 
-// paddingOf returns how much more a block takes in format 1 than in the present one, and where.
-func (s *space) paddingOf(e entry) (slotNo, uint32) {
-	packed := version(FormatVersion).footprint(e.length())
-	return s.slotOf(pagesEnd(e) - 1), uint32(s.version.footprint(e.length()) - packed)
+// tally adds a block's spill and padding, or takes them away.
+func (s *space) tally(e entry, sign int32) {
+	first, last := s.slotOf(e.start()), s.slotOf(pagesEnd(e)-1)
+	if first != last {
+		s.spill[first] += sign * int32(e.end()-s.slotStart(last))
+		s.spill[last] += sign * int32(s.slotStart(last)-e.start())
+	}
+	if !s.version.packs() {
+		packed := version(FormatVersion).footprint(e.length())
+		s.padding[last] += sign * int32(s.version.footprint(e.length())-packed)
+	}
 }
 
 // upgrade counts as the present format does. Since the padding is known, that needs no pass over the table.
 func (s *space) upgrade() {
 	for slot, n := range s.padding {
-		s.live[slot] -= n
+		s.live[slot] -= uint32(n)
 		s.bytesUsed -= int64(n)
 	}
 	s.version, s.padding, s.gaps = FormatVersion, nil, s.gaps+1
