@@ -111,7 +111,7 @@ func TestMountLosesNothingWhenItFillsTheDisks(t *testing.T) {
 	const used = 46 << 20
 	for way, fill := range map[string]func(m *mount, large *os.File, i int) error{
 		"small files": func(m *mount, _ *os.File, i int) error {
-			return os.WriteFile(m.path(fmt.Sprint(i)), []byte("x"), 0o644)
+			return os.WriteFile(m.path(fmt.Sprint(i)), make([]byte, 4000), 0o644)
 		},
 		"a stream": func(_ *mount, large *os.File, i int) error {
 			_, err := large.WriteAt(make([]byte, 1<<20), int64(used+i<<20))

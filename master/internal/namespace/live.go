@@ -21,7 +21,8 @@ type Usage struct {
 	Blocks, Bytes int64
 }
 
-// OnDisk estimates the room that one copy takes. On average, a block leaves half of its last page unused.
+// OnDisk estimates the room that one copy takes, with half a page of padding for each block. That is too much
+// for blocks that have been packed.
 func (u Usage) OnDisk() int64 { return u.Bytes + u.Blocks*2048 }
 
 type setBlocks struct {
