@@ -178,7 +178,7 @@ func (s *State) Cover(id ident.Inode) ident.Inode {
 // IsDirectory reports whether a directory has that number.
 func (s *State) IsDirectory(id ident.Inode) bool {
 	if id.InSnapshot() {
-		p, volume := s.findInSnapshots(id)
+		p, volume := s.dotSnapshots().findInSnapshots(id)
 		return volume != noSlot && s.in(p.in).inode(p.at).kind() == Directory
 	}
 	n := s.inodes.get(slot(id))

@@ -28,8 +28,13 @@ func (t tree) isLive() bool { return t == tree{} }
 
 func (s *State) in(t tree) past { return past{s, t.snapshot} }
 
+// snapshotIndex resolves and lists what lies under the name .snapshots.
+type snapshotIndex struct{ *State }
+
+func (s *State) dotSnapshots() snapshotIndex { return snapshotIndex{s} }
+
 // indexName yields to real entries, which any name may have.
-func (s *State) indexName(volume slot) string {
+func (s snapshotIndex) indexName(volume slot) string {
 	name := wire.SnapshotsDirectory
 	for s.names.child(volume, name) != noSlot {
 		name += "~"
@@ -37,18 +42,18 @@ func (s *State) indexName(volume slot) string {
 	return name
 }
 
-func (s *State) isIndexName(dir slot, name string) bool {
+func (s snapshotIndex) isIndexName(dir slot, name string) bool {
 	return strings.HasPrefix(name, wire.SnapshotsDirectory) &&
 		len(s.snapshots.byVolume[dir]) > 0 && name == s.indexName(dir)
 }
 
 // indexNumber has an even number where that of a snapshot's inode has the snapshot's ID.
-func (s *State) indexNumber(volume slot) ident.Inode {
+func (s snapshotIndex) indexNumber(volume slot) ident.Inode {
 	return s.inodes.get(volume).id(volume)&^(1<<32) | ident.SnapshotBit
 }
 
 // stepInSnapshots is nameIndex.step for a directory that is not in the live tree.
-func (s *State) stepInSnapshots(in tree, dir slot, name string) (tree, slot) {
+func (s snapshotIndex) stepInSnapshots(in tree, dir slot, name string) (tree, slot) {
 	switch {
 	case name == ".":
 		return in, dir
@@ -69,7 +74,7 @@ func (s *State) stepInSnapshots(in tree, dir slot, name string) (tree, slot) {
 }
 
 // findInSnapshots takes a number that is not of the live tree. It also returns the volume, or noSlot for no such inode.
-func (s *State) findInSnapshots(id ident.Inode) (p place, volume slot) {
+func (s snapshotIndex) findInSnapshots(id ident.Inode) (p place, volume slot) {
 	p.at = slot(id &^ ident.SnapshotBit)
 	if p.in.isIndex = id == s.indexNumber(p.at); p.in.isIndex && len(s.snapshots.byVolume[p.at]) > 0 {
 		return p, p.at
@@ -86,14 +91,14 @@ func (s *State) findInSnapshots(id ident.Inode) (p place, volume slot) {
 }
 
 // infoInSnapshots is State.info for what is not in the live tree.
-func (s *State) infoInSnapshots(p place) Info {
+func (s snapshotIndex) infoInSnapshots(p place) Info {
 	if p.in.isIndex {
 		all := s.snapshots.byVolume[p.at]
 		newest := all[len(all)-1].Time
 		return Info{
 			Name: []byte(s.indexName(p.at)), Inode: s.indexNumber(p.at), Kind: Directory, Mode: 0o555,
 			Times: Times{newest, newest, newest}, Links: uint32(2 + len(all)), Settled: s.Latest(),
-			state: s, in: p.in, at: p.at,
+			state: s.State, in: p.in, at: p.at,
 		}
 	}
 	in := s.in(p.in)
@@ -112,7 +117,7 @@ func (s *State) infoInSnapshots(p place) Info {
 	return info
 }
 
-func (s *State) snapshotRoots(volume slot, after string) iter.Seq[Info] {
+func (s snapshotIndex) snapshotRoots(volume slot, after string) iter.Seq[Info] {
 	all := slices.SortedFunc(slices.Values(s.snapshots.byVolume[volume]), func(a, b *snapshot) int {
 		return strings.Compare(a.Name, b.Name)
 	})
@@ -126,7 +131,7 @@ func (s *State) snapshotRoots(volume slot, after string) iter.Seq[Info] {
 }
 
 // volumeSlot returns the innermost volume of an inode that exists, in the live tree or in a snapshot.
-func (s *State) volumeSlot(id ident.Inode) slot {
+func (s snapshotIndex) volumeSlot(id ident.Inode) slot {
 	if id.InSnapshot() {
 		_, volume := s.findInSnapshots(id)
 		return volume
@@ -136,9 +141,9 @@ func (s *State) volumeSlot(id ident.Inode) slot {
 
 // pathOfKept returns one under which a kept row can be read. No index leads to the names that a file with several
 // had, and one that was in the trash at the time had none. For those it returns the snapshot's path and a number.
-func (s *State) pathOfKept(kept slot) (_ string, ok bool) {
+func (s snapshotIndex) pathOfKept(kept slot) (_ string, ok bool) {
 	row := s.history.rows[kept]
-	in := past{s, s.snapshots.standing(row.Owner)}
+	in := past{s.State, s.snapshots.standing(row.Owner)}
 	if in.snapshot == nil || in.row(row.Of) != kept {
 		return "", false
 	}

@@ -172,7 +172,7 @@ func (s *State) lastToSee(dir slot) *snapshot {
 			case dir == removedSlot:
 				return s.snapshots.standing(seenBy(s.inodes.name(below)))
 			}
-			before, dir = s.batchPosition(below), n.target() // it is a volume's trash
+			before, dir = s.trashes().batchPosition(below), n.target() // it is a volume's trash
 		}
 		if v, ok := s.inodes.volumes[dir]; ok || dir == rootSlot {
 			if last := s.snapshots.lastBefore(dir, before); last != nil {

@@ -58,18 +58,18 @@ func (s *State) Cut() (*Record, []ident.BlockRef) {
 	p := s.log.pending
 	r := &p.Record
 	r.Format = s.format
-	s.addMeta(r)
+	s.rowWriter().addMeta(r)
 	s.log.markDirty(PageKey{Kind: metaPage})
 	slices.Sort(p.inodes)
 	p.inodes = slices.Compact(p.inodes)
 	r.Inodes = make([]inodeRow, 0, len(p.inodes))
 	for _, at := range p.inodes {
-		s.addInode(r, at)
+		s.rowWriter().addInode(r, at)
 		s.log.markDirty(inodePageKey(at))
 	}
 	slices.Sort(p.sessions)
 	for _, id := range slices.Compact(p.sessions) {
-		s.addSession(r, id)
+		s.rowWriter().addSession(r, id)
 		s.log.markDirty(PageKey{Kind: sessionPage, Number: uint64(id)})
 	}
 	s.log.pending = pending{

@@ -81,11 +81,11 @@ func (s *State) TakePage(key PageKey) *Record {
 	r := &Record{Format: s.format}
 	switch key.Kind {
 	case metaPage:
-		s.addMeta(r)
+		s.rowWriter().addMeta(r)
 	case inodesPage:
 		r.Inodes = make([]inodeRow, 0, inodesPerPage)
 		for at := range s.inodes.inPage(int(key.Number)) {
-			s.addInode(r, at)
+			s.rowWriter().addInode(r, at)
 			r.Extents = s.extents.appendRows(r.Extents, at, 1, inlineExtents)
 		}
 	case extentsPage:
@@ -103,7 +103,7 @@ func (s *State) TakePage(key PageKey) *Record {
 		}
 	case sessionPage:
 		if session := s.sessions[ident.Session(key.Number)]; session != nil {
-			s.addSession(r, session.ID)
+			s.rowWriter().addSession(r, session.ID)
 			r.Outcomes = slices.SortedFunc(maps.Values(session.outcomes), func(a, b outcomeRow) int {
 				return cmp.Compare(a.Sequence, b.Sequence)
 			})

@@ -208,7 +208,8 @@ func dump(s *State) string {
 	var b strings.Builder
 	for at := range s.inodes.all() {
 		children, links := slices.Collect(s.names.childrenAfter(at, "")), s.names.links[at]
-		fmt.Fprintln(&b, s.inodeRow(at), slices.Collect(s.extents.from(at, 0)), children, s.inodes.extras(at),
+		fmt.Fprintln(&b, s.rowWriter().inodeRow(at), slices.Collect(s.extents.from(at, 0)),
+			children, s.inodes.extras(at),
 			s.names.below(at), s.names.linkCount(at), slices.Sorted(slices.Values(links.rows)), links.pins)
 		parent := s.inodes.get(at).parent
 		if parent != noSlot && s.names.child(parent, string(s.inodes.name(at))) != at {
@@ -217,7 +218,7 @@ func dump(s *State) string {
 	}
 	for _, id := range slices.Sorted(maps.Keys(s.sessions)) {
 		session := s.sessions[id]
-		fmt.Fprintln(&b, s.sessionRow(id), session.outcomes, session.root, session.key, session.reserved)
+		fmt.Fprintln(&b, s.rowWriter().sessionRow(id), session.outcomes, session.root, session.key, session.reserved)
 	}
 	for _, id := range slices.Sorted(maps.Keys(s.snapshots.byID)) {
 		stale := func(at slot) bool { return s.history.rows[at].Owner != id }

@@ -38,7 +38,7 @@ type Info struct {
 
 func (s *State) info(p place) Info {
 	if !p.in.isLive() {
-		return s.infoInSnapshots(p)
+		return s.dotSnapshots().infoInSnapshots(p)
 	}
 	n := s.inodes.get(p.at)
 	info := Info{
@@ -131,7 +131,7 @@ func (i Info) Children(after string) (iter.Seq[Info], error) {
 		return nil, syscall.ENOTDIR
 	}
 	if i.in.isIndex {
-		return i.state.snapshotRoots(i.at, after), nil
+		return i.state.dotSnapshots().snapshotRoots(i.at, after), nil
 	}
 	return func(yield func(Info) bool) {
 		in := i.state.in(i.in)
@@ -159,7 +159,7 @@ func (s *State) FindFiles(part int, rank func(ident.Block) int, found func(path 
 				continue
 			}
 			if s.history.isKept(at) {
-				if path, ok := s.pathOfKept(at); ok {
+				if path, ok := s.dotSnapshots().pathOfKept(at); ok {
 					found(path, worst)
 				}
 				continue
@@ -171,7 +171,7 @@ func (s *State) FindFiles(part int, rank func(ident.Block) int, found func(path 
 			for _, entry := range entries {
 				if s.names.within(entry, rootSlot) {
 					found(s.names.path(entry, rootSlot), worst)
-				} else if path, ok := s.pathInTrash(entry); ok { // marked, since another file may have it now
+				} else if path, ok := s.trashes().pathInTrash(entry); ok { // marked, since another file may have it now
 					found(path+" (in the trash)", worst)
 				}
 			}

@@ -154,7 +154,12 @@ func (r extentRow) ref() ident.BlockRef {
 	return ident.BlockRef{Block: r.Block, Set: r.Set, Length: r.Length}
 }
 
-func (s *State) inodeRow(at slot) inodeRow {
+// rowWriter describes parts of the state as the rows of a record or a page.
+type rowWriter struct{ *State }
+
+func (s *State) rowWriter() rowWriter { return rowWriter{s} }
+
+func (s rowWriter) inodeRow(at slot) inodeRow {
 	n := s.inodes.get(at)
 	if n.kind() == free {
 		return inodeRow{Slot: at}
@@ -179,13 +184,13 @@ func (r *inodeRow) inode() inode {
 }
 
 // addMeta, addInode and addSession add the present value of a row to a record, in the state's format.
-func (s *State) addMeta(r *Record) {
+func (s rowWriter) addMeta(r *Record) {
 	if r.Meta = new(s.ids.meta); s.format >= format2 {
 		r.More.Keys = new(s.ids.keys)
 	}
 }
 
-func (s *State) addInode(r *Record, at slot) {
+func (s rowWriter) addInode(r *Record, at slot) {
 	r.Inodes = append(r.Inodes, s.inodeRow(at))
 	n := s.inodes.get(at)
 	if x := s.inodes.extras(at); x != (extras{}) {
@@ -207,7 +212,7 @@ func (s *State) addInode(r *Record, at slot) {
 	}
 }
 
-func (s *State) addSession(r *Record, id ident.Session) {
+func (s rowWriter) addSession(r *Record, id ident.Session) {
 	r.Sessions = append(r.Sessions, s.sessionRow(id))
 	if session := s.sessions[id]; session != nil && s.format >= format2 {
 		r.More.Sessions = append(r.More.Sessions, moreSessionRow{

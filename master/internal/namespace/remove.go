@@ -53,7 +53,7 @@ func (c Change) Remove(path string, mode RemoveMode) error {
 	case c.names.below(p.at).volumes > 0:
 		return fserr.New(syscall.EBUSY, "there is a volume inside it; remove that first, with: flatdfs volume rm")
 	}
-	if c.hasTrash(p.dir) {
+	if c.trashes().hasTrash(p.dir) {
 		c.trashTree(p.at)
 	} else {
 		c.dropLinksIn(p.at)

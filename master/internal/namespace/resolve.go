@@ -112,7 +112,7 @@ func (v View) walk(root slot, start place, path string, link lastLink, makeParen
 func (v View) step(root slot, in tree, p *place) {
 	s := v.state
 	if !in.isLive() {
-		p.in, p.entry = s.stepInSnapshots(in, p.dir, p.name)
+		p.in, p.entry = s.dotSnapshots().stepInSnapshots(in, p.dir, p.name)
 		p.at = s.in(p.in).follow(p.entry)
 		return
 	}
@@ -120,7 +120,7 @@ func (v View) step(root slot, in tree, p *place) {
 	p.in, p.entry = in, s.names.step(root, p.dir, p.name)
 	if p.at = s.names.follow(p.entry); p.at != noSlot {
 		p.changedAt = max(p.changedAt, s.inodes.page(p.entry).changedAt, s.inodes.page(p.at).changedAt)
-	} else if p.in.isIndex = s.isIndexName(p.dir, p.name); p.in.isIndex && v.Bucket == "" {
+	} else if p.in.isIndex = s.dotSnapshots().isIndexName(p.dir, p.name); p.in.isIndex && v.Bucket == "" {
 		// A key of S3 finds nothing there: the right to read a bucket is not one to read what was deleted from it.
 		p.at, p.entry = p.dir, p.dir
 	}

@@ -18,7 +18,7 @@ type HeldRoom struct {
 // VolumeID returns the volume that an inode is or lies in. The view's root counts as a volume.
 func (v View) VolumeID(id ident.Inode) ident.Inode {
 	root, _ := v.root()
-	at := v.state.volumeSlot(id)
+	at := v.state.dotSnapshots().volumeSlot(id)
 	if !v.state.names.within(at, root.at) {
 		at = root.at
 	}

@@ -219,7 +219,7 @@ func (s *State) putSession(row sessionRow) {
 	session.setFloor(row.Floor)
 }
 
-func (s *State) sessionRow(id ident.Session) sessionRow {
+func (s rowWriter) sessionRow(id ident.Session) sessionRow {
 	session := s.sessions[id]
 	if session == nil {
 		return sessionRow{ID: id, Closed: true}

@@ -287,5 +287,5 @@ func (v View) Snapshots(path string) (all []Snapshot, directory string, err erro
 			s.Name, root, s.Time, s.Bytes, s.Files, s.Period, s.Recursive, s.IsPart, s.Restoring,
 		})
 	}
-	return all, v.state.indexName(volume), nil
+	return all, v.state.dotSnapshots().indexName(volume), nil
 }

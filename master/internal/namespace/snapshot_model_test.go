@@ -235,7 +235,7 @@ func unlinked(c copied) copied { return copied{contents: c.contents, attrs: c.at
 
 func (m *snapshotModel) clone(s *snapshot) {
 	to := fmt.Sprint("/clone", m.d.Mark())
-	from := path.Join(m.d.names.path(s.Volume, rootSlot), m.d.indexName(s.Volume), s.Name)
+	from := path.Join(m.d.names.path(s.Volume, rootSlot), m.d.dotSnapshots().indexName(s.Volume), s.Name)
 	if _, err := m.d.clone(from, to, func() {}); err != nil {
 		return
 	}

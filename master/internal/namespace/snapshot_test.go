@@ -163,7 +163,7 @@ func TestTheTrashGoesByTheLeadersClock(t *testing.T) {
 	})
 	want(t, "remove", err, nil)
 	d.ExpireTrash(testTime+Time(time.Minute), 10)
-	if kept := d.trashTotals().files; kept != 1 {
+	if kept := d.trashes().trashTotals().files; kept != 1 {
 		t.Errorf("the trash has %d files", kept)
 	}
 }

@@ -112,7 +112,7 @@ func (s *State) FinishLoading(last Seq) {
 // Counts returns the namespace's totals, without snapshots and the trash. They include removed trees until Reap has
 // freed them.
 func (s *State) Counts() Counts {
-	c, trash := s.counts, s.trashTotals()
+	c, trash := s.counts, s.trashes().trashTotals()
 	files := max(c.Files-int64(trash.files), 0) // the trash counts names, of which a file may have several
 	return Counts{
 		files, c.Directories - int64(trash.directories), max(c.Symlinks-int64(trash.symlinks), 0),

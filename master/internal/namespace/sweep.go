@@ -147,6 +147,6 @@ func (s *State) Retained() Retained {
 	return Retained{
 		Snapshots:     int64(len(s.snapshots.byID) - len(s.snapshots.deleted)),
 		SnapshotBytes: min(s.history.bytes, s.TotalUsage().Bytes),
-		TrashBytes:    s.trashTotals().stored,
+		TrashBytes:    s.trashes().trashTotals().stored,
 	}
 }

@@ -31,19 +31,24 @@ const (
 	copyName          = hiddenPrefix + "copy"
 )
 
+// trashReader finds things in the volumes' trashes. It changes nothing.
+type trashReader struct{ *State }
+
+func (s *State) trashes() trashReader { return trashReader{s} }
+
 func batchName(p position) string { return fmt.Sprintf("%016x", uint64(p)) }
 
-func (s *State) batchPosition(batch slot) position {
+func (s trashReader) batchPosition(batch slot) position {
 	p, _ := strconv.ParseUint(string(s.inodes.name(batch)), 16, 64)
 	return position(p)
 }
 
-func (s *State) isStandIn(at slot) bool {
+func (s trashReader) isStandIn(at slot) bool {
 	n := s.inodes.get(at)
 	return n.kind() == Directory && n.size != 0
 }
 
-func (s *State) hasTrash(dir slot) bool {
+func (s trashReader) hasTrash(dir slot) bool {
 	return s.inodes.volumes[s.inodes.volumeOf(dir)].TrashTime > 0
 }
 
@@ -51,7 +56,7 @@ func (s *State) hasTrash(dir slot) bool {
 func (c Change) unlink(entry slot) {
 	dir, file := c.inodes.get(entry).parent, c.names.follow(entry)
 	switch {
-	case !c.hasTrash(dir):
+	case !c.trashes().hasTrash(dir):
 		c.dropEntry(entry)
 	case entry == file:
 		c.trash(entry)
@@ -146,12 +151,13 @@ func (e editor) batchFor(volume slot, path []slot, isEmptyDir bool) slot {
 		e.edit(volume, func(*inode) { e.inodes.volumes[volume] = v })
 	}
 	batch, last := e.names.lastChild(v.Trash), e.lastToSee(volume)
-	usable := batch != noSlot && e.batchPosition(batch) >= v.Emptied &&
-		(last == nil || last.Position < e.batchPosition(batch)) && e.now-e.inodes.times(batch).Access < batchTime
+	usable := batch != noSlot && e.trashes().batchPosition(batch) >= v.Emptied &&
+		(last == nil || last.Position < e.trashes().batchPosition(batch)) &&
+		e.now-e.inodes.times(batch).Access < batchTime
 	for i, at := 0, batch; usable && i < len(path) && at != noSlot; i++ {
 		at = e.names.child(at, string(e.inodes.name(path[i])))
 		mayStandIn := i < len(path)-1 || isEmptyDir
-		usable = at == noSlot || mayStandIn && e.isStandIn(at) && e.inodes.get(at).size == onTheWay
+		usable = at == noSlot || mayStandIn && e.trashes().isStandIn(at) && e.inodes.get(at).size == onTheWay
 	}
 	if usable {
 		return batch
@@ -172,7 +178,7 @@ func (c Change) EmptyTrash(path string) error {
 }
 
 // trashVolumes returns those whose trash holds anything, in order.
-func (s *State) trashVolumes() (volumes []slot) {
+func (s trashReader) trashVolumes() (volumes []slot) {
 	for at, v := range s.inodes.volumes {
 		if s.names.dirs[v.Trash] != nil {
 			volumes = append(volumes, at)
@@ -183,7 +189,7 @@ func (s *State) trashVolumes() (volumes []slot) {
 }
 
 // oldestBatch passes over those before a position, unless the trash has been emptied of them.
-func (s *State) oldestBatch(volume slot, from position) slot {
+func (s trashReader) oldestBatch(volume slot, from position) slot {
 	v := s.inodes.volumes[volume]
 	c := s.names.dirs[v.Trash].from(&s.inodes, "")
 	if c.at() != noSlot && s.batchPosition(c.at()) >= v.Emptied {
@@ -200,10 +206,10 @@ func (e editor) dropBatch(batch slot) {
 // ExpireTrash leaves up to limit batches whose time is up to Tidy, and reports whether it has reached that limit.
 func (s *State) ExpireTrash(now Time, limit int) (more bool) {
 	from := s.ids.doubtfulBefore()
-	for _, at := range s.trashVolumes() {
+	for _, at := range s.trashes().trashVolumes() {
 		v := s.inodes.volumes[at]
-		for batch := s.oldestBatch(at, from); batch != noSlot; batch = s.oldestBatch(at, from) {
-			if s.batchPosition(batch) >= v.Emptied && v.TrashTime > max(now-s.inodes.get(batch).mtime, 0) {
+		for batch := s.trashes().oldestBatch(at, from); batch != noSlot; batch = s.trashes().oldestBatch(at, from) {
+			if s.trashes().batchPosition(batch) >= v.Emptied && v.TrashTime > max(now-s.inodes.get(batch).mtime, 0) {
 				break
 			}
 			if limit--; limit < 0 {
@@ -222,15 +228,15 @@ func (s *State) ExpireTrash(now Time, limit int) (more bool) {
 // Otherwise each call would give the same room up again, for as long as a large batch takes to go.
 func (s *State) ShrinkTrash(now Time, want Room, urgent bool) (freed Room) {
 	const maxBatches, maxWork = 4096, 1 << 18
-	volumes, from := s.trashVolumes(), position(0)
+	volumes, from := s.trashes().trashVolumes(), position(0)
 	if !urgent {
 		from, freed = s.ids.doubtfulBefore(), freed.plus(s.names.below(removedSlot))
 	}
 	for range min(maxBatches, 1+maxWork/max(len(volumes), 1)) {
 		oldest, first := noSlot, position(math.MaxUint64)
 		for _, at := range volumes {
-			if batch := s.oldestBatch(at, from); batch != noSlot && s.batchPosition(batch) < first {
-				oldest, first = batch, s.batchPosition(batch)
+			if batch := s.trashes().oldestBatch(at, from); batch != noSlot && s.trashes().batchPosition(batch) < first {
+				oldest, first = batch, s.trashes().batchPosition(batch)
 			}
 		}
 		if oldest == noSlot || freed.Bytes >= want.Bytes && freed.Files >= want.Files {
@@ -247,7 +253,7 @@ func (r Room) plus(t totals) Room {
 	return Room{r.Bytes + Usage{int64(t.files), t.stored}.OnDisk(), r.Files + t.entries()}
 }
 
-func (s *State) trashTotals() (sum totals) {
+func (s trashReader) trashTotals() (sum totals) {
 	for _, v := range s.inodes.volumes {
 		if v.Trash != noSlot {
 			sum = sum.plus(s.names.below(v.Trash), +1)
@@ -258,4 +264,4 @@ func (s *State) trashTotals() (sum totals) {
 }
 
 // batchID is what callers know a batch by.
-func (s *State) batchID(batch slot) ident.Version { return ident.Version(s.batchPosition(batch)) }
+func (s trashReader) batchID(batch slot) ident.Version { return ident.Version(s.batchPosition(batch)) }

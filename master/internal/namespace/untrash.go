@@ -60,7 +60,7 @@ func (v View) trashPath(name string) (t trashPath, err error) {
 }
 
 // descend returns the entries of a batch on the way to a path, the batch first, or nil if it does not have the path.
-func (s *State) descend(batch slot, names []string) []slot {
+func (s trashReader) descend(batch slot, names []string) []slot {
 	way := []slot{batch}
 	for _, name := range names {
 		if way = append(way, s.names.child(way[len(way)-1], name)); way[len(way)-1] == noSlot {
@@ -71,7 +71,7 @@ func (s *State) descend(batch slot, names []string) []slot {
 }
 
 // pathInTrash returns the one that an entry had, if it is in a trash.
-func (s *State) pathInTrash(entry slot) (_ string, ok bool) {
+func (s trashReader) pathInTrash(entry slot) (_ string, ok bool) {
 	batch, top := noSlot, entry
 	for s.inodes.get(top).parent != noSlot {
 		batch, top = top, s.inodes.get(top).parent
@@ -83,7 +83,9 @@ func (s *State) pathInTrash(entry slot) (_ string, ok bool) {
 	return path.Join(s.names.path(volume, rootSlot), s.names.path(entry, batch)), true
 }
 
-func (s *State) isOnTheWay(at slot) bool { return s.isStandIn(at) && s.inodes.get(at).size == onTheWay }
+func (s trashReader) isOnTheWay(at slot) bool {
+	return s.isStandIn(at) && s.inodes.get(at).size == onTheWay
+}
 
 // trashLister goes through the batches, and down through the stand-ins of directories that were not removed.
 type trashLister struct {
@@ -102,13 +104,13 @@ func (v View) ListTrash(name string, summary bool, after TrashCursor) ([]Trashed
 		return nil, nil, err
 	}
 	l, volume := &trashLister{State: v.state, trashPath: t, steps: trashSteps}, v.state.inodes.volumes[t.volume]
-	next := l.eachAfter(volume.Trash, after, &l.steps, func(batch slot, after TrashCursor) TrashCursor {
-		way := l.descend(batch, t.parts)
-		if l.batch = batch; way == nil || l.batchPosition(batch) < volume.Emptied {
+	next := l.trashes().eachAfter(volume.Trash, after, &l.steps, func(batch slot, after TrashCursor) TrashCursor {
+		way := l.trashes().descend(batch, t.parts)
+		if l.batch = batch; way == nil || l.trashes().batchPosition(batch) < volume.Emptied {
 			return nil
 		}
 		at := way[len(way)-1]
-		if i := slices.IndexFunc(way, func(at slot) bool { return !l.isStandIn(at) }); i >= 0 {
+		if i := slices.IndexFunc(way, func(at slot) bool { return !l.trashes().isStandIn(at) }); i >= 0 {
 			l.add(at, way[i])
 		} else if summary {
 			l.add(at, at)
@@ -122,7 +124,7 @@ func (v View) ListTrash(name string, summary bool, after TrashCursor) ([]Trashed
 
 // eachAfter visits the entries of a directory, which may change meanwhile, until the steps are used up. visit returns
 // nil once it is done with an entry. If it was not, the next call visits that entry again, with the cursor it gave.
-func (s *State) eachAfter(
+func (s trashReader) eachAfter(
 	dir slot, after TrashCursor, steps *int, visit func(slot, TrashCursor) TrashCursor,
 ) TrashCursor {
 	name, at := "", noSlot
@@ -150,8 +152,8 @@ func (s *State) eachAfter(
 }
 
 func (l *trashLister) walk(at slot, after TrashCursor) TrashCursor {
-	if l.isOnTheWay(at) {
-		return l.eachAfter(at, after, &l.steps, l.walk)
+	if l.trashes().isOnTheWay(at) {
+		return l.trashes().eachAfter(at, after, &l.steps, l.walk)
 	}
 	l.add(at, at)
 	return nil
@@ -162,8 +164,9 @@ func (l *trashLister) add(at, removed slot) {
 	weight, batch := l.names.treeWeight(at), l.inodes.times(l.batch)
 	found := Trashed{
 		Path: path.Join(l.prefix, l.names.path(at, l.batch)), Kind: l.inodes.get(l.names.follow(at)).kind(),
-		Time: l.inodes.times(removed).Change, First: batch.Access, Last: batch.Modify, Batch: l.batchID(l.batch),
-		Bytes: weight.stored, Files: weight.entries(), Whole: !l.isStandIn(at),
+		Time: l.inodes.times(removed).Change, First: batch.Access, Last: batch.Modify,
+		Batch: l.trashes().batchID(l.batch),
+		Bytes: weight.stored, Files: weight.entries(), Whole: !l.trashes().isStandIn(at),
 	}
 	l.found, l.steps = append(l.found, found), l.steps-len(found.Path)/128
 }
@@ -192,7 +195,7 @@ func (c Change) Untrash(name string, batchID ident.Version, after TrashCursor) (
 	}
 	volume := c.inodes.volumes[t.volume]
 	batch := c.names.child(volume.Trash, batchName(position(batchID)))
-	way := c.descend(batch, t.parts)
+	way := c.trashes().descend(batch, t.parts)
 	if batch == noSlot || way == nil || position(batchID) < volume.Emptied {
 		return Untrashed{}, fserr.New(syscall.ENOENT, "it is no longer in the trash")
 	}
@@ -209,7 +212,7 @@ func (c Change) Untrash(name string, batchID ident.Version, after TrashCursor) (
 		next = u.merge(way[len(way)-1], dir, after)
 	}
 	for _, at := range slices.Backward(way) {
-		if c.isOnTheWay(at) && c.names.dirs[at] == nil && (at == batch || c.names.within(at, batch)) {
+		if c.trashes().isOnTheWay(at) && c.names.dirs[at] == nil && (at == batch || c.names.within(at, batch)) {
 			c.destroy(at)
 		}
 	}
@@ -240,7 +243,7 @@ func (u *untrasher) merge(from, dir slot, after TrashCursor) TrashCursor {
 	switch isFree := u.names.child(dir, name) == noSlot; {
 	case u.err != nil:
 		u.steps = 0
-	case isFree && !u.isStandIn(from):
+	case isFree && !u.trashes().isStandIn(from):
 		weight := u.names.treeWeight(from)
 		u.err = cmp.Or(u.names.checkDepth(place{dir: dir}, u.names.height(from)),
 			u.admit(dir, weight.entries(), weight.stored))
@@ -266,7 +269,7 @@ func (u *untrasher) merge(from, dir slot, after TrashCursor) TrashCursor {
 }
 
 func (u *untrasher) mergeEntries(from, dir slot, after TrashCursor) TrashCursor {
-	return u.eachAfter(from, after, &u.steps, func(at slot, after TrashCursor) TrashCursor {
+	return u.trashes().eachAfter(from, after, &u.steps, func(at slot, after TrashCursor) TrashCursor {
 		return u.merge(at, dir, after)
 	})
 }

@@ -75,7 +75,7 @@ func (v View) checked(p place, err error) (place, error) {
 func (v View) findInode(id ident.Inode, root place) (place, error) {
 	s, p := v.state, place{at: slot(id), changedAt: root.changedAt}
 	if id.InSnapshot() {
-		p, volume := s.findInSnapshots(id)
+		p, volume := s.dotSnapshots().findInSnapshots(id)
 		if p.changedAt = root.changedAt; volume == noSlot || !s.names.within(volume, root.at) {
 			return place{}, syscall.ENOENT
 		}

@@ -276,7 +276,7 @@ func (v View) VolumeOf(info Info) (Volume, error) {
 	if err != nil {
 		return Volume{}, err
 	}
-	at := v.state.volumeSlot(info.Inode)
+	at := v.state.dotSnapshots().volumeSlot(info.Inode)
 	if !v.state.names.within(at, root.at) {
 		at = root.at
 	}
