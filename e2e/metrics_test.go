@@ -101,8 +101,9 @@ func TestMetricsFollowWhatHappensAndLogsStayQuiet(t *testing.T) {
 	c.await("a standby", func(s *client.Status) bool { return len(s.Standbys) == 1 })
 	sdk := c.dial()
 	files := sample{"/private", 100, 4096}.write(t, sdk)
-	files.check(t, sdk)
-	files.check(t, sdk)
+	for range 3 { // a slow answer sends a reader to the other copy, so only the third read is sure to find a cache
+		files.check(t, sdk)
+	}
 	wantIn(t, c.fails("stat", "/absent"), "no such file")
 	must(t, sdk.CreateVolume(t.Context(), "/team", client.WithQuota(1000), client.WithMaxFiles(10)))
 	must(t, sdk.Mkdir(t.Context(), "/team/d", 0o755))
@@ -133,10 +134,10 @@ func TestMetricsFollowWhatHappensAndLogsStayQuiet(t *testing.T) {
 		bounds{"files", "", 100, 100}, bounds{"under_replicated_blocks", "", 0, 0},
 		bounds{"writable_used_bytes", "", stored, 2 * stored},
 		bounds{"master_call_duration_seconds", "change", 100, 200},
-		bounds{"master_call_duration_seconds", "read", 201, 400},
+		bounds{"master_call_duration_seconds", "read", 301, 500},
 		bounds{"master_call_errors_total", "not_exist", 1, 1}, bounds{"master_log_write_duration_seconds", "", 1, many},
 		bounds{"chunkserver_call_duration_seconds", "write", 200, 400},
-		bounds{"chunkserver_cache_hits_total", "", 50, 200},
+		bounds{"chunkserver_cache_hits_total", "", 100, 400},
 		bounds{"disk_stored_bytes_total", "", stored, 2 * stored},
 		bounds{"disk_written_bytes_total", "", stored + 1, many},
 		bounds{"disk_scrubbed_bytes_total", "", stored, many}, bounds{"disk_scrubs_total", "", 2, many},
