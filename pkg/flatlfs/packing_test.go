@@ -43,6 +43,13 @@ func (b blocks) remove(t testing.TB, d *Disk, doomed func(BlockID) bool) {
 	}
 }
 
+// betweenRounds returns the figures while compaction has no block in two places.
+func betweenRounds(d *Disk) Stats {
+	d.compactor.mu.Lock()
+	defer d.compactor.mu.Unlock()
+	return d.Stats()
+}
+
 func overflowOf(d *Disk) []slotPair { return d.checkpointer.superblock().overflow }
 
 func TestAnEntryHoldsEveryPlace(t *testing.T) {
@@ -146,7 +153,7 @@ func TestTheTableGrowsUntilTheSpaceRunsOutAndShrinksAgain(t *testing.T) {
 		d.shrinkTable()
 	}
 	slices.Sort(seen)
-	if s := d.Stats(); !slices.Equal(seen, want.ids()) || s.UsedBytes != 150*s.Blocks {
+	if s := betweenRounds(d); !slices.Equal(seen, want.ids()) || s.UsedBytes != 150*s.Blocks {
 		t.Errorf("the walk met %d of %d blocks; %+v", len(seen), len(want), s)
 	}
 	fill(t, d, want, 1<<32, MaxBlockSize)
@@ -204,7 +211,7 @@ func TestAnOldDiskKeepsItsFormatUntilItIsUpgraded(t *testing.T) {
 		t.Fatalf("after the upgrade: %+v, %v", r, err)
 	}
 	eventually(t, "the blocks to be packed", func() bool { return d.Stats().GapBytes < 2*slotSize })
-	if used := d.Stats().UsedBytes; used != 1500*200 {
+	if used := betweenRounds(d).UsedBytes; used != 1500*200 {
 		t.Errorf("%d bytes are in use", used)
 	}
 	must(t, d.Close())
