@@ -114,7 +114,12 @@ func TestNoMixOfCallsFillsEtcd(t *testing.T) {
 		}
 		time.Sleep(4 * time.Second)
 	}
-	must(t, sdk.WriteFile(ctx, "/written", []byte("x")))
+	// This near the limit, old values can have new files refused until the next compaction.
+	eventually(t, "room for a file", func() error {
+		err := sdk.WriteFile(ctx, "/written", []byte("x"))
+		must(t, ignoring(err, syscall.ENOSPC))
+		return err
+	})
 
 	c.fill(cr, 1)
 	var refused atomic.Int64
